@@ -1,0 +1,1 @@
+"""Private: the only code that knows where templates and atlases come from."""

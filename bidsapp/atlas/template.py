@@ -1,0 +1,68 @@
+"""The template, with tissue priors and labels brought into its space."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.atlas.sources import read_source, read_warp
+from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.volume.grid import Box, Grid, Volume, bounding_box
+from bidsapp.volume.morphology import fill_holes
+
+SPACE = "MNI152NLin2009cAsym"
+
+# The template's intensity in ventricular CSF, cortical GM and deep WM.
+_T1_KNOTS = (26.0, 67.0, 88.0)
+_MARGIN_VOXELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """Arrays on `grid`, which is the part `box` of the published grid `full_grid`.
+
+    `t1` is on the tissue scale (CSF and background 1, GM 2, WM 3). `gm` and `wm` are
+    probabilities, and `labels` holds the numbers of `bidsapp.atlas.aseg`.
+    """
+
+    grid: Grid
+    full_grid: Grid
+    box: Box
+    t1: Array
+    mask: Mask
+    gm: Array
+    wm: Array
+    labels: Array
+
+    def volume(self, data: Array) -> Volume:
+        return Volume(data, self.grid)
+
+
+@cache
+def load_template() -> Template:
+    whole = read_source("2009c_t1")
+    box = bounding_box(whole.data > 0, _MARGIN_VOXELS)
+    brain = whole.cropped(box)
+    from_2009a = read_warp("2009a").to_fixed(brain.grid)
+    return Template(
+        grid=brain.grid,
+        full_grid=whole.grid,
+        box=box,
+        t1=on_tissue_scale(brain.data),
+        mask=fill_holes(brain.data > 0),
+        gm=from_2009a.linear(read_source("2009a_gm")) / 255,
+        wm=from_2009a.linear(read_source("2009a_wm")) / 255,
+        labels=read_warp("aseg").to_fixed(brain.grid).labels(read_aseg()),
+    )
+
+
+def on_tissue_scale(t1: Array) -> Array:
+    """Map the 2009c template's stored intensities to CSF 1, GM 2 and WM 3."""
+    return as_float32(np.interp(t1, (*_T1_KNOTS, 2 * _T1_KNOTS[2] - _T1_KNOTS[1]), (1, 2, 3, 4)))
+
+
+def read_aseg() -> Volume:
+    """The label atlas in its own space, that of FSL's MNI152."""
+    source = read_source("aseg")
+    return Volume(aseg.simplify(source.data, source.grid.coordinate_mm(0) < 0), source.grid)

@@ -1,0 +1,108 @@
+"""Adaptive maximum a posteriori classification (Rajapakse et al. 1997) with partial volume.
+
+There are five classes: CSF, GM, WM and the two mixtures between them (Tohka et al. 2004). The
+Markov random field is solved by mean-field iteration, so fractions vary smoothly with the input.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.grid import Volume
+from bidsapp.volume.local_average import local_average
+from bidsapp.volume.morphology import shrink_one_voxel
+
+# Class means are local over about 16 mm, as the thesis's blocks are.
+_BLOCK_SIGMA_MM = 8.0
+_ESTIMATES, _SWEEPS = 2, 3
+# Even without noise, pure tissue varies by about this much on the tissue scale.
+_SMALLEST_SD = 0.05
+
+
+def classify(scaled: Volume, mask: Mask) -> Array:
+    """The label map: 1 CSF, 2 GM, 3 WM, fractions between them, and 0 outside `mask`.
+
+    `scaled` is on the tissue scale.
+    """
+    image, grid = as_float32(np.clip(scaled.data, 0.7, 3.3)), scaled.grid
+    label = np.where(mask, np.clip(image, 1, 3), 1).astype(np.float32)
+    means = np.empty((3, *grid.shape), np.float32)
+    means[:] = np.arange(1, 4)[:, None, None, None]
+    noise = residual_noise(image, mask)
+    # The field grows with the noise, from nothing in a clean image.
+    coupling = as_float32(min(4 * noise, 0.8) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1))
+    sd = np.float32(max(noise, _SMALLEST_SD))
+    for estimate in range(_ESTIMATES):
+        if estimate:
+            for index, level in enumerate((1, 2, 3)):
+                pure = mask & (np.abs(label - level) < 0.02 + sd)
+                means[index] = local_average(image, pure, grid, _BLOCK_SIGMA_MM, level)
+        for sweep in range(2 * _SWEEPS):
+            _update_half(image, mask, means, sd, coupling, sweep % 2, label)
+    return np.asarray(label * mask)
+
+
+def residual_noise(scaled: Array, mask: Mask) -> float:
+    """The robust SD of deep WM on the tissue scale."""
+    deep = scaled[shrink_one_voxel(shrink_one_voxel(mask & (scaled > 2.5)))]
+    if deep.size == 0:
+        return _SMALLEST_SD
+    # Partial volume and lesions only darken WM, so the bright half of it shows the noise.
+    median, upper = np.quantile(deep, (0.5, 0.8413))
+    return float(upper - median)
+
+
+@serial_kernel
+def _mixture(value: float, low: float, high: float, sd: float) -> tuple[float, float]:
+    # The likelihood of a uniform mixture under noise, and the share of the brighter tissue.
+    scale = 0.7071 / sd
+    mass = 0.5 * (math.erf((high - value) * scale) - math.erf((low - value) * scale))
+    return mass / (high - low), min(max((value - low) / (high - low), 0.0), 1.0)
+
+
+@parallel_kernel
+def _update_half(
+    image: Array,
+    mask: Array,
+    means: Array,
+    sd: np.float32,
+    coupling: Array,
+    parity: int,
+    label: Array,
+) -> None:
+    # One colour of a chequerboard at a time: no voxel reads what another thread writes.
+    nx, ny, nz = image.shape
+    stiffness = 2 * (coupling[0] + coupling[1] + coupling[2])
+    for plane in prange(nx):
+        i = np.int64(plane)
+        for j in range(ny):
+            for k in range((i + j + parity) % 2, nz, 2):
+                if not mask[i, j, k]:
+                    continue
+                around = (
+                    coupling[0] * (label[max(i - 1, 0), j, k] + label[min(i + 1, nx - 1), j, k])
+                    + coupling[1] * (label[i, max(j - 1, 0), k] + label[i, min(j + 1, ny - 1), k])
+                    + coupling[2] * (label[i, j, max(k - 1, 0)] + label[i, j, min(k + 1, nz - 1)])
+                ) / (stiffness + 1e-12)
+                value = min(max(image[i, j, k], means[0, i, j, k]), means[2, i, j, k])
+                total, expected = 1e-300, 0.0
+                for pure in range(3):
+                    z = (value - means[pure, i, j, k]) / sd
+                    if abs(z) < 5:
+                        energy = 0.5 * z * z + stiffness * (pure + 1 - around) ** 2
+                        posterior = math.exp(-energy) * 0.3989 / sd
+                        total += posterior
+                        expected += posterior * (pure + 1)
+                for low in range(2):
+                    darker, brighter = means[low, i, j, k], means[low + 1, i, j, k]
+                    if darker - 5 * sd < value < brighter + 5 * sd:
+                        likelihood, share = _mixture(value, darker, brighter, sd)
+                        # The neighbours pull the share as far as the noise leaves it open.
+                        pull = 2 * stiffness * sd * sd
+                        mixed = (low + 1 + share + pull * around) / (1 + pull)
+                        posterior = likelihood * math.exp(-stiffness * (mixed - around) ** 2)
+                        total += posterior
+                        expected += posterior * mixed
+                label[i, j, k] = min(max(expected / total, 1.0), 3.0)

@@ -1,0 +1,44 @@
+"""Split the brain into hemispheres, the halves of the cerebellum and the brainstem."""
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.methods.tissue._priors import Priors
+from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.distance import nearest_label
+from bidsapp.volume.growing import grow_regions
+from bidsapp.volume.morphology import dilate
+
+CEREBRUM, CEREBELLUM, BRAINSTEM = aseg.Pair(1, 2), aseg.Pair(3, 4), 5
+
+# Within this distance of the atlas's borders, the scan decides.
+_OPEN_ZONE_MM = 3.0
+
+
+def split_compartments(label: Array, priors: Priors) -> Array:
+    """Number every voxel. Fronts run fast through WM and slowly through CSF, so they meet in clefts."""
+    tissue = label > 1.5
+    seeds = _atlas_compartments(priors) * (tissue & ~atlas_borders(priors, _OPEN_ZONE_MM))
+    cost_per_mm = 1 + 8 * np.clip(2.3 - label, 0, 1)
+    grown = grow_regions(seeds, tissue, priors.spacing_mm, cost_per_mm)
+    return nearest_label(grown, priors.spacing_mm)
+
+
+def atlas_borders(priors: Priors, radius_mm: float) -> Mask:
+    """The voxels near a border between two of the atlas's compartments."""
+    numbers = _atlas_compartments(priors)
+    border = np.zeros(numbers.shape, bool)
+    for axis in range(3):
+        rows, marks = np.moveaxis(numbers, axis, 0), np.moveaxis(border, axis, 0)
+        differs = rows[1:] != rows[:-1]
+        marks[1:] |= differs
+        marks[:-1] |= differs
+    return dilate(border, radius_mm, priors.spacing_mm)
+
+
+def _atlas_compartments(priors: Priors) -> Array:
+    table = np.zeros(max(aseg.NAMES) + 1, np.int16)
+    for pair in aseg.PAIRS.values():
+        table[list(pair)] = CEREBELLUM if pair.left in aseg.CEREBELLUM else CEREBRUM
+    table[aseg.BRAINSTEM] = BRAINSTEM
+    return nearest_label(table[priors.labels], priors.spacing_mm)

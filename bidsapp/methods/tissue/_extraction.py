@@ -1,0 +1,67 @@
+"""Brain extraction: first the tissue, grown from WM, then the CSF that surrounds it."""
+
+import numpy as np
+
+from bidsapp.methods.tissue._priors import Priors
+from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.distance import distance_mm
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.growing import grow_regions
+from bidsapp.volume.morphology import (
+    closing,
+    connected_to,
+    dilate,
+    erode,
+    fill_holes,
+    largest_component,
+    opening,
+)
+
+_BRAIN, _HEAD = 1, 2
+# On the tissue scale. Fat, marrow and arteries are brighter than any WM.
+_BRIGHTEST_WM = 3.7
+# A path from WM to the pia only descends. Rising by a tenth of a tissue step, as it must
+# to cross CSF into the dura, costs as much as this many tenths of a millimetre.
+_CLIMB_COST_MM = 12.0
+_REACH_MM = 7.0
+
+
+def extract_tissue(scaled: Array, priors: Priors, slack_mm: float) -> Mask:
+    """GM and WM, without meninges, vessels or head.
+
+    `scaled` is on the tissue scale, and `slack_mm` is how far the template may be off.
+    """
+    spacing_mm, depth_mm = priors.spacing_mm, priors.depth_mm
+    tissue = scaled > 1.5
+    plausible = tissue & (scaled < _BRIGHTEST_WM)
+    # Thick tissue well inside the template is brain for certain.
+    bulk = opening(plausible & (scaled > 1.8) & (depth_mm > slack_mm + 2), 2.0, spacing_mm)
+    white = plausible & (scaled > 2.5) & (depth_mm > 1 - slack_mm / 2)
+    thick_white = connected_to(erode(white, 1.2, spacing_mm), bulk & (depth_mm > 12))
+    expected = priors.gm + priors.wm > 0.8
+    seeds = np.zeros(scaled.shape, np.int16)
+    seeds[tissue & ((depth_mm < -slack_mm) | (~plausible & (depth_mm < slack_mm)))] = _HEAD
+    seeds[thick_white | (bulk & expected)] = _BRAIN
+    # Blades of WM are nearly free to follow; GM costs its length.
+    cost_per_mm = np.clip(2.9 - scaled, 0.15, 1.3)
+    regions = grow_regions(
+        seeds,
+        tissue,
+        spacing_mm,
+        cost_per_mm,
+        height=np.minimum(scaled, 2.6),
+        climb_cost=_CLIMB_COST_MM,
+        max_cost=_REACH_MM,
+    )
+    return largest_component(regions == _BRAIN)
+
+
+def enclose_csf(tissue: Mask, scaled: Array, priors: Priors) -> Mask:
+    """The intracranial mask: tissue, and CSF up to the dura or the darker bone."""
+    spacing_mm = priors.spacing_mm
+    hull = fill_holes(closing(tissue | (priors.depth_mm > 8), 8.0, spacing_mm))
+    beyond_mm = distance_mm(hull, spacing_mm)
+    fluid = (scaled > 0.6) & (scaled < 1.6) & (beyond_mm < 6) & (priors.depth_mm > -3)
+    grown = connected_to(opening(hull | fluid, 3.0, spacing_mm), hull)
+    smooth = gaussian(grown | (beyond_mm <= 1.1), 2.0, spacing_mm) > 0.5
+    return fill_holes(smooth | dilate(tissue, 1.0, spacing_mm))

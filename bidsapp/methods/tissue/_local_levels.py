@@ -1,0 +1,51 @@
+"""Local adaptive segmentation: tissue intensities that vary by region.
+
+Myelin and iron brighten the motor and visual cortex and the nuclei. With global levels these
+would be taken for WM.
+"""
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.methods.tissue._intensity import Levels, flatness, to_tissue_scale
+from bidsapp.methods.tissue._priors import Priors
+from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.filters import gaussian, weighted_gaussian
+from bidsapp.volume.grid import Volume
+from bidsapp.volume.local_average import local_average
+from bidsapp.volume.morphology import shrink_one_voxel
+
+_SIGMA_MM = 7.0
+_CSF_SIGMA_MM = 20.0
+# A nucleus is at most this far from GM towards WM, which leaves the two a contrast.
+_BRIGHTEST_NUCLEUS = 0.45
+
+
+def adapt_locally(
+    corrected: Volume, levels: Levels, tissue: Mask, priors: Priors, strength: float
+) -> Array:
+    """Bring a bias-corrected image to the tissue scale through local CSF, GM and WM levels."""
+    image, grid = corrected.data, corrected.grid
+    scaled = to_tissue_scale(image, levels)
+    if strength == 0:
+        return scaled
+    flat = flatness(image, tissue, grid.spacing_mm)
+    plain = tissue & ~priors.mixed_tissue
+
+    def follow(level: float | Array, weight: Array, sigma_mm: float) -> Array:
+        local = local_average(image, weight, grid, sigma_mm, float(level))
+        return np.asarray(level + min(1.5 * strength, 1) * (local - level))
+
+    pure_wm = shrink_one_voxel(plain & (scaled > 2.6) & (scaled < 3.5))
+    wm = follow(levels.wm, flat * pure_wm, _SIGMA_MM)
+    gm = follow(levels.gm, flat * priors.gm * (plain & (np.abs(scaled - 2.05) < 0.45)), _SIGMA_MM)
+    pure_csf = shrink_one_voxel((priors.depth_mm > 5) & (scaled < 1.25))
+    csf = follow(levels.csf, flat * pure_csf, _CSF_SIGMA_MM)
+
+    nuclei = aseg.is_in(priors.labels, (*aseg.THALAMUS, *aseg.CAUDATE, *aseg.PUTAMEN, *aseg.PALLIDUM))
+    own = weighted_gaussian(image, nuclei & (scaled > 1.8), 3.0, grid.spacing_mm)
+    excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
+    gm += min(2 * strength, 1) * excess * np.minimum(1.5 * gaussian(nuclei, 1.5, grid.spacing_mm), 1)
+
+    gm = np.minimum(gm, wm - 0.4 * (levels.wm - levels.gm))
+    return to_tissue_scale(image, Levels(np.minimum(csf, gm - 0.4 * (levels.gm - levels.csf)), gm, wm))

@@ -1,0 +1,47 @@
+"""The grid on which tissue is classified: the scan's own axes, cropped, at about 1 mm."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Box, Grid, uncrop
+from bidsapp.volume.rescale import Interpolation, rescale
+
+# Interpolation blurs, so axes in this range are left alone.
+_FINEST_MM, _COARSEST_MM = 0.75, 1.3
+# Finer scans are averaged to this size, which bounds time and memory.
+_REDUCED_MM = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingGrid:
+    """`grid` covers the part `box` of `native`, edge to edge."""
+
+    native: Grid
+    box: Box
+    grid: Grid
+
+    @classmethod
+    def around(cls, native: Grid, points_mm: Array, margin_mm: float) -> "WorkingGrid":
+        box = native.box_around(points_mm, margin_mm)
+        crop = native.cropped(box)
+        # Thick voxels are split into whole numbers of thin ones, which average back exactly.
+        factors = np.where(crop.spacing_mm > _COARSEST_MM, np.ceil(crop.spacing_mm / 1.15), 1.0)
+        factors = np.where(crop.spacing_mm < _FINEST_MM - 1e-3, crop.spacing_mm / _REDUCED_MM, factors)
+        return cls(native, box, crop.with_shape(tuple(np.round(factors * crop.shape).astype(int))))
+
+    @property
+    def crop_shape(self) -> tuple[int, ...]:
+        return self.native.cropped(self.box).shape
+
+    def reduce(self, native_data: Array) -> Array:
+        """Crop, and average the axes that are too fine. Nothing is interpolated yet."""
+        return rescale(native_data[self.box], tuple(np.minimum(self.crop_shape, self.grid.shape)))
+
+    def refine(self, reduced: Array) -> Array:
+        """Interpolate the result of `reduce` along the axes that are too coarse."""
+        return rescale(reduced, self.grid.shape, "cubic")
+
+    def to_native(self, data: Array, interpolation: Interpolation = "linear") -> Array:
+        return uncrop(rescale(data, self.crop_shape, interpolation), self.box, self.native.shape)

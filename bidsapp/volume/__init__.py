@@ -1,0 +1,1 @@
+"""Private: images on grids. Resampling, filters, distances and registration."""

@@ -1,0 +1,106 @@
+"""Linear filters and local statistics. Images continue past their edges with the edge value."""
+
+import numpy as np
+from numba import prange
+
+from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel
+
+
+def gaussian(image: Array, sigma_mm: float | Array, spacing_mm: Array | float = 1.0) -> Array:
+    """Smooth a 3-D image with a Gaussian that is cut off at three standard deviations."""
+    taps = []
+    for sigma in np.broadcast_to(np.divide(sigma_mm, spacing_mm), 3):
+        radius = int(3 * sigma + 0.5)
+        weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
+        taps.append(as_float32(weights / weights.sum()))
+    return _separable(image, taps)
+
+
+def box_mean(image: Array, radius_voxels: int) -> Array:
+    """The mean over a cube of edge ``2 * radius_voxels + 1``."""
+    width = 2 * radius_voxels + 1
+    return _separable(image, [np.full(width, 1 / width, np.float32)] * 3)
+
+
+def weighted_gaussian(image: Array, weight: Array, sigma_mm: float, spacing_mm: Array) -> Array:
+    """Smooth with voxel weights, such as a mask. The result is 0 where no weight reaches."""
+    total = gaussian(weight, sigma_mm, spacing_mm)
+    return np.asarray(gaussian(image * weight, sigma_mm, spacing_mm) / np.maximum(total, 1e-12))
+
+
+def gradient(image: Array, spacing_mm: Array | float = 1.0) -> Array:
+    """Central differences (3, X, Y, Z) along the array axes, per millimetre."""
+    result = np.empty((3, *image.shape), np.float32)
+    _central_differences(
+        as_float32(image), as_float32(0.5 / np.broadcast_to(spacing_mm, 3)), result
+    )
+    return result
+
+
+def gradient_magnitude(image: Array, spacing_mm: Array) -> Array:
+    slopes = gradient(image, spacing_mm)
+    return np.asarray(np.sqrt(np.einsum("c...,c...->...", slopes, slopes)))
+
+
+def _separable(image: Array, taps: list[Array]) -> Array:
+    result = np.empty(image.shape, np.float32)
+    _correlate(as_float32(image), taps[0], taps[1], taps[2], result)
+    return result
+
+
+@serial_kernel
+def _add_scaled(total: Array, values: Array, weight: float) -> None:
+    for index in range(total.size):
+        total[index] += weight * values[index]
+
+
+@serial_kernel
+def _correlate_plane(
+    image: Array, i: int, taps_x: Array, taps_y: Array, taps_z: Array, result: Array
+) -> None:
+    # All three axes are filtered while the plane is in the cache.
+    nx, ny, nz = image.shape
+    radius_z = taps_z.size // 2
+    plane = np.zeros(ny * nz, np.float32)
+    for tap in range(taps_x.size):
+        source = min(max(i + tap - taps_x.size // 2, 0), nx - 1)
+        _add_scaled(plane, image[source].reshape(ny * nz), taps_x[tap])
+    width = nz + 2 * radius_z
+    padded = np.zeros(ny * width, np.float32)
+    for j in range(ny):
+        start = j * width + radius_z
+        for tap in range(taps_y.size):
+            source = min(max(j + tap - taps_y.size // 2, 0), ny - 1)
+            _add_scaled(padded[start : start + nz], plane[source * nz :], taps_y[tap])
+        for k in range(radius_z):
+            padded[start - 1 - k] = padded[start]
+            padded[start + nz + k] = padded[start + nz - 1]
+    total = np.zeros(ny * width - 2 * radius_z, np.float32)
+    for tap in range(taps_z.size):
+        _add_scaled(total, padded[tap:], taps_z[tap])
+    for j in range(ny):
+        row = total[j * width :]
+        for k in range(nz):
+            result[i, j, k] = row[k]
+
+
+@parallel_kernel
+def _correlate(image: Array, taps_x: Array, taps_y: Array, taps_z: Array, result: Array) -> None:
+    for i in prange(image.shape[0]):
+        _correlate_plane(image, np.int64(i), taps_x, taps_y, taps_z, result)
+
+
+@parallel_kernel
+def _central_differences(image: Array, scale: Array, result: Array) -> None:
+    nx, ny, nz = image.shape
+    for plane in prange(nx):
+        i = np.int64(plane)
+        for j in range(ny):
+            left, right = image[max(i - 1, 0), j], image[min(i + 1, nx - 1), j]
+            back, front = image[i, max(j - 1, 0)], image[i, min(j + 1, ny - 1)]
+            row = image[i, j]
+            for k in range(nz):
+                result[0, i, j, k] = (right[k] - left[k]) * scale[0]
+                result[1, i, j, k] = (front[k] - back[k]) * scale[1]
+            for k in range(nz):
+                result[2, i, j, k] = (row[min(k + 1, nz - 1)] - row[max(k - 1, 0)]) * scale[2]

@@ -1,0 +1,23 @@
+"""Lossless changes of axis order and direction."""
+
+import numpy as np
+from nibabel import orientations
+
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume
+
+
+def to_ras_order(volume: Volume) -> Volume:
+    """Permute and flip the axes so that they point as nearly as possible right, front and up."""
+    order = orientations.io_orientation(volume.grid.voxel_to_world)
+    data = np.ascontiguousarray(orientations.apply_orientation(volume.data, order))
+    new_to_old = orientations.inv_ornt_aff(order, volume.grid.shape)
+    return Volume(data, Grid(data.shape, volume.grid.voxel_to_world @ new_to_old))
+
+
+def from_ras_order(data: Array, original: Grid) -> Array:
+    """Undo `to_ras_order` for an array that was computed on its result. Returns a view."""
+    back = orientations.ornt_transform(
+        orientations.axcodes2ornt("RAS"), orientations.io_orientation(original.voxel_to_world)
+    )
+    return np.asarray(orientations.apply_orientation(data, back))

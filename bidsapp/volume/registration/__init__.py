@@ -1,0 +1,1 @@
+"""Private: the one registration engine. Transforms map fixed points to moving points."""

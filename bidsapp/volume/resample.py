@@ -1,0 +1,170 @@
+"""Pull images onto another grid through an affine and a displacement field."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numba import prange
+
+from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.grid import Grid, Volume
+
+_NO_DISPLACEMENT = np.zeros((3, 0, 0, 0), np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Reads, for each world point x of `target`, the source at ``affine @ (x + displacement)``.
+
+    `displacement_mm` has the shape (3, X, Y, Z) on `target` and is in world axes.
+    """
+
+    target: Grid
+    affine: Array = field(default_factory=lambda: np.eye(4))
+    displacement_mm: Array | None = None
+
+    def linear(self, source: Volume, outside: float | None = 0.0) -> Array:
+        """Interpolate trilinearly. ``outside=None`` continues the source with its edge values."""
+        return np.asarray(self.channels(source.data[None], source.grid, outside)[0])
+
+    def channels(self, stack: Array, grid: Grid, outside: float | None = None) -> Array:
+        """Interpolate each image of a stack (C, X, Y, Z) on `grid`."""
+        result = np.empty((len(stack), *self.target.shape), np.float32)
+        fill = np.float32(outside or 0.0)
+        _trilinear(as_float32(stack), *self._geometry(grid), outside is None, fill, result)
+        return result
+
+    def labels(self, source: Volume) -> Array:
+        """Give each voxel the label with the largest trilinear weight; 0 outside the source."""
+        result = np.empty(self.target.shape, np.int16)
+        labels = np.require(source.data, np.int16, ["C", "W"])
+        _vote(labels, *self._geometry(source.grid), result)
+        return result
+
+    def inside(self, grid: Grid) -> Mask:
+        """The target voxels that fall within a grid's field of view."""
+        return self.linear(Volume(np.ones((1, 1, 1), np.float32), grid.with_shape((1, 1, 1)))) > 0
+
+    def _geometry(self, source: Grid) -> tuple[Array, Array, Array]:
+        world_to_source = source.world_to_voxel @ self.affine
+        displacement = _NO_DISPLACEMENT if self.displacement_mm is None else self.displacement_mm
+        return (
+            as_float32(world_to_source @ self.target.voxel_to_world),
+            as_float32(world_to_source),
+            as_float32(displacement),
+        )
+
+
+@serial_kernel
+def _row_positions(
+    index_to_source: Array, world_to_source: Array, shift: Array, i: int, j: int, positions: Array
+) -> None:
+    for axis in range(3):
+        m, w, row = index_to_source[axis], world_to_source[axis], positions[axis]
+        start = m[0] * np.float32(i) + m[1] * np.float32(j) + m[3]
+        for k in range(row.size):
+            row[k] = start + m[2] * np.float32(k)
+        if shift.size:
+            x, y, z = shift[0, i, j], shift[1, i, j], shift[2, i, j]
+            for k in range(row.size):
+                row[k] += w[0] * x[k] + w[1] * y[k] + w[2] * z[k]
+
+
+@serial_kernel
+def _cell(position: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]:
+    # Unsigned indices spare the check for negative ones.
+    clamped = min(np.float32(size - 1), max(np.float32(0), np.float32(position)))
+    low = np.uint32(clamped)
+    return low, np.uint32(min(low + 1, size - 1)), clamped - np.float32(low)
+
+
+@serial_kernel
+def _is_outside(x: float, y: float, z: float, nx: int, ny: int, nz: int) -> bool:
+    return min(x, y, z) < -0.5 or x > nx - 0.5 or y > ny - 0.5 or z > nz - 0.5
+
+
+@serial_kernel
+def vector_at(field: Array, x: float, y: float, z: float) -> tuple[float, float, float]:
+    """For other kernels: interpolate a field (3, X, Y, Z) at one voxel position."""
+    x0, x1, fx = _cell(x, field.shape[1])
+    y0, y1, fy = _cell(y, field.shape[2])
+    z0, z1, fz = _cell(z, field.shape[3])
+    u, v, w = 0.0, 0.0, 0.0
+    for n in range(8):
+        i, j, k = x1 if n & 1 else x0, y1 if n & 2 else y0, z1 if n & 4 else z0
+        weight = (fx if n & 1 else 1 - fx) * (fy if n & 2 else 1 - fy) * (fz if n & 4 else 1 - fz)
+        u += weight * field[0, i, j, k]
+        v += weight * field[1, i, j, k]
+        w += weight * field[2, i, j, k]
+    return u, v, w
+
+
+@parallel_kernel
+def _trilinear(
+    stack: Array,
+    index_to_source: Array,
+    world_to_source: Array,
+    shift: Array,
+    extend: bool,
+    fill: np.float32,
+    result: Array,
+) -> None:
+    count, nx, ny, nz = stack.shape
+    for i in prange(result.shape[1]):
+        positions = np.empty((3, result.shape[3]), np.float32)
+        for j in range(result.shape[2]):
+            _row_positions(index_to_source, world_to_source, shift, np.int64(i), j, positions)
+            for k in range(result.shape[3]):
+                x, y, z = positions[0, k], positions[1, k], positions[2, k]
+                if not extend and _is_outside(x, y, z, nx, ny, nz):
+                    for c in range(count):
+                        result[c, i, j, k] = fill
+                    continue
+                x0, x1, fx = _cell(x, nx)
+                y0, y1, fy = _cell(y, ny)
+                z0, z1, fz = _cell(z, nz)
+                for c in range(count):
+                    v00, v01 = stack[c, x0, y0, z0], stack[c, x0, y1, z0]
+                    v10, v11 = stack[c, x1, y0, z0], stack[c, x1, y1, z0]
+                    v00 += fz * (stack[c, x0, y0, z1] - v00)
+                    v01 += fz * (stack[c, x0, y1, z1] - v01)
+                    v10 += fz * (stack[c, x1, y0, z1] - v10)
+                    v11 += fz * (stack[c, x1, y1, z1] - v11)
+                    v00 += fy * (v01 - v00)
+                    v10 += fy * (v11 - v10)
+                    result[c, i, j, k] = v00 + fx * (v10 - v00)
+
+
+@parallel_kernel
+def _vote(
+    labels: Array, index_to_source: Array, world_to_source: Array, shift: Array, result: Array
+) -> None:
+    nx, ny, nz = labels.shape
+    for i in prange(result.shape[0]):
+        positions = np.empty((3, result.shape[2]), np.float32)
+        corners, weights = np.empty(8, np.int16), np.empty(8, np.float32)
+        for j in range(result.shape[1]):
+            _row_positions(index_to_source, world_to_source, shift, np.int64(i), j, positions)
+            for k in range(result.shape[2]):
+                x, y, z = positions[0, k], positions[1, k], positions[2, k]
+                if _is_outside(x, y, z, nx, ny, nz):
+                    result[i, j, k] = 0
+                    continue
+                x0, x1, fx = _cell(x, nx)
+                y0, y1, fy = _cell(y, ny)
+                z0, z1, fz = _cell(z, nz)
+                mixed = False
+                for n in range(8):
+                    corners[n] = labels[x1 if n & 1 else x0, y1 if n & 2 else y0, z1 if n & 4 else z0]
+                    mixed |= corners[n] != corners[0]
+                winner, best = corners[0], 0.0
+                if mixed:
+                    for n in range(8):
+                        share = (fx if n & 1 else 1 - fx) * (fy if n & 2 else 1 - fy)
+                        weights[n] = share * (fz if n & 4 else 1 - fz)
+                    for n in range(8):
+                        total = 0.0
+                        for other in range(8):
+                            total += weights[other] * (corners[other] == corners[n])
+                        if total > best:
+                            winner, best = corners[n], total
+                result[i, j, k] = winner
