@@ -11,34 +11,52 @@ from bidsapp.volume.morphology import dilate
 from bidsapp.volume.registration.affine import refine_affine
 from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.volume.resample import Sampler
 
 _STORED_SPACING_MM = 2.0
+_STIFF = (Level(3.0, 20, 2.5, 1.0), Level(2.0, 30, 2.0, 0.8))
 
 
 def main() -> None:
     whole = read_source("2009c_t1")
     brain = whole.cropped(bounding_box(whole.data > 0, 6))
-    weight = Volume(dilate(brain.data > 0, 2, brain.grid.spacing_mm), brain.grid)
+    spacing_mm = brain.grid.spacing_mm
+    weight = Volume(dilate(brain.data > 0, 2, spacing_mm), brain.grid)
 
-    symmetric = read_source("2009a_t1")
-    labels = read_aseg()
-    # The atlas comes without its T1w, so one is painted from its labels.
-    painted = gaussian(np.pad(aseg.typical_brightness(labels.data), 8, constant_values=1), 0.9)
-    padded_grid = labels.grid.cropped(tuple(slice(-8, size + 8) for size in labels.grid.shape))
-    pairs = {
-        "2009a": (brain.data / brain.data.max(), Volume(symmetric.data / symmetric.data.max(), symmetric.grid)),
-        "aseg": (on_tissue_scale(brain.data) / 3, Volume(painted / 3, padded_grid)),
-    }
-    for name, (fixed_data, moving) in pairs.items():
-        fixed = Volume(fixed_data, brain.grid)
+    def register_template(name: str) -> Deformation:
+        fixed, moving = _unit_scaled(brain), _unit_scaled(read_source(name))
         affine = refine_affine(fixed, weight, moving, np.eye(4), 2.0).fixed_to_moving
-        levels = [Level(3.0, 30), Level(2.0, 40), Level(1.5, 40, 2.0, 0.7)]
-        warp = register_diffeomorphic(fixed, weight, moving, affine, levels)
-        stored = upright_grid(brain.grid.corners_mm(), _STORED_SPACING_MM)
-        field = warp.to_fixed(stored).displacement_mm
-        assert field is not None
-        write_warp(name, Deformation(affine, field, stored))
-        print(f"{name}: mean displacement {np.linalg.norm(field, axis=0).mean():.2f} mm")
+        return register_diffeomorphic(fixed, weight, moving, affine, _STIFF)
+
+    _store("2009a", register_template("2009a_t1"), brain)
+
+    # The label atlas lies in FSL's space, but has folds of its own and comes without its T1w.
+    # One is painted from its labels, and trusted wherever the labels have a visible border.
+    start = register_template("fsl_t1")
+    labels = read_aseg()
+    painted = gaussian(np.pad(aseg.typical_brightness(labels.data), 8, constant_values=1), 0.9)
+    padded = labels.grid.cropped(tuple(slice(-8, size + 8) for size in labels.grid.shape))
+    faint = (*aseg.THALAMUS, *aseg.PALLIDUM, *aseg.VENTRAL_DC)
+    unseen = dilate(aseg.is_in(start.to_fixed(brain.grid).labels(labels), faint), 3, spacing_mm)
+    refined = register_diffeomorphic(
+        Volume(on_tissue_scale(brain.data) / 3, brain.grid),
+        Volume(weight.data & ~unseen, brain.grid),
+        Volume(painted / 3, padded),
+        start,
+        (Level(2.0, 40, 1.7, 0.5), Level(1.5, 40, 2.0, 0.6)),
+    )
+    _store("aseg", refined, brain)
+
+
+def _unit_scaled(volume: Volume) -> Volume:
+    return Volume(volume.data / volume.data.max(), volume.grid)
+
+
+def _store(name: str, warp: Deformation, template: Volume) -> None:
+    grid = upright_grid(template.grid.corners_mm(), _STORED_SPACING_MM)
+    field = Sampler(grid).channels(warp.displacement_mm, warp.grid)
+    write_warp(name, Deformation(warp.affine, field, grid))
+    print(f"{name}: mean displacement {np.linalg.norm(field, axis=0).mean():.2f} mm")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The template, with tissue priors and labels brought into its space."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from bidsapp.atlas import aseg
 from bidsapp.atlas.sources import read_source, read_warp
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Box, Grid, Volume, bounding_box
-from bidsapp.volume.morphology import fill_holes
+from bidsapp.volume.morphology import fill_holes, shrink_one_voxel
 
 SPACE = "MNI152NLin2009cAsym"
 
@@ -37,6 +37,11 @@ class Template:
 
     def volume(self, data: Array) -> Volume:
         return Volume(data, self.grid)
+
+    @cached_property
+    def outline_mm(self) -> Array:
+        """World points (N, 3) on the surface of the brain mask."""
+        return self.grid.points_mm(self.mask & ~shrink_one_voxel(self.mask))
 
 
 @cache

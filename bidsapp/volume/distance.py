@@ -25,7 +25,9 @@ def _transform(mask: Mask, spacing_mm: Array, labels: Array | None) -> Array:
     squared *= _FAR_MM2
     for axes in ((0, 1, 2), (0, 2, 1), (1, 2, 0)):
         rows = squared.transpose(axes)
-        carried = np.empty((len(rows), 0, 0), np.int16) if labels is None else labels.transpose(axes)
+        carried = (
+            np.empty((len(rows), 0, 0), np.int16) if labels is None else labels.transpose(axes)
+        )
         _sweep(rows, carried, float(spacing_mm[axes[2]]) ** 2)
     return np.sqrt(squared, out=squared)
 

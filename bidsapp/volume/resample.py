@@ -154,7 +154,9 @@ def _vote(
                 z0, z1, fz = _cell(z, nz)
                 mixed = False
                 for n in range(8):
-                    corners[n] = labels[x1 if n & 1 else x0, y1 if n & 2 else y0, z1 if n & 4 else z0]
+                    corners[n] = labels[
+                        x1 if n & 1 else x0, y1 if n & 2 else y0, z1 if n & 4 else z0
+                    ]
                     mixed |= corners[n] != corners[0]
                 winner, best = corners[0], 0.0
                 if mixed:

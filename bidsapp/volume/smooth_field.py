@@ -32,7 +32,9 @@ class SmoothField:
         Bending is penalised so that, at the mean weight, a wave of length
         ``2 * pi * stiffness_mm`` is halved. Gaps are bridged smoothly.
         """
-        pairs = [np.einsum("na,nb->nab", basis, basis).reshape(len(basis), -1) for basis in self._bases]
+        pairs = [
+            np.einsum("na,nb->nab", basis, basis).reshape(len(basis), -1) for basis in self._bases
+        ]
         count = int(np.prod(self._orders))
         normal = _contract(weight, pairs).reshape(np.repeat(self._orders, 2))
         normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(count, count)
@@ -50,7 +52,9 @@ class SmoothField:
     def _cosines(self, shape: tuple[int, ...]) -> list[Array]:
         bases = []
         for size, order in zip(shape, self._orders, strict=True):
-            basis = np.sqrt(2) * np.cos(np.pi * np.outer((np.arange(size) + 0.5) / size, range(order)))
+            basis = np.sqrt(2) * np.cos(
+                np.pi * np.outer((np.arange(size) + 0.5) / size, range(order))
+            )
             basis[:, 0] = 1
             bases.append(basis)
         return bases

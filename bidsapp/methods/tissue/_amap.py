@@ -32,7 +32,9 @@ def classify(scaled: Volume, mask: Mask) -> Array:
     means[:] = np.arange(1, 4)[:, None, None, None]
     noise = residual_noise(image, mask)
     # The field grows with the noise, from nothing in a clean image.
-    coupling = as_float32(min(4 * noise, 0.8) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1))
+    coupling = as_float32(
+        min(4 * noise, 0.8) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1)
+    )
     sd = np.float32(max(noise, _SMALLEST_SD))
     for estimate in range(_ESTIMATES):
         if estimate:

@@ -73,7 +73,9 @@ def refine_bias(
         values = start / np.exp(field.evaluate(sparse)[inside])
     gm, wm = parenchyma_levels(values, flat, gm_prior, wm_prior)
     csf = csf_level(values[pick(priors.near(aseg.LATERAL_VENTRICLE, 3.0))[inside]], gm)
-    return bias * np.exp(field.evaluate(grid.shape)) * np.float32(wm), Levels(csf / wm, gm / wm, 1.0)
+    return bias * np.exp(field.evaluate(grid.shape)) * np.float32(wm), Levels(
+        csf / wm, gm / wm, 1.0
+    )
 
 
 def _near(values: Array, level: float | Array, spread: float | Array) -> Array:

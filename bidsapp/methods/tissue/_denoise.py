@@ -11,6 +11,7 @@ _SEARCH_RADIUS = 3
 _TILE = 24
 # Patches reach one voxel, and so does the averaging of the weights of overlapping patches.
 _HALO = _SEARCH_RADIUS + 2
+_SHARPENING = 0.5
 
 
 def denoise(image: Array, strength: float = 1.0) -> Array:
@@ -31,6 +32,14 @@ def denoise(image: Array, strength: float = 1.0) -> Array:
     result = np.empty_like(padded)
     _filter_tiles(padded, precision, result)
     return np.ascontiguousarray(result[tuple(slice(_HALO, _HALO + n) for n in image.shape)])
+
+
+def sharpen(denoised: Array, voxel_size: Array) -> Array:
+    """Undo some of the blur of scanner and filter, which fills narrow sulci and thins gyral WM.
+
+    `voxel_size` is the size of an acquired voxel, in voxels of `denoised`.
+    """
+    return np.asarray(denoised + _SHARPENING * (denoised - gaussian(denoised, 0.7 * voxel_size)))
 
 
 def local_noise_variance(image: Array) -> Array:
@@ -94,7 +103,9 @@ def _filter_tile(image: Array, precision: Array, x0: int, y0: int, result: Array
                 _sum_patches(scratch, row, plane, sums)
                 for n in range(count):
                     # (1 - d / 8) ** 8 stands in for exp(-d), and ends at a finite distance.
-                    weight = max(np.float32(1) - np.float32(0.125) * sums[n] * scale[n], np.float32(0))
+                    weight = max(
+                        np.float32(1) - np.float32(0.125) * sums[n] * scale[n], np.float32(0)
+                    )
                     weight *= weight
                     weight *= weight
                     scratch[n] = weight * weight

@@ -1,18 +1,13 @@
-"""Brain extraction: first the tissue, grown from WM, then the CSF that surrounds it."""
+"""Brain extraction: tissue is grown from WM, in competition with the head around it."""
 
 import numpy as np
 
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array, Mask
-from bidsapp.volume.distance import distance_mm
-from bidsapp.volume.filters import gaussian
 from bidsapp.volume.growing import grow_regions
 from bidsapp.volume.morphology import (
-    closing,
     connected_to,
-    dilate,
     erode,
-    fill_holes,
     largest_component,
     opening,
 )
@@ -54,14 +49,3 @@ def extract_tissue(scaled: Array, priors: Priors, slack_mm: float) -> Mask:
         max_cost=_REACH_MM,
     )
     return largest_component(regions == _BRAIN)
-
-
-def enclose_csf(tissue: Mask, scaled: Array, priors: Priors) -> Mask:
-    """The intracranial mask: tissue, and CSF up to the dura or the darker bone."""
-    spacing_mm = priors.spacing_mm
-    hull = fill_holes(closing(tissue | (priors.depth_mm > 8), 8.0, spacing_mm))
-    beyond_mm = distance_mm(hull, spacing_mm)
-    fluid = (scaled > 0.6) & (scaled < 1.6) & (beyond_mm < 6) & (priors.depth_mm > -3)
-    grown = connected_to(opening(hull | fluid, 3.0, spacing_mm), hull)
-    smooth = gaussian(grown | (beyond_mm <= 1.1), 2.0, spacing_mm) > 0.5
-    return fill_holes(smooth | dilate(tissue, 1.0, spacing_mm))

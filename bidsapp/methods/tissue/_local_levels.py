@@ -42,10 +42,16 @@ def adapt_locally(
     pure_csf = shrink_one_voxel((priors.depth_mm > 5) & (scaled < 1.25))
     csf = follow(levels.csf, flat * pure_csf, _CSF_SIGMA_MM)
 
-    nuclei = aseg.is_in(priors.labels, (*aseg.THALAMUS, *aseg.CAUDATE, *aseg.PUTAMEN, *aseg.PALLIDUM))
+    nuclei = aseg.is_in(
+        priors.labels, (*aseg.THALAMUS, *aseg.CAUDATE, *aseg.PUTAMEN, *aseg.PALLIDUM)
+    )
     own = weighted_gaussian(image, nuclei & (scaled > 1.8), 3.0, grid.spacing_mm)
     excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
-    gm += min(2 * strength, 1) * excess * np.minimum(1.5 * gaussian(nuclei, 1.5, grid.spacing_mm), 1)
+    gm += (
+        min(2 * strength, 1) * excess * np.minimum(1.5 * gaussian(nuclei, 1.5, grid.spacing_mm), 1)
+    )
 
     gm = np.minimum(gm, wm - 0.4 * (levels.wm - levels.gm))
-    return to_tissue_scale(image, Levels(np.minimum(csf, gm - 0.4 * (levels.gm - levels.csf)), gm, wm))
+    return to_tissue_scale(
+        image, Levels(np.minimum(csf, gm - 0.4 * (levels.gm - levels.csf)), gm, wm)
+    )

@@ -31,16 +31,24 @@ def partition(scaled: Array, label: Array, lesions: Mask, priors: Priors) -> Arr
     fluid = find_ventricles(label, priors)
     regions = np.where(label >= 1.5, table[compartment, (label >= 2.5).view(np.uint8)], fluid)
 
-    box = bounding_box(aseg.is_in(priors.labels, (*aseg.NUCLEI, *aseg.VENTRICLES)) | (aseg.is_in(fluid, aseg.VENTRICLES)), 6)
+    box = bounding_box(
+        aseg.is_in(priors.labels, (*aseg.NUCLEI, *aseg.VENTRICLES))
+        | (aseg.is_in(fluid, aseg.VENTRICLES)),
+        6,
+    )
     centre, atlas = regions[box], priors.labels[box]
     for side in range(2):
         _label_nuclei(centre, scaled[box], atlas, side, priors.spacing_mm)
         _label_ventricle_lining(centre, atlas, side, priors.spacing_mm)
-    regions[lesions & aseg.is_in(regions, (*aseg.CEREBRAL_WM, *aseg.CORTEX))] = aseg.WM_HYPOINTENSITY
+    regions[lesions & aseg.is_in(regions, (*aseg.CEREBRAL_WM, *aseg.CORTEX))] = (
+        aseg.WM_HYPOINTENSITY
+    )
     return regions
 
 
-def _label_nuclei(regions: Array, scaled: Array, atlas: Array, side: int, spacing_mm: Array) -> None:
+def _label_nuclei(
+    regions: Array, scaled: Array, atlas: Array, side: int, spacing_mm: Array
+) -> None:
     """Weigh the atlas's blurred labels with each structure's intensity in this scan."""
     nuclei = aseg.NUCLEI[side::2]
     expected = aseg.is_in(atlas, nuclei)

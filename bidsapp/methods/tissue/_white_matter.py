@@ -31,9 +31,13 @@ def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: f
     numbers, sizes = components(dark & ~cortex & in_wm & (label > 1.5))
     # What merely continues the cortex is the floor of a sulcus that the template lacks.
     touching = np.bincount(numbers[grow_one_voxel(cortex)], minlength=sizes.size)
-    keep = (sizes * priors.sampler.target.voxel_ml >= _SMALLEST_LESION_ML) & (touching < 0.1 * sizes)
+    keep = (sizes * priors.sampler.target.voxel_ml >= _SMALLEST_LESION_ML) & (
+        touching < 0.1 * sizes
+    )
     core = keep[numbers]
-    return np.asarray(dilate(core, blur_mm + 0.5, spacing_mm) & (label > 1.5) & (label < 2.7) & ~cortex)
+    return np.asarray(
+        dilate(core, blur_mm + 0.5, spacing_mm) & (label > 1.5) & (label < 2.7) & ~cortex
+    )
 
 
 def find_wm_shores(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:

@@ -28,7 +28,9 @@ class WorkingGrid:
         crop = native.cropped(box)
         # Thick voxels are split into whole numbers of thin ones, which average back exactly.
         factors = np.where(crop.spacing_mm > _COARSEST_MM, np.ceil(crop.spacing_mm / 1.15), 1.0)
-        factors = np.where(crop.spacing_mm < _FINEST_MM - 1e-3, crop.spacing_mm / _REDUCED_MM, factors)
+        factors = np.where(
+            crop.spacing_mm < _FINEST_MM - 1e-3, crop.spacing_mm / _REDUCED_MM, factors
+        )
         return cls(native, box, crop.with_shape(tuple(np.round(factors * crop.shape).astype(int))))
 
     @property

@@ -41,9 +41,7 @@ def refine_affine(
     source = blurred_for(moving, spacing_mm)
     seen = Sampler(level, start).inside(moving.grid)
     metric = LocalCorrelation(on_level(fixed, level), on_level(weight, level) * seen)
-    levers = [
-        (np.arange(size) - (size - 1) / 2) * spacing_mm / _LEVER_MM for size in level.shape
-    ]
+    levers = [(np.arange(size) - (size - 1) / 2) * spacing_mm / _LEVER_MM for size in level.shape]
 
     def change(parameters: Array) -> Array:
         matrix = translation(parameters[9:])

@@ -32,12 +32,16 @@ class Deformation:
 
     def to_fixed(self, target: Grid) -> Sampler:
         """A sampler that brings moving images onto a grid in the fixed space."""
-        return Sampler(target, self.affine, Sampler(target).channels(self.displacement_mm, self.grid))
+        return Sampler(
+            target, self.affine, Sampler(target).channels(self.displacement_mm, self.grid)
+        )
 
     def to_moving(self, target: Grid) -> Sampler:
         """A sampler that brings fixed images onto a grid in the moving space."""
         back = np.linalg.inv(self.affine)
-        turned = np.einsum("ab,b...->a...", as_float32(self.affine[:3, :3]), self.inverse_displacement_mm)
+        turned = np.einsum(
+            "ab,b...->a...", as_float32(self.affine[:3, :3]), self.inverse_displacement_mm
+        )
         return Sampler(target, back, Sampler(target, back).channels(turned, self.grid))
 
     def jacobian(self) -> Array:
@@ -65,9 +69,15 @@ def _jacobian(field: Array, spacing_mm: Array, result: Array) -> None:
             for k in range(nz):
                 k0, k1 = max(k - 1, 0), min(k + 1, nz - 1)
                 for c in range(3):
-                    m[c, 0] = (field[c, i1, j, k] - field[c, i0, j, k]) / ((i1 - i0) * spacing_mm[0])
-                    m[c, 1] = (field[c, i, j1, k] - field[c, i, j0, k]) / ((j1 - j0) * spacing_mm[1])
-                    m[c, 2] = (field[c, i, j, k1] - field[c, i, j, k0]) / ((k1 - k0) * spacing_mm[2])
+                    m[c, 0] = (field[c, i1, j, k] - field[c, i0, j, k]) / (
+                        (i1 - i0) * spacing_mm[0]
+                    )
+                    m[c, 1] = (field[c, i, j1, k] - field[c, i, j0, k]) / (
+                        (j1 - j0) * spacing_mm[1]
+                    )
+                    m[c, 2] = (field[c, i, j, k1] - field[c, i, j, k0]) / (
+                        (k1 - k0) * spacing_mm[2]
+                    )
                     m[c, c] += 1
                 result[i, j, k] = (
                     m[0, 0] * (m[1, 1] * m[2, 2] - m[1, 2] * m[2, 1])

@@ -18,7 +18,7 @@ from bidsapp.volume.resample import Sampler
 # A smooth step of less than a voxel cannot fold, and neither can a composition of such steps.
 _MAX_STEP_VOXELS = 0.7
 # Damps the step where the images have no structure to follow.
-_DAMPING = 0.02
+_DAMPING = 0.15
 # Sampling a strongly compressed field on a grid can fold it all the same; stay clear of that.
 _MIN_JACOBIAN = 0.1
 
@@ -29,8 +29,8 @@ class Level:
 
     spacing_mm: float
     iterations: int
-    step_sigma_voxels: float = 1.7
-    field_sigma_voxels: float = 0.6
+    step_sigma_voxels: float = 2.0
+    field_sigma_voxels: float = 0.7
 
 
 def register_diffeomorphic(

@@ -21,7 +21,9 @@ def search_poses(
     """
     # Weights that wrap around the edge of the scene land in this margin.
     scene = upright_grid(moving.grid.corners_mm(), spacing_mm, margin_mm=30)
-    shape = tuple(fft.next_fast_len(max(size, int(240 / spacing_mm)), real=True) for size in scene.shape)
+    shape = tuple(
+        fft.next_fast_len(max(size, int(240 / spacing_mm)), real=True) for size in scene.shape
+    )
     scene = Grid(shape, scene.voxel_to_world)
     image = Sampler(scene).linear(blurred_for(moving, spacing_mm))
     spectrum, square_spectrum = fft.rfftn(image), fft.rfftn(image**2)

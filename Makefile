@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The public scans that the benchmarks use (docs/benchmarks.md).
+KOPFWERK_DATA ?= ../shared/data
+export KOPFWERK_DATA
+
+.PHONY: install demo test lint bench
+
+install: .venv/app.installed
+
+demo: install
+	$(BIN)/kopfwerk --demo demo
+
+test: .venv/test.installed
+	$(BIN)/pytest
+
+lint: .venv/lint.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install .venv-peers/installed
+	$(BIN)/python -m benchmarks --peers .venv-peers/bin/python $(BENCH)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/app.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+.venv/test.installed .venv/lint.installed: .venv/%.installed: .venv/app.installed
+	$(INSTALL) -e '.[$*]'
+	touch $@
+
+.venv-peers/installed: benchmarks/peers/requirements.txt
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+	touch $@

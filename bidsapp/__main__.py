@@ -1,0 +1,5 @@
+import sys
+
+from bidsapp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,67 @@
+"""Write the derivatives of one scan, each with its sidecar."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bidsapp import __version__
+from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.nifti import Frame, nifti_bytes
+from bidsapp.dataset.output_folder import NAME
+from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.text import json_text, tsv_text
+from bidsapp.volume.arrays import Array
+
+
+class DerivativeWriter:
+    """Names are given without the scan's entities and the extension, as in ``desc-brain_mask``.
+
+    `written` lists the files so far, relative to the output folder.
+    """
+
+    def __init__(self, output_dir: Path, scan: Scan, parameters: Mapping[str, Any]) -> None:
+        self._output_dir, self._scan = output_dir, scan
+        self._provenance = {
+            "Sources": [f"bids:raw:{scan.relative}"],
+            "SoftwareName": NAME,
+            "SoftwareVersion": __version__,
+            "Parameters": dict(parameters),
+        }
+        self.written: list[str] = []
+
+    def image(self, name: str, data: Array, frame: Frame, **sidecar: Any) -> None:
+        self.file(name, ".nii.gz", nifti_bytes(data, frame), **sidecar)
+
+    def labels(
+        self, name: str, data: Array, frame: Frame, names: Mapping[int, str], **sidecar: Any
+    ) -> None:
+        self.image(name, data, frame, **sidecar)
+        rows = ({"index": index, "name": label} for index, label in names.items())
+        self._write(self._beside(f"{name}.tsv"), tsv_text(("index", "name"), rows))
+
+    def table(
+        self, name: str, columns: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
+    ) -> None:
+        """`columns` is the data dictionary."""
+        names: Sequence[str] = list(columns)
+        self.file(name, ".tsv", tsv_text(names, rows), **columns)
+
+    def file(self, name: str, extension: str, content: bytes | str, /, **sidecar: Any) -> None:
+        self._write(self._beside(name + extension), content)
+        self.json(name, sidecar)
+
+    def json(self, name: str, content: Mapping[str, Any]) -> None:
+        self._write(self._beside(f"{name}.json"), json_text({**content, **self._provenance}))
+
+    def figure(self, name: str, content: bytes) -> str:
+        """Store a picture, named with its extension, and return its path for the report."""
+        path = PurePosixPath(self._scan.relative.parts[0], "figures", f"{self._scan.stem}_{name}")
+        self._write(path, content)
+        return str(path)
+
+    def _beside(self, name: str) -> PurePosixPath:
+        return self._scan.relative.with_name(f"{self._scan.stem}_{name}")
+
+    def _write(self, relative: PurePosixPath, content: bytes | str) -> None:
+        write_atomically(self._output_dir / relative, content)
+        self.written.append(str(relative))

@@ -1,0 +1,57 @@
+"""Transforms in ITK's composite HDF5 format, which ANTs and nitransforms read."""
+
+import io
+
+import h5py
+import numpy as np
+
+from bidsapp.methods.tissue import TemplateWarp
+from bidsapp.volume.arrays import Array
+
+_RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# Far below the registration's accuracy, and the field compresses to a tenth.
+_STEP_MM = 1 / 128
+
+_Transform = tuple[str, Array, Array]
+
+
+def to_template_bytes(warp: TemplateWarp) -> bytes:
+    """The transform that resamples a scan into the template: it maps template points to the scan."""
+    return _composite([_affine(warp.affine), _field(warp.displacement_mm, warp.voxel_to_world)])
+
+
+def from_template_bytes(warp: TemplateWarp) -> bytes:
+    """The transform that resamples a template image onto the scan."""
+    field = _field(warp.inverse_displacement_mm, warp.voxel_to_world)
+    return _composite([field, _affine(np.linalg.inv(warp.affine))])
+
+
+def _affine(matrix: Array) -> _Transform:
+    lps = _RAS_TO_LPS @ matrix @ _RAS_TO_LPS
+    return "AffineTransform_float_3_3", np.zeros(3), np.append(lps[:3, :3], lps[:3, 3])
+
+
+def _field(displacement_mm: Array, voxel_to_world: Array) -> _Transform:
+    lps = _RAS_TO_LPS @ voxel_to_world
+    spacing = np.linalg.norm(lps[:3, :3], axis=0)
+    geometry = [displacement_mm.shape[1:], lps[:3, 3], spacing, (lps[:3, :3] / spacing).ravel()]
+    vectors = np.round(displacement_mm.T * np.diag(_RAS_TO_LPS)[:3] / _STEP_MM) * _STEP_MM
+    return "DisplacementFieldTransform_float_3_3", np.concatenate(geometry), vectors.ravel()
+
+
+def _composite(transforms: list[_Transform]) -> bytes:
+    """ITK applies the last transform first."""
+    buffer = io.BytesIO()
+    text = h5py.string_dtype("ascii")
+    with h5py.File(buffer, "w") as file:
+        file.create_dataset(
+            "TransformGroup/0/TransformType", data=["CompositeTransform_float_3_3"], dtype=text
+        )
+        for number, (kind, fixed, parameters) in enumerate(transforms, 1):
+            group = file.create_group(f"TransformGroup/{number}")
+            group.create_dataset("TransformType", data=[kind], dtype=text)
+            group.create_dataset("TransformFixedParameters", data=fixed, dtype="f8")
+            group.create_dataset(
+                "TransformParameters", data=parameters, dtype="f4", compression=1, shuffle=True
+            )
+    return buffer.getvalue()

@@ -1,0 +1,130 @@
+"""The one NIfTI reader, which checks and repairs, and the one writer."""
+
+import zlib
+from dataclasses import dataclass
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel.filebasedimages import ImageFileError
+from nibabel.spatialimages import HeaderDataError
+
+from bidsapp.dataset.scan import Scan
+from bidsapp.errors import ExitCode, UserError
+from bidsapp.methods import Finding
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume
+
+MNI_CODE = 4
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and micrometres
+_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """What an output header needs in order to lie exactly on an image."""
+
+    voxel_to_world: Array
+    code: int
+    voxel_size_mm: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedImage:
+    volume: Volume
+    frame: Frame
+    findings: tuple[Finding, ...]
+
+
+def read_volume(scan: Scan) -> LoadedImage:
+    """Read a 3-D image as float32, with its affine in millimetres. Missing voxels are NaN."""
+    try:
+        image = nib.load(scan.path, mmap=False)
+        if not isinstance(image, nib.Nifti1Image):
+            raise ImageFileError("it holds another format")
+        _require_3d_scalar(scan, image)
+        frame, findings = _choose_frame(scan, image.header)
+        data = image.get_fdata(dtype=np.float32).reshape(image.shape[:3])
+    except _READ_ERRORS as error:
+        cause = " ".join(str(error).replace(str(scan.path), "it").split())
+        cause = "the file is empty" if scan.path.stat().st_size == 0 else cause
+        raise UserError(
+            f"{scan.relative} is not a readable NIfTI image ({cause}). "
+            "It may be damaged or incomplete; copy or convert it again.",
+            ExitCode.UNREADABLE_INPUT,
+        ) from error
+    missing = ~np.isfinite(data)
+    if count := int(missing.sum()):
+        data[missing] = np.nan
+        message = f"{count:,} voxels hold no finite number and count as background."
+        findings.append(Finding("missing_voxels", message, is_warning=False))
+    return LoadedImage(Volume(data, Grid(data.shape, frame.voxel_to_world)), frame, tuple(findings))
+
+
+def nifti_bytes(data: Array, frame: Frame) -> bytes:
+    """A gzipped NIfTI-1 file. Masks and labels stay unscaled integers; the rest is float32."""
+    dtype = np.uint8 if data.dtype == bool else np.float32 if data.dtype.kind == "f" else data.dtype
+    header = nib.Nifti1Header()
+    header.set_data_shape(data.shape)
+    header.set_data_dtype(dtype)
+    header.set_xyzt_units("mm")
+    header.set_slope_inter(1, 0)
+    header.set_sform(frame.voxel_to_world, frame.code)
+    header.set_qform(frame.voxel_to_world, frame.code)
+    if not np.allclose(header.get_qform(), frame.voxel_to_world, atol=1e-3):
+        header["qform_code"] = 0  # A qform cannot hold shear.
+    header.set_zooms(frame.voxel_size_mm)
+    header.set_data_offset(352)
+    voxels = np.asarray(data, dtype).tobytes(order="F")
+    return igzip.compress(header.binaryblock + bytes(4) + voxels, compresslevel=2, mtime=0)
+
+
+def _require_3d_scalar(scan: Scan, image: nib.Nifti1Image) -> None:
+    shape = " x ".join(map(str, image.shape))
+    if any(size != 1 for size in image.shape[3:]):
+        problem = (
+            f"is a {len(image.shape)}-D series ({shape}), not one 3-D image. Split it into volumes"
+        )
+    elif len(image.shape) < 3 or min(image.shape[:3]) < 2:
+        problem = f"is a single slice ({shape}), not a 3-D image. Convert the whole series"
+    elif image.get_data_dtype().kind not in "uif":
+        problem = "holds colour or complex values. Store the magnitude image"
+    else:
+        return
+    raise UserError(f"{scan.relative} {problem}, or leave it out.", ExitCode.BAD_DATA)
+
+
+def _choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Finding]]:
+    """A valid sform, else the qform."""
+    forms = {}
+    for name, read in (("sform", header.get_sform), ("qform", header.get_qform)):
+        try:
+            affine, code = read(coded=True)
+        except (ValueError, HeaderDataError):  # an impossible quaternion
+            continue
+        if code and np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3:
+            forms[name] = affine, int(code)
+    if not forms:
+        raise UserError(
+            f"{scan.relative} does not say how it lies in the scanner: its sform and qform are "
+            "both unset or singular, so left cannot be told from right. Convert it again.",
+            ExitCode.BAD_DATA,
+        )
+    affine, code = next(iter(forms.values()))
+    unit_mm = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)
+    in_mm = np.diag([unit_mm, unit_mm, unit_mm, 1.0]) @ affine
+    sizes = np.linalg.norm(in_mm[:3, :3], axis=0)
+    stated = np.array(header.get_zooms()[:3]) * unit_mm
+    frame = Frame(in_mm, code, tuple(stated if np.allclose(stated, sizes, rtol=1e-4) else sizes))
+
+    other = forms.get("qform", (affine,))[0]
+    if np.linalg.det(other) * np.linalg.det(affine) < 0:
+        message = (
+            "The header's sform and qform disagree about left and right. The sform was used; "
+            "confirm the sides before you use any result by hemisphere."
+        )
+        return frame, [Finding("handedness_conflict", message)]
+    if not np.allclose(other, affine, atol=0.01 / unit_mm):
+        message = "The header's sform and qform differ. The sform was used."
+        return frame, [Finding("form_conflict", message, is_warning=False)]
+    return frame, []

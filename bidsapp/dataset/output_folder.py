@@ -1,0 +1,75 @@
+"""The derivative dataset as a whole: where it may be, and the files that describe it."""
+
+from pathlib import Path
+
+from bidsapp import __version__
+from bidsapp.atlas.aseg import DESCRIPTION
+from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.text import json_text, read_json
+from bidsapp.errors import ExitCode, UserError
+
+NAME = "Kopfwerk"
+FORMAT_VERSION = 1
+
+# What BIDS 1.11 has no name for yet.
+_IGNORED = (
+    "*.html",
+    "figures",
+    "logs",
+    "group_*",
+    "*_metrics.json",
+    "*_morph.tsv",
+    "*_morph.json",
+    "*_xfm.h5",
+    "*_xfm.json",
+    "*_jacobian.nii.gz",
+    "*_jacobian.json",
+)
+
+
+def prepare_output(output_dir: Path, bids_dir: Path) -> None:
+    """Check the folder and describe it. Parallel jobs write the same content, so they may race."""
+    _refuse_foreign(output_dir, bids_dir)
+    description = {
+        "Name": f"{NAME} derivatives",
+        "BIDSVersion": "1.11.1",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": NAME.lower(), "Version": __version__}],
+        "SourceDatasets": [{"URL": bids_dir.resolve().as_uri()}],
+        "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
+        "KopfwerkFormatVersion": FORMAT_VERSION,
+    }
+    try:
+        write_atomically(output_dir / "dataset_description.json", json_text(description))
+        write_atomically(output_dir / "atlas-aseg_description.json", json_text(DESCRIPTION))
+        _extend_bidsignore(output_dir / ".bidsignore")
+    except UserError as error:
+        raise UserError(str(error), ExitCode.CANNOT_CREATE_OUTPUT) from error
+
+
+def _extend_bidsignore(path: Path) -> None:
+    """Users' own lines stay."""
+    lines = path.read_text(errors="replace").splitlines() if path.is_file() else []
+    write_atomically(path, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
+
+
+def _refuse_foreign(output_dir: Path, bids_dir: Path) -> None:
+    output, source = output_dir.resolve(), bids_dir.resolve()
+    if output == source or (
+        output.is_relative_to(source) and output.relative_to(source).parts[0].startswith("sub-")
+    ):
+        raise UserError(
+            f"The output folder {output_dir} would mix results with the raw data. "
+            f"Choose another, such as {bids_dir / 'derivatives' / 'kopfwerk'}.",
+            ExitCode.CANNOT_CREATE_OUTPUT,
+        )
+    path = output_dir / "dataset_description.json"
+    if not path.is_file():
+        return
+    version = read_json(path, ExitCode.CANNOT_CREATE_OUTPUT).get("KopfwerkFormatVersion")
+    if not isinstance(version, int):
+        message = f"{output_dir} holds a dataset that {NAME} did not write. Choose another folder."
+        raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT)
+    if version > FORMAT_VERSION:
+        message = f"{output_dir} was written by a newer {NAME}. Upgrade, or choose another folder."
+        raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT)

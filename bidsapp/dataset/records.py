@@ -1,0 +1,75 @@
+"""What each stage did with each scan. Resuming, reports and the group level read these records."""
+
+import logging
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path, PurePosixPath
+from typing import Any, Literal
+
+from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.text import json_text, read_json
+from bidsapp.errors import ExitCode, UserError
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """`fingerprint` stands for the input, parameters and version. Paths are relative.
+
+    A record says "running" from before the first output is replaced until the last is written.
+    """
+
+    stage: str
+    source: str
+    status: Literal["running", "done", "failed"]
+    version: str
+    fingerprint: str = ""
+    error: str = ""
+    seconds: float = 0.0
+    outputs: list[str] = field(default_factory=list)
+    findings: list[dict[str, Any]] = field(default_factory=list)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    figures: dict[str, str] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def write_record(output_dir: Path, record: Record) -> None:
+    write_atomically(_path(output_dir, record.source, record.stage), json_text(asdict(record)))
+
+
+def read_record(output_dir: Path, source: str, stage: str) -> Record | None:
+    path = _path(output_dir, source, stage)
+    return _read(path) if path.is_file() else None
+
+
+def read_records(output_dir: Path, participant: str) -> list[Record]:
+    """All of a participant's records, also those of sessions that other runs processed."""
+    paths = sorted((output_dir / f"sub-{participant}" / "logs").glob("sub-*_record.json"))
+    return [record for record in map(_read, paths) if record]
+
+
+def is_complete(output_dir: Path, record: Record) -> bool:
+    return record.status == "done" and all((output_dir / name).is_file() for name in record.outputs)
+
+
+def read_figures(output_dir: Path, record: Record) -> dict[str, bytes]:
+    """The record's pictures that are still there."""
+    paths = {name: output_dir / relative for name, relative in record.figures.items()}
+    return {name: path.read_bytes() for name, path in paths.items() if path.is_file()}
+
+
+def _path(output_dir: Path, source: str, stage: str) -> Path:
+    relative = PurePosixPath(source)
+    stem = relative.name.rpartition("_")[0]
+    return output_dir / relative.parts[0] / "logs" / f"{stem}_desc-{stage}_record.json"
+
+
+def _read(path: Path) -> Record | None:
+    try:
+        stored = read_json(path, ExitCode.BAD_DATA)
+        return Record(
+            **{key.name: stored[key.name] for key in fields(Record) if key.name in stored}
+        )
+    except (UserError, TypeError):
+        _log.warning("%s is damaged and is ignored; run the participant level again.", path)
+        return None

@@ -1,0 +1,45 @@
+"""One input file and its BIDS name."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+
+from bidsapp.errors import ExitCode, UserError
+
+
+@dataclass(frozen=True)
+class Scan:
+    """`relative` is the file's own path below the dataset; links are never resolved for names."""
+
+    bids_dir: Path
+    relative: PurePosixPath
+
+    @property
+    def path(self) -> Path:
+        return self.bids_dir / self.relative
+
+    @property
+    def participant(self) -> str:
+        return self.relative.parts[0].removeprefix("sub-")
+
+    @property
+    def stem(self) -> str:
+        """All entities, without suffix and extension."""
+        return self.relative.name.rpartition("_")[0]
+
+    @property
+    def suffix(self) -> str:
+        return self.relative.name.rpartition("_")[2].partition(".")[0]
+
+    def checksum(self) -> str:
+        try:
+            with self.path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            if self.path.is_symlink() and not self.path.exists():
+                advice = (
+                    f"is a link whose content is not here. Fetch it: datalad get {self.relative}"
+                )
+            else:
+                advice = f"cannot be opened ({error.strerror}). Check its permissions."
+            raise UserError(f"{self.relative} {advice}", ExitCode.UNREADABLE_INPUT) from error

@@ -1,0 +1,68 @@
+"""JSON, TOML and TSV: read as users' editors save them, and write one way."""
+
+import codecs
+import json
+import math
+import tomllib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from bidsapp.errors import ExitCode, UserError
+
+
+def read_json(path: Path, exit_code: ExitCode) -> dict[str, Any]:
+    return _parse(path, json.loads, "JSON", exit_code)
+
+
+def read_toml(path: Path, exit_code: ExitCode) -> dict[str, Any]:
+    return _parse(path, tomllib.loads, "TOML", exit_code)
+
+
+def json_text(content: Mapping[str, Any]) -> str:
+    return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
+    return "".join("\t".join(line) + "\n" for line in lines)
+
+
+def _parse(
+    path: Path, parse: Callable[[str], Any], kind: str, exit_code: ExitCode
+) -> dict[str, Any]:
+    try:
+        content = parse(_decode(path.read_bytes()))
+    except OSError as error:
+        raise UserError(f"{path} cannot be read ({error.strerror}).", exit_code) from error
+    except ValueError as error:
+        raise UserError(f"{path} is not valid {kind}: {error}.", exit_code) from error
+    if not isinstance(content, dict):
+        raise UserError(f"{path} must hold an object in braces, not {content!r:.40}.", exit_code)
+    return content
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return raw.decode("utf-16")
+    try:
+        return raw.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # A legacy code page. Keys and labels are ASCII, so only free text can come out wrong.
+        return raw.decode("latin-1")
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _cell(value: Any) -> str:
+    if _without_nan(value) is None:
+        return "n/a"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.8g}" if isinstance(value, float) else " ".join(str(value).split())

@@ -1,0 +1,28 @@
+"""Dahnke's (2018, chapter 6) scale: grades from 0.5 to 10.5, rating points from 100 to 0."""
+
+import numpy as np
+
+# The values of each measure that earn the grades 1 and 5.
+NCR_ANCHORS = (0.05, 0.33)
+ICR_ANCHORS = (0.22, 0.96)
+RES_ANCHORS_MM = (0.5, 2.5)
+
+
+def rating_points(measure: float, anchors: tuple[float, float]) -> float:
+    best, worst = anchors
+    grade = np.clip(1 + 4 * (measure - best) / (worst - best), 0.5, 10.5)
+    return float(105 - 10 * grade)
+
+
+def overall_points(noise_rps: float, resolution_rps: float) -> float:
+    """A power mean of the two grades, in which the worse one dominates."""
+    grades = (105 - np.array([noise_rps, resolution_rps])) / 10
+    return float(105 - 10 * np.mean(grades**8) ** (1 / 8))
+
+
+def letter(rps: float) -> str:
+    """A to E in bands of ten points, their outer thirds marked + and -, and F below 50."""
+    if rps < 50:
+        return "F"
+    third = min(int((rps - 50) * 0.3), 14)
+    return "EDCBA"[third // 3] + ("-", "", "+")[third % 3]

@@ -1,0 +1,117 @@
+"""Bring the segmentation back to the scan's own grid, and sum its volumes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.methods._findings import Finding
+from bidsapp.methods.tissue._input import Head
+from bidsapp.methods.tissue._intensity import Levels
+from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueResult
+from bidsapp.methods.tissue._working_grid import WorkingGrid
+from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.distance import nearest_label
+from bidsapp.volume.grid import Volume, uncrop
+from bidsapp.volume.orientation import from_ras_order
+from bidsapp.volume.registration.deformation import Deformation
+from bidsapp.volume.resample import Sampler
+from bidsapp.volume.rescale import rescale
+
+# Fractions in these steps are exact in float32, so they sum to exactly 1, and compress well.
+_FRACTION_STEPS = 256
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Segmentation:
+    """Arrays on the working grid."""
+
+    working: WorkingGrid
+    bias: Array
+    levels: Levels
+    mask: Mask
+    gm: Array
+    wm: Array
+    lesions: Mask
+    regions: Array
+    warp: Deformation
+    skull_stripped: bool
+
+
+def assemble(
+    head: Head, found: Segmentation, checks: dict[str, float], findings: tuple[Finding, ...]
+) -> TissueResult:
+    working, native = found.working, found.working.native
+    crop = native.cropped(working.box)
+    mask = rescale(found.mask, crop.shape) >= 0.5
+
+    def fraction(data: Array) -> Array:
+        steps = np.round(np.clip(rescale(data, crop.shape), 0, 1) * _FRACTION_STEPS)
+        return np.asarray(steps * mask / np.float32(_FRACTION_STEPS))
+
+    def on_source(data: Array) -> Array:
+        return from_ras_order(uncrop(data, working.box, native.shape), head.source_grid)
+
+    def ml(data: Array) -> float:
+        return float(data.sum(dtype=np.float64)) * native.voxel_ml
+
+    wm, wmh = fraction(found.wm), fraction(found.wm * found.lesions)
+    gm = np.minimum(fraction(found.gm), 1 - wm)
+    csf = mask - gm - wm
+    labels = (np.argmax([gm, wm, csf], axis=0) + 1).astype(np.uint8) * mask
+    filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
+    regions = Sampler(crop).labels(filled).astype(np.uint8) * mask
+    return TissueResult(
+        voxel_to_world=head.source_grid.voxel_to_world,
+        corrected=from_ras_order(_corrected(head, found), head.source_grid),
+        brain_mask=on_source(mask),
+        gm=on_source(gm),
+        wm=on_source(wm),
+        csf=on_source(csf),
+        wmh=on_source(wmh),
+        labels=on_source(labels),
+        regions=on_source(regions),
+        gm_ml=ml(gm),
+        wm_ml=ml(wm),
+        csf_ml=ml(csf),
+        wmh_ml=ml(wmh),
+        tiv_ml=ml(mask),
+        region_volumes=_region_volumes(found),
+        warp=TemplateWarp(
+            affine=found.warp.affine,
+            displacement_mm=found.warp.displacement_mm,
+            inverse_displacement_mm=found.warp.inverse_displacement_mm,
+            voxel_to_world=found.warp.grid.voxel_to_world,
+        ),
+        skull_stripped=found.skull_stripped,
+        findings=findings,
+        checks=checks,
+    )
+
+
+def _corrected(head: Head, found: Segmentation) -> Array:
+    """The whole head divided by the field, which keeps its edge values beyond the working grid."""
+    working = found.working
+    inside = found.bias[found.mask]
+    # Outside the brain the field is a guess, which must not blow up the noise of the neck.
+    field = np.clip(found.bias, 0.8 * inside.min(), 1.25 * inside.max()) / np.median(inside)
+    pads = [
+        (part.start, size - part.stop)
+        for part, size in zip(working.box, working.native.shape, strict=True)
+    ]
+    whole = np.pad(rescale(field, working.crop_shape), pads, mode="edge")
+    return np.asarray(head.volume.data / whole * np.float32(head.gain) + np.float32(head.offset))
+
+
+def _region_volumes(found: Segmentation) -> tuple[RegionVolume, ...]:
+    numbers = found.regions[found.mask]
+    total, gm, wm = (
+        np.bincount(numbers, weights, max(aseg.NAMES) + 1) * found.working.grid.voxel_ml
+        for weights in (None, found.gm[found.mask], found.wm[found.mask])
+    )
+    return tuple(
+        RegionVolume(
+            index=n, name=name, volume_ml=float(total[n]), gm_ml=float(gm[n]), wm_ml=float(wm[n])
+        )
+        for n, name in aseg.NAMES.items()
+    )

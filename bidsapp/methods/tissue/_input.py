@@ -1,0 +1,56 @@
+"""Check an image and bring its intensities to a known range."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.methods._findings import UnusableImageError
+from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.orientation import to_ras_order
+
+# Narrower than any brain after infancy, and wider than any scanner's bore.
+_NARROWEST_MM, _WIDEST_MM = 60.0, 800.0
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """`volume` is in RAS order and holds ``(input - offset) / gain``, with the background at 0."""
+
+    volume: Volume
+    source_grid: Grid
+    offset: float
+    gain: float
+
+
+def prepare(image: Array, voxel_to_world: Array) -> Head:
+    image, voxel_to_world = np.asarray(image), np.asarray(voxel_to_world, float)
+    if image.ndim != 3:
+        raise ValueError(f"image must have three axes, got the shape {image.shape}.")
+    if voxel_to_world.shape != (4, 4) or not abs(np.linalg.det(voxel_to_world)) > 0:
+        raise ValueError(
+            f"voxel_to_world must be an invertible 4 x 4 matrix, got {voxel_to_world}."
+        )
+    grid = Grid(image.shape, voxel_to_world)
+    extent_mm = grid.spacing_mm * grid.shape
+    if extent_mm.min() < _NARROWEST_MM or extent_mm.max() > _WIDEST_MM:
+        raise UnusableImageError(
+            f"The image covers {' x '.join(f'{mm:.0f}' for mm in extent_mm)} mm, which cannot be "
+            "a whole human brain. If it is one, check the voxel size and units in its header."
+        )
+    volume = to_ras_order(Volume(as_float32(image), grid))
+    finite = np.isfinite(volume.data)
+    sample = volume.data[::2, ::2, ::2][finite[::2, ::2, ::2]]
+    low, high = np.quantile(sample, (0.01, 0.995)) if sample.size else (0, 0)
+    if not high > low:
+        raise UnusableImageError(
+            "The image is empty: nearly all its voxels have the same value. "
+            "Convert it again from the scanner's files."
+        )
+    # Where the background is missing, the darkest voxels are tissue and no offset is known.
+    offset = float(low if finite.mean() > 0.9 else min(low, 0))
+    data = (volume.data - np.float32(offset)) / np.float32(high - offset)
+    data[~finite] = 0
+    return Head(
+        Volume(np.clip(data, 0, 100, out=data), volume.grid), grid, offset, float(high - offset)
+    )

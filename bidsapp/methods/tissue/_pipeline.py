@@ -1,0 +1,176 @@
+"""The order of the steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bidsapp.atlas.template import Template, load_template
+from bidsapp.methods.tissue import _checks as checks
+from bidsapp.methods.tissue._amap import classify
+from bidsapp.methods.tissue._assemble import Segmentation, assemble
+from bidsapp.methods.tissue._bias import refine_bias, rough_bias
+from bidsapp.methods.tissue._cleanup import clean_up
+from bidsapp.methods.tissue._denoise import denoise, sharpen
+from bidsapp.methods.tissue._extraction import extract_tissue
+from bidsapp.methods.tissue._input import prepare
+from bidsapp.methods.tissue._intensity import Levels, to_tissue_scale
+from bidsapp.methods.tissue._intracranial import intracranial_mask, is_skull_stripped
+from bidsapp.methods.tissue._local_levels import adapt_locally
+from bidsapp.methods.tissue._locate import locate_brain
+from bidsapp.methods.tissue._normalise import brain_only, register_coarsely, register_finely
+from bidsapp.methods.tissue._partition import partition
+from bidsapp.methods.tissue._priors import Priors
+from bidsapp.methods.tissue._result import TissueResult
+from bidsapp.methods.tissue._settings import TissueSettings
+from bidsapp.methods.tissue._ventricles import find_ventricles
+from bidsapp.methods.tissue._white_matter import (
+    find_hyperintensities,
+    find_wm_shores,
+    tissue_fractions,
+)
+from bidsapp.methods.tissue._working_grid import WorkingGrid
+from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.grid import Volume, transform_points
+from bidsapp.volume.morphology import closing, fill_holes
+from bidsapp.volume.registration.deformation import Deformation
+from bidsapp.volume.resample import Sampler
+
+# How far the template's brain surface may be off after each registration.
+_AFFINE_SLACK_MM, _WARPED_SLACK_MM = 6.0, 3.0
+_CROP_MARGIN_MM = 13.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Brain:
+    """The extracted brain on the working grid. `scaled` is on the global tissue scale."""
+
+    bias: Array
+    corrected: Volume
+    levels: Levels
+    scaled: Volume
+    tissue: Mask
+    mask: Mask
+    skull_stripped: bool
+    warp: Deformation
+    priors: Priors
+
+
+def segment_tissue(
+    image: Array,
+    voxel_to_world: Array,
+    *,
+    settings: TissueSettings | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> TissueResult:
+    """Segment a T1-weighted image of a head, or of a brain without its skull.
+
+    Parameters
+    ----------
+    image : (X, Y, Z) ndarray
+        In any axis order and intensity range. Voxels that are not finite count as background.
+    voxel_to_world : (4, 4) ndarray
+        From indices to RAS millimetres. The origin does not matter.
+    settings : TissueSettings, optional
+    progress : callable, optional
+        Called before each step with its name and the share of the work that is done.
+
+    Raises
+    ------
+    UnusableImageError
+        If the image is empty, holds no whole brain or has no T1 contrast.
+
+    References
+    ----------
+    Dahnke 2018, chapter 5. docs/tissue.md says where this differs.
+    """
+    settings = settings or TissueSettings()
+    announce = progress or (lambda step, share: None)
+    # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
+    with threadpool_limits(1, user_api="blas"):
+        announce("finding the brain", 0.0)
+        head, template = prepare(image, voxel_to_world), load_template()
+        pose = locate_brain(head.volume, template)
+        checks.require_brain(pose, head.volume.grid, template)
+        outline_mm = transform_points(pose.fixed_to_moving, template.outline_mm)
+        working = WorkingGrid.around(head.volume.grid, outline_mm, _CROP_MARGIN_MM)
+
+        announce("denoising", 0.12)
+        # In large voxels, anatomy is as fine as noise and would be filtered with it.
+        coarseness = float(np.prod(np.maximum(working.native.spacing_mm, 1))) ** (2 / 3)
+        reduced = working.reduce(head.volume.data)
+        denoised = Volume(
+            working.refine(denoise(reduced, 1.6 * settings.denoising / coarseness)), working.grid
+        )
+
+        announce("correcting bias and extracting the brain", 0.22)
+        brain = _extract(denoised, template, pose.fixed_to_moving, settings)
+
+        announce("classifying tissue", 0.58)
+        label, lesions, gm, wm = _classify(brain, working, settings)
+
+        announce("registering to the template", 0.76)
+        healed = Volume(np.where(lesions, np.float32(3), brain.scaled.data), working.grid)
+        moving = brain_only(healed, label > 1.5)
+        warp = register_finely(moving, template, brain.warp)
+
+        announce("labelling regions", 0.88)
+        priors = Priors(template, warp.to_moving(working.grid))
+        segmentation = Segmentation(
+            working=working,
+            bias=brain.bias,
+            levels=brain.levels,
+            mask=brain.mask,
+            gm=gm,
+            wm=wm,
+            lesions=lesions,
+            regions=partition(brain.scaled.data, label, lesions, priors),
+            warp=warp,
+            skull_stripped=brain.skull_stripped,
+        )
+        measured = checks.measure(segmentation, head.volume, pose, moving, priors)
+        return assemble(head, segmentation, measured, checks.judge(measured, brain.skull_stripped))
+
+
+def _extract(image: Volume, template: Template, affine: Array, settings: TissueSettings) -> _Brain:
+    """Bias, brain and registration each need the others, so all are estimated twice."""
+    grid = image.grid
+    placed = Priors(template, Sampler(grid, np.linalg.inv(affine)))
+    bias, levels = refine_bias(image, rough_bias(image, placed), placed.depth_mm > 4, placed, 15.0)
+    checks.require_t1_contrast(levels)
+    scaled = Volume(to_tissue_scale(image.data / bias, levels), grid)
+    tissue = extract_tissue(scaled.data, placed, _AFFINE_SLACK_MM)
+    warp = register_coarsely(brain_only(scaled, tissue), template, affine)
+
+    priors = Priors(template, warp.to_moving(grid))
+    stiffness_mm = 16 * 0.35**settings.bias_correction
+    bias, levels = refine_bias(image, bias, priors.depth_mm > 2, priors, stiffness_mm)
+    checks.require_t1_contrast(levels)
+    corrected = Volume(image.data / bias, grid)
+    scaled = Volume(to_tissue_scale(corrected.data, levels), grid)
+    tissue = extract_tissue(scaled.data, priors, _WARPED_SLACK_MM)
+    # The warp follows a shrunken brain inwards; the affine still knows where the skull is.
+    mask = intracranial_mask(scaled, tissue, np.maximum(priors.depth_mm, placed.depth_mm - 2))
+    stripped = is_skull_stripped(corrected, mask)
+    if stripped:
+        mask &= tissue | fill_holes(closing(corrected.data > 0.02, 3.0, grid.spacing_mm))
+    return _Brain(bias, corrected, levels, scaled, tissue, mask, stripped, warp, priors)
+
+
+def _classify(
+    brain: _Brain, working: WorkingGrid, settings: TissueSettings
+) -> tuple[Array, Mask, Array, Array]:
+    """The label map, the hyperintensities and the fractions of GM and WM."""
+    grid, priors = working.grid, brain.priors
+    voxel_mm = np.maximum(working.native.spacing_mm, grid.spacing_mm)
+    sharp = Volume(sharpen(brain.corrected.data, voxel_mm / grid.spacing_mm), grid)
+    local = adapt_locally(sharp, brain.levels, brain.tissue, priors, settings.local_adaptation)
+    label = clean_up(
+        classify(Volume(local, grid), brain.mask), brain.tissue, priors, settings.cleanup
+    )
+    fluid = find_ventricles(label, priors)
+    blur_mm = min(float(voxel_mm.max()), 3.0)
+    lesions = find_hyperintensities(label, fluid, priors, blur_mm)
+    gm, wm = tissue_fractions(label, lesions, find_wm_shores(label, fluid, priors, blur_mm))
+    return label, lesions, gm, wm

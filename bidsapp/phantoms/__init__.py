@@ -1,0 +1,1 @@
+"""Private: simulated inputs with known truth, for the demo, tests and benchmarks."""

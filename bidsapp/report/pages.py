@@ -1,0 +1,43 @@
+"""Render the self-contained HTML pages."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from bidsapp import __version__
+from bidsapp.report import palette
+
+
+def participant_page(participant: str, sections: Sequence[Mapping[str, Any]]) -> str:
+    """`sections` are stage records, with their figures as bytes."""
+    page = _environment().get_template("participant.html")
+    return page.render(participant=participant, sections=sections)
+
+
+def group_page(rows: Sequence[Mapping[str, Any]], pass_rps: float) -> str:
+    return _environment().get_template("group.html").render(rows=rows, pass_rps=pass_rps)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    # A wheel carries the templates inside the package; a checkout has them beside it.
+    package = Path(__file__).parents[1]
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader([package / "templates", package.parent / "templates"]),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["data_url"] = _data_url
+    environment.filters["scan_name"] = lambda source: source.rpartition("/")[2].partition(".")[0]
+    environment.globals.update(version=__version__, palette=palette)
+    return environment
+
+
+def _data_url(webp: bytes) -> str:
+    return "data:image/webp;base64," + base64.b64encode(webp).decode()

@@ -1,0 +1,24 @@
+"""Colours that the figures and their keys in the pages share."""
+
+from bidsapp.atlas import aseg
+
+LINES = {"mask": "#ffe14d", "pial": "#ff5a36", "white": "#1e90ff"}
+TISSUES = {"CSF": "#e6b800", "GM": "#d9532c", "WM": "#1e78d2"}
+REGIONS: dict[str, tuple[tuple[int, ...], str]] = {
+    "Left cortex": ((aseg.CORTEX.left,), "#cd3e4e"),
+    "Right cortex": ((aseg.CORTEX.right,), "#3e8ecd"),
+    "Ventricles": (aseg.VENTRICLES, "#b45aff"),
+    "Choroid plexus": (aseg.CHOROID_PLEXUS, "#00e0d0"),
+    "Thalamus": (aseg.THALAMUS, "#00a01e"),
+    "Caudate": (aseg.CAUDATE, "#7adcf5"),
+    "Putamen": (aseg.PUTAMEN, "#ec0db0"),
+    "Pallidum": (aseg.PALLIDUM, "#0c30ff"),
+    "Accumbens": (aseg.ACCUMBENS, "#ffa500"),
+    "Hippocampus": (aseg.HIPPOCAMPUS, "#e6e000"),
+    "Amygdala": (aseg.AMYGDALA, "#67ffb4"),
+    "Ventral diencephalon": (aseg.VENTRAL_DC, "#8c3c1e"),
+    "Brainstem": ((aseg.BRAINSTEM,), "#4b7d96"),
+    "Cerebellar cortex": (aseg.CEREBELLAR_CORTEX, "#e69422"),
+    "Cerebellar WM": (aseg.CEREBELLAR_WM, "#b4f064"),
+    "WM hyperintensities": ((aseg.WM_HYPOINTENSITY,), "#ff0000"),
+}

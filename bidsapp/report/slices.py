@@ -1,0 +1,100 @@
+"""Rows of slices with contours or colours on them."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.resample import Sampler
+
+_WIDTH_PX, _DPI = 1800, 100
+_PIXEL_MM = 0.5
+# The axes that point right and up in the picture, and the letters at its left and right edge.
+_PLANES = {"axial": (0, 1, "LR"), "coronal": (0, 2, "LR"), "sagittal": (1, 2, "PA")}
+
+
+@dataclass(frozen=True, eq=False)
+class Contour:
+    """A line where `volume` crosses `level`."""
+
+    volume: Volume
+    colour: str
+    level: float = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A plane, and where along the view's box it lies, from 0 to 1."""
+
+    plane: str
+    position: float
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A box from `low_mm` to `high_mm` in an upright frame, which `to_world` places in the image."""
+
+    to_world: Array
+    low_mm: Array
+    high_mm: Array
+
+    def sampler(self, cut: Cut) -> Sampler:
+        across, up, _ = _PLANES[cut.plane]
+        through = 3 - across - up
+        size_mm = self.high_mm - self.low_mm
+        matrix = np.zeros((4, 4))
+        matrix[through, 0], matrix[up, 1], matrix[across, 2] = 1, _PIXEL_MM, _PIXEL_MM
+        matrix[:, 3] = *self.low_mm, 1
+        matrix[through, 3] += cut.position * size_mm[through]
+        shape = (1, int(size_mm[up] / _PIXEL_MM), int(size_mm[across] / _PIXEL_MM))
+        return Sampler(Grid(shape, matrix), self.to_world)
+
+
+def draw_slices(
+    anatomy: Volume,
+    window: tuple[float, float],
+    view: View,
+    cuts: Sequence[Cut],
+    *,
+    contours: Sequence[Contour] = (),
+    labels: tuple[Volume, Array] | None = None,
+) -> bytes:
+    """One row of slices as WebP. `labels` is a label image and its table of RGBA colours."""
+    samplers = [view.sampler(cut) for cut in cuts]
+    widths = [sampler.target.shape[2] for sampler in samplers]
+    height = max(sampler.target.shape[1] for sampler in samplers)
+    figure = Figure(
+        (_WIDTH_PX / _DPI, _WIDTH_PX / _DPI * height / sum(widths)), _DPI, facecolor="k"
+    )
+    layout = {"wspace": 0, "left": 0, "right": 1, "bottom": 0, "top": 1}
+    panels = figure.subplots(1, len(cuts), squeeze=False, width_ratios=widths, gridspec_kw=layout)[
+        0
+    ]
+    for axes, cut, sampler in zip(panels, cuts, samplers, strict=True):
+        grey = (sampler.linear(anatomy, window[0])[0] - window[0]) / (window[1] - window[0])
+        picture = np.repeat(np.clip(grey, 0, 1)[..., None], 3, axis=2)
+        if labels:
+            colours = labels[1][sampler.labels(labels[0])[0]]
+            picture += colours[..., 3:] * (colours[..., :3] - picture)
+        axes.imshow((255 * picture).astype(np.uint8), origin="lower", interpolation="bilinear")
+        for contour in contours:
+            values = sampler.linear(contour.volume)[0]
+            if values.min() < contour.level < values.max():
+                axes.contour(values, [contour.level], colors=contour.colour, linewidths=0.7)
+        style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
+        for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):
+            axes.text(x, 0.97, letter, **style)
+        if cut.plane == "sagittal":
+            axes.text(0.86, 0.09, "left" if cut.position < 0.5 else "right", **style)
+        axes.set_axis_off()
+    return as_webp(figure)
+
+
+def as_webp(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="webp", pil_kwargs={"quality": 90, "method": 1})
+    return buffer.getvalue()

@@ -1,0 +1,68 @@
+"""Tell the user what happens: progress bars on a terminal, plain lines elsewhere and in the log."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.logging import RichHandler
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from bidsapp.errors import ExitCode, UserError
+
+_log = logging.getLogger("bidsapp")
+_PLAIN = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
+_terminal = Console(stderr=True)
+
+
+@contextmanager
+def logging_to(output_dir: Path, verbosity: int) -> Iterator[None]:
+    """Log to standard error, and in full to a file that no other job shares."""
+    path = output_dir / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{os.urandom(3).hex()}.log"
+    try:
+        path.parent.mkdir(exist_ok=True)
+        file = logging.FileHandler(path, encoding="utf-8", errors="replace")
+    except OSError as error:
+        message = f"The log {path} cannot be created ({error.strerror})."
+        raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT) from error
+    file.setFormatter(_PLAIN)
+    screen: logging.Handler
+    if sys.stderr.isatty():
+        screen = RichHandler(console=_terminal, show_path=False, log_time_format="%H:%M:%S")
+    else:
+        screen = logging.StreamHandler(sys.stderr)
+        screen.setFormatter(_PLAIN)
+    screen.setLevel(logging.DEBUG if verbosity else logging.INFO)
+    _log.setLevel(logging.DEBUG)
+    for handler in (file, screen):
+        _log.addHandler(handler)
+    try:
+        yield
+    finally:
+        for handler in (file, screen):
+            _log.removeHandler(handler)
+            handler.close()
+
+
+@contextmanager
+def progress_of(title: str) -> Iterator[Callable[[str, float], None]]:
+    """Yield a function that takes the next step's name and the share that is done."""
+    on_terminal = sys.stderr.isatty()
+    columns = (
+        TextColumn(title, markup=False),
+        BarColumn(20),
+        TimeElapsedColumn(),
+        "{task.description}",
+    )
+    with Progress(*columns, console=_terminal, transient=True, disable=not on_terminal) as bars:
+        task = bars.add_task("", total=1)
+
+        def advance(step: str, share: float) -> None:
+            bars.update(task, completed=share, description=step)
+            _log.log(logging.DEBUG if on_terminal else logging.INFO, "%s: %s", title, step)
+
+        yield advance

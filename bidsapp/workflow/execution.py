@@ -1,0 +1,94 @@
+"""Run one stage on one scan: skip it if it is finished, and contain its failure."""
+
+import hashlib
+import json
+import logging
+import time
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from bidsapp import __version__
+from bidsapp.dataset.derivatives import DerivativeWriter
+from bidsapp.dataset.records import Record, is_complete, read_record, write_record
+from bidsapp.dataset.scan import Scan
+from bidsapp.errors import ExitCode, UserError
+from bidsapp.methods import UnusableImageError
+from bidsapp.workflow.console import progress_of
+from bidsapp.workflow.job import Job
+from bidsapp.workflow.options import Options
+from bidsapp.workflow.plan import Stage
+
+_log = logging.getLogger(__name__)
+
+
+def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> ExitCode:
+    title, output_dir = f"{scan.stem} {stage.name}", options.output_dir
+    earlier = read_record(output_dir, str(scan.relative), stage.name)
+    record = Record(
+        stage=stage.name, source=str(scan.relative), status="running", version=__version__
+    )
+    fingerprint = ""
+    try:
+        fingerprint = _fingerprint(scan, settings)
+        if earlier and earlier.fingerprint == fingerprint and is_complete(output_dir, earlier):
+            _log.info("%s: already finished", title)
+            record = earlier
+        else:
+            write_record(output_dir, record)
+            record = _compute(
+                stage, scan, settings, options, replace(record, fingerprint=fingerprint)
+            )
+            write_record(output_dir, record)
+            _log.info("%s: finished in %.0f s", title, record.seconds)
+    except Exception as error:
+        failure = _explain(error, scan)
+        _log.error("%s failed: %s", title, failure)
+        _log.debug("Where it failed:", exc_info=True)
+        # An input that is out of reach for now, as after `datalad drop`, voids no finished result.
+        if fingerprint or not (earlier and is_complete(output_dir, earlier)):
+            with suppress(UserError):
+                write_record(output_dir, replace(record, status="failed", error=str(failure)))
+        return failure.exit_code
+    for finding in record.findings:
+        level = logging.WARNING if finding["is_warning"] else logging.INFO
+        _log.log(level, "%s: %s", title, finding["message"])
+    return ExitCode.SUCCESS
+
+
+def _compute(stage: Stage, scan: Scan, settings: Any, options: Options, record: Record) -> Record:
+    started = time.monotonic()
+    writer = DerivativeWriter(options.output_dir, scan, asdict(settings))
+    with progress_of(f"{scan.stem} {stage.name}") as progress:
+        outcome = stage.load().run(
+            Job(
+                scan=scan,
+                settings=settings,
+                writer=writer,
+                progress=progress,
+                memory_mb=options.memory_mb,
+            )
+        )
+    seconds = round(time.monotonic() - started, 1)
+    return replace(
+        record, status="done", seconds=seconds, outputs=writer.written, **asdict(outcome)
+    )
+
+
+def _fingerprint(scan: Scan, settings: Any) -> str:
+    causes = json.dumps([scan.checksum(), asdict(settings), __version__], sort_keys=True)
+    return hashlib.sha256(causes.encode()).hexdigest()
+
+
+def _explain(error: Exception, scan: Scan) -> UserError:
+    if isinstance(error, UserError):
+        return error
+    if isinstance(error, UnusableImageError):
+        return UserError(f"{scan.relative}: {error}", ExitCode.BAD_DATA)
+    if isinstance(error, MemoryError):
+        return UserError(f"{scan.relative}: memory ran out. Give the job more.", ExitCode.FAILURE)
+    return UserError(
+        f"{scan.relative}: unexpected {type(error).__name__} ({error}). This is a fault in "
+        "Kopfwerk; please report it with the log from the output's logs folder.",
+        ExitCode.FAILURE,
+    )

@@ -1,0 +1,61 @@
+"""Prepare the process, then run a level. The imports inside functions wait for that preparation."""
+
+import logging
+from dataclasses import replace
+
+from bidsapp import __version__
+from bidsapp.errors import ExitCode, UserError
+from bidsapp.workflow.options import LEVELS, Options
+from bidsapp.workflow.resources import limit_threads, place_caches
+
+_log = logging.getLogger(__name__)
+
+
+def launch(options: Options) -> ExitCode:
+    threads = _prepare_process(options)
+    from bidsapp.dataset.discovery import check_dataset
+    from bidsapp.dataset.filters import read_filter
+    from bidsapp.dataset.output_folder import prepare_output
+    from bidsapp.workflow.config import load_settings
+    from bidsapp.workflow.console import logging_to
+    from bidsapp.workflow.group import run_group
+    from bidsapp.workflow.participant import run_participants
+
+    # Everything that can be wrong with the arguments shows before anything is written.
+    check_dataset(options.bids_dir, skip_validation=options.skip_validation)
+    settings = load_settings(options.config_file)
+    wanted = read_filter(options.filter_file, options.sessions)
+    prepare_output(options.output_dir, options.bids_dir)
+    with logging_to(options.output_dir, options.verbosity):
+        _log.info("Kopfwerk %s, %s level, threads: %d", __version__, options.level, threads)
+        try:
+            if options.level == "group":
+                return run_group(options, wanted)
+            return run_participants(options, wanted, settings)
+        except UserError as error:
+            _log.error("%s", error)
+            return error.exit_code
+
+
+def launch_demo(options: Options) -> ExitCode:
+    """Simulate a dataset, run both levels on it and print where the report is."""
+    _prepare_process(options)
+    from bidsapp.dataset.simulated import write_simulated_dataset
+    from bidsapp.phantoms.head import simulate_head
+
+    print(
+        f"Simulating a head in {options.bids_dir}. The first run also compiles the kernels.",
+        flush=True,
+    )
+    images = {"sub-demo/anat/sub-demo_T1w.nii.gz": simulate_head().t1w}
+    write_simulated_dataset(options.bids_dir, images)
+    for level in LEVELS:
+        if code := launch(replace(options, level=level)):
+            return code
+    print(f"Report: {(options.output_dir / 'sub-demo.html').absolute()}")
+    return ExitCode.SUCCESS
+
+
+def _prepare_process(options: Options) -> int:
+    place_caches(options.work_dir)
+    return limit_threads(options.cpus, options.threads_per_process)

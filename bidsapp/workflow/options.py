@@ -1,0 +1,28 @@
+"""What the user asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+LEVELS = ("participant", "group")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Empty selections select everything, and None leaves a limit to the machine."""
+
+    bids_dir: Path
+    output_dir: Path
+    level: str
+    participants: Sequence[str] = ()
+    sessions: Sequence[str] = ()
+    filter_file: Path | None = None
+    stages: Sequence[str] = ()
+    config_file: Path | None = None
+    cpus: int | None = None
+    threads_per_process: int | None = None
+    memory_mb: float | None = None
+    work_dir: Path | None = None
+    skip_validation: bool = False
+    reports_only: bool = False
+    verbosity: int = 0

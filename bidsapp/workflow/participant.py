@@ -1,0 +1,68 @@
+"""The participant level: every stage on every selected scan, then each participant's report."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.discovery import find_scans, list_participants
+from bidsapp.dataset.filters import EntityFilter
+from bidsapp.dataset.records import read_figures, read_records
+from bidsapp.errors import ExitCode, UserError
+from bidsapp.report.pages import participant_page
+from bidsapp.workflow.execution import run_stage
+from bidsapp.workflow.options import Options
+from bidsapp.workflow.plan import plan_stages
+
+_log = logging.getLogger(__name__)
+
+
+def run_participants(
+    options: Options, wanted: EntityFilter, settings: Mapping[str, Any]
+) -> ExitCode:
+    """A failure stops only its own scan. The exit code names the cause if all failures share one."""
+    stages = plan_stages(options.stages)
+    suffixes = sorted({stage.suffix for stage in stages})
+    codes, handled = [], 0
+    for participant in dict.fromkeys(options.participants or list_participants(options.bids_dir)):
+        if "/" in participant or not (options.bids_dir / f"sub-{participant}").is_dir():
+            _log.error("%s has no participant sub-%s.", options.bids_dir, participant)
+            codes.append(ExitCode.NOTHING_SELECTED)
+            continue
+        if not options.reports_only:
+            scans = find_scans(options.bids_dir, participant, suffixes, wanted)
+            if not scans:
+                _log.warning(
+                    "sub-%s has no %s image to process.", participant, " or ".join(suffixes)
+                )
+                continue
+            for stage in stages:
+                inputs = [scan for scan in scans if scan.suffix == stage.suffix]
+                codes += [run_stage(stage, scan, settings[stage.name], options) for scan in inputs]
+        try:
+            handled += _write_report(options, participant)
+        except UserError as error:
+            _log.error("%s", error)
+            codes.append(error.exit_code)
+    failures = [code for code in codes if code]
+    if failures:
+        _log.error("%d of %d tasks failed; the reasons stand above.", len(failures), len(codes))
+        return failures[0] if len(set(failures)) == 1 else ExitCode.FAILURE
+    if not handled:
+        missing = "finished outputs" if options.reports_only else f"{' or '.join(suffixes)} image"
+        message = f"No {missing} matched. Check the dataset's path, the labels and the filters."
+        raise UserError(message, ExitCode.NOTHING_SELECTED)
+    return ExitCode.SUCCESS
+
+
+def _write_report(options: Options, participant: str) -> bool:
+    sections = [
+        {**asdict(record), "figures": read_figures(options.output_dir, record)}
+        for record in read_records(options.output_dir, participant)
+    ]
+    if sections:
+        path = options.output_dir / f"sub-{participant}.html"
+        write_atomically(path, participant_page(participant, sections))
+        _log.info("Report: %s", path)
+    return bool(sections)

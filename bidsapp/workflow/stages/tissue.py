@@ -1,0 +1,178 @@
+"""The tissue stage: maps, volumes, regions, template space and the quality rating of one T1w."""
+
+import logging
+from dataclasses import asdict
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.atlas.template import SPACE
+from bidsapp.dataset import itk
+from bidsapp.dataset.derivatives import DerivativeWriter
+from bidsapp.dataset.nifti import MNI_CODE, Frame, read_volume
+from bidsapp.methods.quality import rate_quality
+from bidsapp.methods.tissue import (
+    TemplateMaps,
+    TemplateWarp,
+    TissueResult,
+    TissueSettings,
+    segment_tissue,
+    warp_to_template,
+)
+from bidsapp.report.tissue_figures import draw_tissue_figures
+from bidsapp.workflow.job import Job, Outcome
+
+_log = logging.getLogger(__name__)
+
+Settings = TissueSettings
+
+_VOLUMES = {
+    "gm_ml": {"Description": "Grey matter", "Units": "mL"},
+    "wm_ml": {"Description": "White matter, with its hyperintensities", "Units": "mL"},
+    "csf_ml": {"Description": "Cerebrospinal fluid", "Units": "mL"},
+    "wmh_ml": {"Description": "White matter hyperintensities", "Units": "mL"},
+    "tiv_ml": {"Description": "Total intracranial volume: GM + WM + CSF", "Units": "mL"},
+}
+_RATINGS = {
+    "ncr": {"Description": "Noise-to-contrast ratio"},
+    "icr": {"Description": "Inhomogeneity-to-contrast ratio"},
+    "res_mm": {"Description": "Root mean square of the voxel's edges", "Units": "mm"},
+    "noise_rps": {"Description": "Noise rating, from 100 (best) to 0"},
+    "bias_rps": {"Description": "Bias rating, from 100 (best) to 0"},
+    "resolution_rps": {"Description": "Resolution rating, from 100 (best) to 0"},
+    "iqr_rps": {"Description": "Overall rating from noise and resolution, from 100 (best) to 0"},
+    "grade": {"Description": "The overall rating as a letter from A+ to F"},
+}
+METRICS = {**_VOLUMES, **_RATINGS}
+_REGION_COLUMNS = {
+    "index": {"Description": "FreeSurfer's label number"},
+    "name": {"Description": "FreeSurfer's label name"},
+    "volume_ml": {"Description": "All voxels with this label", "Units": "mL"},
+    "gm_ml": {"Description": "The grey matter in them", "Units": "mL"},
+    "wm_ml": {"Description": "The white matter in them", "Units": "mL"},
+}
+_TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
+# Peak memory: a fixed part for the working grid, and a part for each voxel of the input.
+_BASE_MB, _MB_PER_VOXEL = 1200, 5e-5
+
+
+def run(job: Job) -> Outcome:
+    job.progress("reading", 0.0)
+    scan = read_volume(job.scan)
+    image, grid = scan.volume.data, scan.volume.grid
+    needed_mb = _BASE_MB + _MB_PER_VOXEL * image.size
+    if job.memory_mb and job.memory_mb < needed_mb:
+        _log.warning("%s needs about %.0f MB, more than was granted.", job.scan.relative, needed_mb)
+
+    tissue = segment_tissue(
+        image,
+        grid.voxel_to_world,
+        settings=job.settings,
+        progress=lambda step, share: job.progress(step, 0.02 + 0.75 * share),
+    )
+    job.progress("rating quality", 0.77)
+    quality = rate_quality(
+        image,
+        tissue.corrected,
+        gm=tissue.gm,
+        wm=tissue.wm,
+        csf=tissue.csf,
+        spacing_mm=grid.spacing_mm,
+    )
+    findings = (*scan.findings, *tissue.findings, *quality.findings)
+    volumes = {key: round(getattr(tissue, key), 3) for key in _VOLUMES}
+    ratings = {key: getattr(quality, key) for key in _RATINGS}
+    ratings = {key: value if key == "grade" else round(value, 4) for key, value in ratings.items()}
+    regions = [asdict(region) for region in tissue.region_volumes]
+
+    job.progress("writing", 0.8)
+    warped = warp_to_template(tissue)
+    _write_native(job.writer, tissue, scan.frame)
+    _write_warped(job.writer, warped)
+    _write_transforms(job.writer, tissue.warp)
+    job.writer.table("atlas-aseg_morph", _REGION_COLUMNS, regions)
+    job.writer.json("desc-quality_metrics", ratings)
+    job.writer.json(
+        "desc-tissue_metrics",
+        {
+            **volumes,
+            "skull_stripped": tissue.skull_stripped,
+            "warnings": [finding.message for finding in findings if finding.is_warning],
+        },
+    )
+
+    job.progress("drawing", 0.92)
+    figures = {
+        name: job.writer.figure(f"desc-{name}_T1w.webp", picture)
+        for name, picture in draw_tissue_figures(tissue, warped).items()
+    }
+    details = {
+        "shape": list(grid.shape),
+        "voxel_mm": grid.spacing_mm.round(2).tolist(),
+        "regions": regions,
+        "checks": tissue.checks,
+        "settings": asdict(job.settings),
+    }
+    return Outcome(
+        findings=findings, metrics={**volumes, **ratings}, figures=figures, details=details
+    )
+
+
+def _write_native(writer: DerivativeWriter, tissue: TissueResult, frame: Frame) -> None:
+    writer.image(
+        "desc-preproc_T1w",
+        tissue.corrected,
+        frame,
+        Description="Bias-corrected, not denoised",
+        SkullStripped=tissue.skull_stripped,
+    )
+    writer.image(
+        "desc-brain_mask", tissue.brain_mask, frame, Description="GM, WM and CSF", Type="Brain"
+    )
+    writer.labels("dseg", tissue.labels, frame, _TISSUES, Description="The largest tissue fraction")
+    writer.labels("atlas-aseg_dseg", tissue.regions, frame, aseg.NAMES, Description="Regions")
+    for name, fraction in {
+        "GM": tissue.gm,
+        "WM": tissue.wm,
+        "CSF": tissue.csf,
+        "WMH": tissue.wmh,
+    }.items():
+        writer.image(f"label-{name}_probseg", fraction, frame, Description=f"Fraction of {name}")
+
+
+def _write_warped(writer: DerivativeWriter, warped: TemplateMaps) -> None:
+    frame, space = Frame(warped.voxel_to_world, MNI_CODE, (1.0, 1.0, 1.0)), f"space-{SPACE}"
+    writer.image(
+        f"{space}_desc-preproc_T1w",
+        warped.corrected,
+        frame,
+        Description="Bias-corrected",
+        SkullStripped=True,
+    )
+    writer.image(
+        f"{space}_jacobian", warped.jacobian, frame, Description="Native volume per template volume"
+    )
+    for name, fraction in {"GM": warped.gm, "WM": warped.wm, "CSF": warped.csf}.items():
+        writer.image(
+            f"{space}_label-{name}_probseg",
+            np.clip(fraction, 0, 1),
+            frame,
+            Description=f"Fraction of {name}",
+        )
+        writer.image(
+            f"{space}_label-{name}_desc-modulated_probseg",
+            fraction * warped.jacobian,
+            frame,
+            Description=f"Fraction of {name} times the Jacobian, head size included; can exceed 1",
+        )
+
+
+def _write_transforms(writer: DerivativeWriter, warp: TemplateWarp) -> None:
+    for source, target, content in (
+        ("T1w", SPACE, itk.to_template_bytes(warp)),
+        (SPACE, "T1w", itk.from_template_bytes(warp)),
+    ):
+        description = f"ITK composite transform that resamples images from {source} to {target}"
+        writer.file(
+            f"from-{source}_to-{target}_mode-image_xfm", ".h5", content, Description=description
+        )
