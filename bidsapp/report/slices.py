@@ -84,7 +84,7 @@ def draw_slices(
         for contour in contours:
             values = sampler.linear(contour.volume)[0]
             if values.min() < contour.level < values.max():
-                axes.contour(values, [contour.level], colors=contour.colour, linewidths=0.7)
+                axes.contour(values, [contour.level], colors=contour.colour, linewidths=0.95)
         style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
         for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):
             axes.text(x, 0.97, letter, **style)

@@ -19,7 +19,7 @@ _POSITIONS = {
 }
 _OVERVIEW = (Cut("axial", 0.52), Cut("coronal", 0.53), Cut("coronal", 0.3), Cut("sagittal", 0.47))
 # Enough to show the skull, and too little to show a face.
-_MARGIN_MM = 8.0
+_MARGIN_MM = 9.0
 
 
 def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str, bytes]:

@@ -19,6 +19,8 @@ _BLOCK_SIGMA_MM = 8.0
 _ESTIMATES, _SWEEPS = 2, 3
 # Even without noise, pure tissue varies by about this much on the tissue scale.
 _SMALLEST_SD = 0.05
+# Voxels further from their class than this are mixed, or are bone or vessel.
+_PURE_RANGE = 0.25
 
 
 def classify(scaled: Volume, mask: Mask) -> Array:
@@ -33,13 +35,17 @@ def classify(scaled: Volume, mask: Mask) -> Array:
     noise = residual_noise(image, mask)
     # The field grows with the noise, from nothing in a clean image.
     coupling = as_float32(
-        min(4 * noise, 0.8) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1)
+        min(20 * noise, 3) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1)
     )
     sd = np.float32(max(noise, _SMALLEST_SD))
     for estimate in range(_ESTIMATES):
         if estimate:
             for index, level in enumerate((1, 2, 3)):
-                pure = mask & (np.abs(label - level) < 0.02 + sd)
+                pure = (
+                    mask
+                    & (np.abs(label - level) < _PURE_RANGE)
+                    & (np.abs(image - level) < _PURE_RANGE)
+                )
                 means[index] = local_average(image, pure, grid, _BLOCK_SIGMA_MM, level)
         for sweep in range(2 * _SWEEPS):
             _update_half(image, mask, means, sd, coupling, sweep % 2, label)

@@ -12,6 +12,7 @@ from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueRes
 from bidsapp.methods.tissue._working_grid import WorkingGrid
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.distance import nearest_label
+from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, uncrop
 from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.registration.deformation import Deformation
@@ -43,7 +44,8 @@ def assemble(
 ) -> TissueResult:
     working, native = found.working, found.working.native
     crop = native.cropped(working.box)
-    mask = rescale(found.mask, crop.shape) >= 0.5
+    # The slight blur decides large voxels that are exactly half inside.
+    mask = rescale(gaussian(found.mask, 0.4), crop.shape) > 0.5
 
     def fraction(data: Array) -> Array:
         steps = np.round(np.clip(rescale(data, crop.shape), 0, 1) * _FRACTION_STEPS)

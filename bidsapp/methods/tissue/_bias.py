@@ -10,7 +10,7 @@ from bidsapp.volume.grid import Volume
 from bidsapp.volume.rescale import coarsen, rescale
 from bidsapp.volume.smooth_field import SmoothField
 
-_SHORTEST_WAVE_MM = 45.0
+_ROUGH_WAVE_MM, _SHORTEST_WAVE_MM = 90.0, 38.0
 _FIT_SPACING_MM = 4.0
 # The spread of pure tissue as a share of the GM-WM difference. Cortex varies more than WM.
 _WM_SPREAD, _GM_SPREAD = 0.2, 0.3
@@ -26,7 +26,7 @@ def rough_bias(image: Volume, priors: Priors) -> Array:
     expected = rescale(np.interp(priors.t1, (1, 2, 3), (0.25, 0.68, 1)), shape)
     weight = rescale(priors.depth_mm > 4, shape) * expected**4 * (coarse.data > 0)
     log_ratio = np.log(np.maximum(coarse.data, 1e-6) / expected)
-    field, trust = SmoothField(coarse.grid, 2 * _SHORTEST_WAVE_MM), np.ones(shape)
+    field, trust = SmoothField(coarse.grid, _ROUGH_WAVE_MM), np.ones(shape)
     for _ in range(6):
         residual = log_ratio - field.fit(log_ratio, weight * trust, stiffness_mm=15)
         # Wide ventricles and lesions are darker than the template, and must not count.

@@ -16,9 +16,9 @@ from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
 
-# Noise, geometric phantoms and necks reach a local correlation of about 0.1.
-_LEAST_SIMILARITY = 0.14
-_LEAST_COVERAGE = 0.7
+# Noise, geometric phantoms and necks reach a local correlation of up to 0.15.
+_LEAST_SIMILARITY = 0.16
+_LEAST_COVERAGE = 0.75
 # (WM - GM) / WM. Spin-echo images have about 0.12, inversion-prepared ones 0.25 to 0.45.
 _LEAST_CONTRAST = 0.04
 
@@ -43,7 +43,7 @@ def require_t1_contrast(levels: Levels) -> None:
         raise UnusableImageError(
             "The image has no T1 contrast: with WM at 1, GM is "
             f"{levels.gm:.2f} and CSF {levels.csf:.2f}, where each should be clearly darker than "
-            "the last. It may be T2- or PD-weighted, or show an infant's unmyelinated brain."
+            "the last. It may show no brain, be T2- or PD-weighted, or be of an infant."
         )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bidsapp.atlas import aseg
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.growing import grow_regions
@@ -18,7 +19,7 @@ _BRIGHTEST_WM = 3.7
 # A path from WM to the pia only descends. Rising by a tenth of a tissue step, as it must
 # to cross CSF into the dura, costs as much as this many tenths of a millimetre.
 _CLIMB_COST_MM = 12.0
-_REACH_MM = 7.0
+_REACH_MM = 10.0
 
 
 def extract_tissue(scaled: Array, priors: Priors, slack_mm: float) -> Mask:
@@ -37,8 +38,11 @@ def extract_tissue(scaled: Array, priors: Priors, slack_mm: float) -> Mask:
     seeds = np.zeros(scaled.shape, np.int16)
     seeds[tissue & ((depth_mm < -slack_mm) | (~plausible & (depth_mm < slack_mm)))] = _HEAD
     seeds[thick_white | (bulk & expected)] = _BRAIN
-    # Blades of WM are nearly free to follow; GM costs its length.
-    cost_per_mm = np.clip(2.9 - scaled, 0.15, 1.3)
+    # Blades of WM are nearly free to follow, and GM costs its length. That limits the cortex to
+    # about 5 mm where the template expects none, as at the sinuses, and lets it be deep elsewhere.
+    cost_per_mm = np.clip(2.9 - scaled, 0.15, 1.3) * (2.2 - 1.6 * (priors.gm + priors.wm))
+    # The WM of the cerebellar folia is too thin to be seen.
+    cost_per_mm[aseg.is_in(priors.labels, aseg.CEREBELLUM)] *= 0.6
     regions = grow_regions(
         seeds,
         tissue,

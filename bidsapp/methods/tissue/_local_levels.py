@@ -15,10 +15,10 @@ from bidsapp.volume.grid import Volume
 from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import shrink_one_voxel
 
-_SIGMA_MM = 7.0
+_SIGMA_MM = 5.0
 _CSF_SIGMA_MM = 20.0
 # A nucleus is at most this far from GM towards WM, which leaves the two a contrast.
-_BRIGHTEST_NUCLEUS = 0.45
+_BRIGHTEST_NUCLEUS = 0.3
 
 
 def adapt_locally(
@@ -34,7 +34,7 @@ def adapt_locally(
 
     def follow(level: float | Array, weight: Array, sigma_mm: float) -> Array:
         local = local_average(image, weight, grid, sigma_mm, float(level))
-        return np.asarray(level + min(1.5 * strength, 1) * (local - level))
+        return np.asarray(level + min(2 * strength, 1) * (local - level))
 
     pure_wm = shrink_one_voxel(plain & (scaled > 2.6) & (scaled < 3.5))
     wm = follow(levels.wm, flat * pure_wm, _SIGMA_MM)
@@ -47,9 +47,7 @@ def adapt_locally(
     )
     own = weighted_gaussian(image, nuclei & (scaled > 1.8), 3.0, grid.spacing_mm)
     excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
-    gm += (
-        min(2 * strength, 1) * excess * np.minimum(1.5 * gaussian(nuclei, 1.5, grid.spacing_mm), 1)
-    )
+    gm += min(2 * strength, 1) * excess * np.minimum(gaussian(nuclei, 1.0, grid.spacing_mm), 1)
 
     gm = np.minimum(gm, wm - 0.4 * (levels.wm - levels.gm))
     return to_tissue_scale(

@@ -1,6 +1,8 @@
 """Find the brain: an affine registration that needs no origin, mask or bias correction."""
 
+from collections.abc import Iterable
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -17,17 +19,38 @@ from bidsapp.volume.rescale import coarsen
 # The template has no head, so it is compared up to the dark band of CSF and bone around it.
 _SKULL_BAND_MM = 4.0
 _SURFACE_ZONE_MM = 12.0
-# Sizes against the template, which is larger than most adult brains.
-_SIZES = (0.8, 0.93)
-# Degrees about the left-right, front-back and vertical axes. Nodding varies most.
-_USUAL_TURNS = [
-    *((pitch, 0, 0) for pitch in range(-45, 46, 15)),
-    *product((-30, 0, 30), (-25, 0, 25), (-25, 25)),
-    *product((-30, 0, 30), (-25, 25), (0,)),
-]
-_STARTS_REFINED = 4
 # Heads that are found reach 0.3 and more; a pose in the neck or upside down stays near 0.15.
-CONVINCING_SIMILARITY = 0.22
+CONVINCING_SIMILARITY = 0.25
+
+
+class _Search(NamedTuple):
+    """Sizes are against the template, which is larger than most adult brains."""
+
+    turns: Rotation
+    sizes: tuple[float, ...]
+    starts_refined: int
+
+
+def _turns(*degrees: Iterable[int]) -> Rotation:
+    """Every combination of nodding, leaning sideways and turning."""
+    return Rotation.from_euler("xyz", list(product(*degrees)), degrees=True)
+
+
+# Each runs only if those before it found nothing convincing. The last is for headers that name
+# the axes wrongly: it tries the 24 ways to lay a head along them.
+_SEARCHES = (
+    _Search(_turns(range(-36, 37, 18), (-20, 0, 20), (-20, 0, 20)), (0.8, 0.93), 3),
+    _Search(
+        _turns(range(-60, 61, 15), range(-30, 31, 15), range(-45, 46, 15)), (0.7, 0.8, 0.9), 10
+    ),
+    _Search(
+        Rotation.concatenate(
+            [axes * _turns((-20, 0, 20), (0,), (0,)) for axes in Rotation.create_group("O")]
+        ),
+        (0.7, 0.8, 0.92),
+        10,
+    ),
+)
 
 
 def locate_brain(head: Volume, template: Template) -> AffineFit:
@@ -38,27 +61,32 @@ def locate_brain(head: Volume, template: Template) -> AffineFit:
     weight = Volume(dilate(inside, _SKULL_BAND_MM, brain.grid.spacing_mm), brain.grid)
     interior = Volume(erode(inside, _SURFACE_ZONE_MM, brain.grid.spacing_mm), brain.grid)
 
-    def best_of(turns: Rotation) -> AffineFit:
-        matrices = [size * matrix for matrix in turns.as_matrix() for size in _SIZES]
-        starts = search_poses(brain, weight, moving, matrices, spacing_mm=8.0)[:_STARTS_REFINED]
-        fits = [refine_affine(brain, weight, moving, s.fixed_to_moving, 6.0, 20) for s in starts]
-        coarse = max(fits, key=lambda fit: fit.similarity).fixed_to_moving
-        # Behind a thin skull, coarse images pass the scalp off as the brain's surface. Smaller
-        # starts, guided by the inner structures alone, find the true one.
-        poses = [coarse]
-        for shrink in (0.92, 0.84):
-            start = coarse @ scaling_about(brain.grid.centre_mm, shrink)
-            poses.append(refine_affine(brain, interior, moving, start, 4.0, 15).fixed_to_moving)
-        fits = [refine_affine(brain, weight, moving, pose, 3.0, 20) for pose in poses]
-        return max(fits, key=lambda fit: fit.similarity)
+    def refine(start: AffineFit) -> list[AffineFit]:
+        outer = refine_affine(brain, weight, moving, start.fixed_to_moving, 6.0, 15).fixed_to_moving
+        # Behind a thin skull, coarse images pass the scalp off as the brain's surface. A smaller
+        # start, guided by the inner structures alone, finds the true one.
+        smaller = outer @ scaling_about(brain.grid.centre_mm, 0.87)
+        inner = refine_affine(brain, interior, moving, smaller, 4.5, 15).fixed_to_moving
+        return [refine_affine(brain, weight, moving, pose, 4.0, 8) for pose in (outer, inner)]
 
-    fit = best_of(Rotation.from_euler("xyz", _USUAL_TURNS, degrees=True))
-    if fit.similarity < CONVINCING_SIMILARITY:
-        # The header may name the axes wrongly: try the 24 ways to lay a head along them.
-        nods = Rotation.from_euler("x", [[-20], [0], [20]], degrees=True)
-        turns = Rotation.concatenate([turn * nods for turn in Rotation.create_group("O")])
-        fit = max(fit, best_of(turns), key=lambda fit: fit.similarity)
-    return fit
+    results = []
+    for search in _SEARCHES:
+        matrices = [size * matrix for matrix in search.turns.as_matrix() for size in search.sizes]
+        starts = search_poses(_detail(brain), weight, _detail(moving), matrices, spacing_mm=8.0)
+        best = _best(fit for start in starts[: search.starts_refined] for fit in refine(start))
+        results.append(refine_affine(brain, weight, moving, best.fixed_to_moving, 3.0, 25))
+        if results[-1].similarity >= CONVINCING_SIMILARITY:
+            break
+    return _best(results)
+
+
+def _best(fits: Iterable[AffineFit]) -> AffineFit:
+    return max(fits, key=lambda fit: fit.similarity)
+
+
+def _detail(image: Volume) -> Volume:
+    """Remove the broad shape, which any bright blob of a head's size would match."""
+    return Volume(2 * (image.data - gaussian(image.data, 8.0, image.grid.spacing_mm)), image.grid)
 
 
 def _flatten(head: Volume) -> Volume:

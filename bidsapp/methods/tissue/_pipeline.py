@@ -144,7 +144,7 @@ def _extract(image: Volume, template: Template, affine: Array, settings: TissueS
     warp = register_coarsely(brain_only(scaled, tissue), template, affine)
 
     priors = Priors(template, warp.to_moving(grid))
-    stiffness_mm = 16 * 0.35**settings.bias_correction
+    stiffness_mm = 15 * 0.12**settings.bias_correction
     bias, levels = refine_bias(image, bias, priors.depth_mm > 2, priors, stiffness_mm)
     checks.require_t1_contrast(levels)
     corrected = Volume(image.data / bias, grid)
@@ -166,9 +166,8 @@ def _classify(
     voxel_mm = np.maximum(working.native.spacing_mm, grid.spacing_mm)
     sharp = Volume(sharpen(brain.corrected.data, voxel_mm / grid.spacing_mm), grid)
     local = adapt_locally(sharp, brain.levels, brain.tissue, priors, settings.local_adaptation)
-    label = clean_up(
-        classify(Volume(local, grid), brain.mask), brain.tissue, priors, settings.cleanup
-    )
+    label = classify(Volume(local, grid), brain.mask)
+    label = clean_up(label, local, brain.tissue, priors, settings.cleanup)
     fluid = find_ventricles(label, priors)
     blur_mm = min(float(voxel_mm.max()), 3.0)
     lesions = find_hyperintensities(label, fluid, priors, blur_mm)

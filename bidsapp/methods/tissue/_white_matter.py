@@ -42,7 +42,7 @@ def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: f
 
 def find_wm_shores(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
     """The walls of the ventricles and of the brainstem, where WM meets CSF with no GM between."""
-    spacing_mm, reach_mm = priors.spacing_mm, blur_mm + 0.5
+    spacing_mm, reach_mm = priors.spacing_mm, 1.2 * blur_mm
     wall = dilate(aseg.is_in(fluid, aseg.LATERAL_VENTRICLE), reach_mm, spacing_mm)
     stem = dilate(fluid > 0, reach_mm, spacing_mm) & priors.near((aseg.BRAINSTEM,), 1.5)
     grey = priors.near((*aseg.NUCLEI, *aseg.CORTEX, *aseg.CEREBELLAR_CORTEX), 1.0)

@@ -8,8 +8,8 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Box, Grid, uncrop
 from bidsapp.volume.rescale import Interpolation, rescale
 
-# Interpolation blurs, so axes in this range are left alone.
-_FINEST_MM, _COARSEST_MM = 0.75, 1.3
+# Interpolation blurs, so axes in this range are left alone. Coarser ones become 1 mm.
+_FINEST_MM, _COARSEST_MM = 0.74, 1.35
 # Finer scans are averaged to this size, which bounds time and memory.
 _REDUCED_MM = 0.8
 
@@ -26,12 +26,9 @@ class WorkingGrid:
     def around(cls, native: Grid, points_mm: Array, margin_mm: float) -> "WorkingGrid":
         box = native.box_around(points_mm, margin_mm)
         crop = native.cropped(box)
-        # Thick voxels are split into whole numbers of thin ones, which average back exactly.
-        factors = np.where(crop.spacing_mm > _COARSEST_MM, np.ceil(crop.spacing_mm / 1.15), 1.0)
-        factors = np.where(
-            crop.spacing_mm < _FINEST_MM - 1e-3, crop.spacing_mm / _REDUCED_MM, factors
-        )
-        return cls(native, box, crop.with_shape(tuple(np.round(factors * crop.shape).astype(int))))
+        spacing_mm = np.where(crop.spacing_mm > _COARSEST_MM, 1.0, crop.spacing_mm)
+        spacing_mm[crop.spacing_mm < _FINEST_MM] = _REDUCED_MM
+        return cls(native, box, crop.with_spacing(spacing_mm))
 
     @property
     def crop_shape(self) -> tuple[int, ...]:
