@@ -53,7 +53,8 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> _Parser:
     parser = _Parser(
         prog="kopfwerk",
-        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n       %(prog)s --demo DIR",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
+        "       %(prog)s --demo DIR",
         description="Tissue maps, volumes, quality ratings and reports from a BIDS dataset.",
         epilog="Underscores may replace the hyphens inside any long option.",
         allow_abbrev=False,

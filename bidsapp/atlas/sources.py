@@ -24,8 +24,7 @@ _WARP_FOLDER = Path(__file__).parent / "data"
 _WARP_STEP_MM = 0.125
 
 
-def read_source(name: str) -> Volume:
-    """One of the atlas images, in its own space."""
+def source_path(name: str) -> Path:
     package, relative = _FILES[name]
     spec = find_spec(package)
     path = Path(spec.origin).parent / relative if spec and spec.origin else None
@@ -34,7 +33,12 @@ def read_source(name: str) -> Volume:
             f"The atlas file {package}/{relative} is missing. "
             "Reinstall Kopfwerk with its pinned dependencies."
         )
-    image = nib.Nifti1Image.from_filename(path)
+    return path
+
+
+def read_source(name: str) -> Volume:
+    """One of the atlas images, in its own space."""
+    image = nib.Nifti1Image.from_filename(source_path(name))
     return to_ras_order(Volume(image.get_fdata(dtype=np.float32), Grid(image.shape, image.affine)))
 
 

@@ -21,8 +21,9 @@ class DerivativeWriter:
 
     def __init__(self, output_dir: Path, scan: Scan, parameters: Mapping[str, Any]) -> None:
         self._output_dir, self._scan = output_dir, scan
+        self._source_uri = f"bids:raw:{scan.relative}"
         self._provenance = {
-            "Sources": [f"bids:raw:{scan.relative}"],
+            "Sources": [self._source_uri],
             "SoftwareName": NAME,
             "SoftwareVersion": __version__,
             "Parameters": dict(parameters),
@@ -30,6 +31,9 @@ class DerivativeWriter:
         self.written: list[str] = []
 
     def image(self, name: str, data: Array, frame: Frame, **sidecar: Any) -> None:
+        """An image whose name has no ``space`` lies on the scan's own grid."""
+        if "space-" not in name:
+            sidecar["SpatialReference"] = self._source_uri
         self.file(name, ".nii.gz", nifti_bytes(data, frame), **sidecar)
 
     def labels(

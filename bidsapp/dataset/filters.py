@@ -63,7 +63,7 @@ def read_filter(path: Path | None, sessions: Sequence[str]) -> EntityFilter:
             )
         by_suffix[suffix.lower()] = {}
         for key, values in rules.items():
-            name = _SHORT_NAMES.get(key, key)
+            name = _SHORT_NAMES.get(key, str(key))
             if name not in known:
                 message = (
                     f"{path}: {key!r} is no BIDS entity. Use one of {', '.join(sorted(known))}."

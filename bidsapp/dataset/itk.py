@@ -1,6 +1,7 @@
 """Transforms in ITK's composite HDF5 format, which ANTs and nitransforms read."""
 
 import io
+from typing import Any
 
 import h5py
 import numpy as np
@@ -16,7 +17,7 @@ _Transform = tuple[str, Array, Array]
 
 
 def to_template_bytes(warp: TemplateWarp) -> bytes:
-    """The transform that resamples a scan into the template: it maps template points to the scan."""
+    """The transform that resamples a scan into the template. It maps points the other way."""
     return _composite([_affine(warp.affine), _field(warp.displacement_mm, warp.voxel_to_world)])
 
 
@@ -34,9 +35,14 @@ def _affine(matrix: Array) -> _Transform:
 def _field(displacement_mm: Array, voxel_to_world: Array) -> _Transform:
     lps = _RAS_TO_LPS @ voxel_to_world
     spacing = np.linalg.norm(lps[:3, :3], axis=0)
-    geometry = [displacement_mm.shape[1:], lps[:3, 3], spacing, (lps[:3, :3] / spacing).ravel()]
+    geometry: list[Any] = [
+        displacement_mm.shape[1:],
+        lps[:3, 3],
+        spacing,
+        (lps[:3, :3] / spacing).ravel(),
+    ]
     vectors = np.round(displacement_mm.T * np.diag(_RAS_TO_LPS)[:3] / _STEP_MM) * _STEP_MM
-    return "DisplacementFieldTransform_float_3_3", np.concatenate(geometry), vectors.ravel()
+    return "DisplacementFieldTransform_float_3_3", np.hstack(geometry), vectors.ravel()
 
 
 def _composite(transforms: list[_Transform]) -> bytes:

@@ -75,8 +75,14 @@ def nifti_bytes(data: Array, frame: Frame) -> bytes:
         header["qform_code"] = 0  # A qform cannot hold shear.
     header.set_zooms(frame.voxel_size_mm)
     header.set_data_offset(352)
-    voxels = np.asarray(data, dtype).tobytes(order="F")
-    return igzip.compress(header.binaryblock + bytes(4) + voxels, compresslevel=2, mtime=0)
+    voxels = np.array(data, dtype, order="F")
+    if dtype == np.float32:
+        # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
+        bits = voxels.view(np.uint32)
+        bits += 0x80
+        bits &= 0xFFFFFF00
+    content = b"".join([header.binaryblock, bytes(4), voxels.T.data])
+    return igzip.compress(content, compresslevel=2, mtime=0)
 
 
 def _require_3d_scalar(scan: Scan, image: nib.Nifti1Image) -> None:
@@ -97,9 +103,9 @@ def _require_3d_scalar(scan: Scan, image: nib.Nifti1Image) -> None:
 def _choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Finding]]:
     """A valid sform, else the qform."""
     forms = {}
-    for name, read in (("sform", header.get_sform), ("qform", header.get_qform)):
+    for name in ("sform", "qform"):
         try:
-            affine, code = read(coded=True)
+            affine, code = getattr(header, f"get_{name}")(coded=True)
         except (ValueError, HeaderDataError):  # an impossible quaternion
             continue
         if code and np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3:

@@ -36,7 +36,7 @@ class Cut:
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A box from `low_mm` to `high_mm` in an upright frame, which `to_world` places in the image."""
+    """A box in an upright frame, which `to_world` places in the image."""
 
     to_world: Array
     low_mm: Array

@@ -21,6 +21,10 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# A `prange` index is unsigned, and numba turns its sum with a signed integer into a float.
+signed = cast(Callable[[int], int], np.int64)
+
+
 def parallel_kernel(function: _Function) -> _Function:
     """Compile a loop nest whose outer ``prange`` iterations write to disjoint memory.
 

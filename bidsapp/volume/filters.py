@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
 
 
 def gaussian(image: Array, sigma_mm: float | Array, spacing_mm: Array | float = 1.0) -> Array:
@@ -87,14 +87,14 @@ def _correlate_plane(
 @parallel_kernel
 def _correlate(image: Array, taps_x: Array, taps_y: Array, taps_z: Array, result: Array) -> None:
     for i in prange(image.shape[0]):
-        _correlate_plane(image, np.int64(i), taps_x, taps_y, taps_z, result)
+        _correlate_plane(image, signed(i), taps_x, taps_y, taps_z, result)
 
 
 @parallel_kernel
 def _central_differences(image: Array, scale: Array, result: Array) -> None:
     nx, ny, nz = image.shape
     for plane in prange(nx):
-        i = np.int64(plane)
+        i = signed(plane)
         for j in range(ny):
             left, right = image[max(i - 1, 0), j], image[min(i + 1, nx - 1), j]
             back, front = image[i, max(j - 1, 0)], image[i, min(j + 1, ny - 1)]

@@ -20,7 +20,7 @@ class Grid:
 
     @property
     def spacing_mm(self) -> Array:
-        return np.linalg.norm(self.voxel_to_world[:3, :3], axis=0)
+        return np.asarray(np.linalg.norm(self.voxel_to_world[:3, :3], axis=0))
 
     @property
     def voxel_ml(self) -> float:

@@ -11,7 +11,7 @@ from bidsapp.volume.rescale import rescale
 def local_average(
     values: Array, weight: Array, grid: Grid, sigma_mm: float, default: float
 ) -> Array:
-    """The Gaussian-weighted mean around each voxel, which tends to `default` where weight is scarce."""
+    """The Gaussian-weighted mean around each voxel; `default` where weight is scarce."""
     coarse = grid.with_spacing(np.maximum(grid.spacing_mm, sigma_mm / 2))
     mass = gaussian(rescale(weight, coarse.shape), sigma_mm, coarse.spacing_mm)
     total = gaussian(rescale(weight * values, coarse.shape), sigma_mm, coarse.spacing_mm)

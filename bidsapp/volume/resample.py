@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.grid import Grid, Volume
 
 _NO_DISPLACEMENT = np.zeros((3, 0, 0, 0), np.float32)
@@ -74,7 +74,7 @@ def _cell(position: float, size: int) -> tuple[np.uint32, np.uint32, np.float32]
     # Unsigned indices spare the check for negative ones.
     clamped = min(np.float32(size - 1), max(np.float32(0), np.float32(position)))
     low = np.uint32(clamped)
-    return low, np.uint32(min(low + 1, size - 1)), clamped - np.float32(low)
+    return low, np.uint32(min(int(low) + 1, size - 1)), clamped - np.float32(low)
 
 
 @serial_kernel
@@ -112,7 +112,7 @@ def _trilinear(
     for i in prange(result.shape[1]):
         positions = np.empty((3, result.shape[3]), np.float32)
         for j in range(result.shape[2]):
-            _row_positions(index_to_source, world_to_source, shift, np.int64(i), j, positions)
+            _row_positions(index_to_source, world_to_source, shift, signed(i), j, positions)
             for k in range(result.shape[3]):
                 x, y, z = positions[0, k], positions[1, k], positions[2, k]
                 if not extend and _is_outside(x, y, z, nx, ny, nz):
@@ -143,7 +143,7 @@ def _vote(
         positions = np.empty((3, result.shape[2]), np.float32)
         corners, weights = np.empty(8, np.int16), np.empty(8, np.float32)
         for j in range(result.shape[1]):
-            _row_positions(index_to_source, world_to_source, shift, np.int64(i), j, positions)
+            _row_positions(index_to_source, world_to_source, shift, signed(i), j, positions)
             for k in range(result.shape[2]):
                 x, y, z = positions[0, k], positions[1, k], positions[2, k]
                 if _is_outside(x, y, z, nx, ny, nz):

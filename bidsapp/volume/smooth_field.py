@@ -36,7 +36,7 @@ class SmoothField:
             np.einsum("na,nb->nab", basis, basis).reshape(len(basis), -1) for basis in self._bases
         ]
         count = int(np.prod(self._orders))
-        normal = _contract(weight, pairs).reshape(np.repeat(self._orders, 2))
+        normal: Array = _contract(weight, pairs).reshape(np.repeat(self._orders, 2))
         normal = normal.transpose(0, 2, 4, 1, 3, 5).reshape(count, count)
         bending = (self._wavenumber2 * stiffness_mm**2) ** 2
         normal[np.diag_indices(count)] += normal[0, 0] * (bending + 1e-9)

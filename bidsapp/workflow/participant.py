@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 def run_participants(
     options: Options, wanted: EntityFilter, settings: Mapping[str, Any]
 ) -> ExitCode:
-    """A failure stops only its own scan. The exit code names the cause if all failures share one."""
+    """A failure stops only its own scan. If all have one cause, the exit code names it."""
     stages = plan_stages(options.stages)
     suffixes = sorted({stage.suffix for stage in stages})
     codes, handled = [], 0

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import shrink_one_voxel
@@ -37,7 +37,7 @@ def classify(scaled: Volume, mask: Mask) -> Array:
     coupling = as_float32(
         min(20 * noise, 3) * np.minimum(grid.spacing_mm.min() / grid.spacing_mm, 1)
     )
-    sd = np.float32(max(noise, _SMALLEST_SD))
+    sd = max(noise, _SMALLEST_SD)
     for estimate in range(_ESTIMATES):
         if estimate:
             for index, level in enumerate((1, 2, 3)):
@@ -75,7 +75,7 @@ def _update_half(
     image: Array,
     mask: Array,
     means: Array,
-    sd: np.float32,
+    sd: float,
     coupling: Array,
     parity: int,
     label: Array,
@@ -84,7 +84,7 @@ def _update_half(
     nx, ny, nz = image.shape
     stiffness = 2 * (coupling[0] + coupling[1] + coupling[2])
     for plane in prange(nx):
-        i = np.int64(plane)
+        i = signed(plane)
         for j in range(ny):
             for k in range((i + j + parity) % 2, nz, 2):
                 if not mask[i, j, k]:

@@ -1,10 +1,10 @@
-"""Is each step's result plausible? Refuse what cannot be right, and flag what is doubtful."""
+"""Measure how plausible each step's result is, and refuse what cannot be right."""
 
 import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import Template
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.methods._findings import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._intensity import Levels
 from bidsapp.methods.tissue._locate import CONVINCING_SIMILARITY
@@ -27,8 +27,8 @@ def require_brain(pose: AffineFit, grid: Grid, template: Template) -> None:
     if not pose.similarity >= _LEAST_SIMILARITY:
         raise UnusableImageError(
             "No brain was found: nothing in the image resembles the T1-weighted template "
-            f"(similarity {max(pose.similarity, 0):.2f}; a head has {CONVINCING_SIMILARITY} or more). "
-            "Check that it is a T1-weighted scan of a whole human head."
+            f"(similarity {pose.similarity:.2f}; a head has {CONVINCING_SIMILARITY} or more). "
+            "Check that it is a T1-weighted scan of a whole human head, with a dark background."
         )
     coverage = _coverage(pose, grid, template)
     if coverage < _LEAST_COVERAGE:
@@ -80,100 +80,13 @@ def measure(
     return {name: float(value) for name, value in measured.items()}
 
 
-# Code, measure, plausible range and message. The ranges hold healthy brains from 3 to 90 years.
-_RULES = (
-    (
-        "poor_alignment", "affine_similarity", CONVINCING_SIMILARITY, np.inf,
-        "The head matches the template poorly (similarity {:.2f}), so the brain may not have been "
-        "found. Check the contours before using any number.",
-    ),
-    (
-        "unusual_orientation", "rotation_deg", 0, 60,
-        "The head is turned by {:.0f}° against its header's axes. If the header is wrong, left and "
-        "right may be swapped, which the image cannot show.",
-    ),
-    (
-        "brain_cut_off", "cut_area_mm2", 0, 200,
-        "The edge of the image or a blanked region cuts through the brain ({:.0f} mm²). "
-        "Volumes are too small; check the field of view and any defacing.",
-    ),
-    (
-        "coarse_voxels", "largest_voxel_mm", 0, 1.6,
-        "Voxels are up to {:.1f} mm long, near or above the thickness of the cortex. Tissues mix, so "
-        "GM and small structures are approximate; compare only scans of the same resolution.",
-    ),
-    (
-        "strong_bias", "bias_ratio", 1, 4,
-        "Brightness varies {:.1f}-fold over the brain. It was corrected, but the darkest parts are "
-        "noisier; check the contours there.",
-    ),
-    (
-        "low_contrast", "gm_wm_contrast", 0.16, 1,
-        "GM is only {:.0%} darker than WM, so the border between them is uncertain. This is usual "
-        "for spin-echo scans, blurred scans and very young children.",
-    ),
-    (
-        "poor_registration", "template_correlation", 0.8, 1,
-        "The warped brain agrees poorly with the template (r = {:.2f}). Region labels and maps in "
-        "template space are doubtful.",
-    ),
-    (
-        "folded_warp", "smallest_jacobian", 1e-6, np.inf,
-        "The warp to the template folds (Jacobian {:.2f}). Do not use the modulated maps.",
-    ),
-    (
-        "implausible_volume", "tiv_ml", 900, 2200,
-        "The intracranial volume of {:.0f} ml is outside the usual 900 to 2,200 ml. Check the brain "
-        "mask, and the voxel size in the header.",
-    ),
-    (
-        "implausible_csf", "tissue_share", 0.6, 0.97,
-        "GM and WM fill {:.0%} of the skull, where 60 to 97 % is usual. Check the brain mask.",
-    ),
-    (
-        "implausible_tissue_ratio", "gm_wm_ratio", 0.9, 2.4,
-        "There is {:.2f} times as much GM as WM, where 0.9 to 2.4 is usual. Check the WM contour.",
-    ),
-    (
-        "asymmetric_brain", "hemisphere_asymmetry", 0, 0.07,
-        "The hemispheres differ by {:.0%} in volume, as after a stroke or surgery. Lesions have no "
-        "class: they count as CSF or GM, and labels and warps near them are unreliable.",
-    ),
-    (
-        "large_ventricles", "ventricle_share", 0, 0.06,
-        "The ventricles fill {:.0%} of the skull, far more than in the template. Check the labels of "
-        "the nuclei beside them.",
-    ),
-    (
-        "many_lesions", "wmh_ml", 0, 15,
-        "About {:.0f} ml of WM is dark, as with small-vessel disease or multiple sclerosis. It counts "
-        "as WM, but lesions that touch cortex or nuclei may remain in GM.",
-    ),
-)  # fmt: skip
-
-_STRIPPED = Finding(
-    "skull_stripped",
-    "The skull was removed before this run. CSF and intracranial volume depend on how tightly "
-    "that was done; do not pool them with those of whole heads.",
-)
-
-
-def judge(measured: dict[str, float], skull_stripped: bool) -> tuple[Finding, ...]:
-    findings = [
-        Finding(code, message.format(measured[name]))
-        for code, name, low, high, message in _RULES
-        if not low <= measured[name] <= high
-    ]
-    return (*findings, _STRIPPED) if skull_stripped else tuple(findings)
-
-
 def _coverage(pose: AffineFit, grid: Grid, template: Template) -> float:
     seen = Sampler(template.grid, pose.fixed_to_moving).inside(grid)
     return float(seen[template.mask].mean())
 
 
 def _cut_area_mm2(found: Segmentation, head: Volume, tissue: Array, priors: Priors) -> float:
-    """Where tissue ends at the image's edge, or WM at blanked voxels, other than at the spinal cord."""
+    """Where tissue ends at the image's edge or WM at blanked voxels, but for the spinal cord."""
     grid = found.working.grid
     cut = edge_voxels(grid.shape) & (tissue > 0.5)
     blank = rescale(head.data[found.working.box] == 0, grid.shape) > 0.5

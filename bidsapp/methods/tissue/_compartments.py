@@ -16,7 +16,7 @@ _OPEN_ZONE_MM = 3.0
 
 
 def split_compartments(label: Array, priors: Priors) -> Array:
-    """Number every voxel. Fronts run fast through WM and slowly through CSF, so they meet in clefts."""
+    """Number every voxel. Fronts are fast in WM and slow near CSF, so they meet in clefts."""
     tissue = label > 1.5
     seeds = _atlas_compartments(priors) * (tissue & ~atlas_borders(priors, _OPEN_ZONE_MM))
     cost_per_mm = 1 + 8 * np.clip(2.3 - label, 0, 1)

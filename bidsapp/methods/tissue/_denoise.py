@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel
+from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.filters import box_mean, gaussian
 
 _SEARCH_RADIUS = 3
@@ -127,5 +127,5 @@ def _filter_tile(image: Array, precision: Array, x0: int, y0: int, result: Array
 def _filter_tiles(image: Array, precision: Array, result: Array) -> None:
     across = (image.shape[1] - 2 * _HALO) // _TILE
     for tile in prange((image.shape[0] - 2 * _HALO) // _TILE * across):
-        index = np.int64(tile)
+        index = signed(tile)
         _filter_tile(image, precision, index // across * _TILE, index % across * _TILE, result)

@@ -25,6 +25,7 @@ from bidsapp.methods.tissue._priors import Priors
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
 from bidsapp.methods.tissue._ventricles import find_ventricles
+from bidsapp.methods.tissue._verdict import judge
 from bidsapp.methods.tissue._white_matter import (
     find_hyperintensities,
     find_wm_shores,
@@ -130,7 +131,7 @@ def segment_tissue(
             skull_stripped=brain.skull_stripped,
         )
         measured = checks.measure(segmentation, head.volume, pose, moving, priors)
-        return assemble(head, segmentation, measured, checks.judge(measured, brain.skull_stripped))
+        return assemble(head, segmentation, measured, judge(measured, brain.skull_stripped))
 
 
 def _extract(image: Volume, template: Template, affine: Array, settings: TissueSettings) -> _Brain:

@@ -15,7 +15,7 @@ _SMALLEST_LESION_ML = 0.008
 
 
 def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
-    """WM hyperintensities, which are dark on T1w: GM-like tissue that is neither cortex nor nucleus.
+    """Hyperintensities are dark on T1w: GM-like tissue that is neither cortex nor nucleus.
 
     `fluid` is the result of `find_ventricles`, and `blur_mm` the width of a partial-volume rim.
     """

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel
+from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, signed
 from bidsapp.volume.grid import Grid
 from bidsapp.volume.resample import Sampler, vector_at
 
@@ -61,7 +61,7 @@ def jacobian_determinant(displacement_mm: Array, spacing_mm: Array) -> Array:
 def _jacobian(field: Array, spacing_mm: Array, result: Array) -> None:
     nx, ny, nz = result.shape
     for plane in prange(nx):
-        i = np.int64(plane)
+        i = signed(plane)
         m = np.empty((3, 3), np.float32)
         i0, i1 = max(i - 1, 0), min(i + 1, nx - 1)
         for j in range(ny):

@@ -1,0 +1,44 @@
+"""Run the benchmarks and print one Markdown table. The exit code is 1 if a figure is missed."""
+
+import argparse
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from benchmarks import brainweb, real_scans
+from benchmarks.running import DATA, Row
+
+_RESULTS = Path(__file__).parent / "results"
+
+
+def main() -> int:
+    benchmarks: dict[str, Callable[[Path], list[Row]]] = {
+        "heads": lambda work_dir: real_scans.heads(work_dir, arguments.peers),
+        "worst-case": brainweb.worst_case,
+        "ageing": real_scans.ageing,
+        "ratings": brainweb.rating_series,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")
+    parser.add_argument("--peers", type=Path, required=True, help="the peers' Python")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(benchmarks):
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    if not DATA.is_dir():
+        parser.error(f"{DATA} is missing; set KOPFWERK_DATA to the public scans")
+
+    rows = []
+    for name in arguments.names or benchmarks:
+        # Finished outputs would be reused, and would hide a change to the code.
+        shutil.rmtree(_RESULTS / name, ignore_errors=True)
+        rows += benchmarks[name](_RESULTS / name)
+    print("| Measure | Kopfwerk | Required | Peer |\n|---|---|---|---|")
+    for row in rows:
+        missed = " **missed**" if row.met is False else ""
+        print(f"| {row.measure} | {row.ours}{missed} | {row.required} | {row.peer} |")
+    return int(any(row.met is False for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,110 @@
+"""Accuracy on the public heads, and speed beside the peers' chain."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy.stats import spearmanr
+
+from benchmarks.measures import brainweb_dice, cortex_inside, freesurfer_dice, region_dice
+from benchmarks.running import (
+    DATA,
+    Row,
+    at_least,
+    at_most,
+    derivative,
+    read_array,
+    read_metrics,
+    read_reference,
+    run_kopfwerk,
+    run_timed,
+)
+from bidsapp.atlas.sources import source_path
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.morphology import closing, dilate, fill_holes
+
+
+def heads(work_dir: Path, peers: Path) -> list[Row]:
+    output = work_dir / "out"
+    # This run also compiles the kernels, which the timed one then finds cached.
+    run_kopfwerk(DATA / "heads", output, "brainweb", "ecog", "pair")
+    cost = run_kopfwerk(DATA / "heads", output, "aomic")
+    truth, aparc = read_reference("brainweb", "labels"), read_reference("aomic", "aparc+aseg")
+    spacing_mm = np.ones(3)
+    given = dilate(fill_holes(closing(aparc > 0, 4, spacing_mm)), 1.5, spacing_mm)
+    peer_aomic = _run_peers(peers, "aomic", given, work_dir, register=True)
+    peer_brainweb = _run_peers(
+        peers, "brainweb", np.isin(truth, (1, 2, 3)), work_dir, register=False
+    )
+
+    def ours(participant: str, name: str) -> Array:
+        return read_array(derivative(output, f"sub-{participant}", f"{name}.nii.gz"))
+
+    rows = []
+    own = brainweb_dice(ours("brainweb", "dseg"), truth)
+    peer = brainweb_dice(read_array(peer_brainweb / "dseg.nii.gz"), truth)
+    for key, bound in (("gm", 0.955), ("wm", 0.965)):
+        rows.append(at_least(f"BrainWeb: Dice {key.upper()}", own[key], bound, peer[key]))
+    own = freesurfer_dice(ours("aomic", "dseg"), aparc)
+    peer = freesurfer_dice(read_array(peer_aomic / "dseg.nii.gz"), aparc)
+    for key, bound in (("cortex", 0.89), ("wm", 0.945)):
+        rows.append(at_least(f"aomic: Dice with FreeSurfer, {key}", own[key], bound, peer[key]))
+    peer_regions = {
+        "aomic": region_dice(read_array(peer_aomic / "regions.nii.gz"), aparc),
+        "ecog": {},
+    }
+    for name, peer in peer_regions.items():
+        reference = read_reference(name, "aparc+aseg")
+        inside = cortex_inside(ours(name, "desc-brain_mask"), reference)
+        rows.append(at_least(f"{name}: FreeSurfer's cortex in the mask", inside, 0.995))
+        own = region_dice(ours(name, "atlas-aseg_dseg"), reference)
+        rows.append(at_least(f"{name}: Dice of 12 nuclei", own["nuclei"], 0.78, peer.get("nuclei")))
+        for key in ("cerebellum", "ventricles"):
+            rows.append(
+                Row(
+                    f"{name}: Dice, {key}",
+                    f"{own[key]:.4f}",
+                    peer=f"{peer[key]:.3f}" if peer else "",
+                )
+            )
+
+    first, second = (read_metrics(output, f"sub-pair_ses-{session}") for session in (1, 2))
+    for key, bound in (("tiv_ml", 2), ("gm_ml", 4)):
+        percent = 100 * abs(first[key] - second[key]) / min(first[key], second[key])
+        rows.append(at_most(f"pair: {key} between sessions, %", percent, bound))
+    smallest = min(read_array(path).min() for path in output.rglob("*_jacobian.nii.gz"))
+    rows.append(Row("Smallest Jacobian", f"{smallest:.3f}", "> 0", bool(smallest > 0)))
+
+    chain = sum(json.loads((peer_aomic / "seconds.json").read_text()).values())
+    met = cost.seconds <= chain
+    rows.append(Row("aomic: seconds", f"{cost.seconds:.1f}", "≤ peer", met, f"{chain:.1f}"))
+    return [*rows, at_most("aomic: peak memory, GB", cost.peak_gb, 3)]
+
+
+def ageing(work_dir: Path) -> list[Row]:
+    run_kopfwerk(DATA / "ageing", work_dir / "out")
+    with (DATA / "ageing" / "participants.tsv").open() as table:
+        people = list(csv.DictReader(table, delimiter="\t"))
+    volumes = [read_metrics(work_dir / "out", person["participant_id"]) for person in people]
+    shares = [volume["gm_ml"] / volume["tiv_ml"] for volume in volumes]
+    rho = spearmanr(shares, [float(person["age"]) for person in people]).statistic
+    return [at_most("ageing: Spearman of GM/TIV with age", rho, -0.7)]
+
+
+def _run_peers(
+    peers: Path, participant: str, mask: Array, work_dir: Path, *, register: bool
+) -> Path:
+    """The peers are handed a brain mask, which they cannot make."""
+    folder = work_dir / f"peers-{participant}"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    t1w = derivative(DATA / "heads", f"sub-{participant}", "T1w.nii.gz")
+    affine = nib.Nifti1Image.from_filename(t1w).affine
+    nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(folder / "mask.nii.gz")
+    atlas = [source_path("fsl_t1"), source_path("aseg")] if register else []
+    script = Path(__file__).parent / "peers" / "tissue_chain.py"
+    run_timed([peers, script, t1w, folder / "mask.nii.gz", folder, *atlas])
+    return folder

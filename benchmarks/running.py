@@ -1,0 +1,79 @@
+"""Find the public data, run Kopfwerk and the peers as processes, and read what they wrote."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel as nib
+import numpy as np
+
+from bidsapp.volume.arrays import Array
+
+DATA = Path(os.environ.get("KOPFWERK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+THREADS = 2
+
+
+class Row(NamedTuple):
+    """A line of the results table. `met` is None where no figure is required."""
+
+    measure: str
+    ours: str
+    required: str = ""
+    met: bool | None = None
+    peer: str = ""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_gb: float
+
+
+def at_least(measure: str, value: float, bound: float, peer: float | None = None) -> Row:
+    beside = "" if peer is None else f"{peer:.3f}"
+    return Row(measure, f"{value:.4f}", f"≥ {bound}", bool(value >= bound), beside)
+
+
+def at_most(measure: str, value: float, bound: float) -> Row:
+    return Row(measure, f"{value:.3f}", f"≤ {bound}", bool(value <= bound))
+
+
+def run_kopfwerk(bids_dir: Path, output_dir: Path, *participants: str) -> Cost:
+    selection = ["--participant-label", *participants] if participants else []
+    arguments = [bids_dir, output_dir, "participant", "--stages", "tissue", "--nprocs", THREADS]
+    return run_timed([sys.executable, "-m", "bidsapp", *arguments, *selection])
+
+
+def run_timed(command: list[Any]) -> Cost:
+    limits = ("OMP_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
+    environment = os.environ | dict.fromkeys(limits, str(THREADS))
+    started = time.perf_counter()
+    with subprocess.Popen([str(part) for part in command], env=environment) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"This command failed: {command}")
+    return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9)
+
+
+def derivative(output_dir: Path, stem: str, name: str) -> Path:
+    folders = [part for part in stem.split("_") if part.startswith(("sub-", "ses-"))]
+    return output_dir.joinpath(*folders, "anat", f"{stem}_{name}")
+
+
+def read_metrics(output_dir: Path, stem: str) -> dict[str, Any]:
+    tissue, quality = (
+        json.loads(derivative(output_dir, stem, f"desc-{kind}_metrics.json").read_text())
+        for kind in ("tissue", "quality")
+    )
+    return {**tissue, **quality}
+
+
+def read_array(path: Path) -> Array:
+    return np.asarray(nib.Nifti1Image.from_filename(path).dataobj)
+
+
+def read_reference(participant: str, name: str) -> Array:
+    return read_array(DATA / "reference" / f"sub-{participant}" / f"{name}.nii.gz")
