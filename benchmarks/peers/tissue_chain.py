@@ -31,7 +31,7 @@ def main(t1w: str, mask_path: str, output: str, template: str = "", atlas: str =
         centres = np.bincount(classes, values) / np.bincount(classes)
     start = np.zeros(brain.shape, np.uint8)
     start[inside] = classes + 1
-    fractions, _, _ = cat_surf.vol_amap(brain, start, voxelsize=np.array(image.spacing), sub=32)
+    _, mixed, means = cat_surf.vol_amap(brain, start, voxelsize=np.array(image.spacing), sub=32)
     marks.append(time.perf_counter())
     if template:
         fit = ants.registration(image.new_image_like(brain), ants.image_read(template), "SyN")
@@ -41,8 +41,10 @@ def main(t1w: str, mask_path: str, output: str, template: str = "", atlas: str =
         )
         ants.image_write(regions, str(folder / "regions.nii.gz"))
 
-    # The first three channels hold the fractions of CSF, GM and WM.
-    dseg = np.array([3, 1, 2], np.float32)[fractions[..., :3].argmax(axis=-1)] * inside
+    # Of AMAP's five classes, the two mixed ones go to the nearer pure one.
+    nearer = np.digitize(brain, (means[0:4:2] + means[2::2]) / 2)
+    pure = np.where(mixed % 2 == 1, mixed // 2, nearer)
+    dseg = np.array([3, 1, 2], np.float32)[pure] * inside
     ants.image_write(image.new_image_like(dseg), str(folder / "dseg.nii.gz"))
     steps = zip(("sanlm", "n4", "amap", "syn"), np.diff(marks).tolist(), strict=False)
     (folder / "seconds.json").write_text(json.dumps(dict(steps)))

@@ -63,7 +63,7 @@ def find_scans(
             continue
         if entities.get("part", "mag") != "mag":
             _log.info("%s is skipped: it is not a magnitude image.", scan.relative)
-        elif not scan.stem.startswith(folder.name) or "datatype" not in entities:
+        elif scan.stem.partition("_")[0] != folder.name or "datatype" not in entities:
             _log.warning("%s is skipped: its name or folder does not follow BIDS.", scan.relative)
         elif (twin := scans.setdefault((scan.stem, scan.suffix), scan)) is not scan:
             _log.warning("%s is skipped: %s has the same entities.", scan.relative, twin.relative)

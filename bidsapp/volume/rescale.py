@@ -53,8 +53,8 @@ def _interpolant(old: int, new: int, interpolation: Interpolation) -> Array:
     d = np.abs(centres[:, None] - np.arange(old))
     if interpolation == "linear":
         weights = np.maximum(1 - d, 0)
-    else:  # Keys' cubic convolution with a = -0.75, which keeps edges sharp
-        near = (1.25 * d - 2.25) * d * d + 1
-        far = -0.75 * (d - 1) * (d - 2) ** 2
+    else:  # Keys' cubic convolution with a = -0.5
+        near = (1.5 * d - 2.5) * d * d + 1
+        far = -0.5 * (d - 1) * (d - 2) ** 2
         weights = np.where(d <= 1, near, np.where(d < 2, far, 0))
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))

@@ -1,0 +1,69 @@
+import json
+import subprocess
+import sys
+
+import nibabel as nib
+import pytest
+from hypothesis import settings
+
+from benchmarks.running import DATA
+from bidsapp.phantoms.head import simulate_head
+
+# No deadline, because the first example may compile a kernel.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def kopfwerk():
+    """Run the command in a process of its own."""
+
+    def run(*arguments):
+        command = [sys.executable, "-m", "bidsapp", *map(str, arguments)]
+        return subprocess.run(command, capture_output=True, text=True, check=False)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def demo(kopfwerk, tmp_path_factory):
+    """A finished demo. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("demo")
+    finished = kopfwerk("--demo", folder)
+    assert finished.returncode == 0, finished.stderr
+    (folder / "stdout.txt").write_text(finished.stdout)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def head():
+    """The demo's head, with its truth."""
+    return simulate_head()
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if not DATA.is_dir():
+        pytest.skip(f"the public scans are not at {DATA}; set KOPFWERK_DATA")
+    return DATA
+
+
+@pytest.fixture
+def make_dataset(tmp_path):
+    """Write a BIDS folder from paths and their contents: an image, or bytes."""
+
+    def make(files):
+        root = tmp_path / "raw data ä"
+        root.mkdir(exist_ok=True)
+        description = {"Name": "test", "BIDSVersion": "1.11.1"}
+        (root / "dataset_description.json").write_text(json.dumps(description))
+        for relative, content in files.items():
+            path = root / relative
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if isinstance(content, bytes):
+                path.write_bytes(content)
+            else:
+                nib.save(content, path)
+        return root
+
+    return make

@@ -1,0 +1,60 @@
+"""The pages in Chromium, with scripts turned off."""
+
+import os
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from bidsapp.report.pages import participant_page
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path and not os.environ.get("CI"):
+        pytest.skip("chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+
+
+@pytest.fixture
+def page(browser):
+    return browser.new_context(java_script_enabled=False, offline=True).new_page()
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_report_shows_verdict_first_and_fits_the_screen(page, demo, tmp_path, width):
+    alone = shutil.copy(demo / "derivatives/sub-demo.html", tmp_path)
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.set_viewport_size({"width": width, "height": 740})
+    page.goto(f"file://{alone}")
+
+    expect(page.get_by_text("Passed all checks")).to_be_in_viewport()
+    expect(page.locator(".grade")).to_be_in_viewport()
+    expect(page.locator(".methods")).to_contain_text("Dahnke")
+    assert (
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 6
+    )
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert [url for url in requests if not url.startswith("data:")] == [f"file://{alone}"]
+
+
+def test_group_page_links_to_the_scan(page, demo):
+    page.goto((demo / "derivatives/group.html").as_uri())
+    page.get_by_role("link", name="sub-demo_T1w").click()
+    expect(page.locator("section:target h2")).to_contain_text("sub-demo_T1w")
+
+
+def test_error_text_is_shown_literally(page):
+    error = "<b>x</b> is broken"
+    section = {
+        "stage": "tissue",
+        "source": "sub-1_T1w.nii",
+        "status": "failed",
+        "error": error,
+        "findings": [],
+    }
+    page.set_content(participant_page("1", [section]))
+    expect(page.locator(".finding.failed")).to_have_text(error)

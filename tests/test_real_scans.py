@@ -1,0 +1,104 @@
+"""One run of the command over the public heads, against references and the required figures."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks.measures import brainweb_dice, cortex_inside, freesurfer_dice, region_dice
+from benchmarks.running import derivative, read_array, read_metrics, read_reference
+from bidsapp.methods import UnusableImageError
+from bidsapp.methods.tissue import segment_tissue
+
+
+@pytest.fixture(scope="module")
+def output(public_data, kopfwerk, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("heads")
+    finished = kopfwerk(public_data / "heads", folder, "participant")
+    assert finished.returncode == 0, finished.stderr
+    return folder
+
+
+def image(output, stem, name):
+    return read_array(derivative(output, stem, f"{name}.nii.gz"))
+
+
+def test_brainweb_against_its_truth(output):
+    scores = brainweb_dice(
+        image(output, "sub-brainweb", "dseg"), read_reference("brainweb", "labels")
+    )
+    assert scores["gm"] >= 0.955
+    assert scores["wm"] >= 0.965
+
+
+def test_tissues_against_freesurfer(output):
+    scores = freesurfer_dice(
+        image(output, "sub-aomic", "dseg"), read_reference("aomic", "aparc+aseg")
+    )
+    assert scores["cortex"] >= 0.89
+    assert scores["wm"] >= 0.945
+
+
+@pytest.mark.parametrize("name", ["aomic", "ecog"])
+def test_mask_and_regions_against_freesurfer(output, name):
+    reference = read_reference(name, "aparc+aseg")
+    assert cortex_inside(image(output, f"sub-{name}", "desc-brain_mask"), reference) >= 0.995
+    scores = region_dice(image(output, f"sub-{name}", "atlas-aseg_dseg"), reference)
+    assert scores["nuclei"] >= 0.78
+    assert scores["cerebellum"] >= 0.93
+    assert scores["ventricles"] >= 0.8
+
+
+def test_temporal_poles_are_whole(output):
+    poles = np.isin(read_reference("aomic", "aparc+aseg"), (1033, 2033))
+    assert (image(output, "sub-aomic", "dseg")[poles] == 1).mean() > 0.93
+
+
+def test_rescan_agrees(output):
+    first, second = (read_metrics(output, f"sub-pair_ses-{session}") for session in (1, 2))
+    assert second["tiv_ml"] == pytest.approx(first["tiv_ml"], rel=0.02)
+    assert second["gm_ml"] == pytest.approx(first["gm_ml"], rel=0.04)
+
+
+def test_thin_skull_of_the_child_is_not_taken_for_brain(output):
+    assert 1200 < read_metrics(output, "sub-child")["tiv_ml"] < 1600
+
+
+def test_no_deformation_folds(output):
+    minima = [read_array(path).min() for path in output.rglob("*_jacobian.nii.gz")]
+    assert len(minima) == 12
+    assert min(minima) > 0
+
+
+@pytest.mark.parametrize(
+    ("stem", "expected"),
+    [
+        ("sub-aomic", set()),
+        ("sub-ecog", set()),
+        ("sub-brainweb", set()),
+        ("sub-pair_ses-1", set()),
+        ("sub-pair_ses-2", set()),
+        ("sub-pair_ses-3", {"coarse_voxels"}),
+        ("sub-stroke", {"asymmetric_brain"}),
+        ("sub-stripped", {"skull_stripped"}),
+        ("sub-lesions_ses-1", {"brain_cut_off", "coarse_voxels"}),
+    ],
+)
+def test_hard_scans_are_flagged_and_sound_ones_are_not(output, stem, expected):
+    (path,) = output.rglob(f"{stem}_desc-tissue_record.json")
+    warnings = [f for f in json.loads(path.read_text())["findings"] if f["is_warning"]]
+    codes = {warning["code"] for warning in warnings}
+    assert codes >= expected
+    assert bool(codes) == bool(expected)
+    page = (output / f"{stem.split('_')[0]}.html").read_text()
+    log = next((output / "logs").iterdir()).read_text()
+    for warning in warnings:
+        assert warning["message"][:40] in page
+        assert warning["message"] in log
+
+
+def test_a_proton_density_image_is_refused(public_data):
+    scan = nib.load(public_data / "heads/sub-pair/ses-1/anat/sub-pair_ses-1_PDw.nii.gz")
+    with pytest.raises(UnusableImageError, match=r"no T1 contrast|No brain"):
+        segment_tissue(scan.get_fdata(), scan.affine)
