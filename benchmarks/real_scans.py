@@ -23,8 +23,11 @@ from benchmarks.running import (
     run_timed,
 )
 from bidsapp.atlas.sources import source_path
+from bidsapp.atlas.template import SPACE
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.morphology import closing, dilate, fill_holes
+
+_PEER_SCRIPTS = Path(__file__).parent / "peers"
 
 
 def heads(work_dir: Path, peers: Path) -> list[Row]:
@@ -75,8 +78,12 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     for key, bound in (("tiv_ml", 2), ("gm_ml", 4)):
         percent = 100 * abs(first[key] - second[key]) / min(first[key], second[key])
         rows.append(at_most(f"pair: {key} between sessions, %", percent, bound))
+    wm_percent = 100 * abs(first["wm_ml"] - second["wm_ml"]) / min(first["wm_ml"], second["wm_ml"])
+    rows.append(Row("pair: wm_ml between sessions, %", f"{wm_percent:.3f}"))
     smallest = min(read_array(path).min() for path in output.rglob("*_jacobian.nii.gz"))
     rows.append(Row("Smallest Jacobian", f"{smallest:.3f}", "> 0", bool(smallest > 0)))
+
+    rows += _transforms_in_ants(peers, output, work_dir)
 
     chain = sum(json.loads((peer_aomic / "seconds.json").read_text()).values())
     met = cost.seconds <= chain
@@ -94,6 +101,25 @@ def ageing(work_dir: Path) -> list[Row]:
     return [at_most("ageing: Spearman of GM/TIV with age", rho, -0.7)]
 
 
+def _transforms_in_ants(peers: Path, output: Path, work_dir: Path) -> list[Row]:
+    """ANTs must move our native GM map onto our warped one, and back."""
+    native, warped = (
+        derivative(output, "sub-aomic", f"{space}label-GM_probseg.nii.gz")
+        for space in ("", f"space-{SPACE}_")
+    )
+    rows = []
+    for name, moving, fixed in (
+        (f"from-T1w_to-{SPACE}", native, warped),
+        (f"from-{SPACE}_to-T1w", warped, native),
+    ):
+        transform = derivative(output, "sub-aomic", f"{name}_mode-image_xfm.h5")
+        result = work_dir / "ants.nii.gz"
+        run_timed([peers, _PEER_SCRIPTS / "apply_transform.py", moving, fixed, transform, result])
+        r = np.corrcoef(read_array(result).ravel(), read_array(fixed).ravel())[0, 1]
+        rows.append(at_least(f"aomic: r of GM after ANTs applies {name}", r, 0.98))
+    return rows
+
+
 def _run_peers(
     peers: Path, participant: str, mask: Array, work_dir: Path, *, register: bool
 ) -> Path:
@@ -105,6 +131,6 @@ def _run_peers(
     affine = nib.Nifti1Image.from_filename(t1w).affine
     nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(folder / "mask.nii.gz")
     atlas = [source_path("fsl_t1"), source_path("aseg")] if register else []
-    script = Path(__file__).parent / "peers" / "tissue_chain.py"
+    script = _PEER_SCRIPTS / "tissue_chain.py"
     run_timed([peers, script, t1w, folder / "mask.nii.gz", folder, *atlas])
     return folder

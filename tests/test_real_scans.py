@@ -65,6 +65,13 @@ def test_thin_skull_of_the_child_is_not_taken_for_brain(output):
     assert 1200 < read_metrics(output, "sub-child")["tiv_ml"] < 1600
 
 
+def test_stroke_cavity_does_not_brighten_the_nuclei_beside_it(output):
+    corrected, regions = (
+        image(output, "sub-stroke", n) for n in ("desc-preproc_T1w", "atlas-aseg_dseg")
+    )
+    assert np.median(corrected[regions == 12]) < 1.05 * np.median(corrected[regions == 41])
+
+
 def test_no_deformation_folds(output):
     minima = [read_array(path).min() for path in output.rglob("*_jacobian.nii.gz")]
     assert len(minima) == 12

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
@@ -86,6 +87,7 @@ def draw_slices(
             if values.min() < contour.level < values.max():
                 axes.contour(values, [contour.level], colors=contour.colour, linewidths=0.95)
         style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
+        style["path_effects"] = [withStroke(linewidth=3, foreground="k")]
         for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):
             axes.text(x, 0.97, letter, **style)
         if cut.plane == "sagittal":

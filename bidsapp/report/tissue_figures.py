@@ -18,7 +18,7 @@ _POSITIONS = {
     "sagittal": (0.27, 0.47, 0.73),
 }
 _OVERVIEW = (Cut("axial", 0.52), Cut("coronal", 0.53), Cut("coronal", 0.3), Cut("sagittal", 0.47))
-# Enough to show the skull, and too little to show a face.
+# Enough to show the skull.
 _MARGIN_MM = 9.0
 
 

@@ -6,6 +6,7 @@ from bidsapp.atlas import aseg
 from bidsapp.methods.tissue._intensity import Levels, csf_level, flatness, parenchyma_levels
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.rescale import coarsen, rescale
 from bidsapp.volume.smooth_field import SmoothField
@@ -14,6 +15,8 @@ _ROUGH_WAVE_MM, _SHORTEST_WAVE_MM = 90.0, 38.0
 _FIT_SPACING_MM = 4.0
 # The spread of pure tissue as a share of the GM-WM difference. Cortex varies more than WM.
 _WM_SPREAD, _GM_SPREAD = 0.2, 0.3
+# As a share of WM. Cortex is brighter than this in every T1-weighted protocol.
+_DARKEST_TISSUE = 0.45
 
 
 def rough_bias(image: Volume, priors: Priors) -> Array:
@@ -61,14 +64,21 @@ def refine_bias(
         dense[inside] = per_voxel
         return rescale(dense, fit_grid.shape)
 
+    # In a wide cavity, as after a stroke, the start is kept: its scarred rim would mislead the fit.
+    dark = gaussian(gather(start < _DARKEST_TISSUE), 4.0, fit_grid.spacing_mm)
+    cavity = np.clip(5 * (dark - 0.5), 0, 1)
     values, log_start = start, np.log(start)
     for _ in range(10):
         gm, wm = parenchyma_levels(values, flat, gm_prior, wm_prior)
         contrast = max(wm - gm, 0.02)
         as_wm = flat * (wm_prior + 0.1 * plain) * _near(values, wm, _WM_SPREAD * contrast)
         as_gm = flat * gm_prior * _near(values, gm, _GM_SPREAD * contrast) * gm**2
+        # Dark patches in WM are lesions. The field must neither lift them nor take them for GM.
+        as_wm *= np.exp(-((np.minimum(values - wm, 0) / (0.5 * contrast)) ** 4))
+        as_gm *= np.clip(1.5 - 3 * wm_prior, 0, 1)
         offset = as_wm * (log_start - np.log(wm)) + as_gm * (log_start - np.log(gm))
-        weight = gather(as_wm + as_gm) + 1e-9
+        weight = gather(as_wm + as_gm)
+        weight += 4 * cavity * weight.mean() + 1e-9
         field.fit(gather(offset) / weight, weight, stiffness_mm)
         values = start / np.exp(field.evaluate(sparse)[inside])
     gm, wm = parenchyma_levels(values, flat, gm_prior, wm_prior)

@@ -25,7 +25,11 @@ def intracranial_mask(scaled: Volume, tissue: Mask, depth_mm: Array) -> Mask:
     hull = tissue | _closed(tissue | (depth_mm > 10), _SULCUS_RADIUS_MM, grid)
     beyond_mm = distance_mm(hull, spacing_mm)
     reach = ((beyond_mm < 12) & (depth_mm > -3)) | _closed(hull, _CISTERN_RADIUS_MM, grid)
-    fluid = reach & (scaled.data > _DARKEST_CSF) & (scaled.data < _BRIGHTEST_CSF)
+    # The noise floor lifts bone towards CSF, and the threshold must stay between the two.
+    around = scaled.data[(beyond_mm > 2) & (beyond_mm < 8)]
+    bone = float(np.quantile(around, 0.1)) if around.size else 0.0
+    darkest = np.clip((bone + 1) / 2, _DARKEST_CSF, 0.95)
+    fluid = reach & (scaled.data > darkest) & (scaled.data < _BRIGHTEST_CSF)
     grown = connected_to(opening(hull | fluid, _PASSAGE_RADIUS_MM, spacing_mm), hull)
     smooth = gaussian(grown | (beyond_mm <= _FILM_MM), 2.0, spacing_mm) > 0.5
     return fill_holes(smooth | dilate(tissue, _FILM_MM, spacing_mm))

@@ -53,7 +53,7 @@ _REGION_COLUMNS = {
 }
 _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 # Peak memory: a fixed part for the working grid, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 1200, 5e-5
+_BASE_MB, _MB_PER_VOXEL = 900, 4.6e-5
 
 
 def run(job: Job) -> Outcome:

@@ -103,6 +103,14 @@ def test_lesions_stripping_and_defacing_are_found(head):
     assert dice(found.brain_mask, image > 0) > 0.97
 
 
+def test_confluent_lesions_are_not_absorbed_by_the_bias_field(head):
+    near_ventricles = distance_mm(np.isin(head.labels, aseg.LATERAL_VENTRICLE), MM) < 16
+    lesions = erode(np.isin(head.labels, aseg.CEREBRAL_WM), 3, MM) & near_ventricles
+    found = segment_tissue(head.t1w.data * np.where(lesions, 0.7, 1), head.t1w.grid.voxel_to_world)
+    assert found.wmh_ml == pytest.approx(lesions.sum() / 1000, rel=0.25)
+    assert "many_lesions" in {finding.code for finding in found.findings}
+
+
 @pytest.mark.parametrize(
     ("image", "voxel_mm", "cause"),
     [
