@@ -10,6 +10,7 @@ from benchmarks.measures import brainweb_dice, cortex_inside, freesurfer_dice, r
 from benchmarks.running import derivative, read_array, read_metrics, read_reference
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.tissue import segment_tissue
+from bidsapp.phantoms.artefacts import add_rician_noise
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +71,14 @@ def test_stroke_cavity_does_not_brighten_the_nuclei_beside_it(output):
         image(output, "sub-stroke", n) for n in ("desc-preproc_T1w", "atlas-aseg_dseg")
     )
     assert np.median(corrected[regions == 12]) < 1.05 * np.median(corrected[regions == 41])
+
+
+def test_noise_floor_does_not_turn_bone_into_csf(output, public_data):
+    scan = nib.load(public_data / "heads/sub-aomic/anat/sub-aomic_T1w.nii.gz")
+    noisy = segment_tissue(
+        add_rician_noise(scan.get_fdata(), 22, np.random.default_rng(0)), scan.affine
+    )
+    assert noisy.tiv_ml == pytest.approx(read_metrics(output, "sub-aomic")["tiv_ml"], rel=0.02)
 
 
 def test_no_deformation_folds(output):

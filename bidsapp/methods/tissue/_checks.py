@@ -86,15 +86,16 @@ def _coverage(pose: AffineFit, grid: Grid, template: Template) -> float:
 
 
 def _cut_area_mm2(found: Segmentation, head: Volume, tissue: Array, priors: Priors) -> float:
-    """Where tissue ends at the image's edge or WM at blanked voxels, away from the brainstem."""
-    grid = found.working.grid
-    cut = edge_voxels(grid.shape) & (tissue > 0.5)
-    blank = rescale(head.data[found.working.box] == 0, grid.shape) > 0.5
-    blank &= ~found.mask
-    if blank.any():
-        # Denoising and interpolation darken the last voxel before a cut.
-        cut |= grow_one_voxel(grow_one_voxel(opening(blank, 3.0, grid.spacing_mm))) & (
-            found.wm > 0.5
-        )
+    """Where tissue ends abruptly at the image's edge or at a blanked region.
+
+    A natural surface fades through CSF first. Stripping may follow the cortex, so then only
+    WM counts, and the brainstem is cut in any scan.
+    """
+    grid, (csf, gm, wm) = found.working.grid, found.levels
+    raw = rescale(head.data[found.working.box], grid.shape, "nearest")
+    blank = opening(raw == 0, 3.0, grid.spacing_mm)
+    full = raw / found.bias > ((gm + wm) / 2 if found.skull_stripped else gm - 0.25 * (gm - csf))
+    # Classification may have trimmed the last voxel before the cut.
+    cut = (edge_voxels(grid.shape) | grow_one_voxel(blank)) & full & grow_one_voxel(tissue > 0.5)
     cut &= ~priors.near((aseg.BRAINSTEM, *aseg.VENTRAL_DC), 8.0)
     return float(cut.sum() * (1000 * grid.voxel_ml) ** (2 / 3))

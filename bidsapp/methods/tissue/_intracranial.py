@@ -32,7 +32,7 @@ def intracranial_mask(scaled: Volume, tissue: Mask, depth_mm: Array) -> Mask:
     fluid = reach & (scaled.data > darkest) & (scaled.data < _BRIGHTEST_CSF)
     grown = connected_to(opening(hull | fluid, _PASSAGE_RADIUS_MM, spacing_mm), hull)
     smooth = gaussian(grown | (beyond_mm <= _FILM_MM), 2.0, spacing_mm) > 0.5
-    return fill_holes(smooth | dilate(tissue, _FILM_MM, spacing_mm))
+    return fill_holes(connected_to(smooth | dilate(tissue, _FILM_MM, spacing_mm), tissue))
 
 
 def is_skull_stripped(corrected: Volume, mask: Mask) -> bool:
