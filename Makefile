@@ -1,9 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
-# The public scans that the benchmarks use (docs/benchmarks.md).
-KOPFWERK_DATA ?= ../shared/data
-export KOPFWERK_DATA
 
 .PHONY: install demo test lint bench
 
