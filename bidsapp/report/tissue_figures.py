@@ -10,7 +10,7 @@ from bidsapp.methods.tissue import TemplateMaps, TissueResult
 from bidsapp.report.palette import LINES, REGIONS, TISSUES
 from bidsapp.report.slices import Contour, Cut, View, as_webp, draw_slices
 from bidsapp.volume.arrays import Array, as_float32
-from bidsapp.volume.grid import Grid, Volume, bounding_box
+from bidsapp.volume.grid import Grid, Volume, bounding_box, rotation_of
 
 _POSITIONS = {
     "axial": (0.25, 0.42, 0.58, 0.78),
@@ -54,9 +54,8 @@ def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str,
 
 def _upright_view(tissue: TissueResult, grid: Grid) -> View:
     """The scan's own anatomy, turned as the template is but not stretched."""
-    left, _, right = np.linalg.svd(tissue.warp.affine[:3, :3])
     to_world = np.eye(4)
-    to_world[:3, :3] = left @ right
+    to_world[:3, :3] = rotation_of(tissue.warp.affine)
     upright_mm = grid.points_mm(tissue.brain_mask)[::13] @ to_world[:3, :3]
     return View(to_world, upright_mm.min(axis=0) - _MARGIN_MM, upright_mm.max(axis=0) + _MARGIN_MM)
 

@@ -103,6 +103,12 @@ def scaling_about(centre: Array, factor: float) -> Array:
     return np.asarray(translation(centre) @ np.diag([factor] * 3 + [1]) @ translation(-centre))
 
 
+def rotation_of(affine: Array) -> Array:
+    """The 3 x 3 rotation that is left of an affine without its shift, stretch and shear."""
+    left, _, right = np.linalg.svd(affine[:3, :3])
+    return np.asarray(left @ right)
+
+
 def transform_points(matrix: Array, points: Array) -> Array:
     return np.asarray(points @ matrix[:3, :3].T + matrix[:3, 3])
 

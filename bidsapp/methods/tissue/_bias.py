@@ -15,7 +15,7 @@ _ROUGH_WAVE_MM, _SHORTEST_WAVE_MM = 90.0, 38.0
 _FIT_SPACING_MM = 4.0
 # The spread of pure tissue as a share of the GM-WM difference. Cortex varies more than WM.
 _WM_SPREAD, _GM_SPREAD = 0.2, 0.3
-# As a share of WM. Cortex is brighter than this in every T1-weighted protocol.
+# As a share of WM. Cortex is brighter, at about 0.6 even in high-contrast scans.
 _DARKEST_TISSUE = 0.45
 
 

@@ -10,13 +10,13 @@ from bidsapp.methods.tissue._intensity import Levels
 from bidsapp.methods.tissue._locate import CONVINCING_SIMILARITY
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array
-from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.grid import Grid, Volume, rotation_of
 from bidsapp.volume.morphology import edge_voxels, grow_one_voxel, opening
 from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
 
-# Noise, geometric phantoms and necks reach a local correlation of up to 0.15.
+# Noise and necks stay below this. A bright ball may pass, and then fails on its contrast.
 _LEAST_SIMILARITY = 0.16
 _LEAST_COVERAGE = 0.75
 # (WM - GM) / WM. Spin-echo images have about 0.12, inversion-prepared ones 0.25 to 0.45.
@@ -57,8 +57,7 @@ def measure(
         for side in range(2)
     )
     inside = priors.depth_mm > 0
-    turn = np.linalg.svd(pose.fixed_to_moving[:3, :3])
-    cosine = (np.trace(turn.U @ turn.Vh) - 1) / 2
+    cosine = (np.trace(rotation_of(pose.fixed_to_moving)) - 1) / 2
     low, high = np.quantile(found.bias[found.mask][::11], (0.01, 0.99))
     measured = {
         "affine_similarity": pose.similarity,

@@ -18,7 +18,8 @@ _OPEN_ZONE_MM = 3.0
 def split_compartments(label: Array, priors: Priors) -> Array:
     """Number every voxel. Fronts are fast in WM and slow near CSF, so they meet in clefts."""
     tissue = label > 1.5
-    seeds = _atlas_compartments(priors) * (tissue & ~atlas_borders(priors, _OPEN_ZONE_MM))
+    atlas = _atlas_compartments(priors)
+    seeds = atlas * (tissue & ~_near_borders(atlas, _OPEN_ZONE_MM, priors.spacing_mm))
     cost_per_mm = 1 + 8 * np.clip(2.3 - label, 0, 1)
     grown = grow_regions(seeds, tissue, priors.spacing_mm, cost_per_mm)
     return nearest_label(grown, priors.spacing_mm)
@@ -26,14 +27,17 @@ def split_compartments(label: Array, priors: Priors) -> Array:
 
 def atlas_borders(priors: Priors, radius_mm: float) -> Mask:
     """The voxels near a border between two of the atlas's compartments."""
-    numbers = _atlas_compartments(priors)
+    return _near_borders(_atlas_compartments(priors), radius_mm, priors.spacing_mm)
+
+
+def _near_borders(numbers: Array, radius_mm: float, spacing_mm: Array) -> Mask:
     border = np.zeros(numbers.shape, bool)
     for axis in range(3):
         rows, marks = np.moveaxis(numbers, axis, 0), np.moveaxis(border, axis, 0)
         differs = rows[1:] != rows[:-1]
         marks[1:] |= differs
         marks[:-1] |= differs
-    return dilate(border, radius_mm, priors.spacing_mm)
+    return dilate(border, radius_mm, spacing_mm)
 
 
 def _atlas_compartments(priors: Priors) -> Array:

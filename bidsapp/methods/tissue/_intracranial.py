@@ -39,7 +39,7 @@ def is_skull_stripped(corrected: Volume, mask: Mask) -> bool:
     """Whether the scalp is missing from where it should be. WM must be near 1."""
     beyond_mm = distance_mm(mask, corrected.grid.spacing_mm)
     shell = corrected.data[(beyond_mm > 5) & (beyond_mm < 12)]
-    # In a whole head, more than half of this shell is marrow, muscle or fat.
+    # In a whole head, much of this shell is marrow, muscle or fat.
     return bool(shell.size and (shell > 0.15).mean() < 0.1)
 
 

@@ -29,12 +29,13 @@ def adapt_locally(
     scaled = to_tissue_scale(image, levels)
     if strength == 0:
         return scaled
+    blend = min(2 * strength, 1)
     flat = flatness(image, tissue, grid.spacing_mm)
     plain = tissue & ~priors.mixed_tissue
 
     def follow(level: float | Array, weight: Array, sigma_mm: float) -> Array:
         local = local_average(image, weight, grid, sigma_mm, float(level))
-        return np.asarray(level + min(2 * strength, 1) * (local - level))
+        return np.asarray(level + blend * (local - level))
 
     pure_wm = shrink_one_voxel(plain & (scaled > 2.6) & (scaled < 3.5))
     wm = follow(levels.wm, flat * pure_wm, _SIGMA_MM)
@@ -47,7 +48,7 @@ def adapt_locally(
     )
     own = weighted_gaussian(image, nuclei & (scaled > 1.8), 3.0, grid.spacing_mm)
     excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
-    gm += min(2 * strength, 1) * excess * np.minimum(gaussian(nuclei, 1.0, grid.spacing_mm), 1)
+    gm += blend * excess * gaussian(nuclei, 1.0, grid.spacing_mm)
 
     gm = np.minimum(gm, wm - 0.4 * (levels.wm - levels.gm))
     return to_tissue_scale(

@@ -69,10 +69,11 @@ def locate_brain(head: Volume, template: Template) -> AffineFit:
         inner = refine_affine(brain, interior, moving, smaller, 4.5, 15).fixed_to_moving
         return [refine_affine(brain, weight, moving, pose, 4.0, 8) for pose in (outer, inner)]
 
+    pattern, scene = _detail(brain), _detail(moving)
     results = []
     for search in _SEARCHES:
         matrices = [size * matrix for matrix in search.turns.as_matrix() for size in search.sizes]
-        starts = search_poses(_detail(brain), weight, _detail(moving), matrices, spacing_mm=8.0)
+        starts = search_poses(pattern, weight, scene, matrices, spacing_mm=8.0)
         best = _best(fit for start in starts[: search.starts_refined] for fit in refine(start))
         results.append(refine_affine(brain, weight, moving, best.fixed_to_moving, 3.0, 25))
         if results[-1].similarity >= CONVINCING_SIMILARITY:

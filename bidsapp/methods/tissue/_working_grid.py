@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.volume.arrays import Array
-from bidsapp.volume.grid import Box, Grid, uncrop
-from bidsapp.volume.rescale import Interpolation, rescale
+from bidsapp.volume.grid import Box, Grid
+from bidsapp.volume.rescale import rescale
 
 # Interpolation blurs, so axes in this range are left alone. Coarser ones become 1 mm.
 _FINEST_MM, _COARSEST_MM = 0.74, 1.35
@@ -41,6 +41,3 @@ class WorkingGrid:
     def refine(self, reduced: Array) -> Array:
         """Interpolate the result of `reduce` along the axes that are too coarse."""
         return rescale(reduced, self.grid.shape, "cubic")
-
-    def to_native(self, data: Array, interpolation: Interpolation = "linear") -> Array:
-        return uncrop(rescale(data, self.crop_shape, interpolation), self.box, self.native.shape)
