@@ -34,12 +34,17 @@ def denoise(image: Array, strength: float = 1.0) -> Array:
     return np.ascontiguousarray(result[tuple(slice(_HALO, _HALO + n) for n in image.shape)])
 
 
-def sharpen(denoised: Array, voxel_size: Array) -> Array:
+def sharpen(scaled: Array, voxel_size: Array) -> Array:
     """Undo some of the blur of scanner and filter, which fills narrow sulci and thins gyral WM.
 
-    `voxel_size` is the size of an acquired voxel, in voxels of `denoised`.
+    `scaled` is on the tissue scale, and `voxel_size` the size of an acquired voxel in its voxels.
+    Each boundary is sharpened by itself, or the step from CSF would leave a rim as bright as WM.
     """
-    return np.asarray(denoised + _SHARPENING * (denoised - gaussian(denoised, 0.7 * voxel_size)))
+    inner, outer = (
+        side + _SHARPENING * (side - gaussian(side, 0.7 * voxel_size))
+        for side in (np.maximum(scaled, 2), np.minimum(scaled, 2))
+    )
+    return np.asarray(np.maximum(inner, 2) + np.minimum(outer, 2) - 2)
 
 
 def local_noise_variance(image: Array) -> Array:

@@ -165,8 +165,10 @@ def _classify(
     """The label map, the hyperintensities and the fractions of GM and WM."""
     grid, priors = working.grid, brain.priors
     voxel_mm = np.maximum(working.native.spacing_mm, grid.spacing_mm)
-    sharp = Volume(sharpen(brain.corrected.data, voxel_mm / grid.spacing_mm), grid)
-    local = adapt_locally(sharp, brain.levels, brain.tissue, priors, settings.local_adaptation)
+    local = adapt_locally(
+        brain.corrected, brain.levels, brain.tissue, priors, settings.local_adaptation
+    )
+    local = sharpen(local, voxel_mm / grid.spacing_mm)
     label = classify(Volume(local, grid), brain.mask)
     label = clean_up(label, local, brain.tissue, priors, settings.cleanup)
     fluid = find_ventricles(label, priors)
