@@ -25,7 +25,10 @@ _WARP_STEP_MM = 0.125
 
 
 def source_path(name: str) -> Path:
-    package, relative = _FILES[name]
+    return package_file(*_FILES[name])
+
+
+def package_file(package: str, relative: str) -> Path:
     spec = find_spec(package)
     path = Path(spec.origin).parent / relative if spec and spec.origin else None
     if path is None or not path.is_file():

@@ -16,14 +16,16 @@ from bidsapp.volume.arrays import Array
 class DerivativeWriter:
     """Names are given without the scan's entities and the extension, as in ``desc-brain_mask``.
 
-    `written` lists the files so far, relative to the output folder.
+    `written` lists the files so far, relative to the output folder. Every sidecar names the
+    `sources` that are listed when it is written.
     """
 
     def __init__(self, output_dir: Path, scan: Scan, parameters: Mapping[str, Any]) -> None:
         self._output_dir, self._scan = output_dir, scan
         self._source_uri = f"bids:raw:{scan.relative}"
+        self.sources = [self._source_uri]
         self._provenance = {
-            "Sources": [self._source_uri],
+            "Sources": self.sources,
             "SoftwareName": NAME,
             "SoftwareVersion": __version__,
             "Parameters": dict(parameters),
@@ -41,7 +43,7 @@ class DerivativeWriter:
     ) -> None:
         self.image(name, data, frame, **sidecar)
         rows = ({"index": index, "name": label} for index, label in names.items())
-        self._write(self._beside(f"{name}.tsv"), tsv_text(("index", "name"), rows))
+        self._write(self._scan.beside(f"{name}.tsv"), tsv_text(("index", "name"), rows))
 
     def table(
         self, name: str, columns: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
@@ -51,20 +53,17 @@ class DerivativeWriter:
         self.file(name, ".tsv", tsv_text(names, rows), **columns)
 
     def file(self, name: str, extension: str, content: bytes | str, /, **sidecar: Any) -> None:
-        self._write(self._beside(name + extension), content)
+        self._write(self._scan.beside(name + extension), content)
         self.json(name, sidecar)
 
     def json(self, name: str, content: Mapping[str, Any]) -> None:
-        self._write(self._beside(f"{name}.json"), json_text({**content, **self._provenance}))
+        self._write(self._scan.beside(f"{name}.json"), json_text({**content, **self._provenance}))
 
     def figure(self, name: str, content: bytes) -> str:
         """Store a picture, named with its extension, and return its path for the report."""
         path = PurePosixPath(self._scan.relative.parts[0], "figures", f"{self._scan.stem}_{name}")
         self._write(path, content)
         return str(path)
-
-    def _beside(self, name: str) -> PurePosixPath:
-        return self._scan.relative.with_name(f"{self._scan.stem}_{name}")
 
     def _write(self, relative: PurePosixPath, content: bytes | str) -> None:
         write_atomically(self._output_dir / relative, content)

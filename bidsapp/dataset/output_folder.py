@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bidsapp import __version__
-from bidsapp.atlas.aseg import DESCRIPTION
+from bidsapp.atlas import aseg, fsaverage
 from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.errors import ExitCode, UserError
@@ -24,6 +24,7 @@ _IGNORED = (
     "*_xfm.json",
     "*_jacobian.nii.gz",
     "*_jacobian.json",
+    "*_hemi-*",
 )
 
 
@@ -41,7 +42,8 @@ def prepare_output(output_dir: Path, bids_dir: Path) -> None:
     }
     try:
         write_atomically(output_dir / "dataset_description.json", json_text(description))
-        write_atomically(output_dir / "atlas-aseg_description.json", json_text(DESCRIPTION))
+        for name, atlas in {"aseg": aseg.DESCRIPTION, "DK": fsaverage.DESCRIPTION}.items():
+            write_atomically(output_dir / f"atlas-{name}_description.json", json_text(atlas))
         _extend_bidsignore(output_dir / ".bidsignore")
     except UserError as error:
         raise UserError(str(error), ExitCode.CANNOT_CREATE_OUTPUT) from error

@@ -1,11 +1,13 @@
 """What each stage did with each scan. Resuming, reports and the group level read these records."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal
 
 from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.errors import ExitCode, UserError
 
@@ -16,12 +18,13 @@ _log = logging.getLogger(__name__)
 class Record:
     """`fingerprint` stands for the input, parameters and version. Paths are relative.
 
-    A record says "running" from before the first output is replaced until the last is written.
+    A record says "running" from before the first output is replaced until the last is written,
+    and "outdated" once the results that it was computed from are replaced.
     """
 
     stage: str
     source: str
-    status: Literal["running", "done", "failed"]
+    status: Literal["running", "done", "failed", "outdated"]
     version: str
     fingerprint: str = ""
     error: str = ""
@@ -50,6 +53,15 @@ def read_records(output_dir: Path, participant: str) -> list[Record]:
 
 def is_complete(output_dir: Path, record: Record) -> bool:
     return record.status == "done" and all((output_dir / name).is_file() for name in record.outputs)
+
+
+def remove_outputs(output_dir: Path, source: str, names: Iterable[str]) -> None:
+    """Delete outputs of a scan. Names that cannot be its own, from a damaged record, are kept."""
+    scan = Scan(output_dir, PurePosixPath(source))
+    folders = scan.relative.parent, PurePosixPath(scan.relative.parts[0], "figures")
+    for path in map(PurePosixPath, names):
+        if path.parent in folders and path.name.startswith(f"{scan.stem}_"):
+            (output_dir / path).unlink(missing_ok=True)
 
 
 def read_figures(output_dir: Path, record: Record) -> dict[str, bytes]:

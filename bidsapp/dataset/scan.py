@@ -31,6 +31,10 @@ class Scan:
     def suffix(self) -> str:
         return self.relative.name.rpartition("_")[2].partition(".")[0]
 
+    def beside(self, name: str) -> PurePosixPath:
+        """The relative path of a derivative, whose `name` follows the scan's entities."""
+        return self.relative.with_name(f"{self.stem}_{name}")
+
     def checksum(self) -> str:
         try:
             with self.path.open("rb") as file:

@@ -3,10 +3,11 @@
 from bidsapp.atlas import aseg
 
 LINES = {"mask": "#ffe14d", "pial": "#ff5a36", "white": "#1e90ff"}
+HEMISPHERES = {"L": "#cd3e4e", "R": "#3e8ecd"}
 TISSUES = {"CSF": "#e6b800", "GM": "#d9532c", "WM": "#1e78d2"}
 REGIONS: dict[str, tuple[tuple[int, ...], str]] = {
-    "Left cortex": ((aseg.CORTEX.left,), "#cd3e4e"),
-    "Right cortex": ((aseg.CORTEX.right,), "#3e8ecd"),
+    "Left cortex": ((aseg.CORTEX.left,), HEMISPHERES["L"]),
+    "Right cortex": ((aseg.CORTEX.right,), HEMISPHERES["R"]),
     "Ventricles": (aseg.VENTRICLES, "#b45aff"),
     "Choroid plexus": (aseg.CHOROID_PLEXUS, "#00e0d0"),
     "Thalamus": (aseg.THALAMUS, "#00a01e"),

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.section import section
 from bidsapp.volume.arrays import Array
-from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.grid import Grid, Volume, rotation_of, transform_points
 from bidsapp.volume.resample import Sampler
 
 _WIDTH_PX, _DPI = 1800, 100
@@ -28,6 +31,14 @@ class Contour:
 
 
 @dataclass(frozen=True, eq=False)
+class Outline:
+    """A line where a mesh, in world coordinates, crosses the slice."""
+
+    mesh: Mesh
+    colour: str
+
+
+@dataclass(frozen=True, eq=False)
 class Cut:
     """A plane, and where along the view's box it lies, from 0 to 1."""
 
@@ -43,6 +54,14 @@ class View:
     low_mm: Array
     high_mm: Array
 
+    @classmethod
+    def upright(cls, points_mm: Array, template_to_world: Array, margin_mm: float) -> "View":
+        """Around world points (N, 3), turned as the template is but not stretched."""
+        to_world = np.eye(4)
+        to_world[:3, :3] = rotation_of(template_to_world)
+        turned_mm = points_mm @ to_world[:3, :3]
+        return cls(to_world, turned_mm.min(axis=0) - margin_mm, turned_mm.max(axis=0) + margin_mm)
+
     def sampler(self, cut: Cut) -> Sampler:
         across, up, _ = _PLANES[cut.plane]
         through = 3 - across - up
@@ -55,6 +74,12 @@ class View:
         return Sampler(Grid(shape, matrix), self.to_world)
 
 
+def grey_window(anatomy: Array, wm_values: Array) -> tuple[float, float]:
+    """The intensities to draw black and white."""
+    black, wm = float(np.quantile(anatomy[::2, ::2, ::2], 0.01)), float(np.median(wm_values))
+    return black, wm + 0.25 * (wm - black)
+
+
 def draw_slices(
     anatomy: Volume,
     window: tuple[float, float],
@@ -62,6 +87,7 @@ def draw_slices(
     cuts: Sequence[Cut],
     *,
     contours: Sequence[Contour] = (),
+    outlines: Sequence[Outline] = (),
     labels: tuple[Volume, Array] | None = None,
 ) -> bytes:
     """One row of slices as WebP. `labels` is a label image and its table of RGBA colours."""
@@ -86,6 +112,11 @@ def draw_slices(
             values = sampler.linear(contour.volume)[0]
             if values.min() < contour.level < values.max():
                 axes.contour(values, [contour.level], colors=contour.colour, linewidths=0.95)
+        to_pixels = np.linalg.inv(sampler.affine @ sampler.target.voxel_to_world)
+        for outline in outlines:
+            heights = outline.mesh.vertices @ to_pixels[0, :3] + to_pixels[0, 3]
+            lines = transform_points(to_pixels, section(outline.mesh, heights))[..., :0:-1]
+            axes.add_collection(LineCollection(list(lines), colors=outline.colour, lw=0.95), False)
         style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
         style["path_effects"] = [withStroke(linewidth=3, foreground="k")]
         for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):

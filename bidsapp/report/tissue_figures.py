@@ -8,9 +8,9 @@ from bidsapp.atlas import aseg
 from bidsapp.atlas.template import load_template
 from bidsapp.methods.tissue import TemplateMaps, TissueResult
 from bidsapp.report.palette import LINES, REGIONS, TISSUES
-from bidsapp.report.slices import Contour, Cut, View, as_webp, draw_slices
+from bidsapp.report.slices import Contour, Cut, View, as_webp, draw_slices, grey_window
 from bidsapp.volume.arrays import Array, as_float32
-from bidsapp.volume.grid import Grid, Volume, bounding_box, rotation_of
+from bidsapp.volume.grid import Grid, Volume, bounding_box
 
 _POSITIONS = {
     "axial": (0.25, 0.42, 0.58, 0.78),
@@ -30,10 +30,9 @@ def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str,
     def native(data: Array) -> Volume:
         return Volume(as_float32(data[box]), grid.cropped(box))
 
-    anatomy, view = native(tissue.corrected), _upright_view(tissue, grid)
-    black = float(np.quantile(anatomy.data[::2, ::2, ::2], 0.01))
-    white = float(np.median(tissue.corrected[tissue.wm > 0.9]))
-    window = (black, white + 0.25 * (white - black))
+    anatomy = native(tissue.corrected)
+    view = View.upright(grid.points_mm(tissue.brain_mask)[::13], tissue.warp.affine, _MARGIN_MM)
+    window = grey_window(anatomy.data, tissue.corrected[tissue.wm > 0.9])
     contours = (
         Contour(native(tissue.brain_mask), LINES["mask"]),
         Contour(native(tissue.gm + tissue.wm), LINES["pial"]),
@@ -50,14 +49,6 @@ def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str,
     figures["registration"] = _draw_registration(warped, window)
     figures["histogram"] = _draw_histogram(tissue, window)
     return figures
-
-
-def _upright_view(tissue: TissueResult, grid: Grid) -> View:
-    """The scan's own anatomy, turned as the template is but not stretched."""
-    to_world = np.eye(4)
-    to_world[:3, :3] = rotation_of(tissue.warp.affine)
-    upright_mm = grid.points_mm(tissue.brain_mask)[::13] @ to_world[:3, :3]
-    return View(to_world, upright_mm.min(axis=0) - _MARGIN_MM, upright_mm.max(axis=0) + _MARGIN_MM)
 
 
 def _colours() -> Array:

@@ -93,6 +93,17 @@ def upright_grid(points_mm: Array, spacing_mm: float, margin_mm: float = 0.0) ->
     return Grid(tuple(int(size) for size in shape), translation(origin) @ scale)
 
 
+def aligned_grid(source: Grid, spacing_mm: float) -> Grid:
+    """Cubic voxels over another grid, along its axes as far as they are square to each other."""
+    turn = np.eye(4)
+    turn[:3, :3] = rotation_of(source.voxel_to_world)
+    turn[:3, 3] = source.voxel_to_world[:3, 3]
+    corners = transform_points(np.linalg.inv(turn), source.corners_mm()) / spacing_mm
+    low, high = np.round(corners.min(axis=0)), np.round(corners.max(axis=0))
+    scale = np.diag([spacing_mm, spacing_mm, spacing_mm, 1.0])
+    return Grid(tuple(int(size) + 1 for size in high - low), turn @ scale @ translation(low))
+
+
 def translation(offset: Array) -> Array:
     matrix = np.eye(4)
     matrix[:3, 3] = offset

@@ -45,14 +45,17 @@ def shrink_one_voxel(mask: Mask) -> Mask:
     return ~grow_one_voxel(~mask)
 
 
-def components(mask: Mask) -> tuple[Array, Array]:
-    """Number the face-connected parts from 1. Also returns their voxel counts, 0 for index 0."""
-    numbers, count = ndimage.label(mask)
+def components(mask: Mask, structure: Mask | None = None) -> tuple[Array, Array]:
+    """Number the connected parts from 1. Also returns their voxel counts, 0 for index 0.
+
+    Voxels connect through their faces, unless a 3 x 3 x 3 `structure` marks other neighbours.
+    """
+    numbers, count = ndimage.label(mask, structure)
     return numbers, np.bincount(numbers[mask], minlength=count + 1)
 
 
-def largest_component(mask: Mask) -> Mask:
-    numbers, sizes = components(mask)
+def largest_component(mask: Mask, structure: Mask | None = None) -> Mask:
+    numbers, sizes = components(mask, structure)
     return np.asarray(mask & (numbers == sizes.argmax()))
 
 

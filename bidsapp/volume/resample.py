@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 
 from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
-from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.grid import Grid, Volume, transform_points
 
 _NO_DISPLACEMENT = np.zeros((3, 0, 0, 0), np.float32)
 
@@ -54,6 +54,15 @@ class Sampler:
         )
 
 
+def sample_points(volume: Volume, points_mm: Array) -> Array:
+    """Interpolate trilinearly at world points (N, 3). The image continues with its edge values."""
+    values = np.empty(len(points_mm))
+    _sample(
+        as_float32(volume.data), transform_points(volume.grid.world_to_voxel, points_mm), values
+    )
+    return values
+
+
 @serial_kernel
 def _row_positions(
     index_to_source: Array, world_to_source: Array, shift: Array, i: int, j: int, positions: Array
@@ -96,6 +105,27 @@ def vector_at(field: Array, x: float, y: float, z: float) -> tuple[float, float,
         v += weight * field[1, i, j, k]
         w += weight * field[2, i, j, k]
     return u, v, w
+
+
+@serial_kernel
+def value_at(image: Array, x: float, y: float, z: float) -> float:
+    """For other kernels: interpolate an image at one voxel position."""
+    x0, x1, fx = _cell(x, image.shape[0])
+    y0, y1, fy = _cell(y, image.shape[1])
+    z0, z1, fz = _cell(z, image.shape[2])
+    v00 = image[x0, y0, z0] + fz * (image[x0, y0, z1] - image[x0, y0, z0])
+    v01 = image[x0, y1, z0] + fz * (image[x0, y1, z1] - image[x0, y1, z0])
+    v10 = image[x1, y0, z0] + fz * (image[x1, y0, z1] - image[x1, y0, z0])
+    v11 = image[x1, y1, z0] + fz * (image[x1, y1, z1] - image[x1, y1, z0])
+    v00 += fy * (v01 - v00)
+    v10 += fy * (v11 - v10)
+    return float(v00 + fx * (v10 - v00))
+
+
+@parallel_kernel
+def _sample(image: Array, voxels: Array, values: Array) -> None:
+    for n in prange(len(values)):
+        values[n] = value_at(image, voxels[n, 0], voxels[n, 1], voxels[n, 2])
 
 
 @parallel_kernel

@@ -4,41 +4,54 @@ import hashlib
 import json
 import logging
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from bidsapp import __version__
 from bidsapp.dataset.derivatives import DerivativeWriter
-from bidsapp.dataset.records import Record, is_complete, read_record, write_record
+from bidsapp.dataset.earlier import DerivativeReader
+from bidsapp.dataset.records import Record, is_complete, read_record, remove_outputs, write_record
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
 from bidsapp.workflow.console import progress_of
 from bidsapp.workflow.job import Job
 from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import Stage
+from bidsapp.workflow.plan import Stage, dependants_of
 
 _log = logging.getLogger(__name__)
 
 
 def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> ExitCode:
-    title, output_dir = f"{scan.stem} {stage.name}", options.output_dir
-    earlier = read_record(output_dir, str(scan.relative), stage.name)
+    """The stages that it needs must have succeeded on this scan."""
+    title, output_dir, source = f"{scan.stem} {stage.name}", options.output_dir, str(scan.relative)
+    earlier = read_record(output_dir, source, stage.name)
+    needed = {
+        name: found for name in stage.needs if (found := read_record(output_dir, source, name))
+    }
+    old_outputs = earlier.outputs if earlier else []
     record = Record(
-        stage=stage.name, source=str(scan.relative), status="running", version=__version__
+        stage=stage.name, source=source, status="running", version=__version__, outputs=old_outputs
     )
     fingerprint = ""
     try:
-        fingerprint = _fingerprint(scan, settings)
-        if earlier and earlier.fingerprint == fingerprint and is_complete(output_dir, earlier):
+        fingerprint = _fingerprint(scan, settings, needed)
+        unchanged = earlier is not None and earlier.fingerprint == fingerprint
+        if earlier and unchanged and is_complete(output_dir, earlier):
             _log.info("%s: already finished", title)
             record = earlier
         else:
+            if not unchanged:
+                _outdate_dependants(stage, source, output_dir)
             write_record(output_dir, record)
             record = _compute(
-                stage, scan, settings, options, replace(record, fingerprint=fingerprint)
+                stage, scan, settings, needed, options, replace(record, fingerprint=fingerprint)
             )
+            # What this run did not replace would pass for one of its results.
+            remove_outputs(output_dir, source, set(old_outputs) - set(record.outputs))
             write_record(output_dir, record)
             _log.info("%s: finished in %.0f s", title, record.seconds)
     except Exception as error:
@@ -56,7 +69,21 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
     return ExitCode.SUCCESS
 
 
-def _compute(stage: Stage, scan: Scan, settings: Any, options: Options, record: Record) -> Record:
+def _outdate_dependants(stage: Stage, source: str, output_dir: Path) -> None:
+    message = f"The {stage.name} results have changed since. Run this stage again."
+    for dependant in dependants_of(stage):
+        if record := read_record(output_dir, source, dependant.name):
+            write_record(output_dir, replace(record, status="outdated", error=message, findings=[]))
+
+
+def _compute(
+    stage: Stage,
+    scan: Scan,
+    settings: Any,
+    needed: Mapping[str, Record],
+    options: Options,
+    record: Record,
+) -> Record:
     started = time.monotonic()
     writer = DerivativeWriter(options.output_dir, scan, asdict(settings))
     with progress_of(f"{scan.stem} {stage.name}") as progress:
@@ -64,6 +91,8 @@ def _compute(stage: Stage, scan: Scan, settings: Any, options: Options, record: 
             Job(
                 scan=scan,
                 settings=settings,
+                prerequisites=needed,
+                reader=DerivativeReader(options.output_dir, scan, writer.sources),
                 writer=writer,
                 progress=progress,
                 memory_mb=options.memory_mb,
@@ -75,8 +104,9 @@ def _compute(stage: Stage, scan: Scan, settings: Any, options: Options, record: 
     )
 
 
-def _fingerprint(scan: Scan, settings: Any) -> str:
-    causes = json.dumps([scan.checksum(), asdict(settings), __version__], sort_keys=True)
+def _fingerprint(scan: Scan, settings: Any, needed: Mapping[str, Record]) -> str:
+    built_on = [record.fingerprint for record in needed.values()]
+    causes = json.dumps([scan.checksum(), asdict(settings), __version__, *built_on], sort_keys=True)
     return hashlib.sha256(causes.encode()).hexdigest()
 
 

@@ -1,7 +1,7 @@
 """The participant level: every stage on every selected scan, then each participant's report."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -9,11 +9,12 @@ from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.discovery import find_scans, list_participants
 from bidsapp.dataset.filters import EntityFilter
 from bidsapp.dataset.records import read_figures, read_records
+from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.report.pages import participant_page
 from bidsapp.workflow.execution import run_stage
 from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import plan_stages
+from bidsapp.workflow.plan import STAGES, Stage, plan_stages
 
 _log = logging.getLogger(__name__)
 
@@ -37,9 +38,8 @@ def run_participants(
                     "sub-%s has no %s image to process.", participant, " or ".join(suffixes)
                 )
                 continue
-            for stage in stages:
-                inputs = [scan for scan in scans if scan.suffix == stage.suffix]
-                codes += [run_stage(stage, scan, settings[stage.name], options) for scan in inputs]
+            for scan in scans:
+                codes += _run_scan(scan, stages, settings, options)
         try:
             handled += _write_report(options, participant)
         except UserError as error:
@@ -56,10 +56,26 @@ def run_participants(
     return ExitCode.SUCCESS
 
 
+def _run_scan(
+    scan: Scan, stages: Sequence[Stage], settings: Mapping[str, Any], options: Options
+) -> list[ExitCode]:
+    codes: dict[str, ExitCode] = {}
+    for stage in stages:
+        if stage.suffix != scan.suffix:
+            continue
+        if unmet := [name for name in stage.needs if codes.get(name) != ExitCode.SUCCESS]:
+            _log.info("%s %s: skipped, because it needs %s", scan.stem, stage.name, unmet[0])
+        else:
+            codes[stage.name] = run_stage(stage, scan, settings[stage.name], options)
+    return list(codes.values())
+
+
 def _write_report(options: Options, participant: str) -> bool:
+    order = list(STAGES)
+    records = [one for one in read_records(options.output_dir, participant) if one.stage in order]
     sections = [
         {**asdict(record), "figures": read_figures(options.output_dir, record)}
-        for record in read_records(options.output_dir, participant)
+        for record in sorted(records, key=lambda one: (one.source, order.index(one.stage)))
     ]
     if sections:
         path = options.output_dir / f"sub-{participant}.html"

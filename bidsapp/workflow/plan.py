@@ -23,7 +23,15 @@ class Stage:
 
 
 # Each stands after those that it needs.
-STAGES = {stage.name: stage for stage in (Stage("tissue", "T1w"),)}
+STAGES = {
+    stage.name: stage
+    for stage in (Stage("tissue", "T1w"), Stage("cortex", "T1w", needs=("tissue",)))
+}
+
+
+def dependants_of(stage: Stage) -> list[Stage]:
+    """The stages that build on this one, directly or not."""
+    return [other for other in STAGES.values() if stage in plan_stages([other.name])[:-1]]
 
 
 def plan_stages(requested: Sequence[str]) -> list[Stage]:

@@ -1,6 +1,5 @@
 """The tissue stage: maps, volumes, regions, template space and the quality rating of one T1w."""
 
-import logging
 from dataclasses import asdict
 
 import numpy as np
@@ -21,8 +20,6 @@ from bidsapp.methods.tissue import (
 )
 from bidsapp.report.tissue_figures import draw_tissue_figures
 from bidsapp.workflow.job import Job, Outcome
-
-_log = logging.getLogger(__name__)
 
 Settings = TissueSettings
 
@@ -60,9 +57,7 @@ def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     scan = read_volume(job.scan)
     image, grid = scan.volume.data, scan.volume.grid
-    needed_mb = _BASE_MB + _MB_PER_VOXEL * image.size
-    if job.memory_mb and job.memory_mb < needed_mb:
-        _log.warning("%s needs about %.0f MB, more than was granted.", job.scan.relative, needed_mb)
+    job.warn_about_memory(_BASE_MB + _MB_PER_VOXEL * image.size)
 
     tissue = segment_tissue(
         image,
@@ -111,6 +106,7 @@ def run(job: Job) -> Outcome:
         "voxel_mm": grid.spacing_mm.round(2).tolist(),
         "regions": regions,
         "checks": tissue.checks,
+        "template_to_world": tissue.warp.affine.tolist(),
         "settings": asdict(job.settings),
     }
     return Outcome(

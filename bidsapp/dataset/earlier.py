@@ -1,0 +1,32 @@
+"""Read back what an earlier stage wrote for a scan."""
+
+from pathlib import Path
+
+from bidsapp.dataset.nifti import read_volume
+from bidsapp.dataset.scan import Scan
+from bidsapp.errors import ExitCode, UserError
+from bidsapp.volume.grid import Volume
+
+
+class DerivativeReader:
+    """Names are given as to `DerivativeWriter`. Each file's BIDS URI is added to `sources`."""
+
+    def __init__(self, output_dir: Path, scan: Scan, sources: list[str]) -> None:
+        self._output_dir, self._scan, self._sources = output_dir, scan, sources
+
+    def image(self, name: str) -> Volume:
+        file = self._source(f"{name}.nii.gz")
+        try:
+            return read_volume(file).volume
+        except UserError as error:
+            raise _damaged(file) from error
+
+    def _source(self, name: str) -> Scan:
+        file = Scan(self._output_dir, self._scan.beside(name))
+        self._sources.append(f"bids::{file.relative}")
+        return file
+
+
+def _damaged(file: Scan) -> UserError:
+    message = f"{file.path} is damaged. Delete it and run the same command, which makes it again."
+    return UserError(message, ExitCode.UNREADABLE_INPUT)

@@ -1,0 +1,127 @@
+"""The order of the steps for one hemisphere."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.methods.cortex._average_space import resample_measures
+from bidsapp.methods.cortex._fractal import fractal_dimension
+from bidsapp.methods.cortex._hull import measure_folding
+from bidsapp.methods.cortex._inflation import inflate
+from bidsapp.methods.cortex._midthickness import extract_midthickness
+from bidsapp.methods.cortex._parcellation import assign_labels, find_wall, summarise
+from bidsapp.methods.cortex._partition import Half
+from bidsapp.methods.cortex._registration import register
+from bidsapp.methods.cortex._result import Hemisphere
+from bidsapp.methods.cortex._settings import CortexSettings
+from bidsapp.methods.cortex._sphere import map_to_sphere
+from bidsapp.methods.cortex._thickness import measure_thickness
+from bidsapp.methods.cortex._white_and_pial import offset_surface, untangle, volumes_between
+from bidsapp.methods.cortex._widths import layer_width_mm
+from bidsapp.surface.curvature import principal_curvatures
+from bidsapp.surface.spheres import SphereLookup, edge_distortion, flipped_faces
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume, transform_points
+from bidsapp.volume.resample import sample_points
+
+# No cortex is thinner or thicker (von Economo and Koskinas give 1.5 to 4.5 mm).
+_THINNEST_MM, _THICKEST_MM = 1.0, 5.0
+
+
+def reconstruct_hemisphere(
+    half: Half,
+    average: AverageHemisphere,
+    world_to_template: Array,
+    settings: CortexSettings,
+    announce: Callable[[str, float], None],
+) -> Hemisphere:
+    announce("measuring thickness", 0.03)
+    label = half.label
+    maps = measure_thickness(
+        label.data, label.grid.voxel_to_world, method=settings.thickness_method
+    )
+    position = Volume(maps.position, Grid(maps.position.shape, maps.voxel_to_world))
+
+    announce("extracting surfaces", 0.25)
+    found = extract_midthickness(position, label)
+    middle, middle_crossing = untangle(found.mesh)
+    thickness_mm = maps.thickness_at(middle.vertices)
+    (white, white_crossing), (pial, pial_crossing) = (
+        untangle(offset_surface(middle, thickness_mm / 2, position, outwards), middle)
+        for outwards in (False, True)
+    )
+    del maps, position
+
+    announce("mapping to the sphere", 0.5)
+    inflated, convexity_mm = inflate(middle)
+    sphere = map_to_sphere(middle)
+
+    announce("registering to fsaverage", 0.7)
+    curvature = principal_curvatures(middle)
+    wall = find_wall(middle, thickness_mm, sample_points(half.centre, white.vertices) > 0.5)
+    places_mm = transform_points(world_to_template, middle.vertices)
+    registered = register(sphere, convexity_mm, curvature.mean, wall, places_mm, average)
+    hits = SphereLookup(average.sphere).cast(registered.sphere.vertices)
+    labels = assign_labels(hits, average, wall)
+    cortex = labels > 0
+
+    announce("measuring folds and regions", 0.8)
+    folding = measure_folding(middle)
+    wm = Volume(np.clip(label.data - 2, 0, 1), label.grid)
+    measures = {
+        "thickness_mm": cortex * thickness_mm,
+        "area_mm2": middle.vertex_areas(),
+        "volume_mm3": cortex * volumes_between(white, pial),
+        "mean_curvature_per_mm": curvature.mean,
+        "gaussian_curvature_per_mm2": curvature.gaussian,
+        "shape_index": curvature.shape_index,
+        "curvedness_per_mm": curvature.curvedness,
+        "convexity_mm": convexity_mm,
+        "sulcal_depth_mm": folding.depth_mm,
+        "gyrification": folding.gyrification,
+        "wm_thickness_mm": cortex * layer_width_mm(wm, white.vertices - 0.3 * white.normals()),
+        "csf_thickness_mm": cortex
+        * layer_width_mm(half.fluid, pial.vertices + 0.3 * pial.normals()),
+    }
+    resampled, smoothed = resample_measures(
+        measures, cortex, middle, registered.sphere, hits, average, settings.smoothing_fwhm_mm
+    )
+    areas = white.vertex_areas(), pial.vertex_areas()
+    return Hemisphere(
+        faces=middle.faces,
+        white=white.vertices,
+        midthickness=middle.vertices,
+        pial=pial.vertices,
+        inflated=inflated.vertices,
+        sphere=sphere.vertices,
+        registered_sphere=registered.sphere.vertices,
+        labels=labels,
+        measures=measures,
+        fsaverage5=resampled,
+        fsaverage5_smoothed=smoothed,
+        regions={
+            name: summarise(labels == number, measures, *areas)
+            for number, name in average.names.items()
+            if number
+        },
+        summary={
+            **summarise(cortex, measures, *areas),
+            "global_gyrification": middle.area() / folding.hull_area_mm2,
+            "fractal_dimension": fractal_dimension(middle.vertices),
+            "defects": found.defects,
+        },
+        checks={
+            "cut_ml": found.cut_ml,
+            "filled_ml": found.filled_ml,
+            "white_crossing_percent": 100 * white_crossing,
+            "midthickness_crossing_percent": 100 * middle_crossing,
+            "pial_crossing_percent": 100 * pial_crossing,
+            "sphere_flipped_faces": int(flipped_faces(sphere).sum()),
+            "registered_flipped_faces": int(flipped_faces(registered.sphere).sum()),
+            "sphere_edge_distortion": edge_distortion(middle, sphere),
+            "convexity_correlation": registered.correlation,
+            "too_thin_percent": 100 * float((thickness_mm[cortex] < _THINNEST_MM).mean()),
+            "too_thick_percent": 100 * float((thickness_mm[cortex] > _THICKEST_MM).mean()),
+        },
+    )

@@ -1,0 +1,62 @@
+"""Sulcal depth and gyrification, against the hull that wraps the hemisphere (Dahnke 2018)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.surface.isosurface import isosurface
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.raster import inside_mask
+from bidsapp.surface.smoothing import smooth_values
+from bidsapp.surface.vectors import row_dots, unit_rows
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.distance import distance_mm
+from bidsapp.volume.filters import gaussian, gradient
+from bidsapp.volume.grid import Volume, transform_points, upright_grid
+from bidsapp.volume.laplace import follow_gradient, solve_laplace
+from bidsapp.volume.morphology import closing, fill_holes, grow_one_voxel
+from bidsapp.volume.resample import sample_points
+
+_VOXEL_MM = 1.0
+# A ball of this radius bridges the widest sulci, and still follows the lobes.
+_CLOSING_MM = 12.0
+# A sulcus's whole area arrives on a line of the hull, so the ratio needs about a gyrus's width.
+_FWHM_MM = 25.0
+_STEP_MM, _LONGEST_PATH_MM = 0.5, 90.0
+
+
+@dataclass(frozen=True, eq=False)
+class Folding:
+    depth_mm: Array
+    gyrification: Array
+    hull_area_mm2: float
+
+
+def measure_folding(middle: Mesh) -> Folding:
+    grid = upright_grid(middle.vertices, _VOXEL_MM, 6.0)
+    inside = inside_mask(middle, grid)
+    hull = fill_holes(closing(inside, _CLOSING_MM, grid.spacing_mm))
+    signed_mm = distance_mm(hull, grid.spacing_mm) - distance_mm(~hull, grid.spacing_mm)
+    height = Volume(gaussian(signed_mm - np.sign(signed_mm) * _VOXEL_MM / 2, 1.0), grid)
+
+    # The outer boundary stands off the hull, so that the crowns have a gradient too.
+    shell = grow_one_voxel(grow_one_voxel(hull))
+    potential = solve_laplace(~shell, shell & ~inside, 0.02)
+    starts = transform_points(grid.world_to_voxel, middle.vertices)
+    limits = _STEP_MM / _VOXEL_MM, _LONGEST_PATH_MM / _VOXEL_MM
+    ends, _ = follow_gradient(potential, starts, height.data, 0.0, *limits)
+    on_hull = middle.moved_to(transform_points(grid.voxel_to_world, ends))
+
+    # Where streamlines have crossed, signed areas cancel.
+    slopes = [
+        sample_points(Volume(slope, grid), on_hull.vertices) for slope in gradient(height.data)
+    ]
+    hull_areas = row_dots(
+        on_hull.share_out(on_hull.area_vectors()), unit_rows(np.column_stack(slopes))
+    )
+    exposed = smooth_values(middle, hull_areas / middle.vertex_areas(), _FWHM_MM)
+    return Folding(
+        depth_mm=np.maximum(-sample_points(height, middle.vertices), 0),
+        gyrification=1 / np.clip(exposed, 0.01, 1),
+        hull_area_mm2=isosurface(Volume(-height.data, grid), 0.0).area(),
+    )

@@ -1,0 +1,52 @@
+"""The medial wall, the atlas's regions on the subject's mesh, and their measures."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.smoothing import neighbour_mean
+from bidsapp.surface.spheres import Hits
+from bidsapp.volume.arrays import Array, Mask
+
+# Where the hemisphere was cut from the rest, the label map falls from WM to CSF within a voxel.
+_CUT_THICKNESS_MM = 0.8
+SUMMED = ("area_mm2", "volume_mm3")
+
+
+def find_wall(middle: Mesh, thickness_mm: Array, near_centre: Mask) -> Mask:
+    """The one patch that has no cortex in the image."""
+    bare = neighbour_mean(middle, (thickness_mm < _CUT_THICKNESS_MM) | near_centre, 6) > 0.5
+    return ~middle.largest_patch(~middle.largest_patch(bare))
+
+
+def assign_labels(hits: Hits, average: AverageHemisphere, wall: Mask) -> Array:
+    """`hits` place the subject's vertices on the average's sphere."""
+    votes = (average.labels[:, None] == np.arange(average.labels.max() + 1)).astype(float)
+    # One round of smoothing takes the coarse mesh's zigzag out of the borders.
+    votes = (votes + neighbour_mean(average.sphere, votes)).astype(np.float32)
+    total = sum(votes[hits.corners[:, n]] * hits.weights[:, n, None] for n in range(3))
+    return np.where(wall, 0, np.argmax(total, axis=1)).astype(np.int32)
+
+
+def summarise(
+    chosen: Mask, measures: Mapping[str, Array], white: Array, pial: Array
+) -> dict[str, float]:
+    """Sums and area-weighted means over some vertices. `white` and `pial` are vertex areas."""
+    areas = measures["area_mm2"][chosen]
+
+    def mean(values: Array) -> float:
+        return float(np.average(values, weights=areas)) if chosen.any() else float("nan")
+
+    row = {
+        name: float(values[chosen].sum()) if name in SUMMED else mean(values[chosen])
+        for name, values in measures.items()
+    }
+    spread_mm = measures["thickness_mm"][chosen] - row["thickness_mm"]
+    return row | {
+        "thickness_sd_mm": mean(spread_mm**2) ** 0.5,
+        "white_area_mm2": float(white[chosen].sum()),
+        "pial_area_mm2": float(pial[chosen].sum()),
+        "absolute_curvature_per_mm": mean(np.abs(measures["mean_curvature_per_mm"][chosen])),
+    }

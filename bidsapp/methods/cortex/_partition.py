@@ -1,0 +1,61 @@
+"""One hemisphere's label map: 1 outside, 2 cortex, 3 all that the cortex encloses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.methods._findings import UnusableImageError
+from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.volume.distance import nearest_label
+from bidsapp.volume.grid import Volume, bounding_box
+from bidsapp.volume.morphology import closing, dilate, fill_holes
+
+# A fifth of a newborn's hemisphere.
+_SMALLEST_ML = 30.0
+_MARGIN_MM = 8.0
+# Closing by this much joins nuclei and ventricles across the capsules and the plexus's fissure.
+_CENTRE_CLOSING_MM = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Half:
+    """On the scan's grid, cropped. `fluid` is the CSF fraction outside the ventricles.
+
+    `centre` is 1 in the nuclei and ventricles, which count as WM in `label`.
+    """
+
+    label: Volume
+    fluid: Volume
+    centre: Volume
+
+
+def isolate_hemisphere(gm: Array, wm: Array, regions: Volume, side: int) -> Half:
+    """`side` is 0 for the left. The fractions lie on the grid of `regions`."""
+    cerebrum = aseg.is_in(regions.data, (aseg.CORTEX[side], aseg.CEREBRAL_WM[side]))
+    if (found_ml := cerebrum.sum() * regions.grid.voxel_ml) < _SMALLEST_ML:
+        raise UnusableImageError(f"it holds only {found_ml:.0f} ml of cortex and white matter.")
+    spacing_mm = regions.grid.spacing_mm
+    box = bounding_box(cerebrum, int(np.ceil(_MARGIN_MM / spacing_mm.min())))
+    cropped = regions.cropped(box)
+    numbers, gm, wm = cropped.data, gm[box], wm[box]
+
+    deep = (*aseg.BASAL_NUCLEI, *aseg.LATERAL_VENTRICLE, *aseg.CHOROID_PLEXUS)[side::2]
+    # CSF and lesions have no side, so they go with the nearest structure.
+    unsided = aseg.is_in(numbers, (aseg.CSF, aseg.WM_HYPOINTENSITY))
+    owner = nearest_label(np.where(unsided, 0, numbers), spacing_mm)
+    own = aseg.is_in(owner, (aseg.CORTEX[side], aseg.CEREBRAL_WM[side], *deep))
+    centre = aseg.is_in(numbers, deep)
+    centre |= closing(centre, _CENTRE_CLOSING_MM, spacing_mm) & own & (numbers != aseg.CSF)
+    lining = dilate(centre, 1.5, spacing_mm) & (numbers != aseg.CORTEX[side]) & ~unsided & own
+
+    # The sheet of WM that parts the hippocampus from the cortex is often too thin to be seen.
+    floor = (numbers == aseg.HIPPOCAMPUS[side]) & dilate(own & (gm + wm > 0.5), 1.5, spacing_mm)
+    centre |= floor & ~dilate(numbers == aseg.CSF, 2.0, spacing_mm)
+
+    label = np.where(own, 1 + gm + 2 * wm, 1)
+    label[centre | lining | (own & (numbers == aseg.WM_HYPOINTENSITY))] = 3
+    # Lesions, perivascular spaces and the claustrum are enclosed by WM, and cortex is not.
+    label[fill_holes(label > 2.5) & (label <= 2.5)] = 3
+    fluid = np.where((numbers > 0) & ~centre, 1 - gm - wm, 0)
+    return Half(*(Volume(as_float32(data), cropped.grid) for data in (label, fluid, centre)))

@@ -1,0 +1,122 @@
+"""Register a hemisphere's sphere to fsaverage by its folds, in the manner of spherical demons.
+
+The average's vertices wander over the subject's sphere, from coarse features to fine ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.methods.cortex._sphere import RADIUS_MM, best_rotation
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.smoothing import neighbour_mean, smooth_values
+from bidsapp.surface.spheres import SphereLookup, flipped_faces
+from bidsapp.surface.vectors import row_dots, unit_rows
+from bidsapp.volume.arrays import Array, Mask
+
+
+@dataclass(frozen=True)
+class _Level:
+    """Smoothing is in rounds of averaging on the average's mesh, whose edges are 3.8 mm."""
+
+    feature_rounds: int
+    step_rounds: int
+    warp_rounds: int
+    # Of convexity, curvature and the medial wall.
+    weights: tuple[float, float, float]
+    iterations: int
+
+
+# The warp is kept stiff: a softer one matches single folds better and the regions worse.
+_LEVELS = (
+    _Level(8, 30, 50, (1.0, 0.0, 1.0), 12),
+    _Level(2, 16, 25, (1.0, 0.5, 1.0), 12),
+    _Level(1, 8, 10, (1.0, 0.7, 1.0), 10),
+)
+_LONGEST_STEP = 0.03  # radians
+_REPAIRS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """`sphere` is the subject's mesh on fsaverage's sphere. `correlation` is that of convexity."""
+
+    sphere: Mesh
+    correlation: float
+
+
+def register(
+    sphere: Mesh,
+    convexity: Array,
+    curvature: Array,
+    wall: Mask,
+    places_mm: Array,
+    average: AverageHemisphere,
+) -> Registration:
+    """`places_mm` (V, 3) are the midthickness's vertices, roughly in the average's space."""
+    grid = average.sphere.moved_to(unit_rows(average.sphere.vertices))
+    lookup = SphereLookup(grid)
+    _, nearest = cKDTree(places_mm[::8]).query(average.midthickness.vertices)
+    rotation = best_rotation(sphere.vertices[::8][nearest], grid.vertices)
+    turned = sphere.moved_to(unit_rows(sphere.vertices) @ rotation.T)
+
+    own = smooth_values(sphere, np.column_stack([convexity, curvature, wall]), 4.0)
+    moving = SphereLookup(turned).cast(grid.vertices).interpolate(own)
+    fixed = np.column_stack([average.convexity, average.curvature, average.labels == 0])
+    warped = grid
+    for level in _LEVELS:
+        goal, own_features = (_features(grid, values, level) for values in (fixed, moving))
+        for _ in range(level.iterations):
+            warped = _step(grid, warped, lookup, goal, own_features, level)
+    matched = lookup.cast(warped.vertices).interpolate(moving[:, 0])
+    cortex = average.labels > 0
+    points = unit_rows(SphereLookup(warped).cast(turned.vertices).interpolate(grid.vertices))
+    return Registration(
+        sphere.moved_to(RADIUS_MM * _unfold(sphere.moved_to(points)).vertices),
+        float(np.corrcoef(matched[cortex], average.convexity[cortex])[0, 1]),
+    )
+
+
+def _features(grid: Mesh, values: Array, level: _Level) -> Array:
+    smooth = neighbour_mean(grid, values, level.feature_rounds)
+    smooth[:, :2] = (smooth[:, :2] - smooth[:, :2].mean(axis=0)) / smooth[:, :2].std(axis=0)
+    smooth[:, 2] *= 3
+    return np.asarray(smooth * level.weights)
+
+
+def _step(
+    grid: Mesh, warped: Mesh, lookup: SphereLookup, fixed: Array, moving: Array, level: _Level
+) -> Mesh:
+    seen = lookup.cast(warped.vertices).interpolate(moving)
+    slopes, residual = _gradients(grid, (seen + fixed) / 2), fixed - seen
+    force = np.einsum("vc,vcx->vx", residual, slopes)
+    stiffness = np.einsum("vcx,vcx->v", slopes, slopes)
+    stiffness += row_dots(residual, residual) / (2 * _LONGEST_STEP) ** 2
+    smooth = neighbour_mean(grid, np.column_stack([force, stiffness]), level.step_rounds)
+    step = 2 * smooth[:, :3] / (smooth[:, 3:] + 1e-9)
+    shift = lookup.cast(grid.vertices + step).interpolate(warped.vertices - grid.vertices) + step
+    shift = neighbour_mean(grid, shift, level.warp_rounds)
+    return _unfold(grid.moved_to(unit_rows(grid.vertices + shift)))
+
+
+def _gradients(mesh: Mesh, values: Array) -> Array:
+    """(V, C, 3), on an even mesh."""
+    edges = mesh.vertices[mesh.rings.ahead] - mesh.vertices[mesh.ring_centres()]
+    spread = np.add.reduceat(row_dots(edges, edges), mesh.rings.start[:-1]) / 2
+    rises = values[mesh.rings.ahead] - values[mesh.ring_centres()]
+    sums = np.add.reduceat(rises[:, :, None] * edges[:, None], mesh.rings.start[:-1])
+    return np.asarray(sums / spread[:, None, None])
+
+
+def _unfold(sphere: Mesh) -> Mesh:
+    """Smooth a unit sphere where triangles have flipped."""
+    for attempt in range(_REPAIRS):
+        flipped = flipped_faces(sphere)
+        if not flipped.any():
+            break
+        moving = sphere.grown(sphere.corners_of(flipped), attempt // 10)
+        smooth = unit_rows(sphere.vertices + 3 * neighbour_mean(sphere, sphere.vertices))
+        sphere = sphere.moved_to(np.where(moving[:, None], smooth, sphere.vertices))
+    return sphere

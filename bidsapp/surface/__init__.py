@@ -1,0 +1,1 @@
+"""Private: closed triangle meshes."""

@@ -1,0 +1,75 @@
+"""Coarsen a closed mesh by collapsing short edges. Its topology stays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.surface.mesh import Mesh, Rings
+from bidsapp.surface.vectors import dot, minus, row
+from bidsapp.volume.arrays import Array, serial_kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Collapse:
+    """`merged_into` is the fine vertex that took each one's place: a neighbour, or itself.
+
+    `kept` lists the fine vertices that `coarse` consists of. No two others are neighbours.
+    """
+
+    coarse: Mesh
+    merged_into: Array
+    kept: Array
+
+
+def collapse_short_edges(mesh: Mesh, most: int, share: float) -> Collapse:
+    """Remove up to `most` vertices, out of the `share` that have the nearest neighbours."""
+    order = np.argsort(_shortest_edges(mesh.vertices, mesh.rings), kind="stable")
+    merged_into = _choose(mesh.vertices, mesh.rings, order[: int(share * order.size)], most)
+    is_kept = merged_into == np.arange(merged_into.size)
+    faces = (np.cumsum(is_kept, dtype=np.int32) - 1)[merged_into][mesh.faces]
+    a, b, c = faces.T
+    coarse = Mesh(mesh.vertices[is_kept], faces[(a != b) & (b != c) & (c != a)])
+    return Collapse(coarse, merged_into, np.flatnonzero(is_kept))
+
+
+@serial_kernel
+def _shortest_edges(vertices: Array, rings: Rings) -> Array:
+    # As coarse ranks, which sort fast and leave the vertices of a rank in memory order.
+    ranks = np.empty(len(vertices), np.int16)
+    for v in range(len(vertices)):
+        shortest = np.inf
+        for n in range(rings.start[v], rings.start[v + 1]):
+            edge = minus(row(vertices, rings.ahead[n]), row(vertices, v))
+            shortest = min(shortest, dot(edge, edge))
+        ranks[v] = int(8 * np.log(shortest + 1e-12))
+    return ranks
+
+
+@serial_kernel
+def _choose(vertices: Array, rings: Rings, order: Array, most: int) -> Array:
+    start, ahead = rings.start, rings.ahead
+    merged_into = np.arange(len(vertices))
+    # A vertex whose ring has changed waits for the next pass.
+    changed, beside = np.zeros(len(vertices), np.bool_), np.full(len(vertices), -1, np.int32)
+    for v in order:
+        if changed[v] or most == 0:
+            continue
+        for n in range(start[v], start[v + 1]):
+            beside[ahead[n]] = v
+        best, shortest = -1, np.inf
+        for n in range(start[v], start[v + 1]):
+            other = ahead[n]
+            edge = minus(row(vertices, other), row(vertices, v))
+            if dot(edge, edge) < shortest:
+                # A third common neighbour would pinch the surface.
+                common = 0
+                for m in range(start[other], start[other + 1]):
+                    common += beside[ahead[m]] == v
+                if common == 2:
+                    best, shortest = other, dot(edge, edge)
+        if best >= 0 and not changed[best]:
+            merged_into[v], changed[v] = best, True
+            for n in range(start[v], start[v + 1]):
+                changed[ahead[n]] = True
+            most -= 1
+    return merged_into

@@ -1,0 +1,17 @@
+"""Where a mesh crosses a plane."""
+
+import numpy as np
+
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.arrays import Array
+
+
+def section(mesh: Mesh, heights: Array) -> Array:
+    """The line segments (N, 2, 3) along which `heights` (V,), interpolated linearly, are 0."""
+    above = heights > 0
+    faces = mesh.faces[mesh.faces_at(above) & mesh.faces_at(~above)]
+    others = np.roll(faces, 1, axis=1)
+    crossed = above[faces] != above[others]
+    a, b = faces[crossed], others[crossed]
+    share = (heights[a] / (heights[a] - heights[b]))[:, None]
+    return np.asarray((1 - share) * mesh.vertices[a] + share * mesh.vertices[b]).reshape(-1, 2, 3)
