@@ -12,6 +12,7 @@ from scipy.stats import spearmanr
 from benchmarks.measures import brainweb_dice, cortex_inside, freesurfer_dice, region_dice
 from benchmarks.running import (
     DATA,
+    PEER_SCRIPTS,
     Row,
     at_least,
     at_most,
@@ -26,8 +27,6 @@ from bidsapp.atlas.sources import source_path
 from bidsapp.atlas.template import SPACE
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.morphology import closing, dilate, fill_holes
-
-_PEER_SCRIPTS = Path(__file__).parent / "peers"
 
 
 def heads(work_dir: Path, peers: Path) -> list[Row]:
@@ -114,7 +113,7 @@ def _transforms_in_ants(peers: Path, output: Path, work_dir: Path) -> list[Row]:
     ):
         transform = derivative(output, "sub-aomic", f"{name}_mode-image_xfm.h5")
         result = work_dir / "ants.nii.gz"
-        run_timed([peers, _PEER_SCRIPTS / "apply_transform.py", moving, fixed, transform, result])
+        run_timed([peers, PEER_SCRIPTS / "apply_transform.py", moving, fixed, transform, result])
         r = np.corrcoef(read_array(result).ravel(), read_array(fixed).ravel())[0, 1]
         rows.append(at_least(f"aomic: r of GM after ANTs applies {name}", r, 0.98))
     return rows
@@ -131,6 +130,6 @@ def _run_peers(
     affine = nib.Nifti1Image.from_filename(t1w).affine
     nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(folder / "mask.nii.gz")
     atlas = [source_path("fsl_t1"), source_path("aseg")] if register else []
-    script = _PEER_SCRIPTS / "tissue_chain.py"
+    script = PEER_SCRIPTS / "tissue_chain.py"
     run_timed([peers, script, t1w, folder / "mask.nii.gz", folder, *atlas])
     return folder

@@ -14,6 +14,7 @@ import numpy as np
 from bidsapp.volume.arrays import Array
 
 DATA = Path(os.environ.get("KOPFWERK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+PEER_SCRIPTS = Path(__file__).parent / "peers"
 THREADS = 2
 
 
@@ -37,13 +38,16 @@ def at_least(measure: str, value: float, bound: float, peer: float | None = None
     return Row(measure, f"{value:.4f}", f"≥ {bound}", bool(value >= bound), beside)
 
 
-def at_most(measure: str, value: float, bound: float) -> Row:
-    return Row(measure, f"{value:.3f}", f"≤ {bound}", bool(value <= bound))
+def at_most(measure: str, value: float, bound: float, peer: float | None = None) -> Row:
+    beside = "" if peer is None else f"{peer:.3f}"
+    return Row(measure, f"{value:.3f}", f"≤ {bound}", bool(value <= bound), beside)
 
 
-def run_kopfwerk(bids_dir: Path, output_dir: Path, *participants: str) -> Cost:
+def run_kopfwerk(
+    bids_dir: Path, output_dir: Path, *participants: str, stage: str = "tissue"
+) -> Cost:
     selection = ["--participant-label", *participants] if participants else []
-    arguments = [bids_dir, output_dir, "participant", "--stages", "tissue", "--nprocs", THREADS]
+    arguments = [bids_dir, output_dir, "participant", "--stages", stage, "--nprocs", THREADS]
     return run_timed([sys.executable, "-m", "bidsapp", *arguments, *selection])
 
 

@@ -3,11 +3,15 @@ import subprocess
 import sys
 
 import nibabel as nib
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from benchmarks.running import DATA
 from bidsapp.phantoms.head import simulate_head
+from bidsapp.surface.remesh import even_isosurface
+from bidsapp.surface.vectors import unit_rows
+from bidsapp.volume.grid import Volume, upright_grid
 
 # No deadline, because the first example may compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -67,3 +71,25 @@ def make_dataset(tmp_path):
         return root
 
     return make
+
+
+@pytest.fixture(scope="session")
+def ball():
+    """An even mesh of 8,000 vertices on a sphere of radius 20 about the origin."""
+    grid = upright_grid(np.zeros((1, 3)), 1.0, 24.0)
+    radius = np.sqrt(sum(grid.coordinate_mm(axis) ** 2 for axis in range(3)))
+    mesh = even_isosurface(Volume(20 - radius, grid), 0.0, 8000)
+    return mesh.moved_to(20 * unit_rows(mesh.vertices))
+
+
+@pytest.fixture(scope="session")
+def heads(public_data, kopfwerk, tmp_path_factory):
+    """The tissue of all public heads, and all stages for some. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("heads")
+    for options in (
+        ("--stages", "tissue"),
+        ("--participant-label", "aomic", "pair", "stroke", "--session-label", "1", "2"),
+    ):
+        finished = kopfwerk(public_data / "heads", folder, "participant", *options)
+        assert finished.returncode == 0, finished.stderr
+    return folder

@@ -13,76 +13,68 @@ from bidsapp.methods.tissue import segment_tissue
 from bidsapp.phantoms.artefacts import add_rician_noise
 
 
-@pytest.fixture(scope="module")
-def output(public_data, kopfwerk, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("heads")
-    finished = kopfwerk(public_data / "heads", folder, "participant")
-    assert finished.returncode == 0, finished.stderr
-    return folder
+def image(heads, stem, name):
+    return read_array(derivative(heads, stem, f"{name}.nii.gz"))
 
 
-def image(output, stem, name):
-    return read_array(derivative(output, stem, f"{name}.nii.gz"))
-
-
-def test_brainweb_against_its_truth(output):
+def test_brainweb_against_its_truth(heads):
     scores = brainweb_dice(
-        image(output, "sub-brainweb", "dseg"), read_reference("brainweb", "labels")
+        image(heads, "sub-brainweb", "dseg"), read_reference("brainweb", "labels")
     )
     assert scores["gm"] >= 0.955
     assert scores["wm"] >= 0.965
 
 
-def test_tissues_against_freesurfer(output):
+def test_tissues_against_freesurfer(heads):
     scores = freesurfer_dice(
-        image(output, "sub-aomic", "dseg"), read_reference("aomic", "aparc+aseg")
+        image(heads, "sub-aomic", "dseg"), read_reference("aomic", "aparc+aseg")
     )
     assert scores["cortex"] >= 0.89
     assert scores["wm"] >= 0.945
 
 
 @pytest.mark.parametrize("name", ["aomic", "ecog"])
-def test_mask_and_regions_against_freesurfer(output, name):
+def test_mask_and_regions_against_freesurfer(heads, name):
     reference = read_reference(name, "aparc+aseg")
-    assert cortex_inside(image(output, f"sub-{name}", "desc-brain_mask"), reference) >= 0.995
-    scores = region_dice(image(output, f"sub-{name}", "atlas-aseg_dseg"), reference)
+    assert cortex_inside(image(heads, f"sub-{name}", "desc-brain_mask"), reference) >= 0.995
+    scores = region_dice(image(heads, f"sub-{name}", "atlas-aseg_dseg"), reference)
     assert scores["nuclei"] >= 0.78
     assert scores["cerebellum"] >= 0.93
     assert scores["ventricles"] >= 0.8
 
 
-def test_temporal_poles_are_whole(output):
+def test_temporal_poles_are_whole(heads):
     poles = np.isin(read_reference("aomic", "aparc+aseg"), (1033, 2033))
-    assert (image(output, "sub-aomic", "dseg")[poles] == 1).mean() > 0.93
+    assert (image(heads, "sub-aomic", "dseg")[poles] == 1).mean() > 0.93
 
 
-def test_rescan_agrees(output):
-    first, second = (read_metrics(output, f"sub-pair_ses-{session}") for session in (1, 2))
+def test_rescan_agrees(heads):
+    first, second = (read_metrics(heads, f"sub-pair_ses-{session}") for session in (1, 2))
     assert second["tiv_ml"] == pytest.approx(first["tiv_ml"], rel=0.02)
     assert second["gm_ml"] == pytest.approx(first["gm_ml"], rel=0.04)
 
 
-def test_thin_skull_of_the_child_is_not_taken_for_brain(output):
-    assert 1200 < read_metrics(output, "sub-child")["tiv_ml"] < 1600
+def test_thin_skull_of_the_child_is_not_taken_for_brain(heads):
+    assert 1200 < read_metrics(heads, "sub-child")["tiv_ml"] < 1600
 
 
-def test_stroke_cavity_does_not_brighten_the_nuclei_beside_it(output):
+def test_stroke_cavity_does_not_brighten_the_nuclei_beside_it(heads):
     corrected, regions = (
-        image(output, "sub-stroke", n) for n in ("desc-preproc_T1w", "atlas-aseg_dseg")
+        image(heads, "sub-stroke", n) for n in ("desc-preproc_T1w", "atlas-aseg_dseg")
     )
     assert np.median(corrected[regions == 12]) < 1.05 * np.median(corrected[regions == 41])
 
 
-def test_noise_floor_does_not_turn_bone_into_csf(output, public_data):
+def test_noise_floor_does_not_turn_bone_into_csf(heads, public_data):
     scan = nib.load(public_data / "heads/sub-aomic/anat/sub-aomic_T1w.nii.gz")
     noisy = segment_tissue(
         add_rician_noise(scan.get_fdata(), 22, np.random.default_rng(0)), scan.affine
     )
-    assert noisy.tiv_ml == pytest.approx(read_metrics(output, "sub-aomic")["tiv_ml"], rel=0.02)
+    assert noisy.tiv_ml == pytest.approx(read_metrics(heads, "sub-aomic")["tiv_ml"], rel=0.02)
 
 
-def test_no_deformation_folds(output):
-    minima = [read_array(path).min() for path in output.rglob("*_jacobian.nii.gz")]
+def test_no_deformation_folds(heads):
+    minima = [read_array(path).min() for path in heads.rglob("*_jacobian.nii.gz")]
     assert len(minima) == 12
     assert min(minima) > 0
 
@@ -101,14 +93,14 @@ def test_no_deformation_folds(output):
         ("sub-lesions_ses-1", {"brain_cut_off", "coarse_voxels"}),
     ],
 )
-def test_hard_scans_are_flagged_and_sound_ones_are_not(output, stem, expected):
-    (path,) = output.rglob(f"{stem}_desc-tissue_record.json")
+def test_hard_scans_are_flagged_and_sound_ones_are_not(heads, stem, expected):
+    (path,) = heads.rglob(f"{stem}_desc-tissue_record.json")
     warnings = [f for f in json.loads(path.read_text())["findings"] if f["is_warning"]]
     codes = {warning["code"] for warning in warnings}
     assert codes >= expected
     assert bool(codes) == bool(expected)
-    page = (output / f"{stem.split('_')[0]}.html").read_text()
-    log = next((output / "logs").iterdir()).read_text()
+    page = (heads / f"{stem.split('_')[0]}.html").read_text()
+    log = "".join(path.read_text() for path in (heads / "logs").iterdir())
     for warning in warnings:
         assert warning["message"][:40] in page
         assert warning["message"] in log

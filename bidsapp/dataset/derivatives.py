@@ -59,6 +59,10 @@ class DerivativeWriter:
     def json(self, name: str, content: Mapping[str, Any]) -> None:
         self._write(self._scan.beside(f"{name}.json"), json_text({**content, **self._provenance}))
 
+    def describe_atlas(self, name: str, description: Mapping[str, Any]) -> None:
+        """BIDS wants this at the dataset's root, once any file has the entity ``atlas-<name>``."""
+        self._write(PurePosixPath(f"atlas-{name}_description.json"), json_text(description))
+
     def figure(self, name: str, content: bytes) -> str:
         """Store a picture, named with its extension, and return its path for the report."""
         path = PurePosixPath(self._scan.relative.parts[0], "figures", f"{self._scan.stem}_{name}")

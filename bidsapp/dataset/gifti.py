@@ -1,16 +1,14 @@
-"""GIFTI files, with the metadata by which viewers recognise them."""
+"""GIFTI files, with the metadata by which viewers recognise them.
 
+They are written here because nibabel's compression takes ten times as long.
+"""
+
+import base64
 from collections.abc import Mapping, Sequence
+from xml.sax.saxutils import escape
 
-import nibabel as nib
 import numpy as np
-from nibabel.gifti.gifti import (
-    GiftiCoordSystem,
-    GiftiDataArray,
-    GiftiLabel,
-    GiftiLabelTable,
-    GiftiMetaData,
-)
+from isal import isal_zlib
 
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
@@ -29,9 +27,10 @@ _CENTRED_VOLUME = {
         for direction, value in zip("RAS", row, strict=True)
     },
 }
+_IDENTITY = "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1"
 
 
-def surface_bytes(mesh: Mesh, hemisphere: str, kind: str) -> bytes:
+def surface_xml(mesh: Mesh, hemisphere: str, kind: str) -> str:
     """`kind` is white, midthickness, pial, inflated or sphere."""
     space = "NIFTI_XFORM_SCANNER_ANAT" if kind in _LAYERS else "NIFTI_XFORM_UNKNOWN"
     meta = {
@@ -40,48 +39,56 @@ def surface_bytes(mesh: Mesh, hemisphere: str, kind: str) -> bytes:
         "GeometricType": _GEOMETRIES.get(kind, "Anatomical"),
         **_CENTRED_VOLUME,
     }
-    code = nib.nifti1.xform_codes.code[space]
-    points = GiftiDataArray(
-        mesh.vertices.astype(np.float32),
-        "NIFTI_INTENT_POINTSET",
-        coordsys=GiftiCoordSystem(code, code),
-        meta=meta,
+    frame = (
+        f"<CoordinateSystemTransformMatrix><DataSpace>{space}</DataSpace>"
+        f"<TransformedSpace>{space}</TransformedSpace>"
+        f"<MatrixData>{_IDENTITY}</MatrixData></CoordinateSystemTransformMatrix>"
     )
-    triangles = _plain(mesh.faces, "NIFTI_INTENT_TRIANGLE", TopologicalType="Closed")
-    return _to_bytes([points, triangles], hemisphere)
+    triangles = _array(mesh.faces, "TRIANGLE", {"TopologicalType": "Closed"})
+    return _file(hemisphere, [_array(mesh.vertices, "POINTSET", meta, frame), triangles])
 
 
-def shape_bytes(values: Array, hemisphere: str, name: str) -> bytes:
-    return _to_bytes(
-        [_plain(values.astype(np.float32), "NIFTI_INTENT_SHAPE", Name=name)], hemisphere
-    )
+def shape_xml(values: Array, hemisphere: str, name: str) -> str:
+    return _file(hemisphere, [_array(values.astype(np.float32), "SHAPE", {"Name": name})])
 
 
-def label_bytes(
+def label_xml(
     labels: Array,
     hemisphere: str,
     atlas: str,
     names: Mapping[int, str],
     colours: Mapping[int, Sequence[float]],
-) -> bytes:
-    table = GiftiLabelTable()
-    for number, name in names.items():
-        entry = GiftiLabel(number, *colours[number])
-        vars(entry)["label"] = name
-        table.labels.append(entry)
-    array = _plain(labels.astype(np.int32), "NIFTI_INTENT_LABEL", Name=atlas)
-    return _to_bytes([array], hemisphere, table)
+) -> str:
+    entry = '<Label Key="{}" Red="{}" Green="{}" Blue="{}" Alpha="{}">{}</Label>\n'
+    table = "".join(entry.format(n, *colours[n], escape(name)) for n, name in names.items())
+    return _file(hemisphere, [_array(labels, "LABEL", {"Name": atlas})], table)
 
 
-def _plain(data: Array, intent: str, **meta: str) -> GiftiDataArray:
-    array = GiftiDataArray(data, intent, meta=meta)
-    # The standard allows a coordinate system only for points.
-    array.coordsys = None
-    return array
+def _file(hemisphere: str, arrays: Sequence[str], labels: str = "") -> str:
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<GIFTI Version="1.0" NumberOfDataArrays="{len(arrays)}">\n'
+        f"{_metadata({'AnatomicalStructurePrimary': _STRUCTURES[hemisphere]})}\n"
+        f"<LabelTable>{labels}</LabelTable>\n{''.join(arrays)}</GIFTI>\n"
+    )
 
 
-def _to_bytes(
-    arrays: list[GiftiDataArray], hemisphere: str, table: GiftiLabelTable | None = None
-) -> bytes:
-    meta = GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[hemisphere])
-    return bytes(nib.GiftiImage(meta=meta, labeltable=table, darrays=arrays).to_bytes())
+def _array(data: Array, intent: str, meta: Mapping[str, str], frame: str = "") -> str:
+    kind, dtype = ("FLOAT32", "<f4") if data.dtype.kind == "f" else ("INT32", "<i4")
+    sizes = " ".join(f'Dim{axis}="{size}"' for axis, size in enumerate(data.shape))
+    packed = base64.b64encode(isal_zlib.compress(data.astype(dtype).tobytes(), 2)).decode()
+    return (
+        f'<DataArray Intent="NIFTI_INTENT_{intent}" DataType="NIFTI_TYPE_{kind}" '
+        f'ArrayIndexingOrder="RowMajorOrder" Dimensionality="{data.ndim}" {sizes} '
+        'Encoding="GZipBase64Binary" Endian="LittleEndian" '
+        'ExternalFileName="" ExternalFileOffset="0">\n'
+        f"{_metadata(meta)}\n{frame}<Data>{packed}</Data></DataArray>\n"
+    )
+
+
+def _metadata(entries: Mapping[str, str]) -> str:
+    pairs = (
+        f"<MD><Name>{name}</Name><Value>{escape(value)}</Value></MD>"
+        for name, value in entries.items()
+    )
+    return f"<MetaData>{''.join(pairs)}</MetaData>"

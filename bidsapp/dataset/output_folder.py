@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from bidsapp import __version__
-from bidsapp.atlas import aseg, fsaverage
 from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.errors import ExitCode, UserError
@@ -25,6 +24,8 @@ _IGNORED = (
     "*_jacobian.nii.gz",
     "*_jacobian.json",
     "*_hemi-*",
+    "!*_dseg.label.gii",
+    "!*_dseg.json",
 )
 
 
@@ -42,8 +43,6 @@ def prepare_output(output_dir: Path, bids_dir: Path) -> None:
     }
     try:
         write_atomically(output_dir / "dataset_description.json", json_text(description))
-        for name, atlas in {"aseg": aseg.DESCRIPTION, "DK": fsaverage.DESCRIPTION}.items():
-            write_atomically(output_dir / f"atlas-{name}_description.json", json_text(atlas))
         _extend_bidsignore(output_dir / ".bidsignore")
     except UserError as error:
         raise UserError(str(error), ExitCode.CANNOT_CREATE_OUTPUT) from error

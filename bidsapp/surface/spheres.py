@@ -7,14 +7,35 @@ from numba import prange
 
 from bidsapp.surface.bins import Bins, bin_faces
 from bidsapp.surface.mesh import Mesh
-from bidsapp.surface.vectors import cross, dot, row, row_dots, row_lengths, set_row, unit_rows
-from bidsapp.volume.arrays import Array, Mask, parallel_kernel
+from bidsapp.surface.vectors import (
+    cross,
+    dot,
+    minus,
+    plus,
+    row,
+    row_dots,
+    row_lengths,
+    set_row,
+    unit,
+    unit_rows,
+)
+from bidsapp.volume.arrays import Array, Mask, parallel_kernel, serial_kernel
 
 _SMALLEST_CUBE = 0.012
+# Twice a triangle's area over its squared edges. This much survives rounding to float32.
+_THINNEST = 1e-3
+_MOST_SWEEPS = 500
 
 
 def flipped_faces(sphere: Mesh) -> Mask:
     return row_dots(sphere.area_vectors(), sphere.vertices[sphere.faces[:, 0]]) <= 0
+
+
+def unfold(sphere: Mesh) -> Mesh:
+    """Turn back the triangles that have flipped on a unit sphere, by the least movements."""
+    points = sphere.vertices.copy()
+    _unfold(points, sphere.faces)
+    return sphere.moved_to(points)
 
 
 def edge_distortion(surface: Mesh, sphere: Mesh) -> float:
@@ -41,18 +62,37 @@ class SphereLookup:
     """Casts rays from the origin at a closed mesh on a sphere of any radius."""
 
     def __init__(self, sphere: Mesh) -> None:
-        self._sphere = unit = Mesh(unit_rows(sphere.vertices), sphere.faces)
-        corners = unit.vertices[unit.faces]
+        self._sphere = Mesh(unit_rows(sphere.vertices), sphere.faces)
+        corners = self._sphere.vertices[sphere.faces]
         longest = row_lengths(corners - np.roll(corners, 1, axis=1)).max(axis=1)
         # The sphere bulges beyond a flat triangle by less than this.
         bulge = longest**2 / 3 + 1e-6
-        self._bins = bin_faces(unit, max(float(np.median(longest)), _SMALLEST_CUBE), bulge)
+        self._bins = bin_faces(self._sphere, max(float(np.median(longest)), _SMALLEST_CUBE), bulge)
 
     def cast(self, directions: Array) -> Hits:
         rays = np.ascontiguousarray(unit_rows(directions), np.float64)
         faces, weights = np.zeros(len(rays), np.int32), np.zeros(rays.shape)
         _cast(rays, self._sphere.vertices, self._sphere.faces, self._bins, faces, weights)
         return Hits(faces, self._sphere.faces[faces], weights)
+
+
+@serial_kernel
+def _unfold(points: Array, faces: Array) -> None:
+    for _ in range(_MOST_SWEEPS):
+        sound = True
+        for f in range(len(faces)):
+            a, b = row(points, faces[f, 0]), row(points, faces[f, 1])
+            c = row(points, faces[f, 2])
+            ab, bc, ca = minus(b, a), minus(c, b), minus(a, c)
+            size, area = dot(ab, ab) + dot(bc, bc) + dot(ca, ca), dot(a, cross(ab, bc))
+            if area < _THINNEST * size:
+                # Each corner moves along the gradient of the area, away from the opposite edge.
+                step, sound = (4 * _THINNEST * size - area) / (size + 1e-30), False
+                set_row(points, faces[f, 0], unit(plus(a, step, cross(a, bc))))
+                set_row(points, faces[f, 1], unit(plus(b, step, cross(b, ca))))
+                set_row(points, faces[f, 2], unit(plus(c, step, cross(c, ab))))
+        if sound:
+            return
 
 
 @parallel_kernel

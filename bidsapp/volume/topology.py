@@ -12,7 +12,7 @@ import numpy as np
 from bidsapp.volume.arrays import Array, Mask, serial_kernel
 from bidsapp.volume.buckets import new_queue, pop, push
 from bidsapp.volume.distance import distance_mm
-from bidsapp.volume.morphology import components, edge_voxels, largest_component
+from bidsapp.volume.morphology import components, edge_voxels, grow_one_voxel, largest_component
 
 _FORWARD = np.indices((2, 2, 2)).reshape(3, -1).T[1:]
 _STEPS = np.concatenate([_FORWARD, -_FORWARD])
@@ -81,7 +81,7 @@ def _grow_from_core(region: Mask, cost: Array, offsets: Array) -> Mask:
 
 
 def _grow_from_outside(region: Mask, cost: Array, offsets: Array) -> Mask:
-    grown = edge_voxels(region.shape)
+    grown = grow_one_voxel(edge_voxels(region.shape))
     _grow(grown.ravel(), (region & ~grown).ravel(), _ranks(region, cost).ravel(), offsets, _parts())
     return grown
 

@@ -31,11 +31,12 @@ def test_report_shows_verdict_first_and_fits_the_screen(page, demo, tmp_path, wi
     page.set_viewport_size({"width": width, "height": 740})
     page.goto(f"file://{alone}")
 
-    expect(page.get_by_text("Passed all checks")).to_be_in_viewport()
+    expect(page.get_by_text("Passed all checks").first).to_be_in_viewport()
+    expect(page.locator("nav td:nth-child(2)")).to_have_text(["tissue", "cortex"])
     expect(page.locator(".grade")).to_be_in_viewport()
-    expect(page.locator(".methods")).to_contain_text("Dahnke")
+    expect(page.locator(".methods")).to_contain_text(["Dahnke", "Desikan"])
     assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 6
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 11
     )
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert [url for url in requests if not url.startswith("data:")] == [f"file://{alone}"]

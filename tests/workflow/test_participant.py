@@ -54,7 +54,15 @@ def test_a_change_computes_it_again(study, reruns, change):
     assert run(study, "--config", study / "config.toml") == ExitCode.FAILURE
     assert reruns == ["sub-demo"]
     assert "unexpected ZeroDivisionError" in report(study)
-    assert "Passed" not in report(study)
+    assert report(study).count("Passed") == (2 if change == "lost output" else 0)
+    assert ("Out of date" in report(study)) == (change != "lost output")
+
+
+def test_a_damaged_result_of_an_earlier_stage_is_named(study, capsys):
+    (study / "config.toml").write_text("[cortex]\nsmoothing_fwhm_mm = 10")
+    (study / "derivatives/sub-demo/anat/sub-demo_label-GM_probseg.nii.gz").write_bytes(b"x")
+    assert run(study, "--config", study / "config.toml") == ExitCode.UNREADABLE_INPUT
+    assert "label-GM_probseg.nii.gz is damaged. Delete it" in capsys.readouterr().err
 
 
 def test_a_dropped_input_does_not_void_its_results(study):

@@ -7,12 +7,10 @@ import numpy as np
 from bidsapp.surface.isosurface import isosurface
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
-from bidsapp.surface.smoothing import smooth_values
-from bidsapp.surface.vectors import row_dots, unit_rows
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.distance import distance_mm
-from bidsapp.volume.filters import gaussian, gradient
-from bidsapp.volume.grid import Volume, transform_points, upright_grid
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.grid import Grid, Volume, transform_points, upright_grid
 from bidsapp.volume.laplace import follow_gradient, solve_laplace
 from bidsapp.volume.morphology import closing, fill_holes, grow_one_voxel
 from bidsapp.volume.resample import sample_points
@@ -21,7 +19,7 @@ _VOXEL_MM = 1.0
 # A ball of this radius bridges the widest sulci, and still follows the lobes.
 _CLOSING_MM = 12.0
 # A sulcus's whole area arrives on a line of the hull, so the ratio needs about a gyrus's width.
-_FWHM_MM = 25.0
+_SIGMA_MM = 10.0
 _STEP_MM, _LONGEST_PATH_MM = 0.5, 90.0
 
 
@@ -45,18 +43,25 @@ def measure_folding(middle: Mesh) -> Folding:
     starts = transform_points(grid.world_to_voxel, middle.vertices)
     limits = _STEP_MM / _VOXEL_MM, _LONGEST_PATH_MM / _VOXEL_MM
     ends, _ = follow_gradient(potential, starts, height.data, 0.0, *limits)
-    on_hull = middle.moved_to(transform_points(grid.voxel_to_world, ends))
+    # Streamlines that start in a closed pocket take the straight way.
+    ends, _ = follow_gradient(height.data, ends, height.data, 0.0, *limits)
+    ends_mm = transform_points(grid.voxel_to_world, ends)
 
-    # Where streamlines have crossed, signed areas cancel.
-    slopes = [
-        sample_points(Volume(slope, grid), on_hull.vertices) for slope in gradient(height.data)
-    ]
-    hull_areas = row_dots(
-        on_hull.share_out(on_hull.area_vectors()), unit_rows(np.column_stack(slopes))
+    wrap = isosurface(Volume(-height.data, grid), 0.0)
+    coarse = grid.with_spacing(2.0)
+    arrived, available = (
+        sample_points(_density(points_mm, mesh.vertex_areas(), coarse), ends_mm)
+        for points_mm, mesh in ((ends_mm, middle), (wrap.vertices, wrap))
     )
-    exposed = smooth_values(middle, hull_areas / middle.vertex_areas(), _FWHM_MM)
     return Folding(
         depth_mm=np.maximum(-sample_points(height, middle.vertices), 0),
-        gyrification=1 / np.clip(exposed, 0.01, 1),
-        hull_area_mm2=isosurface(Volume(-height.data, grid), 0.0).area(),
+        gyrification=arrived / np.maximum(available, 0.1 * np.median(available)),
+        hull_area_mm2=wrap.area(),
     )
+
+
+def _density(points_mm: Array, areas: Array, grid: Grid) -> Volume:
+    voxels = np.round(transform_points(grid.world_to_voxel, points_mm)).astype(int)
+    flat = np.ravel_multi_index(tuple(voxels.T), grid.shape, "clip")
+    total = np.bincount(flat, areas, int(np.prod(grid.shape))).reshape(grid.shape)
+    return Volume(gaussian(total, _SIGMA_MM, grid.spacing_mm), grid)

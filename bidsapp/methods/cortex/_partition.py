@@ -6,14 +6,17 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods.cortex._pbt import BLADE_LABEL
 from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.distance import nearest_label
 from bidsapp.volume.grid import Volume, bounding_box
-from bidsapp.volume.morphology import closing, dilate, fill_holes
+from bidsapp.volume.morphology import closing, components, dilate, fill_holes
 
 # A fifth of a newborn's hemisphere.
 _SMALLEST_ML = 30.0
 _MARGIN_MM = 8.0
+# Bright spots in the cortex that do not connect to the WM are vessels or noise, up to this size.
+_LARGEST_VESSEL_ML = 0.05
 # Closing by this much joins nuclei and ventricles across the capsules and the plexus's fissure.
 _CENTRE_CLOSING_MM = 4.0
 
@@ -57,5 +60,7 @@ def isolate_hemisphere(gm: Array, wm: Array, regions: Volume, side: int) -> Half
     label[centre | lining | (own & (numbers == aseg.WM_HYPOINTENSITY))] = 3
     # Lesions, perivascular spaces and the claustrum are enclosed by WM, and cortex is not.
     label[fill_holes(label > 2.5) & (label <= 2.5)] = 3
+    parts, sizes = components(label > BLADE_LABEL, np.ones((3, 3, 3), bool))
+    label[((sizes > 0) & (sizes * cropped.grid.voxel_ml < _LARGEST_VESSEL_ML))[parts]] = 2
     fluid = np.where((numbers > 0) & ~centre, 1 - gm - wm, 0)
     return Half(*(Volume(as_float32(data), cropped.grid) for data in (label, fluid, centre)))

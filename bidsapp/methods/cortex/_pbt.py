@@ -12,7 +12,7 @@ _REACH_MM = 7.0
 # Voxels with less than a tenth of tissue are CSF.
 _TRACE = 0.1
 # A blade of WM that partial volume has hidden is still this much brighter than GM.
-_BLADE_LABEL = 2.25
+BLADE_LABEL = 2.3
 
 
 def projection_thickness(label: Array, voxel_mm: float) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def projection_thickness(label: Array, voxel_mm: float) -> tuple[Array, Array]:
 def _restore_blades(label: Array, from_csf: Front, voxel_mm: float) -> Array:
     """The inverse pass: where paths from the CSF meet in bright GM, a thin gyrus has its WM."""
     inverse = project(from_csf, np.ones(label.shape, np.float32))
-    white, bright = label >= 2.5, label > _BLADE_LABEL
+    white, bright = label >= 2.5, label > BLADE_LABEL
     ridge = bright & (from_csf.distance > 1.5 / voxel_mm) & (inverse - from_csf.distance < 0.7)
     ridge &= ~dilate(white, 1.0, np.full(3, voxel_mm)) & connected_to(bright, white)
     return np.where(ridge, np.float32(2.6), label)

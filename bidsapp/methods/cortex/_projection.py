@@ -8,8 +8,8 @@ from bidsapp.volume.resample import value_at
 
 # A successor lies this much further from the boundary, per unit of the step (Dahnke 2018).
 _LEAST_GAIN, _MOST_GAIN = 0.5, 1.25
-# A path ends where the tissue's share rises again by more than noise: it has crossed a cleft.
-_CLEFT_RISE = 0.03
+# A path ends where the tissue is dimmed and brightens again: it has crossed a cleft.
+_DIMMED, _CLEFT_RISE = 0.85, 0.03
 # Voxels by which a ridge lies, on average, beyond the last voxel before it.
 _BEYOND_LAST = 0.3
 _RANKS_PER_VOXEL = 4
@@ -66,7 +66,7 @@ def _project(
             other = voxel + offsets[n]
             gain = distance[other] - distance[voxel]
             follows = (gain > _LEAST_GAIN * steps[n]) & (gain < _MOST_GAIN * steps[n])
-            follows &= (share[other] < share[voxel] + _CLEFT_RISE) | (share[voxel] > 0.85)
+            follows &= (share[other] < share[voxel] + _CLEFT_RISE) | (share[voxel] > _DIMMED)
             total += follows * lengths[other]
             successors += follows
         if successors:

@@ -12,7 +12,7 @@ from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.methods.cortex._sphere import RADIUS_MM, best_rotation
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.smoothing import neighbour_mean, smooth_values
-from bidsapp.surface.spheres import SphereLookup, flipped_faces
+from bidsapp.surface.spheres import SphereLookup, unfold
 from bidsapp.surface.vectors import row_dots, unit_rows
 from bidsapp.volume.arrays import Array, Mask
 
@@ -36,7 +36,6 @@ _LEVELS = (
     _Level(1, 8, 10, (1.0, 0.7, 1.0), 10),
 )
 _LONGEST_STEP = 0.03  # radians
-_REPAIRS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ def register(
     cortex = average.labels > 0
     points = unit_rows(SphereLookup(warped).cast(turned.vertices).interpolate(grid.vertices))
     return Registration(
-        sphere.moved_to(RADIUS_MM * _unfold(sphere.moved_to(points)).vertices),
+        sphere.moved_to(RADIUS_MM * unfold(sphere.moved_to(points)).vertices),
         float(np.corrcoef(matched[cortex], average.convexity[cortex])[0, 1]),
     )
 
@@ -98,7 +97,7 @@ def _step(
     step = 2 * smooth[:, :3] / (smooth[:, 3:] + 1e-9)
     shift = lookup.cast(grid.vertices + step).interpolate(warped.vertices - grid.vertices) + step
     shift = neighbour_mean(grid, shift, level.warp_rounds)
-    return _unfold(grid.moved_to(unit_rows(grid.vertices + shift)))
+    return unfold(grid.moved_to(unit_rows(grid.vertices + shift)))
 
 
 def _gradients(mesh: Mesh, values: Array) -> Array:
@@ -108,15 +107,3 @@ def _gradients(mesh: Mesh, values: Array) -> Array:
     rises = values[mesh.rings.ahead] - values[mesh.ring_centres()]
     sums = np.add.reduceat(rises[:, :, None] * edges[:, None], mesh.rings.start[:-1])
     return np.asarray(sums / spread[:, None, None])
-
-
-def _unfold(sphere: Mesh) -> Mesh:
-    """Smooth a unit sphere where triangles have flipped."""
-    for attempt in range(_REPAIRS):
-        flipped = flipped_faces(sphere)
-        if not flipped.any():
-            break
-        moving = sphere.grown(sphere.corners_of(flipped), attempt // 10)
-        smooth = unit_rows(sphere.vertices + 3 * neighbour_mean(sphere, sphere.vertices))
-        sphere = sphere.moved_to(np.where(moving[:, None], smooth, sphere.vertices))
-    return sphere

@@ -11,6 +11,7 @@ import numpy as np
 from bidsapp.methods._findings import UnusableImageError
 from bidsapp.surface.collapse import Collapse, collapse_short_edges
 from bidsapp.surface.mesh import Mesh, Rings
+from bidsapp.surface.spheres import unfold
 from bidsapp.surface.vectors import (
     Vector,
     cross,
@@ -46,6 +47,7 @@ def map_to_sphere(surface: Mesh) -> Mesh:
         _reinsert(points, mesh.rings, step.merged_into)
         sweeps = min(max(_MOVES_PER_LEVEL // len(points), _FEWEST_SWEEPS), _MOST_SWEEPS)
         _relax(points, mesh.rings, *_goals(mesh), sweeps)
+    points = unfold(surface.moved_to(points)).vertices
     outwards = unit_rows(surface.vertices - surface.vertices.mean(axis=0))
     return surface.moved_to(RADIUS_MM * points @ best_rotation(points, outwards).T)
 

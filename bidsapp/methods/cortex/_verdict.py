@@ -79,9 +79,9 @@ def _doubts(hemisphere: Hemisphere) -> Iterator[tuple[str, str]]:
             f"{crossing:.2f}% of a surface's triangles cross others. Areas and volumes are "
             "slightly off there, and some programs will refuse the mesh.",
         )
-    if checks["sphere_flipped_faces"]:
+    if flipped := checks["sphere_flipped_faces"] + checks["registered_flipped_faces"]:
         yield (
             "folded_sphere",
-            f"{checks['sphere_flipped_faces']:.0f} triangles are flipped on the sphere, so data "
-            "resampled through it are ambiguous there.",
+            f"{flipped:.0f} triangles are flipped on the spheres, so data "
+            "resampled through them are ambiguous there.",
         )

@@ -11,7 +11,8 @@ _SEARCH_RADIUS = 3
 _TILE = 24
 # Patches reach one voxel, and so does the averaging of the weights of overlapping patches.
 _HALO = _SEARCH_RADIUS + 2
-_SHARPENING = 0.5
+# A wide, weak filter deepens sulci and brightens gyral WM without raising the noise much.
+_SHARPENING_SIGMA_VOXELS, _WM_SHARPENING, _CSF_SHARPENING = 1.6, 0.17, 0.35
 
 
 def denoise(image: Array, strength: float = 1.0) -> Array:
@@ -40,10 +41,9 @@ def sharpen(scaled: Array, voxel_size: Array) -> Array:
     `scaled` is on the tissue scale, and `voxel_size` the size of an acquired voxel in its voxels.
     Each boundary is sharpened by itself, or the step from CSF would leave a rim as bright as WM.
     """
-    inner, outer = (
-        side + _SHARPENING * (side - gaussian(side, 0.7 * voxel_size))
-        for side in (np.maximum(scaled, 2), np.minimum(scaled, 2))
-    )
+    inner, outer = np.maximum(scaled, 2), np.minimum(scaled, 2)
+    for side, strength in ((inner, _WM_SHARPENING), (outer, _CSF_SHARPENING)):
+        side += strength * (side - gaussian(side, _SHARPENING_SIGMA_VOXELS * voxel_size))
     return np.asarray(np.maximum(inner, 2) + np.minimum(outer, 2) - 2)
 
 

@@ -19,9 +19,9 @@ from bidsapp.volume.morphology import shrink_one_voxel
 # The two banks of the central sulcus differ in myelin, so the level of GM follows closely.
 _WM_SIGMA_MM, _GM_SIGMA_MM, _CSF_SIGMA_MM = 5.0, 2.5, 20.0
 # Tissue this far from the centre of a CSF voxel is cortex, however bright; deeper, it may be WM.
-_CORTEX_FROM_MM, _CORTEX_TO_MM, _WM_FROM_MM = 1.2, 2.5, 3.0
+_CORTEX_FROM_MM, _CORTEX_TO_MM, _WM_FROM_MM = 1.2, 2.5, 3.5
 # The share of the global contrast that is left where cortex is brightest.
-_LEAST_CONTRAST = 0.25
+_LEAST_CONTRAST = 0.18
 # A nucleus is at most this far from GM towards WM, which leaves the two a contrast.
 _BRIGHTEST_NUCLEUS = 0.3
 
@@ -42,13 +42,19 @@ def adapt_locally(
         local = local_average(image, weight, grid, sigma_mm, float(level))
         return np.asarray(level + blend * (local - level))
 
-    depth_mm = distance_mm(scaled < 1.4, grid.spacing_mm)
-    pure_wm = shrink_one_voxel(plain & (scaled > 2.6) & (scaled < 3.5)) & (depth_mm > _WM_FROM_MM)
-    wm = follow(levels.wm, flat * pure_wm, _WM_SIGMA_MM)
-    cortex = plain & (depth_mm > _CORTEX_FROM_MM) & (depth_mm < _CORTEX_TO_MM) & (scaled < 2.85)
-    gm = follow(levels.gm, flat * cortex * np.minimum(2 * priors.gm, 1), _GM_SIGMA_MM)
     pure_csf = shrink_one_voxel((priors.depth_mm > 5) & (scaled < 1.25))
     csf = follow(levels.csf, flat * pure_csf, _CSF_SIGMA_MM)
+    depth_mm = distance_mm(scaled < 1.3, grid.spacing_mm)
+    pure_wm = shrink_one_voxel(plain & (scaled > 2.6) & (scaled < 3.5)) & (depth_mm > _WM_FROM_MM)
+    wm = follow(levels.wm, flat * pure_wm, _WM_SIGMA_MM)
+    brightest_gm = wm - _LEAST_CONTRAST * (levels.wm - levels.gm)
+
+    # The outer cortex, found by its depth alone, says which intensities the whole cortex has.
+    trust = flat * plain * np.minimum(5 * priors.gm, 1)
+    outer = (depth_mm > _CORTEX_FROM_MM) & (depth_mm < _CORTEX_TO_MM) & (scaled < 3)
+    gm = np.minimum(follow(levels.gm, trust * outer, _GM_SIGMA_MM), brightest_gm)
+    cortex = (image > gm - 0.4 * (gm - csf)) & (image < gm + 0.4 * (wm - gm))
+    gm = follow(levels.gm, trust * cortex, _GM_SIGMA_MM)
 
     nuclei = aseg.is_in(
         priors.labels, (*aseg.THALAMUS, *aseg.CAUDATE, *aseg.PUTAMEN, *aseg.PALLIDUM)
@@ -57,7 +63,7 @@ def adapt_locally(
     excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
     gm += blend * excess * gaussian(nuclei, 1.0, grid.spacing_mm)
 
-    gm = np.minimum(gm, wm - _LEAST_CONTRAST * (levels.wm - levels.gm))
+    gm = np.minimum(gm, brightest_gm)
     return to_tissue_scale(
         image, Levels(np.minimum(csf, gm - 0.4 * (levels.gm - levels.csf)), gm, wm)
     )

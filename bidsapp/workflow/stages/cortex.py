@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.atlas.fsaverage import DESCRIPTION, SIDES, load_average
 from bidsapp.dataset import gifti
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.records import Record
@@ -80,6 +80,7 @@ def run(job: Job) -> Outcome:
         _write_surfaces(job.writer, hemi, hemisphere)
         _write_maps(job.writer, hemi, hemisphere)
     rows, metrics = _regional_rows(cortex), _metrics(cortex)
+    job.writer.describe_atlas("DK", DESCRIPTION)
     job.writer.table("atlas-DK_morph", _COLUMNS, rows)
     warnings = [finding.message for finding in findings if finding.is_warning]
     job.writer.json("desc-cortex_metrics", {**metrics, "warnings": warnings})
@@ -154,7 +155,7 @@ def _write_surfaces(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere)
         ("sphere", hemisphere.sphere, "The midthickness on a sphere of radius 100"),
         ("space-fsaverage_desc-reg_sphere", hemisphere.registered_sphere, "Aligned by folding"),
     ):
-        content = gifti.surface_bytes(Mesh(vertices, hemisphere.faces), hemi, name.split("_")[-1])
+        content = gifti.surface_xml(Mesh(vertices, hemisphere.faces), hemi, name.split("_")[-1])
         writer.file(f"hemi-{hemi}_{name}", ".surf.gii", content, Description=description)
 
 
@@ -166,11 +167,11 @@ def _write_maps(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> 
     ):
         for key, values in maps.items():
             suffix, description, unit = _MAPS[key]
-            content = gifti.shape_bytes(values, hemi, suffix)
+            content = gifti.shape_xml(values, hemi, suffix)
             name = f"hemi-{hemi}_{entities}{suffix}"
             writer.file(name, ".shape.gii", content, Description=description, Units=unit)
     atlas = load_average(hemi)
-    content = gifti.label_bytes(hemisphere.labels, hemi, "DK", atlas.names, atlas.colours)
+    content = gifti.label_xml(hemisphere.labels, hemi, "DK", atlas.names, atlas.colours)
     writer.file(
         f"hemi-{hemi}_atlas-DK_dseg", ".label.gii", content, Description="0 is the medial wall"
     )

@@ -85,6 +85,7 @@ def run(job: Job) -> Outcome:
     _write_native(job.writer, tissue, scan.frame)
     _write_warped(job.writer, warped)
     _write_transforms(job.writer, tissue.warp)
+    job.writer.describe_atlas("aseg", aseg.DESCRIPTION)
     job.writer.table("atlas-aseg_morph", _REGION_COLUMNS, regions)
     job.writer.json("desc-quality_metrics", ratings)
     job.writer.json(

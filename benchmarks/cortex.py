@@ -1,0 +1,185 @@
+"""The cortex stage on phantoms and real heads, beside CAT's C library."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from benchmarks import cortex_measures as measures
+from benchmarks.running import (
+    DATA,
+    PEER_SCRIPTS,
+    Row,
+    at_least,
+    at_most,
+    derivative,
+    read_array,
+    run_kopfwerk,
+    run_timed,
+)
+from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.methods.cortex import ThicknessMaps
+from bidsapp.methods.cortex._partition import isolate_hemisphere
+from bidsapp.phantoms.cortex import CortexPhantom, brain_phantom, sphere_phantom
+from bidsapp.surface.intersections import intersecting_faces
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.spheres import edge_distortion, flipped_faces
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume, aligned_grid
+from bidsapp.volume.orientation import to_ras_order
+from bidsapp.volume.resample import Sampler
+
+
+def phantoms(work_dir: Path, peers: Path) -> list[Row]:
+    folded = Mesh(*measures.freesurfer_surface("L"))
+    series = {
+        "Gyral spheres": (0.1, [sphere_phantom(t) for t in np.linspace(1.5, 4, 251)]),
+        "Sulcal spheres": (0.25, [sphere_phantom(gap_mm=gap) for gap in np.linspace(0, 2, 201)]),
+        "Brain phantom": (0.25, [brain_phantom(folded)]),
+    }
+    rows = []
+    for name, (bound, cases) in series.items():
+        own, laplace = (
+            measures.phantom_rmse_mm(cases, method) for method in ("projection", "laplace")
+        )
+        peer = _peer_rmse_mm(cases, work_dir / name.split()[0], peers)
+        rows.append(at_most(f"{name}: thickness RMSE, mm", own, bound, peer))
+        rows.append(
+            Row(f"{name}: the same by Laplace", f"{laplace:.3f}", "above it", own < laplace)
+        )
+    for voxel_mm in (1.5, 2.0):
+        error = measures.phantom_rmse_mm([brain_phantom(folded, voxel_mm=voxel_mm)], "projection")
+        rows.append(Row(f"Brain phantom in voxels of {voxel_mm} mm: RMSE, mm", f"{error:.3f}"))
+    return rows
+
+
+def heads(work_dir: Path, peers: Path) -> list[Row]:
+    output = work_dir / "out"
+    # These runs also compile the kernels, which the timed one then finds cached.
+    run_kopfwerk(DATA / "heads", output, "ecog", "pair", stage="cortex")
+    run_kopfwerk(DATA / "heads", output, "aomic")
+    cost = run_kopfwerk(DATA / "heads", output, "aomic", stage="cortex")
+    peer = _run_peer_chain(output, work_dir / "peers", peers)
+    peer_meshes = [Mesh(one["vertices"], one["faces"]) for one in peer]
+
+    def surfaces(name: str) -> list[Mesh]:
+        return [measures.read_surface(output, "sub-aomic", hemi, name) for hemi in SIDES]
+
+    def distance_mm(meshes: Sequence[Mesh]) -> float:
+        return max(map(measures.distance_from_freesurfer_mm, SIDES, (m.vertices for m in meshes)))
+
+    own, reference = measures.paired(
+        measures.regional_thickness(output, "sub-aomic"), measures.freesurfer_thickness()
+    )
+    theirs = np.concatenate([one["at_vertices"] for one in peer])
+    peer_excess_mm = theirs[theirs > measures.WALL_MM].mean() - measures.freesurfer_mean_mm()
+    peer_spheres = [
+        mesh.moved_to(one["sphere"]) for mesh, one in zip(peer_meshes, peer, strict=True)
+    ]
+    crossing = [
+        intersecting_faces(m).mean() for n in ("white", "midthickness", "pial") for m in surfaces(n)
+    ]
+    chain = sum(float(one["seconds"]) for one in peer)
+    return [
+        at_least(
+            "aomic: r with FreeSurfer over 68 regions", np.corrcoef(own, reference)[0, 1], 0.85
+        ),
+        at_most(
+            "aomic: mean thickness above FreeSurfer's, mm",
+            abs(measures.excess_over_freesurfer_mm(output)),
+            0.3,
+            peer_excess_mm,
+        ),
+        Row("aomic: the same, as a mean of the regions", f"{(own - reference).mean():.3f}"),
+        at_most(
+            "aomic: FreeSurfer's vertices to the nearest, mm",
+            distance_mm(surfaces("midthickness")),
+            0.65,
+            distance_mm(peer_meshes),
+        ),
+        *(
+            at_least(f"{name}: Dice of the regions", measures.label_dice(output, name), 0.78)
+            for name in ("aomic", "ecog")
+        ),
+        at_most(
+            "aomic: flipped triangles on the sphere",
+            sum(flipped_faces(m).sum() for m in surfaces("sphere")),
+            0,
+        ),
+        at_most(
+            "aomic: edge distortion of the sphere",
+            max(map(edge_distortion, surfaces("midthickness"), surfaces("sphere"))),
+            0.22,
+            max(map(edge_distortion, peer_meshes, peer_spheres)),
+        ),
+        at_most("aomic: crossing triangles, worst surface, %", 100 * max(crossing), 0.1),
+        at_most(
+            "pair: regional thickness between sessions, mm",
+            measures.rescan_difference_mm(output),
+            0.12,
+        ),
+        Row(
+            "aomic: seconds for the cortex",
+            f"{cost.seconds:.1f}",
+            "≤ peer / 2",
+            cost.seconds <= chain / 2,
+            f"{chain:.1f}",
+        ),
+        at_most("aomic: peak memory for the cortex, GB", cost.peak_gb, 3),
+    ]
+
+
+def _run_peers(
+    job: str, labels: Sequence[Volume], extras: Sequence[dict[str, Any]], folder: Path, peers: Path
+) -> list[dict[str, Any]]:
+    """The peers get each label map at 0.5 mm. Their results gain that grid's `affine`."""
+    folder.mkdir(parents=True)
+    grids = [aligned_grid(label.grid, 0.5) for label in labels]
+    for n, (label, grid, extra) in enumerate(zip(labels, grids, extras, strict=True)):
+        fine = Sampler(grid).linear(label, 1.0)
+        np.savez(folder / f"{n}.npz", label=fine, affine=grid.voxel_to_world, **extra)
+    run_timed([peers, PEER_SCRIPTS / "cortex_chain.py", job, folder])
+    return [
+        {**np.load(folder / "out" / f"{n}.npz"), "affine": grid.voxel_to_world}
+        for n, grid in enumerate(grids)
+    ]
+
+
+def _thickness_at(result: dict[str, Any], points_mm: Array) -> Array:
+    image = result["thickness"]
+    maps = ThicknessMaps(thickness_mm=image, position=image, voxel_to_world=result["affine"])
+    return maps.thickness_at(points_mm)
+
+
+def _peer_rmse_mm(cases: Sequence[CortexPhantom], folder: Path, peers: Path) -> float:
+    results = _run_peers(
+        "thickness", [one.label for one in cases], [{}] * len(cases), folder, peers
+    )
+    errors = [
+        _thickness_at(result, case.middle_mm) - case.thickness_mm
+        for case, result in zip(cases, results, strict=True)
+    ]
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def _run_peer_chain(output: Path, folder: Path, peers: Path) -> list[dict[str, Any]]:
+    """The peers are handed our label map of each hemisphere, which they cannot make."""
+    paths = [
+        derivative(output, "sub-aomic", f"{name}.nii.gz")
+        for name in ("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
+    ]
+    gm, wm, numbers = map(read_array, paths)
+    regions = Volume(numbers, Grid(numbers.shape, nib.Nifti1Image.from_filename(paths[2]).affine))
+    labels = [to_ras_order(isolate_hemisphere(gm, wm, regions, side).label) for side in range(2)]
+    templates = [
+        {
+            "surface": one.midthickness.vertices,
+            "sphere": one.sphere.vertices,
+            "faces": one.sphere.faces,
+        }
+        for one in map(load_average, SIDES)
+    ]
+    results = _run_peers("surface", labels, templates, folder, peers)
+    return [{**one, "at_vertices": _thickness_at(one, one["vertices"])} for one in results]
