@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks import cortex_measures as measures
+from benchmarks import spectrum
 from benchmarks.running import (
     DATA,
     PEER_SCRIPTS,
@@ -56,6 +57,7 @@ def phantoms(work_dir: Path, peers: Path) -> list[Row]:
 
 
 def heads(work_dir: Path, peers: Path) -> list[Row]:
+    """The spectrum's rows follow, because they need these surfaces."""
     output = work_dir / "out"
     # These runs also compile the kernels, which the timed one then finds cached.
     run_kopfwerk(DATA / "heads", output, "ecog", "pair", stage="cortex")
@@ -128,6 +130,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
             f"{chain:.1f}",
         ),
         at_most("aomic: peak memory for the cortex, GB", cost.peak_gb, 3),
+        *spectrum.heads(output, peers),
     ]
 
 

@@ -55,7 +55,7 @@ def _parser() -> _Parser:
         prog="kopfwerk",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
         "       %(prog)s --demo DIR",
-        description="Tissue maps, volumes, quality ratings and reports from a BIDS dataset.",
+        description="Tissue maps, cortical surfaces and reports from a BIDS dataset.",
         epilog="Underscores may replace the hyphens inside any long option.",
         allow_abbrev=False,
     )
@@ -104,6 +104,13 @@ def _parser() -> _Parser:
         choices=list(STAGES),
         **many,
         help="only these stages and what they need (default: all that have input)",
+    )
+    option(
+        "--fs-subjects-dir",
+        dest="freesurfer_dir",
+        type=Path,
+        metavar="DIR",
+        help="take the spectrum from FreeSurfer's surfaces, and skip the cortex stage",
     )
     option("--config", dest="config_file", type=Path, metavar="TOML", help="method parameters")
     option(

@@ -1,10 +1,16 @@
 """Read back what an earlier stage wrote for a scan."""
 
+import zlib
 from pathlib import Path
+from xml.parsers.expat import ExpatError
+
+import nibabel as nib
+from nibabel.filebasedimages import ImageFileError
 
 from bidsapp.dataset.nifti import read_volume
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 
@@ -19,6 +25,14 @@ class DerivativeReader:
         try:
             return read_volume(file).volume
         except UserError as error:
+            raise _damaged(file) from error
+
+    def gifti(self, name: str) -> list[Array]:
+        """The arrays of a file such as ``hemi-L_pial.surf``."""
+        file = self._source(f"{name}.gii")
+        try:
+            return [array.data for array in nib.GiftiImage.from_filename(file.path).darrays]
+        except (OSError, ValueError, ExpatError, zlib.error, ImageFileError) as error:
             raise _damaged(file) from error
 
     def _source(self, name: str) -> Scan:

@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 class Record:
     """`fingerprint` stands for the input, parameters and version. Paths are relative.
 
+    `built_on` names the stages whose results were used.
     A record says "running" from before the first output is replaced until the last is written,
     and "outdated" once the results that it was computed from are replaced.
     """
@@ -27,6 +28,7 @@ class Record:
     status: Literal["running", "done", "failed", "outdated"]
     version: str
     fingerprint: str = ""
+    built_on: list[str] = field(default_factory=list)
     error: str = ""
     seconds: float = 0.0
     outputs: list[str] = field(default_factory=list)

@@ -36,14 +36,17 @@ class Scan:
         return self.relative.with_name(f"{self.stem}_{name}")
 
     def checksum(self) -> str:
-        try:
-            with self.path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-        except OSError as error:
-            if self.path.is_symlink() and not self.path.exists():
-                advice = (
-                    f"is a link whose content is not here. Fetch it: datalad get {self.relative}"
-                )
-            else:
-                advice = f"cannot be opened ({error.strerror}). Check its permissions."
-            raise UserError(f"{self.relative} {advice}", ExitCode.UNREADABLE_INPUT) from error
+        return checksum(self.path, str(self.relative))
+
+
+def checksum(path: Path, shown: str) -> str:
+    """Of an input file's content. `shown` is its name in an error."""
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        if path.is_symlink() and not path.exists():
+            advice = f"is a link whose content is not here. Fetch it: datalad get {shown}"
+        else:
+            advice = f"cannot be opened ({error.strerror}). Check its permissions."
+        raise UserError(f"{shown} {advice}", ExitCode.UNREADABLE_INPUT) from error

@@ -11,6 +11,7 @@ from bidsapp.report.slices import as_webp
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import front_view
 from bidsapp.volume.arrays import Array
+from bidsapp.volume.threads import side_by_side
 
 # Rows: the directions that point right, up and at the viewer.
 _FROM_SIDE = {
@@ -23,7 +24,7 @@ _WIDTH_PX, _DPI = 1800, 100
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """An upright mesh seen from the "left" or "right". `colours` (V, 3) run from 0 to 1."""
+    """An upright mesh seen from the "left" or "right". `colours` are RGB, (V, 3) or (1, 3)."""
 
     mesh: Mesh
     colours: Array
@@ -35,7 +36,7 @@ def draw_surfaces(
     panels: Sequence[Panel], columns: int, scale: tuple[ScalarMappable, str] | None = None
 ) -> bytes:
     """A sheet of views at one size, as WebP. `scale` is a colour bar and its label."""
-    extent = np.max([np.ptp(panel.mesh.vertices, axis=0) for panel in panels], axis=0)
+    extent = np.max([np.ptp(panel.mesh.vertices[::8], axis=0) for panel in panels], axis=0)
     width = _WIDTH_PX // columns
     pixels_per_mm = 0.94 * width / extent[1]
     shape = width, int(1.04 * extent[2] * pixels_per_mm)
@@ -44,11 +45,16 @@ def draw_surfaces(
     figure = Figure((_WIDTH_PX / _DPI, height_px / _DPI), _DPI)
     bottom = 90 / height_px if scale else 0
     row_height = (1 - bottom) / rows
-    for number, panel in enumerate(panels):
+    middle = len(panels) // 2
+    first, second = side_by_side(
+        lambda half: [_render(panel, shape, pixels_per_mm) for panel in half],
+        [panels[:middle], panels[middle:]],
+    )
+    for number, (panel, picture) in enumerate(zip(panels, first + second, strict=True)):
         row, column = divmod(number, columns)
         corner = column / columns, 1 - (row + 1) * row_height
         axes = figure.add_axes((*corner, 1 / columns, shape[1] / height_px))
-        axes.imshow(_render(panel, shape, pixels_per_mm), origin="lower")
+        axes.imshow(picture, origin="lower", interpolation="nearest")
         axes.set_title(panel.title, size=15)
         axes.set_axis_off()
     if scale:
@@ -67,5 +73,5 @@ def _render(panel: Panel, shape: tuple[int, int], pixels_per_mm: float) -> Array
     lit = panel.colours * (0.3 + 0.72 * np.clip(mesh.normals() @ _LIGHT, 0, 1))[:, None]
     picture, covered = np.ones((*seen.shape, 3), np.float32), seen >= 0
     picture[covered] = np.einsum("nk,nkc->nc", weights[covered], lit[mesh.faces[seen[covered]]])
-    small = picture.reshape(shape[0], 2, shape[1], 2, 3).mean(axis=(1, 3))
+    small = (picture[::2, ::2] + picture[1::2, ::2] + picture[::2, 1::2] + picture[1::2, 1::2]) / 4
     return np.asarray(255 * small.clip(0, 1).transpose(1, 0, 2), np.uint8)

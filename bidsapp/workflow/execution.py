@@ -8,37 +8,49 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bidsapp import __version__
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.earlier import DerivativeReader
 from bidsapp.dataset.records import Record, is_complete, read_record, remove_outputs, write_record
-from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.scan import Scan, checksum
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
 from bidsapp.workflow.console import progress_of
 from bidsapp.workflow.job import Job
 from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import Stage, dependants_of
+from bidsapp.workflow.plan import STAGES, Stage
 
 _log = logging.getLogger(__name__)
+
+
+class _Inputs(NamedTuple):
+    """All that a stage's results depend on."""
+
+    scan: Scan
+    settings: Any
+    prerequisites: Mapping[str, Record]
+    companions: Mapping[str, Path]
 
 
 def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> ExitCode:
     """The stages that it needs must have succeeded on this scan."""
     title, output_dir, source = f"{scan.stem} {stage.name}", options.output_dir, str(scan.relative)
     earlier = read_record(output_dir, source, stage.name)
-    needed = {
-        name: found for name in stage.needs if (found := read_record(output_dir, source, name))
-    }
     old_outputs = earlier.outputs if earlier else []
     record = Record(
-        stage=stage.name, source=source, status="running", version=__version__, outputs=old_outputs
+        stage=stage.name,
+        source=source,
+        status="running",
+        version=__version__,
+        built_on=list(stage.needs),
+        outputs=old_outputs,
     )
     fingerprint = ""
     try:
-        fingerprint = _fingerprint(scan, settings, needed)
+        inputs = _gather(stage, scan, settings, options)
+        fingerprint = _fingerprint(inputs)
         unchanged = earlier is not None and earlier.fingerprint == fingerprint
         if earlier and unchanged and is_complete(output_dir, earlier):
             _log.info("%s: already finished", title)
@@ -47,9 +59,7 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
             if not unchanged:
                 _outdate_dependants(stage, source, output_dir)
             write_record(output_dir, record)
-            record = _compute(
-                stage, scan, settings, needed, options, replace(record, fingerprint=fingerprint)
-            )
+            record = _compute(stage, inputs, options, replace(record, fingerprint=fingerprint))
             # What this run did not replace would pass for one of its results.
             remove_outputs(output_dir, source, set(old_outputs) - set(record.outputs))
             write_record(output_dir, record)
@@ -71,27 +81,22 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
 
 def _outdate_dependants(stage: Stage, source: str, output_dir: Path) -> None:
     message = f"The {stage.name} results have changed since. Run this stage again."
-    for dependant in dependants_of(stage):
-        if record := read_record(output_dir, source, dependant.name):
+    changed = {stage.name}
+    for name in STAGES:
+        record = read_record(output_dir, source, name)
+        if record and changed.intersection(record.built_on):
+            changed.add(name)
             write_record(output_dir, replace(record, status="outdated", error=message, findings=[]))
 
 
-def _compute(
-    stage: Stage,
-    scan: Scan,
-    settings: Any,
-    needed: Mapping[str, Record],
-    options: Options,
-    record: Record,
-) -> Record:
-    started = time.monotonic()
-    writer = DerivativeWriter(options.output_dir, scan, asdict(settings))
+def _compute(stage: Stage, inputs: _Inputs, options: Options, record: Record) -> Record:
+    started, scan = time.monotonic(), inputs.scan
+    writer = DerivativeWriter(options.output_dir, scan, asdict(inputs.settings))
+    writer.sources += [path.absolute().as_uri() for path in inputs.companions.values()]
     with progress_of(f"{scan.stem} {stage.name}") as progress:
         outcome = stage.load().run(
             Job(
-                scan=scan,
-                settings=settings,
-                prerequisites=needed,
+                **inputs._asdict(),
                 reader=DerivativeReader(options.output_dir, scan, writer.sources),
                 writer=writer,
                 progress=progress,
@@ -104,10 +109,25 @@ def _compute(
     )
 
 
-def _fingerprint(scan: Scan, settings: Any, needed: Mapping[str, Record]) -> str:
-    built_on = [record.fingerprint for record in needed.values()]
-    causes = json.dumps([scan.checksum(), asdict(settings), __version__, *built_on], sort_keys=True)
-    return hashlib.sha256(causes.encode()).hexdigest()
+def _gather(stage: Stage, scan: Scan, settings: Any, options: Options) -> _Inputs:
+    records = {
+        name: read_record(options.output_dir, str(scan.relative), name) for name in stage.needs
+    }
+    find: Any = getattr(stage.load(), "companions", lambda scan, options: {})
+    return _Inputs(
+        scan, settings, {name: one for name, one in records.items() if one}, find(scan, options)
+    )
+
+
+def _fingerprint(inputs: _Inputs) -> str:
+    causes = [
+        inputs.scan.checksum(),
+        asdict(inputs.settings),
+        __version__,
+        *(record.fingerprint for record in inputs.prerequisites.values()),
+        *(checksum(path, str(path)) for path in inputs.companions.values()),
+    ]
+    return hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()
 
 
 def _explain(error: Exception, scan: Scan) -> UserError:

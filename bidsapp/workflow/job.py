@@ -1,8 +1,9 @@
 """What a stage is given, and what it gives back."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from bidsapp.dataset.derivatives import DerivativeWriter
@@ -18,16 +19,32 @@ _log = logging.getLogger(__name__)
 class Job:
     """`progress` takes the name of the next step and the share of the stage that is done.
 
-    `prerequisites` are the records of the stages that this one needs, by name.
+    `prerequisites` are the records of the stages that this one needs, by name. `companions`
+    are the input files that it reads besides the scan.
     """
 
     scan: Scan
     settings: Any
     prerequisites: Mapping[str, Record]
+    companions: Mapping[str, Path]
     reader: DerivativeReader
     writer: DerivativeWriter
     progress: Callable[[str, float], None]
     memory_mb: float | None
+
+    def store_figures(self, pictures: Mapping[str, bytes]) -> dict[str, str]:
+        """Write WebP pictures, and return their paths for the `Outcome`."""
+        return {
+            name: self.writer.figure(f"desc-{name}_{self.scan.suffix}.webp", picture)
+            for name, picture in pictures.items()
+        }
+
+    def inherited_warnings(self, stage: str, harmless: Collection[str] = ()) -> list[Finding]:
+        """One warning that points to those of a prerequisite, if it has any that matter here."""
+        warned = [one["code"] for one in self.prerequisites[stage].findings if one["is_warning"]]
+        codes = dict.fromkeys(code for code in warned if code not in harmless)
+        message = f"The {stage} stage gave warnings ({', '.join(codes)}). They apply here too."
+        return [Finding(f"doubtful_{stage}", message)] if codes else []
 
     def warn_about_memory(self, needed_mb: float) -> None:
         if self.memory_mb and self.memory_mb < needed_mb:

@@ -23,6 +23,9 @@ def launch(options: Options) -> ExitCode:
 
     # Everything that can be wrong with the arguments shows before anything is written.
     check_dataset(options.bids_dir, skip_validation=options.skip_validation)
+    if options.freesurfer_dir and not options.freesurfer_dir.is_dir():
+        message = f"The FreeSurfer subjects folder {options.freesurfer_dir} does not exist."
+        raise UserError(message, ExitCode.UNREADABLE_INPUT)
     settings = load_settings(options.config_file)
     wanted = read_filter(options.filter_file, options.sessions)
     prepare_output(options.output_dir, options.bids_dir)

@@ -23,7 +23,7 @@ def run_participants(
     options: Options, wanted: EntityFilter, settings: Mapping[str, Any]
 ) -> ExitCode:
     """A failure stops only its own scan. If all have one cause, the exit code names it."""
-    stages = plan_stages(options.stages)
+    stages = plan_stages(options.stages, has_surfaces=options.freesurfer_dir is not None)
     suffixes = sorted({stage.suffix for stage in stages})
     codes, handled = [], 0
     for participant in dict.fromkeys(options.participants or list_participants(options.bids_dir)):

@@ -1,7 +1,7 @@
 """The stages and their order. Their modules load only when they run, which keeps --help fast."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from types import ModuleType
 
@@ -11,6 +11,7 @@ class Stage:
     """A stage runs once on each scan with its `suffix`, after the stages that it `needs`.
 
     Its module in `stages` has a dataclass ``Settings`` and a function ``run(job) -> Outcome``.
+    If it reads further input files, ``companions(scan, options)`` returns their paths by name.
     Its part of the report is the template of the same name.
     """
 
@@ -25,19 +26,24 @@ class Stage:
 # Each stands after those that it needs.
 STAGES = {
     stage.name: stage
-    for stage in (Stage("tissue", "T1w"), Stage("cortex", "T1w", needs=("tissue",)))
+    for stage in (
+        Stage("tissue", "T1w"),
+        Stage("cortex", "T1w", needs=("tissue",)),
+        Stage("spectrum", "T1w", needs=("cortex",)),
+    )
 }
 
 
-def dependants_of(stage: Stage) -> list[Stage]:
-    """The stages that build on this one, directly or not."""
-    return [other for other in STAGES.values() if stage in plan_stages([other.name])[:-1]]
+def plan_stages(requested: Sequence[str], *, has_surfaces: bool = False) -> list[Stage]:
+    """The requested stages (all, if none) and their prerequisites, in running order.
 
-
-def plan_stages(requested: Sequence[str]) -> list[Stage]:
-    """The requested stages (all, if none) and their prerequisites, in running order."""
-    wanted = set(requested or STAGES)
-    for stage in reversed(STAGES.values()):
+    With surfaces from elsewhere, the cortex is reconstructed only on request.
+    """
+    stages, wanted = dict(STAGES), set(requested or STAGES)
+    if has_surfaces:
+        stages["spectrum"] = replace(stages["spectrum"], needs=())
+        wanted -= {"cortex"} - set(requested)
+    for stage in reversed(stages.values()):
         if stage.name in wanted:
             wanted.update(stage.needs)
-    return [stage for stage in STAGES.values() if stage.name in wanted]
+    return [stage for stage in stages.values() if stage.name in wanted]

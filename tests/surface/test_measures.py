@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from bidsapp.surface.curvature import principal_curvatures
+from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.smoothing import smooth_values
-from bidsapp.surface.spheres import SphereLookup, edge_distortion, flipped_faces, unfold
+from bidsapp.surface.spheres import edge_distortion, flipped_faces, unfold
 from bidsapp.surface.vectors import unit_rows
 
 

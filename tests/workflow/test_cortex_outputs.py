@@ -123,14 +123,14 @@ def test_one_hemisphere_may_fail_and_the_other_is_the_same_on_one_thread(demo, k
     nib.save(nib.Nifti1Image(numbers, None, regions.header), regions.get_filename())
     path(output, "hemi-L_thickness.shape.gii").unlink()
 
-    finished = kopfwerk(study / "bids", output, "participant", "--stages", "cortex", "--nprocs", 1)
+    finished = kopfwerk(study / "bids", output, "participant", "--nprocs", 1)
 
     assert finished.returncode == 0, finished.stderr
     for text in (finished.stderr, (output / "sub-demo.html").read_text()):
         assert "The right hemisphere could not be reconstructed: it holds only 0 ml" in text
-    assert not list(output.rglob("*hemi-R_white*"))
+    assert not list(output.rglob("*hemi-R*"))
     assert {row["thickness_mm"] for row in rows(output)[34:]} == {"n/a"}
     assert json.loads(path(output, "desc-cortex_metrics.json").read_text())["thickness_mm"] is None
     assert path(output, "dseg.nii.gz").is_file()
-    for file in output.rglob("*hemi-L*.gii"):
+    for file in output.rglob("*hemi-L*"):
         assert file.read_bytes() == (demo / file.relative_to(study)).read_bytes()

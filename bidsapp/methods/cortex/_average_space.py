@@ -8,8 +8,8 @@ from scipy import sparse
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.methods.cortex._parcellation import SUMMED
 from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.rays import Hits, SphereLookup
 from bidsapp.surface.smoothing import smooth_values
-from bidsapp.surface.spheres import Hits, SphereLookup
 from bidsapp.volume.arrays import Array
 
 _RESAMPLED = (

@@ -20,7 +20,8 @@ from bidsapp.methods.cortex._thickness import measure_thickness
 from bidsapp.methods.cortex._white_and_pial import offset_surface, untangle, volumes_between
 from bidsapp.methods.cortex._widths import layer_width_mm
 from bidsapp.surface.curvature import principal_curvatures
-from bidsapp.surface.spheres import SphereLookup, edge_distortion, flipped_faces
+from bidsapp.surface.rays import SphereLookup
+from bidsapp.surface.spheres import edge_distortion, flipped_faces
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points

@@ -6,8 +6,8 @@ import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.rays import Hits
 from bidsapp.surface.smoothing import neighbour_mean
-from bidsapp.surface.spheres import Hits
 from bidsapp.volume.arrays import Array, Mask
 
 # Where the hemisphere was cut from the rest, the label map falls from WM to CSF within a voxel.

@@ -11,8 +11,9 @@ from scipy.spatial import cKDTree
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.methods.cortex._sphere import RADIUS_MM, best_rotation
 from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.smoothing import neighbour_mean, smooth_values
-from bidsapp.surface.spheres import SphereLookup, unfold
+from bidsapp.surface.spheres import unfold
 from bidsapp.surface.vectors import row_dots, unit_rows
 from bidsapp.volume.arrays import Array, Mask
 

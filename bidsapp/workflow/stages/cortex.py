@@ -8,8 +8,6 @@ import numpy as np
 from bidsapp.atlas.fsaverage import DESCRIPTION, SIDES, load_average
 from bidsapp.dataset import gifti
 from bidsapp.dataset.derivatives import DerivativeWriter
-from bidsapp.dataset.records import Record
-from bidsapp.methods import Finding
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.report.cortex_figures import draw_cortex_figures
 from bidsapp.surface.mesh import Mesh
@@ -59,8 +57,7 @@ _NEEDED_MB = 2200
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     job.warn_about_memory(_NEEDED_MB)
-    tissue = job.prerequisites["tissue"]
-    template_to_world = np.array(tissue.details["template_to_world"])
+    template_to_world = np.array(job.prerequisites["tissue"].details["template_to_world"])
     gm, wm, regions = map(
         job.reader.image, ("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
     )
@@ -73,7 +70,7 @@ def run(job: Job) -> Outcome:
         settings=job.settings,
         progress=lambda step, share: job.progress(step, 0.02 + 0.8 * share),
     )
-    findings = (*cortex.findings, *_inherited(tissue))
+    findings = (*cortex.findings, *job.inherited_warnings("tissue", _HARMLESS))
 
     job.progress("writing", 0.82)
     for hemi, hemisphere in cortex.hemispheres.items():
@@ -89,25 +86,14 @@ def run(job: Job) -> Outcome:
     pictures = draw_cortex_figures(
         cortex, job.reader.image("desc-preproc_T1w"), wm, template_to_world
     )
-    figures = {
-        name: job.writer.figure(f"desc-{name}_T1w.webp", picture)
-        for name, picture in pictures.items()
-    }
     details = {
         "regions": [{key: row.get(key) for key in list(_COLUMNS)[1:6]} for row in rows],
         "checks": {SIDES[hemi]: one.checks for hemi, one in cortex.hemispheres.items()},
         "settings": asdict(job.settings),
     }
-    return Outcome(findings=findings, metrics=metrics, figures=figures, details=details)
-
-
-def _inherited(tissue: Record) -> list[Finding]:
-    codes = [f["code"] for f in tissue.findings if f["is_warning"] and f["code"] not in _HARMLESS]
-    message = (
-        f"The surfaces rest on a segmentation with warnings ({', '.join(codes)}). "
-        "Read those first; they apply here too."
+    return Outcome(
+        findings=findings, metrics=metrics, figures=job.store_figures(pictures), details=details
     )
-    return [Finding("doubtful_tissue", message)] if codes else []
 
 
 def _regional_rows(cortex: CortexResult) -> list[dict[str, Any]]:

@@ -98,10 +98,7 @@ def run(job: Job) -> Outcome:
     )
 
     job.progress("drawing", 0.92)
-    figures = {
-        name: job.writer.figure(f"desc-{name}_T1w.webp", picture)
-        for name, picture in draw_tissue_figures(tissue, warped).items()
-    }
+    figures = job.store_figures(draw_tissue_figures(tissue, warped))
     details = {
         "shape": list(grid.shape),
         "voxel_mm": grid.spacing_mm.round(2).tolist(),

@@ -1,0 +1,71 @@
+"""What the spectral analysis returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.methods._findings import Finding
+from bidsapp.methods.spectrum._bands import band_values
+from bidsapp.methods.spectrum._harmonics import degree_power
+from bidsapp.volume.arrays import Array
+
+_RELEVANT_SHARE = 0.997
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """One signal's `coefficients` (B, B), as from `forward_transform`."""
+
+    coefficients: Array
+
+    @property
+    def power(self) -> Array:
+        """By degree. The mean, at degree 0, is left out."""
+        power = degree_power(self.coefficients)
+        power[0] = 0
+        return power
+
+    @property
+    def cumulative(self) -> Array:
+        """The share of the power up to each degree; 1 throughout if there is none."""
+        running = np.cumsum(self.power)
+        return np.asarray(running / running[-1]) if running[-1] else np.ones(running.size)
+
+    @property
+    def relevant_degree(self) -> int:
+        """The first degree at which the cumulative power exceeds 99.7 %."""
+        return int(np.argmax(self.cumulative > _RELEVANT_SHARE))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectrumResult:
+    """The spectra of one hemisphere.
+
+    Attributes
+    ----------
+    spectra : dict of Spectrum
+        Of ``"radius"``, ``"convexity"`` and ``"curvature"``.
+    cycles_per_cm : (B,) ndarray
+        Each degree's frequency along the surface: ``l / (2 pi R)``, where a sphere of radius R
+        has the surface's area.
+    shape : (3, B, B) complex ndarray
+        The coefficients of the surface's three coordinates, in millimetres.
+    directions : (V, 3) ndarray
+        Where each vertex lies on the unit sphere, for `band_values`.
+    checks : dict
+        Of the sampling, and of the sphere or the direct projection. The keys may change.
+    histograms : dict of ndarray
+        Only for a direct projection. The keys may change.
+    """
+
+    spectra: dict[str, Spectrum]
+    cycles_per_cm: Array
+    shape: Array
+    directions: Array
+    checks: dict[str, float]
+    histograms: dict[str, Array]
+    findings: tuple[Finding, ...]
+
+    def rebuild(self, highest: int) -> Array:
+        """The vertices (V, 3) of the surface that the degrees up to `highest` describe."""
+        return band_values(self.shape, self.directions, highest=highest)

@@ -1,0 +1,35 @@
+"""Whether arrays from elsewhere form a mesh that the rest of this package can work on."""
+
+import numpy as np
+
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.arrays import Array
+
+
+def topological_fault(vertices: Array, faces: Array) -> str | None:
+    """Why this is not one closed surface without handles, to follow "The surface"; or None."""
+    if vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or not len(faces):
+        return f"has vertices of shape {vertices.shape} and triangles of shape {faces.shape}"
+    if not np.isfinite(vertices).all():
+        return "has coordinates that are not finite"
+    count = len(vertices)
+    if faces.dtype.kind not in "iu" or faces.min() < 0 or faces.max() >= count:
+        return f"has triangles whose corners are not among its {count:,} vertices"
+    starts, ends = (
+        faces.astype(np.int64).ravel(),
+        np.roll(faces, -1, axis=1).astype(np.int64).ravel(),
+    )
+    _, uses = np.unique(
+        np.minimum(starts, ends) * count + np.maximum(starts, ends), return_counts=True
+    )
+    if border := int((uses == 1).sum()):
+        return f"is open: {border:,} edges belong to only one triangle"
+    if crowded := int((uses > 2).sum()):
+        return f"branches: {crowded:,} edges belong to more than two triangles"
+    if (np.diff(np.sort(starts * count + ends)) == 0).any():
+        return "has neighbouring triangles that face opposite ways"
+    if apart := int((~Mesh(vertices, faces).largest_patch(np.ones(count, bool))).sum()):
+        return f"is in pieces: {apart:,} vertices are not connected to the rest"
+    if missing := 2 - (count - uses.size + len(faces)):
+        return f"has handles or pinches (genus {missing / 2:g})"
+    return None
