@@ -13,6 +13,7 @@ from bidsapp.report.palette import HEMISPHERES
 from bidsapp.report.shading import Panel, draw_surfaces
 from bidsapp.report.slices import as_webp
 from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.threads import side_by_side
 
 _SIGNALS = ("radius", "convexity", "curvature")
 _HIGHEST_SHOWN, _HIGHEST_IN_TRIANGLE = 300, 64
@@ -33,15 +34,22 @@ def draw_spectrum_figures(
         for hemi, meshes in rebuilt.items()
         for degree, mesh in meshes.items()
     ]
-    figures = {
-        "power": _draw_power(results),
-        "cumulative": _draw_cumulative(results),
-        "coefficients": _draw_triangles(results),
-        "rebuilt": draw_surfaces(panels, len(panels) // len(rebuilt)),
-    }
-    if all(result.histograms for result in results.values()):
-        figures["projection"] = _draw_projection(results)
-    return figures
+
+    def plots() -> dict[str, bytes]:
+        figures = {
+            "power": _draw_power(results),
+            "cumulative": _draw_cumulative(results),
+            "coefficients": _draw_triangles(results),
+        }
+        if all(result.histograms for result in results.values()):
+            figures["projection"] = _draw_projection(results)
+        return figures
+
+    def surfaces() -> dict[str, bytes]:
+        return {"rebuilt": draw_surfaces(panels, len(panels) // len(rebuilt))}
+
+    first, second = side_by_side(lambda draw: draw(), (plots, surfaces))
+    return first | second
 
 
 def _three_panels(height: float = 3.5) -> tuple[Figure, Sequence[Axes]]:

@@ -11,7 +11,16 @@ from numba import prange
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bidsapp.surface.vectors import cross, minus, row, row_dots, row_lengths, set_row, unit_rows
+from bidsapp.surface.vectors import (
+    cross,
+    length,
+    minus,
+    row,
+    row_dots,
+    row_lengths,
+    set_row,
+    unit_rows,
+)
 from bidsapp.volume.arrays import Array, Mask, parallel_kernel, serial_kernel
 from bidsapp.volume.grid import transform_points
 
@@ -87,11 +96,12 @@ class Mesh:
 
     def edge_lengths(self) -> Array:
         """One for each entry of `rings`, so each edge counts twice."""
-        return row_lengths(self.vertices[self.rings.ahead] - self.vertices[self.ring_centres()])
+        lengths = np.empty(self.rings.ahead.size)
+        _edge_lengths(self.vertices, self.rings, lengths)
+        return lengths
 
-    def neighbour_matrix(self, weights: Array | None = None) -> sparse.csr_array:
-        """A (V, V) matrix with a weight, 1 by default, for each entry of `rings`."""
-        values = np.ones(self.rings.ahead.size) if weights is None else weights
+    def neighbour_matrix(self) -> sparse.csr_array:
+        values = np.ones(self.rings.ahead.size)
         shape = (len(self.vertices),) * 2
         return sparse.csr_array((values, self.rings.ahead, self.rings.start), shape, copy=True)
 
@@ -114,7 +124,10 @@ class Mesh:
         """The connected set with the most chosen vertices."""
         patch = np.zeros(chosen.size, bool)
         if chosen.any():
-            _, numbers = connected_components(self.neighbour_matrix()[chosen][:, chosen], False)
+            links = self.neighbour_matrix()
+            _, numbers = connected_components(
+                links if chosen.all() else links[chosen][:, chosen], False
+            )
             patch[chosen] = numbers == np.bincount(numbers).argmax()
         return patch
 
@@ -141,6 +154,14 @@ def _area_vectors(vertices: Array, faces: Array, vectors: Array) -> None:
         a = row(vertices, faces[f, 0])
         x, y, z = cross(minus(row(vertices, faces[f, 1]), a), minus(row(vertices, faces[f, 2]), a))
         set_row(vectors, f, (x / 2, y / 2, z / 2))
+
+
+@parallel_kernel
+def _edge_lengths(vertices: Array, rings: Rings, lengths: Array) -> None:
+    start, ahead = rings.start, rings.ahead
+    for v in prange(len(vertices)):
+        for n in range(start[v], start[v + 1]):
+            lengths[n] = length(minus(row(vertices, ahead[n]), row(vertices, v)))
 
 
 @parallel_kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row
-from bidsapp.volume.arrays import Array, Mask, serial_kernel
+from bidsapp.volume.arrays import Array, Mask, as_float32, serial_kernel
 from bidsapp.volume.grid import Grid
 
 # A mesh is moved by an odd amount, so that no ray meets an edge of a regular one exactly.
@@ -23,18 +23,28 @@ def inside_mask(mesh: Mesh, grid: Grid) -> Mask:
     return np.asarray(np.cumsum(entries[:, :-1], axis=1, dtype=np.int8) > 0).reshape(grid.shape)
 
 
-def front_view(mesh: Mesh, shape: tuple[int, int]) -> tuple[Array, Array]:
+def front_view(mesh: Mesh, values: Array, shape: tuple[int, int], background: float) -> Array:
     """Look down the third axis at a mesh whose first two coordinates are pixels.
 
-    Returns each pixel's nearest triangle, or -1, and the weights (X, Y, 3) of its corners.
+    Returns the vertices' `values` (V, C) on the nearest sheet, as an image (X, Y, C).
     """
-    pixels, faces, values = _crossings(mesh.vertices + _NUDGE, mesh.faces, *shape)
-    nearest = np.full(shape[0] * shape[1], -np.inf, np.float32)
-    np.maximum.at(nearest, pixels, values[:, 3])
-    visible = values[:, 3] == nearest[pixels]
-    seen, weights = np.full(nearest.size, -1), np.zeros((nearest.size, 3), np.float32)
-    seen[pixels[visible]], weights[pixels[visible]] = faces[visible], values[visible, :3]
-    return seen.reshape(shape), weights.reshape(*shape, 3)
+    image = np.full((shape[0] * shape[1], values.shape[1]), background, np.float32)
+    _paint(mesh.vertices + _NUDGE, mesh.faces, as_float32(values), *shape, image)
+    return image.reshape(*shape, -1)
+
+
+@serial_kernel
+def _paint(vertices: Array, faces: Array, values: Array, nx: int, ny: int, image: Array) -> None:
+    pixels, crossed, found = _crossings(vertices, faces, nx, ny)
+    nearest = np.full(nx * ny, -np.inf, np.float32)
+    for n in range(pixels.size):
+        if found[n, 3] > nearest[pixels[n]]:
+            nearest[pixels[n]] = found[n, 3]
+            for c in range(values.shape[1]):
+                total = 0.0
+                for corner in range(3):
+                    total += found[n, corner] * values[faces[crossed[n], corner], c]
+                image[pixels[n], c] = total
 
 
 @serial_kernel

@@ -15,18 +15,16 @@ def topological_fault(vertices: Array, faces: Array) -> str | None:
     count = len(vertices)
     if faces.dtype.kind not in "iu" or faces.min() < 0 or faces.max() >= count:
         return f"has triangles whose corners are not among its {count:,} vertices"
-    starts, ends = (
-        faces.astype(np.int64).ravel(),
-        np.roll(faces, -1, axis=1).astype(np.int64).ravel(),
-    )
-    _, uses = np.unique(
-        np.minimum(starts, ends) * count + np.maximum(starts, ends), return_counts=True
-    )
+    starts, ends = faces.astype(np.int64), np.roll(faces, -1, axis=1).astype(np.int64)
+    # Sorted, each edge of a sound mesh appears twice in a row: once each way.
+    edges = np.minimum(starts, ends) * count + np.maximum(starts, ends)
+    directed = np.sort((2 * edges + (starts < ends)).ravel())
+    uses = np.diff(np.flatnonzero(np.diff(directed // 2, prepend=-1, append=-1)))
     if border := int((uses == 1).sum()):
         return f"is open: {border:,} edges belong to only one triangle"
     if crowded := int((uses > 2).sum()):
         return f"branches: {crowded:,} edges belong to more than two triangles"
-    if (np.diff(np.sort(starts * count + ends)) == 0).any():
+    if (np.diff(directed) == 0).any():
         return "has neighbouring triangles that face opposite ways"
     if apart := int((~Mesh(vertices, faces).largest_patch(np.ones(count, bool))).sum()):
         return f"is in pieces: {apart:,} vertices are not connected to the rest"

@@ -105,7 +105,7 @@ def _compute(stage: Stage, inputs: _Inputs, options: Options, record: Record) ->
         )
     seconds = round(time.monotonic() - started, 1)
     return replace(
-        record, status="done", seconds=seconds, outputs=writer.written, **asdict(outcome)
+        record, status="done", seconds=seconds, outputs=sorted(writer.written), **asdict(outcome)
     )
 
 

@@ -65,11 +65,10 @@ def test_a_section_of_a_ball_is_a_circle(ball):
 
 def test_the_front_of_a_ball_hides_its_back(ball):
     moved = ball.moved_to(ball.vertices + np.array([25, 25, 0]))
-    seen, weights = front_view(moved, (50, 50))
-    points = np.einsum(
-        "nk,nkc->nc", weights[seen >= 0], moved.vertices[ball.faces[seen[seen >= 0]]]
-    )
-    np.testing.assert_allclose(points[:, :2], np.argwhere(seen >= 0), atol=1e-3)
+    image = front_view(moved, moved.vertices, (50, 50), np.nan)
+    covered = ~np.isnan(image[..., 0])
+    points = image[covered]
+    np.testing.assert_allclose(points[:, :2], np.argwhere(covered), atol=1e-3)
     assert points[:, 2].min() > -1
     assert len(points) == pytest.approx(400 * np.pi, rel=0.02)
 

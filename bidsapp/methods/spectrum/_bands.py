@@ -7,8 +7,8 @@ from bidsapp.methods.spectrum._harmonics import LARGEST_BANDWIDTH, inverse_trans
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.arrays import Array
 
-# With eight samples to the shortest wave, cubic splines are right to about a thousandth.
-_OVERSAMPLING, _SMALLEST_BANDWIDTH = 4, 32
+# With six samples to the shortest wave, cubic splines are right to a few thousandths.
+_OVERSAMPLING, _SMALLEST_BANDWIDTH = 3, 32
 
 
 def band_values(coefficients: Array, directions: Array, *, lowest: int = 0, highest: int) -> Array:

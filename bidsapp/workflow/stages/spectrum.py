@@ -72,11 +72,11 @@ def run(job: Job) -> Outcome:
     rebuilt = {hemi: meshes for hemi, (_, meshes) in analyses.items()}
 
     job.progress("writing", 0.55)
+    side_by_side(lambda hemi: _write(job.writer, hemi, *analyses[hemi]), list(analyses))
     metrics: dict[str, float | None] = {}
     for hemi, side in SIDES.items():
         metrics |= {f"{side}_{key}": value for key, value in _metrics(results.get(hemi)).items()}
         if hemi in results:
-            _write(job.writer, hemi, results[hemi], rebuilt[hemi])
             findings += [
                 replace(finding, message=f"{side.capitalize()} hemisphere: {finding.message}")
                 for finding in results[hemi].findings
