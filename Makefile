@@ -18,7 +18,7 @@ lint: .venv/lint.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: install .venv-peers/installed
+bench: .venv/test.installed .venv-peers/installed
 	$(BIN)/python -m benchmarks --peers .venv-peers/bin/python $(BENCH)
 
 $(BIN)/python:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import brainweb, cortex, real_scans
+from benchmarks import brainweb, cortex, head, real_scans
 from benchmarks.running import DATA, Row
 
 _RESULTS = Path(__file__).parent / "results"
@@ -20,6 +20,8 @@ def main() -> int:
         "ratings": brainweb.rating_series,
         "phantoms": lambda work_dir: cortex.phantoms(work_dir, arguments.peers),
         "cortex": lambda work_dir: cortex.heads(work_dir, arguments.peers),
+        "skull": lambda work_dir: head.accuracy(work_dir, arguments.peers),
+        "mne": head.in_mne,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")

@@ -44,9 +44,10 @@ def at_most(measure: str, value: float, bound: float, peer: float | None = None)
 
 
 def run_kopfwerk(
-    bids_dir: Path, output_dir: Path, *participants: str, stage: str = "tissue"
+    bids_dir: Path, output_dir: Path, *participants: str, stage: str = "tissue", session: str = ""
 ) -> Cost:
     selection = ["--participant-label", *participants] if participants else []
+    selection += ["--session-label", session] if session else []
     arguments = [bids_dir, output_dir, "participant", "--stages", stage, "--nprocs", THREADS]
     return run_timed([sys.executable, "-m", "bidsapp", *arguments, *selection])
 

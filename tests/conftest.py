@@ -84,10 +84,10 @@ def ball():
 
 @pytest.fixture(scope="session")
 def heads(public_data, kopfwerk, tmp_path_factory):
-    """The tissue of all public heads, and all stages for some. Tests must not change it."""
+    """Tissue and skull of all public heads, and all stages for some. Tests must not change it."""
     folder = tmp_path_factory.mktemp("heads")
     for options in (
-        ("--stages", "tissue"),
+        ("--stages", "head"),
         ("--participant-label", "aomic", "pair", "stroke", "--session-label", "1", "2"),
     ):
         finished = kopfwerk(public_data / "heads", folder, "participant", *options)

@@ -22,7 +22,7 @@ class DerivativeWriter:
 
     def __init__(self, output_dir: Path, scan: Scan, parameters: Mapping[str, Any]) -> None:
         self._output_dir, self._scan = output_dir, scan
-        self._source_uri = f"bids:raw:{scan.relative}"
+        self._source_uri = scan.uri_of(scan.path)
         self.sources = [self._source_uri]
         self._provenance = {
             "Sources": self.sources,
@@ -33,8 +33,8 @@ class DerivativeWriter:
         self.written: list[str] = []
 
     def image(self, name: str, data: Array, frame: Frame, **sidecar: Any) -> None:
-        """An image whose name has no ``space`` lies on the scan's own grid."""
-        if "space-" not in name:
+        """An image whose name has no ``space``, or has ``space-T1w``, is on the scan's grid."""
+        if "space-" not in name or "space-T1w" in name:
             sidecar["SpatialReference"] = self._source_uri
         self.file(name, ".nii.gz", nifti_bytes(data, frame), **sidecar)
 
@@ -58,6 +58,10 @@ class DerivativeWriter:
 
     def json(self, name: str, content: Mapping[str, Any]) -> None:
         self._write(self._scan.beside(f"{name}.json"), json_text({**content, **self._provenance}))
+
+    def foreign(self, relative: PurePosixPath, content: bytes) -> None:
+        """A file that another program names, without a sidecar."""
+        self._write(relative, content)
 
     def describe_atlas(self, name: str, description: Mapping[str, Any]) -> None:
         """BIDS wants this at the dataset's root, once any file has the entity ``atlas-<name>``."""

@@ -7,7 +7,7 @@ from xml.parsers.expat import ExpatError
 import nibabel as nib
 from nibabel.filebasedimages import ImageFileError
 
-from bidsapp.dataset.nifti import read_volume
+from bidsapp.dataset.nifti import Frame, read_volume
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.volume.arrays import Array
@@ -21,9 +21,13 @@ class DerivativeReader:
         self._output_dir, self._scan, self._sources = output_dir, scan, sources
 
     def image(self, name: str) -> Volume:
+        return self.image_and_frame(name)[0]
+
+    def image_and_frame(self, name: str) -> tuple[Volume, Frame]:
         file = self._source(f"{name}.nii.gz")
         try:
-            return read_volume(file).volume
+            loaded = read_volume(file)
+            return loaded.volume, loaded.frame
         except UserError as error:
             raise _damaged(file) from error
 

@@ -1,6 +1,7 @@
 """GIFTI files, with the metadata by which viewers recognise them.
 
-They are written here because nibabel's compression takes ten times as long.
+They are written here because nibabel's compression takes ten times as long. A `part` is
+"L", "R" or "head".
 """
 
 import base64
@@ -13,7 +14,7 @@ from isal import isal_zlib
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
 
-_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight"}
+_STRUCTURES = {"L": "CortexLeft", "R": "CortexRight", "head": "Other"}
 _LAYERS = {"white": "GrayWhite", "midthickness": "MidThickness", "pial": "Pial"}
 _GEOMETRIES = {"inflated": "Inflated", "sphere": "Spherical"}
 # FreeSurfer places a surface through the volume that it came from. For a conformed volume that
@@ -30,45 +31,46 @@ _CENTRED_VOLUME = {
 _IDENTITY = "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1"
 
 
-def surface_xml(mesh: Mesh, hemisphere: str, kind: str) -> str:
-    """`kind` is white, midthickness, pial, inflated or sphere."""
-    space = "NIFTI_XFORM_SCANNER_ANAT" if kind in _LAYERS else "NIFTI_XFORM_UNKNOWN"
+def surface_xml(mesh: Mesh, part: str, kind: str) -> str:
+    """A hemisphere's `kind` is white, midthickness, pial, inflated or sphere."""
+    space = "NIFTI_XFORM_UNKNOWN" if kind in _GEOMETRIES else "NIFTI_XFORM_SCANNER_ANAT"
     meta = {
-        "AnatomicalStructurePrimary": _STRUCTURES[hemisphere],
-        "AnatomicalStructureSecondary": _LAYERS.get(kind, _LAYERS["midthickness"]),
+        "AnatomicalStructurePrimary": _STRUCTURES[part],
         "GeometricType": _GEOMETRIES.get(kind, "Anatomical"),
         **_CENTRED_VOLUME,
     }
+    if part != "head":
+        meta["AnatomicalStructureSecondary"] = _LAYERS.get(kind, _LAYERS["midthickness"])
     frame = (
         f"<CoordinateSystemTransformMatrix><DataSpace>{space}</DataSpace>"
         f"<TransformedSpace>{space}</TransformedSpace>"
         f"<MatrixData>{_IDENTITY}</MatrixData></CoordinateSystemTransformMatrix>"
     )
     triangles = _array(mesh.faces, "TRIANGLE", {"TopologicalType": "Closed"})
-    return _file(hemisphere, [_array(mesh.vertices, "POINTSET", meta, frame), triangles])
+    return _file(part, [_array(mesh.vertices, "POINTSET", meta, frame), triangles])
 
 
-def shape_xml(values: Array, hemisphere: str, name: str) -> str:
-    return _file(hemisphere, [_array(values.astype(np.float32), "SHAPE", {"Name": name})])
+def shape_xml(values: Array, part: str, name: str) -> str:
+    return _file(part, [_array(values.astype(np.float32), "SHAPE", {"Name": name})])
 
 
 def label_xml(
     labels: Array,
-    hemisphere: str,
+    part: str,
     atlas: str,
     names: Mapping[int, str],
     colours: Mapping[int, Sequence[float]],
 ) -> str:
     entry = '<Label Key="{}" Red="{}" Green="{}" Blue="{}" Alpha="{}">{}</Label>\n'
     table = "".join(entry.format(n, *colours[n], escape(name)) for n, name in names.items())
-    return _file(hemisphere, [_array(labels, "LABEL", {"Name": atlas})], table)
+    return _file(part, [_array(labels, "LABEL", {"Name": atlas})], table)
 
 
-def _file(hemisphere: str, arrays: Sequence[str], labels: str = "") -> str:
+def _file(part: str, arrays: Sequence[str], labels: str = "") -> str:
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n'
         f'<GIFTI Version="1.0" NumberOfDataArrays="{len(arrays)}">\n'
-        f"{_metadata({'AnatomicalStructurePrimary': _STRUCTURES[hemisphere]})}\n"
+        f"{_metadata({'AnatomicalStructurePrimary': _STRUCTURES[part]})}\n"
         f"<LabelTable>{labels}</LabelTable>\n{''.join(arrays)}</GIFTI>\n"
     )
 

@@ -1,4 +1,4 @@
-"""Transforms in ITK's composite HDF5 format, which ANTs and nitransforms read."""
+"""Transforms in ITK's formats, which ANTs and nitransforms read."""
 
 import io
 from typing import Any
@@ -61,3 +61,12 @@ def _composite(transforms: list[_Transform]) -> bytes:
                 "TransformParameters", data=parameters, dtype="f4", compression=1, shuffle=True
             )
     return buffer.getvalue()
+
+
+def affine_text(fixed_to_moving: Array) -> str:
+    """An ITK text transform, from a matrix between RAS millimetres."""
+    parameters = " ".join(f"{value:.10g}" for value in _affine(fixed_to_moving)[1])
+    return (
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {parameters}\nFixedParameters: 0 0 0\n"
+    )

@@ -36,12 +36,17 @@ class LoadedImage:
     findings: tuple[Finding, ...]
 
 
-def read_volume(scan: Scan) -> LoadedImage:
-    """Read a 3-D image as float32, with its affine in millimetres. Missing voxels are NaN."""
+def read_volume(scan: Scan, *, brightest_echo: bool = False) -> LoadedImage:
+    """Read a 3-D image as float32, with its affine in millimetres. Missing voxels are NaN.
+
+    With `brightest_echo`, a file of two volumes gives its brighter one.
+    """
     try:
         image = nib.load(scan.path, mmap=False)
         if not isinstance(image, nib.Nifti1Image):
             raise ImageFileError("it holds another format")
+        if brightest_echo and image.shape[3:] == (2,):
+            image = image.slicer[..., int(np.nansum(image.get_fdata(), axis=(0, 1, 2)).argmax())]
         _require_3d_scalar(scan, image)
         frame, findings = _choose_frame(scan, image.header)
         data = image.get_fdata(dtype=np.float32).reshape(image.shape[:3])

@@ -25,7 +25,7 @@ class Record:
 
     stage: str
     source: str
-    status: Literal["running", "done", "failed", "outdated"]
+    status: Literal["running", "done", "failed", "outdated", "skipped"]
     version: str
     fingerprint: str = ""
     built_on: list[str] = field(default_factory=list)

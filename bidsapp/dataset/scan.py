@@ -35,6 +35,12 @@ class Scan:
         """The relative path of a derivative, whose `name` follows the scan's entities."""
         return self.relative.with_name(f"{self.stem}_{name}")
 
+    def uri_of(self, path: Path) -> str:
+        """How a sidecar names an input file, inside this scan's dataset or elsewhere."""
+        if path.is_relative_to(self.bids_dir):
+            return f"bids:raw:{path.relative_to(self.bids_dir).as_posix()}"
+        return path.absolute().as_uri()
+
     def checksum(self) -> str:
         return checksum(self.path, str(self.relative))
 

@@ -1,5 +1,6 @@
-"""A T1-weighted head: the label atlas's brain, deformed at random, in a simple skull."""
+"""A head in T1w and PDw: the label atlas's brain, deformed at random, in a simple skull."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,23 +16,29 @@ from bidsapp.volume.grid import Grid, Volume, transform_points, translation, upr
 from bidsapp.volume.morphology import closing, fill_holes
 from bidsapp.volume.resample import Sampler
 
-# Intensities of CSF, GM and WM, as in an MPRAGE.
-_LEVELS = (200.0, 650.0, 1000.0)
-# Outwards from the brain: where each layer ends, in millimetres, and its intensity.
+# Intensities of CSF, GM and WM, and then of CSF, bone, muscle, fat and skin.
+_T1W = (200.0, 650.0, 1000.0), (200.0, 60.0, 550.0, 1300.0, 600.0)
+_PDW = (1000.0, 950.0, 780.0), (1000.0, 80.0, 750.0, 1050.0, 800.0)
+# Outwards from the brain, where each of those five layers ends.
 _CSF_END_MM = 2.5
-_LAYERS = ((_CSF_END_MM, _LEVELS[0]), (8.0, 60.0), (10.0, 550.0), (14.0, 1300.0), (15.5, 600.0))
-_MUSCLE, _NECK_RADIUS_MM = 550.0, 45.0
+_BONE_END_MM = 8.0
+_LAYERS_END_MM = (_CSF_END_MM, _BONE_END_MM, 10.0, 14.0, 15.5)
+_NECK_RADIUS_MM = 45.0
+_PDW_VOXEL_MM = 1.5
 # The atlas is larger than most heads.
 _SIZE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedHead:
-    """The image, and the truth on its grid: `labels` are those of `bidsapp.atlas.aseg`."""
+    """The images, and the truth on the T1w's grid: `labels` are those of `bidsapp.atlas.aseg`."""
 
     t1w: Volume
     labels: Array
     intracranial: Mask
+    bone: Mask
+    pdw: Volume
+    t1w_to_pdw: Array
 
 
 def simulate_head(
@@ -42,7 +49,11 @@ def simulate_head(
     atlas = read_aseg()
     source = atlas.grid.cropped(tuple(slice(-20, size + 20) for size in atlas.grid.shape))
     labels = np.pad(atlas.data, 20)
-    painted, intracranial = _paint(labels, source)
+    beyond_mm = distance_mm(
+        fill_holes(closing(labels > 0, 12.0, source.spacing_mm)), source.spacing_mm
+    )
+    beyond_mm = gaussian(beyond_mm, 1.5) * (labels == 0)
+    intracranial, painted = beyond_mm <= _CSF_END_MM, _paint(labels, beyond_mm, source, *_T1W)
 
     pose = translation(rng.uniform(-15, 15, 3))
     pose[:3, :3] = _SIZE * Rotation.from_rotvec(rng.normal(0, (8, 3, 3)), degrees=True).as_matrix()
@@ -51,21 +62,35 @@ def simulate_head(
     inside = sampler.linear(Volume(intracranial, source)) > 0.5
     image = sampler.linear(Volume(gaussian(painted, 0.45 * voxel_mm), source))
     image = add_rician_noise(
-        image * bias_field(inside, bias_percent, rng), noise_percent / 100 * _LEVELS[2], rng
+        image * bias_field(inside, bias_percent, rng), noise_percent / 100 * _T1W[0][2], rng
     )
     t1w = Volume(np.round(image).astype(np.int16), grid)
-    return SimulatedHead(t1w, sampler.labels(Volume(labels, source)), inside)
 
-
-def _paint(labels: Array, grid: Grid) -> tuple[Array, Mask]:
-    beyond_mm = distance_mm(fill_holes(closing(labels > 0, 12.0, grid.spacing_mm)), grid.spacing_mm)
-    beyond_mm = gaussian(beyond_mm, 1.5) * (labels == 0)
-    x, y, z = (grid.coordinate_mm(axis) for axis in range(3))
-    image = np.where((np.hypot(x, y + 30) < _NECK_RADIUS_MM) & (z < -30), _MUSCLE, 0.0)
-    for end_mm, intensity in reversed(_LAYERS):
-        image[beyond_mm <= end_mm] = intensity
-    intracranial = beyond_mm <= _CSF_END_MM
-    image[intracranial] = np.interp(
-        aseg.typical_brightness(labels[intracranial]), (1, 2, 3), _LEVELS
+    # The head has moved between the scans.
+    moved = translation(rng.uniform(-8, 8, 3))
+    moved[:3, :3] = Rotation.from_rotvec(rng.normal(0, 4, 3), degrees=True).as_matrix()
+    density = gaussian(_paint(labels, beyond_mm, source, *_PDW), 0.45 * _PDW_VOXEL_MM)
+    density = sampler.linear(Volume(density, source)) * bias_field(inside, bias_percent, rng)
+    pdw_grid = upright_grid(transform_points(moved, grid.corners_mm()), _PDW_VOXEL_MM)
+    density = Sampler(pdw_grid, np.linalg.inv(moved)).linear(Volume(density, grid))
+    density = add_rician_noise(density, noise_percent / 100 * _PDW[0][2], rng)
+    return SimulatedHead(
+        t1w=t1w,
+        labels=sampler.labels(Volume(labels, source)),
+        intracranial=inside,
+        bone=(sampler.linear(Volume(beyond_mm <= _BONE_END_MM, source)) > 0.5) & ~inside,
+        pdw=Volume(np.round(density).astype(np.int16), pdw_grid),
+        t1w_to_pdw=moved,
     )
-    return image, intracranial
+
+
+def _paint(
+    labels: Array, beyond_mm: Array, grid: Grid, tissues: Sequence[float], layers: Sequence[float]
+) -> Array:
+    x, y, z = (grid.coordinate_mm(axis) for axis in range(3))
+    image = np.where((np.hypot(x, y + 30) < _NECK_RADIUS_MM) & (z < -30), layers[2], 0.0)
+    for end_mm, intensity in zip(_LAYERS_END_MM[::-1], layers[::-1], strict=True):
+        image[beyond_mm <= end_mm] = intensity
+    inside = beyond_mm <= _CSF_END_MM
+    image[inside] = np.interp(aseg.typical_brightness(labels[inside]), (1, 2, 3), tissues)
+    return image

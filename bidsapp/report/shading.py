@@ -16,6 +16,7 @@ from bidsapp.volume.arrays import Array
 _FROM_SIDE = {
     "left": np.array([[0, -1, 0], [0, 0, 1], [-1, 0, 0]]),
     "right": np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]]),
+    "above": np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]]),
 }
 _LIGHT = np.array([-0.25, 0.35, 0.9])
 _WIDTH_PX, _DPI = 1800, 100
@@ -23,7 +24,7 @@ _WIDTH_PX, _DPI = 1800, 100
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """An upright mesh seen from the "left" or "right". `colours` are RGB, (V, 3) or (1, 3)."""
+    """An upright mesh seen from "left", "right" or "above". `colours` are (V, 3) or (1, 3)."""
 
     mesh: Mesh
     colours: Array
@@ -35,10 +36,13 @@ def draw_surfaces(
     panels: Sequence[Panel], columns: int, scale: tuple[ScalarMappable, str] | None = None
 ) -> bytes:
     """A sheet of views at one size, as WebP. `scale` is a colour bar and its label."""
-    extent = np.max([np.ptp(panel.mesh.vertices[::8], axis=0) for panel in panels], axis=0)
+    extent = np.max(
+        [np.ptp(one.mesh.vertices[::8] @ _FROM_SIDE[one.seen_from].T, axis=0) for one in panels],
+        axis=0,
+    )
     width = _WIDTH_PX // columns
-    pixels_per_mm = 0.94 * width / extent[1]
-    shape = width, int(1.04 * extent[2] * pixels_per_mm)
+    pixels_per_mm = 0.94 * width / extent[0]
+    shape = width, int(1.04 * extent[1] * pixels_per_mm)
     row_px = shape[1] + 40
     height_px = -(-len(panels) // columns) * row_px + (90 if scale else 0)
     figure = Figure((_WIDTH_PX / _DPI, height_px / _DPI), _DPI)

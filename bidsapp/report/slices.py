@@ -116,7 +116,7 @@ def draw_slices(
         for outline in outlines:
             heights = outline.mesh.vertices @ to_pixels[0, :3] + to_pixels[0, 3]
             lines = transform_points(to_pixels, section(outline.mesh, heights))[..., :0:-1]
-            axes.add_collection(LineCollection(list(lines), colors=outline.colour, lw=0.95), False)
+            axes.add_collection(LineCollection(list(lines), colors=outline.colour, lw=1.15), False)
         style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
         style["path_effects"] = [withStroke(linewidth=3, foreground="k")]
         for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):

@@ -68,6 +68,11 @@ class Grid:
         stop = np.clip(np.round(voxels.max(axis=0) + margin) + 1, 0, self.shape)
         return tuple(slice(int(a), int(b)) for a, b in zip(start, stop, strict=True))
 
+    def contains(self, points_mm: Array) -> Mask:
+        """Which world points (..., 3) lie between the centres of the outermost voxels."""
+        voxels = transform_points(self.world_to_voxel, points_mm)
+        return np.asarray(((voxels >= 0) & (voxels <= np.array(self.shape) - 1)).all(axis=-1))
+
     def points_mm(self, mask: Mask) -> Array:
         """World positions (N, 3) of a mask's voxels."""
         return transform_points(self.voxel_to_world, np.argwhere(mask))

@@ -18,7 +18,7 @@ from bidsapp.dataset.scan import Scan, checksum
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
 from bidsapp.workflow.console import progress_of
-from bidsapp.workflow.job import Job
+from bidsapp.workflow.job import Job, NotApplicableError
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES, Stage
 
@@ -64,6 +64,10 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
             remove_outputs(output_dir, source, set(old_outputs) - set(record.outputs))
             write_record(output_dir, record)
             _log.info("%s: finished in %.0f s", title, record.seconds)
+    except NotApplicableError as reason:
+        _log.warning("%s is skipped: %s", title, reason)
+        remove_outputs(output_dir, source, old_outputs)
+        write_record(output_dir, replace(record, status="skipped", error=str(reason), outputs=[]))
     except Exception as error:
         failure = _explain(error, scan)
         _log.error("%s failed: %s", title, failure)
@@ -92,7 +96,7 @@ def _outdate_dependants(stage: Stage, source: str, output_dir: Path) -> None:
 def _compute(stage: Stage, inputs: _Inputs, options: Options, record: Record) -> Record:
     started, scan = time.monotonic(), inputs.scan
     writer = DerivativeWriter(options.output_dir, scan, asdict(inputs.settings))
-    writer.sources += [path.absolute().as_uri() for path in inputs.companions.values()]
+    writer.sources += [scan.uri_of(path) for path in inputs.companions.values()]
     with progress_of(f"{scan.stem} {stage.name}") as progress:
         outcome = stage.load().run(
             Job(

@@ -15,6 +15,10 @@ from bidsapp.methods import Finding
 _log = logging.getLogger(__name__)
 
 
+class NotApplicableError(Exception):
+    """The scan is sound, but not of a kind for this stage. The message says why."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Job:
     """`progress` takes the name of the next step and the share of the stage that is done.

@@ -50,7 +50,8 @@ def launch_demo(options: Options) -> ExitCode:
         f"Simulating a head in {options.bids_dir}. The first run also compiles the kernels.",
         flush=True,
     )
-    images = {"sub-demo/anat/sub-demo_T1w.nii.gz": simulate_head().t1w}
+    head, stem = simulate_head(), "sub-demo/anat/sub-demo"
+    images = {f"{stem}_T1w.nii.gz": head.t1w, f"{stem}_PDw.nii.gz": head.pdw}
     write_simulated_dataset(options.bids_dir, images)
     for level in LEVELS:
         if code := launch(replace(options, level=level)):

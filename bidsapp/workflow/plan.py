@@ -30,6 +30,7 @@ STAGES = {
         Stage("tissue", "T1w"),
         Stage("cortex", "T1w", needs=("tissue",)),
         Stage("spectrum", "T1w", needs=("cortex",)),
+        Stage("head", "T1w", needs=("tissue",)),
     )
 }
 

@@ -32,11 +32,15 @@ def test_report_shows_verdict_first_and_fits_the_screen(page, demo, tmp_path, wi
     page.goto(f"file://{alone}")
 
     expect(page.get_by_text("Passed all checks").first).to_be_in_viewport()
-    expect(page.locator("nav td:nth-child(2)")).to_have_text(["tissue", "cortex", "spectrum"])
+    expect(page.locator("nav td:nth-child(2)")).to_have_text(
+        ["tissue", "cortex", "spectrum", "head"]
+    )
     expect(page.locator(".grade")).to_be_in_viewport()
-    expect(page.locator(".methods")).to_contain_text(["Dahnke", "Desikan", "Schikowski"])
+    expect(page.locator(".methods")).to_contain_text(
+        ["Dahnke", "Desikan", "Schikowski", "Burkhardt"]
+    )
     assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 15
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 20
     )
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert [url for url in requests if not url.startswith("data:")] == [f"file://{alone}"]

@@ -13,7 +13,7 @@ from bidsapp.volume.registration.pyramid import blurred_for, on_level
 from bidsapp.volume.resample import Sampler
 
 # A head's radius: matrix entries are scaled by it, so that all parameters are in millimetres.
-_LEVER_MM = 50.0
+LEVER_MM = 50.0
 # Stretching one axis by 10 % against the others must gain 0.002 in similarity.
 _DISTORTION_PENALTY = 0.3
 
@@ -41,11 +41,11 @@ def refine_affine(
     source = blurred_for(moving, spacing_mm)
     seen = Sampler(level, start).inside(moving.grid)
     metric = LocalCorrelation(on_level(fixed, level), on_level(weight, level) * seen)
-    levers = [(np.arange(size) - (size - 1) / 2) * spacing_mm / _LEVER_MM for size in level.shape]
+    levers = [(np.arange(size) - (size - 1) / 2) * spacing_mm / LEVER_MM for size in level.shape]
 
     def change(parameters: Array) -> Array:
         matrix = translation(parameters[9:])
-        matrix[:3, :3] += parameters[:9].reshape(3, 3) / _LEVER_MM
+        matrix[:3, :3] += parameters[:9].reshape(3, 3) / LEVER_MM
         return np.asarray(translation(level.centre_mm) @ matrix @ translation(-level.centre_mm))
 
     def cost(parameters: Array) -> tuple[float, Array]:
@@ -58,13 +58,13 @@ def refine_affine(
         # The warped image's gradient has passed through the step; take that out.
         back = np.linalg.inv(step[:3, :3]).T
         penalty, by_matrix = _distortion((start @ step)[:3, :3])
-        by_linear = start[:3, :3].T @ by_matrix / _LEVER_MM - back @ moments
+        by_linear = start[:3, :3].T @ by_matrix / LEVER_MM - back @ moments
         slope = np.concatenate([by_linear.ravel(), -back @ profiles[0].sum(axis=1)])
         return 100 * (penalty - similarity), 100 * slope
 
     options = {"maxiter": iterations, "maxfun": 2 * iterations, "maxls": 5, "ftol": 1e-5}
     # Bounds keep a bad start from collapsing the matrix.
-    bounds = [(-0.3 * _LEVER_MM, 0.3 * _LEVER_MM)] * 9 + [(-40, 40)] * 3
+    bounds = [(-0.3 * LEVER_MM, 0.3 * LEVER_MM)] * 9 + [(-40, 40)] * 3
     best = optimize.minimize(
         cost, np.zeros(12), jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

@@ -1,0 +1,135 @@
+"""The head model's accuracy measures, shared by the benchmarks and the tests."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import mne
+import nibabel as nib
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from benchmarks.measures import dice
+from benchmarks.running import DATA, derivative, read_array, read_reference
+from bidsapp.methods.head._alignment import align
+from bidsapp.methods.head._classify import adaptive_fuzzy_c_means, isodata
+from bidsapp.methods.head._images import PDW_STIFFNESS_MM
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.raster import inside_mask
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume, transform_points, translation
+from bidsapp.volume.morphology import dilate
+from bidsapp.volume.resample import Sampler
+
+# Burkhardt's: translation in millimetres, rotation in degrees, and scale.
+THESIS_TRANSFORMS = (
+    ((1.59, -17.00, -37.76), (-5.62, 1.90, -6.02), (1.01, 0.99, 1.02)),
+    ((3.04, 0.10, 24.14), (6.23, -18.52, 3.96), (0.96, 0.95, 0.99)),
+    ((-7.14, -4.13, -18.04), (-14.20, 4.38, 7.71), (1.03, 1.00, 1.02)),
+    ((21.94, -7.28, 10.30), (9.34, -1.29, -10.90), (0.99, 0.97, 1.03)),
+    ((-17.83, 19.13, 28.45), (1.20, -7.30, 12.45), (1.04, 1.02, 0.97)),
+)
+# Below, BrainWeb's skull is base and face.
+_FIRST_SLICE = 72
+
+
+def read_image(path: Path) -> Volume:
+    image = nib.Nifti1Image.from_filename(path)
+    return Volume(image.get_fdata(dtype=np.float32), Grid(image.shape, image.affine))
+
+
+def read_pdw(stem: str) -> Volume:
+    return read_image(derivative(DATA / "heads", stem, "PDw.nii.gz"))
+
+
+def tissue_results(output: Path, stem: str) -> dict[str, Any]:
+    """As `model_head` takes them."""
+    t1w = read_image(derivative(output, stem, "desc-preproc_T1w.nii.gz"))
+    record = output / stem.partition("_")[0] / "logs" / f"{stem}_desc-tissue_record.json"
+    return {
+        "t1w": t1w.data,
+        "tissue_labels": read_array(derivative(output, stem, "dseg.nii.gz")),
+        "voxel_to_world": t1w.grid.voxel_to_world,
+        "template_to_world": np.array(
+            json.loads(record.read_text())["details"]["template_to_world"]
+        ),
+    }
+
+
+def bone_dice(labels: Array) -> float:
+    truth = read_reference("brainweb", "labels")
+    return dice(labels[..., _FIRST_SLICE:] == 2, truth[..., _FIRST_SLICE:] == 7)
+
+
+def planted_error_mm(number: int) -> float:
+    """The largest over BrainWeb's brain, after its PDw has been moved within its own grid."""
+    t1w, pdw = (
+        read_image(derivative(DATA / "heads", "sub-brainweb", "T1w.nii.gz")),
+        read_pdw("sub-brainweb"),
+    )
+    shift, (x, y, z), scale = THESIS_TRANSFORMS[number]
+    truth = translation(pdw.grid.centre_mm + shift)
+    truth[:3, :3] = Rotation.from_euler("xyz", (x, -y, z), degrees=True).as_matrix() * scale
+    truth = truth @ translation(-pdw.grid.centre_mm)
+    moved = Volume(Sampler(pdw.grid, np.linalg.inv(truth)).linear(pdw), pdw.grid)
+    brain = np.isin(read_reference("brainweb", "labels"), (1, 2, 3))
+    found = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).t1w_to_pdw
+    return float(apart_mm(found, truth, t1w.grid.points_mm(brain)).max())
+
+
+def apart_mm(first: Array, second: Array, points_mm: Array) -> Array:
+    return np.asarray(np.linalg.norm(transform_points(first - second, points_mm), axis=1))
+
+
+def bias_phantom_percent() -> tuple[float, float]:
+    """How much of Burkhardt's shells the adaptive method and Isodata label rightly."""
+    offsets = np.indices((128,) * 3) - 64
+    radius = np.linalg.norm(offsets, axis=0)
+    bright = (radius <= 40) | ((radius > 45) & (radius <= 50))
+    image = np.where(bright, 150, 50) * (1 + np.sin(np.pi * offsets / 64).prod(axis=0) / 2)
+    classes = adaptive_fuzzy_c_means(
+        Volume(image.astype(np.float32), Grid(image.shape, np.eye(4))), 2, PDW_STIFFNESS_MM
+    )
+    adaptive, plain = (
+        one > centres.mean()
+        for one, centres in ((image / classes.field, classes.centres), (image, isodata(image, 2)))
+    )
+    return 100 * float((adaptive == bright).mean()), 100 * float((plain == bright).mean())
+
+
+def mne_model(output: Path, stem: str, **options: Any) -> Any:
+    metrics = json.loads(derivative(output, stem, "desc-head_metrics.json").read_text())
+    subjects_dir = output / "sourcedata" / "freesurfer"
+    return mne.make_bem_model(
+        metrics["mne_subject"], subjects_dir=subjects_dir, verbose="error", **options
+    )
+
+
+def brain_outside_mne_model(output: Path, stem: str) -> int:
+    """The GM and WM voxels outside the inner skull, as MNE-Python has read and coarsened it."""
+    inner = mne_model(output, stem)[-1]
+    name = json.loads(derivative(output, stem, "desc-head_metrics.json").read_text())["mne_subject"]
+    header: Any = nib.MGHImage.from_filename(
+        output / f"sourcedata/freesurfer/{name}/mri/T1.mgz"
+    ).header
+    to_scanner = header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr())
+    labels = read_image(derivative(output, stem, "dseg.nii.gz"))
+    inside = inside_mask(
+        Mesh(1000 * inner["rr"], inner["tris"]).transformed(to_scanner), labels.grid
+    )
+    return int((np.isin(labels.data, (1, 2)) & ~inside).sum())
+
+
+def modelled_scans(output: Path) -> list[str]:
+    return sorted(
+        path.name.partition("_desc-")[0] for path in output.rglob("*_desc-head_metrics.json")
+    )
+
+
+def stored_transform(output: Path, stem: str) -> Array:
+    """From the T1w's RAS millimetres to the PDw's."""
+    text = derivative(output, stem, "from-PDw_to-T1w_mode-image_xfm.txt").read_text()
+    parameters = np.array(text.split("\nParameters:")[1].split()[:12], float)
+    matrix, flip = translation(parameters[9:]), np.diag([-1, -1, 1, 1])
+    matrix[:3, :3] = parameters[:9].reshape(3, 3)
+    return np.asarray(flip @ matrix @ flip)

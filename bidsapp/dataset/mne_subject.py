@@ -1,0 +1,68 @@
+"""The FreeSurfer-style folder from which MNE-Python builds a boundary element model."""
+
+from collections.abc import Mapping
+from pathlib import PurePosixPath
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from bidsapp.dataset.scan import Scan
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume, translation
+from bidsapp.volume.resample import Sampler
+
+_SIZE = 256
+# A conformed volume's axes point left, down and forward.
+_AXES = np.array([(-1, 0, 0, 0), (0, 0, 1, 0), (0, -1, 0, 0), (0, 0, 0, 1)], float)
+_WM_BYTE = 110
+
+
+def subject_folder(scan: Scan) -> PurePosixPath:
+    """Named for the session's first T1w by the session alone, and for others in full."""
+    first = min(
+        path.name
+        for path in scan.path.parent.glob("sub-*_T1w.nii*")
+        if "part-" not in path.name or "part-mag" in path.name
+    )
+    is_first = scan.stem == first.rpartition("_")[0]
+    name = "_".join(scan.relative.parts[:-2]) if is_first else scan.stem
+    return PurePosixPath("sourcedata", "freesurfer", name)
+
+
+def subject_files(t1w: Volume, wm_level: float, surfaces: Mapping[str, Mesh]) -> dict[str, bytes]:
+    """``mri/T1.mgz`` and ``bem/<name>.surf``. The meshes are given in scanner RAS."""
+    outermost = max(surfaces.values(), key=Mesh.volume).vertices
+    centre_mm = np.round((outermost.min(axis=0) + outermost.max(axis=0)) / 2)
+    grid = Grid((_SIZE,) * 3, translation(centre_mm) @ _AXES @ translation(np.full(3, -_SIZE / 2)))
+    conformed = Sampler(grid).linear(t1w) * np.float32(_WM_BYTE / wm_level)
+    image = nib.MGHImage(conformed.clip(0, 255).astype(np.uint8), grid.voxel_to_world)
+    files = {"mri/T1.mgz": igzip.compress(image.to_bytes(), compresslevel=2, mtime=0)}
+    return files | {
+        f"bem/{name}.surf": _surface(mesh, centre_mm) for name, mesh in surfaces.items()
+    }
+
+
+def _surface(mesh: Mesh, centre_mm: Array) -> bytes:
+    """FreeSurfer's triangle format. Its coordinates count from the volume's centre."""
+    geometry = {
+        "valid": "1  # volume info valid",
+        "filename": "../mri/T1.mgz",
+        "volume": f"{_SIZE} {_SIZE} {_SIZE}",
+        "voxelsize": "1 1 1",
+        **{
+            f"{name}ras  ": " ".join(f"{value:g}" for value in vector)
+            for name, vector in zip("xyzc", (*_AXES[:3, :3].T, centre_mm), strict=True)
+        },
+    }
+    return b"".join(
+        [
+            b"\xff\xff\xfecreated by Kopfwerk\n\n",
+            np.array([len(mesh.vertices), len(mesh.faces)], ">i4").tobytes(),
+            (mesh.vertices - centre_mm).astype(">f4").tobytes(),
+            mesh.faces.astype(">i4").tobytes(),
+            np.array([2, 0, 20], ">i4").tobytes(),
+            "".join(f"{key} = {value}\n" for key, value in geometry.items()).encode(),
+        ]
+    )

@@ -1,0 +1,71 @@
+"""Bring the images to the scales that the surfaces are fitted on, and find the head in them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
+from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.volume.distance import distance_mm
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.grid import Volume
+from bidsapp.volume.morphology import closing, connected_to, fill_holes
+
+_SIGMA_MM = 0.5
+# The T1w is corrected already. The PDw's field may be as fine as that of Burkhardt's phantom.
+_T1W_STIFFNESS_MM, PDW_STIFFNESS_MM = 40.0, 12.0
+# Gaps up to twice this, such as the skull, do not let the outside in (Burkhardt's d1).
+_CLOSING_MM = 5.0
+# Skin is darker than the classes' border where it fills only part of a voxel.
+_SKIN_LEVEL = 0.35
+_NEAREST_SCALP_MM = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Of a T1w, with bone at 0: `soft` is 1 in muscle and GM, and `fluid` is 1 in CSF."""
+
+    soft: Volume
+    fluid: Volume
+    head: Mask
+    beyond_mm: Array
+
+
+def t1w_contrasts(t1w: Volume, cavity: Mask, csf: Mask) -> Contrasts:
+    spacing_mm = t1w.grid.spacing_mm
+    smooth = gaussian(t1w.data, _SIGMA_MM, spacing_mm)
+    # Fat must not take a class of its own from the darker tissues.
+    capped = np.minimum(smooth, np.quantile(smooth[cavity], 0.95))
+    classes = adaptive_fuzzy_c_means(Volume(capped, t1w.grid), 3, _T1W_STIFFNESS_MM)
+    corrected, beyond_mm = smooth / classes.field, distance_mm(cavity, spacing_mm)
+    air, soft = classes.centres[:2]
+    bone = _bone_level(corrected, beyond_mm)
+    fluid = max(float(np.median(corrected[csf])), bone + 0.25 * (soft - bone))
+    foreground = (corrected > air + _SKIN_LEVEL * (soft - air)) | (beyond_mm < 3)
+    # Ghosts and noise are dropped before the closing could join them on.
+    attached = connected_to(foreground, beyond_mm < _NEAREST_SCALP_MM)
+    head = fill_holes(closing(attached, _CLOSING_MM, spacing_mm))
+    return Contrasts(
+        _between(corrected, bone, soft, t1w), _between(corrected, bone, fluid, t1w), head, beyond_mm
+    )
+
+
+def correct_pdw(pdw: Volume) -> Volume:
+    """Divided by its bias field."""
+    return Volume(pdw.data / adaptive_fuzzy_c_means(pdw, 2, PDW_STIFFNESS_MM).field, pdw.grid)
+
+
+def pdw_contrast(aligned: Volume, seen: Mask, beyond_mm: Array) -> Volume:
+    """0 in bone and 1 at the brain's surface, where it is `seen`."""
+    rim = seen & (beyond_mm == 0)
+    bone = _bone_level(aligned.data, np.where(seen, beyond_mm, 0))
+    return _between(aligned.data, bone, float(np.quantile(aligned.data[rim], 0.25)), aligned)
+
+
+def _bone_level(image: Array, beyond_mm: Array) -> float:
+    around = image[(beyond_mm > 1) & (beyond_mm < 8) & (image != 0)]
+    return float(np.quantile(around, 0.1)) if around.size else 0.0
+
+
+def _between(image: Array, low: float, high: float, like: Volume) -> Volume:
+    return Volume(as_float32((image - low) / max(high - low, 1e-6 * abs(high))), like.grid)

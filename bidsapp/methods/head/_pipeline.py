@@ -1,0 +1,211 @@
+"""The order of the steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods.head._alignment import align
+from bidsapp.methods.head._images import Contrasts, correct_pdw, pdw_contrast, t1w_contrasts
+from bidsapp.methods.head._result import HeadResult
+from bidsapp.methods.head._settings import HeadSettings
+from bidsapp.methods.head._shell import Rays
+from bidsapp.methods.head._surfaces import (
+    Scene,
+    fit_inner_skull,
+    fit_outer_skull,
+    fit_scalp,
+    outline_cavity,
+    uneven_share,
+)
+from bidsapp.methods.head._verdict import LEAST_SHARPNESS, judge, require_nested
+from bidsapp.methods.head._zones import find_zones
+from bidsapp.surface.raster import inside_mask
+from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.volume.grid import Grid, Volume, transform_points, uncrop
+from bidsapp.volume.morphology import shrink_one_voxel
+from bidsapp.volume.resample import Sampler
+from bidsapp.volume.rescale import coarsen, rescale
+
+# Around the brain: scalp, face and the top of the neck.
+_MARGIN_MM = 62.0
+# Finer scans are averaged to this size, which bounds time and memory.
+_FINEST_MM = 0.85
+_BRAIN_MARGIN_MM = 0.7
+# The images are compared this far around the brain. The jaw and the neck move against it.
+_REGISTERED_MM = 18.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Pdw:
+    """`corrected` lies on its own grid and `contrast` on the working one."""
+
+    corrected: Volume
+    t1w_to_pdw: Array
+    contrast: Volume
+
+
+def model_head(
+    t1w: Array,
+    tissue_labels: Array,
+    voxel_to_world: Array,
+    *,
+    template_to_world: Array,
+    pdw: tuple[Array, Array] | None = None,
+    settings: HeadSettings | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> HeadResult:
+    """Find the inner skull, the outer skull and the scalp.
+
+    Parameters
+    ----------
+    t1w, tissue_labels : (X, Y, Z) ndarray
+        A whole head: ``corrected`` and ``labels`` of `bidsapp.methods.tissue.segment_tissue`.
+    voxel_to_world : (4, 4) ndarray
+        From indices to RAS millimetres.
+    template_to_world : (4, 4) ndarray
+        The ``affine`` of that result's ``warp``. It tells the vault from the skull base.
+    pdw : tuple, optional
+        A proton-density image of the same head and its own voxel-to-world matrix, in any pose.
+    settings : HeadSettings, optional
+    progress : callable, optional
+        Called before each step with its name and the share of the work that is done.
+
+    Raises
+    ------
+    UnusableImageError
+        If the labels hold no brain, or the surfaces cannot be nested.
+
+    References
+    ----------
+    Burkhardt 2000. docs/head.md says where this differs.
+    """
+    if t1w.ndim != 3 or t1w.shape != tissue_labels.shape:
+        shapes = f"{t1w.shape} and {tissue_labels.shape}"
+        raise ValueError(f"t1w and tissue_labels must be 3-D and of one shape, got {shapes}.")
+    if not all((tissue_labels == number).any() for number in (1, 2, 3)):
+        raise UnusableImageError("The labels must hold GM (1), WM (2) and CSF (3).")
+    # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
+    with threadpool_limits(1, user_api="blas"):
+        return _model(
+            _volume(t1w, voxel_to_world),
+            tissue_labels,
+            np.linalg.inv(template_to_world),
+            pdw and _volume(*pdw),
+            settings or HeadSettings(),
+            progress or (lambda step, share: None),
+        )
+
+
+def _volume(image: Array, voxel_to_world: Array) -> Volume:
+    data = np.nan_to_num(as_float32(image), posinf=0, neginf=0)
+    return Volume(
+        data - max(np.quantile(data[::3, ::3, ::3], 0.001), data.min()),
+        Grid(image.shape, voxel_to_world),
+    )
+
+
+def _model(
+    source: Volume,
+    tissue: Array,
+    world_to_template: Array,
+    pdw: Volume | None,
+    settings: HeadSettings,
+    announce: Callable[[str, float], None],
+) -> HeadResult:
+    announce("finding the head", 0.0)
+    brain = (tissue == 1) | (tissue == 2)
+    brain_mm = source.grid.points_mm(brain & ~shrink_one_voxel(brain))
+    box = source.grid.box_around(brain_mm, _MARGIN_MM)
+    t1w = coarsen(source.cropped(box), _FINEST_MM)
+    labels = rescale(tissue[box], t1w.grid.shape, "nearest")
+    cavity = labels > 0
+    contrasts = t1w_contrasts(t1w, cavity, labels == 3)
+    checks = {"largest_voxel_mm": float(source.grid.spacing_mm.max())}
+
+    used = None
+    if pdw is not None:
+        announce("registering the PDw", 0.25)
+        used, checks["pdw_sharpness"] = _use_pdw(coarsen(pdw, _FINEST_MM), t1w, contrasts, settings)
+
+    announce("fitting the surfaces", 0.7)
+    rays = Rays(t1w.grid.points_mm(cavity).mean(axis=0))
+    cavity_mm = outline_cavity(rays, Volume(cavity, t1w.grid))
+    zones = find_zones(transform_points(world_to_template, rays.points_mm(cavity_mm)))
+    scalp_mm = fit_scalp(rays, contrasts, cavity_mm, zones.bare)
+    unseen = ~t1w.grid.contains(rays.points_mm(scalp_mm))
+    from_pdw: Array = np.zeros(cavity_mm.size, bool)
+    if used:
+        reach_mm = rays.points_mm(cavity_mm[:, None] + np.array([-3, 8]))
+        covered = used.corrected.grid.contains(transform_points(used.t1w_to_pdw, reach_mm))
+        from_pdw = covered[:, 0] & covered[:, 1]
+    scene = Scene(
+        rays, contrasts, used.contrast if used else None, from_pdw, cavity_mm, scalp_mm, zones
+    )
+    inner_mm = rays.enclose(fit_inner_skull(scene), brain_mm, _BRAIN_MARGIN_MM)
+    outer_mm = fit_outer_skull(scene, inner_mm)
+    outer_mm, skull_enforced = rays.keep_outside(outer_mm, inner_mm, settings.minimum_gap_mm)
+    scalp_mm, scalp_enforced = rays.keep_outside(scalp_mm, outer_mm, settings.minimum_gap_mm)
+    inner, outer, scalp = meshes = [rays.mesh(radii) for radii in (inner_mm, outer_mm, scalp_mm)]
+    require_nested(meshes)
+
+    announce("labelling", 0.9)
+    crop = source.grid.cropped(box)
+    # Nose, ears and neck are beyond the smooth surface, and are scalp all the same.
+    low = Grid(crop.shape, world_to_template @ crop.voxel_to_world).coordinate_mm(2) < 0
+    face = low & (rescale(contrasts.head, crop.shape) > 0.5)
+    filled = 3 * (inside_mask(scalp, crop) | face).astype(np.uint8)
+    filled[inside_mask(outer, crop)], filled[inside_mask(inner, crop)] = 2, 1
+    thickness_mm, validated = (outer_mm - inner_mm) / rays.slant(inner_mm), zones.vault > 0.5
+    areas = inner.vertex_areas() * validated
+
+    def over_vault(values: Array | Mask) -> float:
+        return float(np.average(values, weights=areas))
+
+    summary = {
+        "intracranial_ml": inner.volume() / 1000,
+        "skull_ml": (outer.volume() - inner.volume()) / 1000,
+        "skull_thickness_mm": over_vault(thickness_mm),
+        "scalp_thickness_mm": over_vault((scalp_mm - outer_mm) / rays.slant(outer_mm)),
+        "pdw_percent": 100 * over_vault(from_pdw),
+        "skull_enforced_percent": 100 * over_vault(skull_enforced),
+        "scalp_enforced_percent": 100 * over_vault(scalp_enforced),
+    }
+    checks["unseen_percent"] = 100 * over_vault(unseen)
+    checks["uneven_percent"] = 100 * uneven_share(scene, outer_mm)
+    return HeadResult(
+        faces=inner.faces,
+        inner_skull=inner.vertices,
+        outer_skull=outer.vertices,
+        scalp=scalp.vertices,
+        skull_thickness_mm=thickness_mm,
+        from_pdw=from_pdw,
+        validated=validated,
+        skull_enforced=skull_enforced,
+        scalp_enforced=scalp_enforced,
+        labels=uncrop(filled, box, source.grid.shape),
+        aligned_pdw=Sampler(source.grid, used.t1w_to_pdw).linear(used.corrected) if used else None,
+        t1w_to_pdw=used.t1w_to_pdw if used else None,
+        summary=summary,
+        checks=checks,
+        findings=tuple(judge(summary, checks)),
+    )
+
+
+def _use_pdw(
+    pdw: Volume, t1w: Volume, contrasts: Contrasts, settings: HeadSettings
+) -> tuple[_Pdw | None, float]:
+    """Also returns the sharpness of the match, which decides whether the PDw is used."""
+    if np.quantile(pdw.data[::2, ::2, ::2], 0.98) <= 0:
+        return None, 0.0
+    corrected, beyond_mm = correct_pdw(pdw), contrasts.beyond_mm
+    scaled = settings.registration == "scaled"
+    found = align(t1w, beyond_mm < _REGISTERED_MM, beyond_mm == 0, corrected, scaled=scaled)
+    if found.sharpness < LEAST_SHARPNESS:
+        return None, found.sharpness
+    sampler = Sampler(t1w.grid, found.t1w_to_pdw)
+    aligned = Volume(sampler.linear(corrected), t1w.grid)
+    contrast = pdw_contrast(aligned, sampler.inside(corrected.grid), beyond_mm)
+    return _Pdw(corrected, found.t1w_to_pdw, contrast), found.sharpness

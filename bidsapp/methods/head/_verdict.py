@@ -1,0 +1,91 @@
+"""Check the nesting, and turn the measurements of a head model into warnings."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.surface.intersections import intersecting_faces
+from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.soundness import topological_fault
+
+# A head's own PDw reaches 3 and more, and another head's about 1.2.
+LEAST_SHARPNESS = 1.8
+# The mean over the vault, from small children to thick-boned adults.
+_SKULL_MM = (2.0, 10.5)
+_MOST_ENFORCED_PERCENT, _MOST_UNSEEN_PERCENT = 15.0, 3.0
+_MOST_UNEVEN_PERCENT = 8.0
+# The thickness of the skull's outer table.
+_COARSEST_MM = 1.6
+
+
+def require_nested(meshes: Sequence[Mesh]) -> None:
+    """The construction guarantees this; it is checked because a solver would not notice."""
+    count = len(meshes[0].vertices)
+    together = Mesh(
+        np.vstack([mesh.vertices for mesh in meshes]),
+        np.vstack([mesh.faces + n * count for n, mesh in enumerate(meshes)]),
+    )
+    volumes = [0.0, *(mesh.volume() for mesh in meshes)]
+    if (
+        any(topological_fault(mesh.vertices, mesh.faces) for mesh in meshes)
+        or any(inner >= outer for inner, outer in pairwise(volumes))
+        or intersecting_faces(together).any()
+    ):
+        raise UnusableImageError(
+            "The skull and scalp surfaces could not be made closed and nested."
+        )
+
+
+def judge(summary: Mapping[str, float], checks: Mapping[str, float]) -> Iterator[Finding]:
+    if checks.get("pdw_sharpness", LEAST_SHARPNESS) < LEAST_SHARPNESS:
+        yield Finding(
+            "pdw_mismatch",
+            "The PDw does not match the T1w's brain after registration, and was not used. It may "
+            "show another person, or too little of the head. Check the files' names.",
+        )
+    if (covered := summary["pdw_percent"]) == 0:
+        message = (
+            "The skull is from the T1w alone, where bone and CSF are both dark. Its inner side, "
+            "and so its thickness, is less certain than with a PDw."
+        )
+        yield Finding("t1w_only", message, is_warning=False)
+    elif covered < 99.5:
+        message = (
+            f"The PDw covers {covered:.0f}% of the vault. The rest is from the T1w alone, and is "
+            "marked as less certain."
+        )
+        yield Finding("partial_pdw", message, is_warning=False)
+    skull, scalp = summary["skull_enforced_percent"], summary["scalp_enforced_percent"]
+    if skull or scalp:
+        yield Finding(
+            "gap_enforced",
+            f"The minimum gap was enforced on {skull:.1f}% of the vault for the skull and on "
+            f"{scalp:.1f}% for the scalp. These layers are thicker there than the image shows.",
+            is_warning=max(skull, scalp) > _MOST_ENFORCED_PERCENT,
+        )
+    if checks["unseen_percent"] > _MOST_UNSEEN_PERCENT:
+        yield Finding(
+            "head_cut_off",
+            f"The image ends inside the scalp or the skull over {checks['unseen_percent']:.0f}% of "
+            "the vault. The surfaces are closed there, but not measured.",
+        )
+    if not _SKULL_MM[0] < summary["skull_thickness_mm"] < _SKULL_MM[1]:
+        yield Finding(
+            "implausible_skull",
+            f"The vault is {summary['skull_thickness_mm']:.1f} mm thick on average, which is "
+            "rare. Check the contours.",
+        )
+    if checks["uneven_percent"] > _MOST_UNEVEN_PERCENT:
+        yield Finding(
+            "uneven_skull",
+            f"The outer skull does not follow the scalp over {checks['uneven_percent']:.0f}% of "
+            "the top of the head. It may have taken the wrong layer there; check the contours.",
+        )
+    if checks["largest_voxel_mm"] > _COARSEST_MM:
+        yield Finding(
+            "coarse_voxels",
+            f"Voxels of up to {checks['largest_voxel_mm']:.1f} mm can hide the bone's outer table. "
+            "Bright marrow then counts as scalp, and the skull is too thin.",
+        )

@@ -1,0 +1,60 @@
+"""Align two scans of one head by mutual information."""
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial.transform import Rotation
+
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Volume, transform_points, translation
+from bidsapp.volume.registration.affine import LEVER_MM, AffineFit
+from bidsapp.volume.registration.information import mutual_information
+from bidsapp.volume.resample import sample_points
+
+
+def refine_rigid(
+    points_mm: Array, values: Array, moving: Volume, start: Array, *, scaled: bool = False
+) -> AffineFit:
+    """Improve `start`, which maps the fixed image's `points_mm` (N, 3) into the moving one.
+
+    Both images run from 0 to 1. With `scaled`, the fixed image's world axes may stretch too.
+    Points that `start` maps outside the moving image are left out.
+    """
+    seen = moving.grid.contains(transform_points(start, points_mm))
+    if seen.mean() < 0.05:
+        return AffineFit(start, 0.0)
+    points_mm, values = points_mm[seen], values[seen]
+    centre_mm, count = points_mm.mean(axis=0), 9 if scaled else 6
+    homogeneous = np.column_stack([points_mm, np.ones(len(points_mm))])
+    stretch = np.linalg.norm(start[:3, :3], axis=0)
+    reach_mm = float(moving.grid.spacing_mm.min()) / 2
+
+    def matrix(parameters: Array) -> Array:
+        turn = Rotation.from_rotvec(parameters[3:6] / LEVER_MM).as_matrix()
+        sizes = stretch * (1 + parameters[6:] / LEVER_MM if scaled else 1)
+        result = translation(transform_points(start, centre_mm) + parameters[:3])
+        result[:3, :3] = turn @ (start[:3, :3] / stretch) * sizes
+        return np.asarray(result @ translation(-centre_mm))
+
+    def cost(parameters: Array) -> tuple[float, Array]:
+        now = matrix(parameters)
+        at = transform_points(now, points_mm)
+        information, by_value = mutual_information(values, sample_points(moving, at))
+        slopes = np.array(
+            [
+                sample_points(moving, at + step) - sample_points(moving, at - step)
+                for step in reach_mm * np.eye(3)
+            ]
+        )
+        by_entry = (slopes * by_value / (2 * reach_mm)) @ homogeneous
+        changes = [(matrix(parameters + step) - now)[:3] / 1e-4 for step in 1e-4 * np.eye(count)]
+        return -100 * information, -100 * np.array([(by_entry * one).sum() for one in changes])
+
+    best = optimize.minimize(
+        cost,
+        np.zeros(count),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(-40, 40)] * 6 + [(-0.2 * LEVER_MM, 0.2 * LEVER_MM)] * (count - 6),
+        options={"maxiter": 40, "maxfun": 50, "maxls": 5, "ftol": 1e-5},
+    )
+    return AffineFit(matrix(best.x), -float(best.fun) / 100)

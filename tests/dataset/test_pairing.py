@@ -1,0 +1,57 @@
+from pathlib import PurePosixPath
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bidsapp.dataset.mne_subject import subject_folder
+from bidsapp.dataset.nifti import read_volume
+from bidsapp.dataset.pairing import find_pdw
+from bidsapp.dataset.scan import Scan
+
+PREFIX = "sub-1/ses-a/anat/sub-1_ses-a_"
+
+
+def scan(root, name):
+    return Scan(root, PurePosixPath(PREFIX + name))
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ([], None),
+        (["run-1_PDw.nii", "run-2_PDw.nii.gz"], "run-2_PDw.nii.gz"),
+        (["PDT2.nii", "PDw.nii"], "PDw.nii"),
+        (["echo-10_PDT2.nii", "echo-2_PDT2.nii"], "echo-2_PDT2.nii"),
+        (["part-phase_PDw.nii"], None),
+    ],
+)
+def test_the_nearest_pdw_of_the_same_session_is_taken(make_dataset, names, expected):
+    files = [PREFIX + name for name in ("run-2_T1w.nii", *names)]
+    root = make_dataset(dict.fromkeys([*files, "sub-1/ses-b/anat/sub-1_ses-b_PDw.nii"], b""))
+    assert find_pdw(scan(root, "run-2_T1w.nii")) == (expected and scan(root, expected))
+
+
+def test_echo_times_outweigh_echo_numbers(make_dataset):
+    files = {f"{PREFIX}echo-{n}_PDT2.nii": b"" for n in (1, 2)}
+    files |= {
+        f"{PREFIX}echo-{n}_PDT2.json": b'{"EchoTime": %g}' % time
+        for n, time in ((1, 0.1), (2, 0.01))
+    }
+    root = make_dataset(files)
+    assert find_pdw(scan(root, "T1w.nii")) == scan(root, "echo-2_PDT2.nii")
+
+
+def test_of_two_echoes_in_one_file_the_brighter_is_read(make_dataset):
+    echoes = np.ones((4, 4, 4, 2), np.float32) * np.float32([3, 9])
+    root = make_dataset({PREFIX + "PDT2.nii": nib.Nifti1Image(echoes, np.eye(4))})
+    assert (read_volume(scan(root, "PDT2.nii"), brightest_echo=True).volume.data == 9).all()
+
+
+def test_two_t1w_of_a_session_get_two_mne_subjects(make_dataset):
+    names = ["run-1_T1w.nii", "run-2_T1w.nii"]
+    root = make_dataset({PREFIX + name: b"" for name in names})
+    assert [subject_folder(scan(root, name)).name for name in names] == [
+        "sub-1_ses-a",
+        "sub-1_ses-a_run-2",
+    ]

@@ -1,0 +1,69 @@
+"""Head models of the public heads."""
+
+import json
+
+import mne
+import numpy as np
+import pytest
+
+from benchmarks import head_measures as measures
+from benchmarks.running import derivative, read_array
+from bidsapp.methods.head import model_head
+
+
+def test_bone_against_brainwebs_truth(heads):
+    both = read_array(derivative(heads, "sub-brainweb", "seg-head_dseg.nii.gz"))
+    assert measures.bone_dice(both) >= 0.82
+
+
+def test_another_persons_pdw_is_flagged_and_the_t1w_serves_alone(heads):
+    other = measures.read_pdw("sub-pair_ses-1")
+    given = measures.tissue_results(heads, "sub-brainweb")
+    head = model_head(**given, pdw=(other.data, other.grid.voxel_to_world))
+    assert [finding.code for finding in head.findings if finding.is_warning] == ["pdw_mismatch"]
+    assert not head.from_pdw.any()
+    assert measures.bone_dice(head.labels) >= 0.72
+
+
+@pytest.mark.parametrize("number", [1, 4])
+def test_the_largest_planted_transforms_are_found(public_data, number):
+    assert measures.planted_error_mm(number) <= 0.5
+
+
+def test_mne_accepts_every_whole_head_with_the_brain_inside(heads):
+    stems = measures.modelled_scans(heads)
+    assert len(stems) == 11
+    assert {stem: measures.brain_outside_mne_model(heads, stem) for stem in stems} == dict.fromkeys(
+        stems, 0
+    )
+
+
+def test_a_stripped_scan_is_skipped_with_the_reason(heads):
+    assert "A head model needs the whole head" in (heads / "sub-stripped.html").read_text()
+
+
+def test_bright_marrow_does_not_catch_the_outer_skull_and_a_slab_is_marked(heads):
+    def metrics(stem):
+        return json.loads(derivative(heads, stem, "desc-head_metrics.json").read_text())
+
+    assert metrics("sub-ecog")["skull_thickness_mm"] > 6
+    assert 70 < metrics("sub-pair_ses-1")["pdw_percent"] < 97
+
+
+def test_an_eeg_forward_solution_peaks_above_a_radial_dipole(heads):
+    model = measures.mne_model(heads, "sub-aomic", ico=3)
+    solution = mne.make_bem_solution(model, verbose="error")
+    scalp, inner = model[0]["rr"], model[-1]["rr"]
+    top = inner[:, 2].argmax()
+    near = np.argsort(scalp[:, 2])[-200:]
+    info = mne.create_info([str(n) for n in near], 100, "eeg")
+    info.set_montage(
+        mne.channels.make_dig_montage({str(n): scalp[n] for n in near}, coord_frame="head")
+    )
+    dipole = {"rr": inner[[top]] - (0, 0, 0.02), "nn": np.array([[0, 0, 1.0]])}
+    source = mne.setup_volume_source_space(pos=dipole, verbose="error")
+    forward = mne.make_forward_solution(info, None, source, solution, meg=False, verbose="error")
+    potentials = forward["sol"]["data"][:, 2]
+    assert np.linalg.norm(scalp[near[potentials.argmax()]] - inner[top]) < 0.03
+    # Tens to hundreds of volts per ampere-metre, as in spherical models.
+    assert 30 < potentials.max() < 600
