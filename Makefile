@@ -10,7 +10,7 @@ demo: install
 	$(BIN)/kopfwerk --demo demo
 
 test: .venv/test.installed
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/lint.installed
 	$(BIN)/ruff check .

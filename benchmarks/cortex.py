@@ -35,9 +35,11 @@ from bidsapp.volume.resample import Sampler
 
 def phantoms(work_dir: Path, peers: Path) -> list[Row]:
     folded = Mesh(*measures.freesurfer_surface("L"))
+    sulcal = [sphere_phantom(gap_mm=gap) for gap in np.linspace(0, 2, 201)]
     series = {
         "Gyral spheres": (0.1, [sphere_phantom(t) for t in np.linspace(1.5, 4, 251)]),
-        "Sulcal spheres": (0.25, [sphere_phantom(gap_mm=gap) for gap in np.linspace(0, 2, 201)]),
+        "Sulcal spheres": (0.25, sulcal),
+        "Opened sulcal spheres": (0.25, [_opened(case) for case in sulcal[::5]]),
         "Brain phantom": (0.25, [brain_phantom(folded)]),
     }
     rows = []
@@ -45,7 +47,7 @@ def phantoms(work_dir: Path, peers: Path) -> list[Row]:
         own, laplace = (
             measures.phantom_rmse_mm(cases, method) for method in ("projection", "laplace")
         )
-        peer = _peer_rmse_mm(cases, work_dir / name.split()[0], peers)
+        peer = None if cases is sulcal else _peer_rmse_mm(cases, work_dir / name.split()[0], peers)
         rows.append(at_most(f"{name}: thickness RMSE, mm", own, bound, peer))
         rows.append(
             Row(f"{name}: the same by Laplace", f"{laplace:.3f}", "above it", own < laplace)
@@ -132,6 +134,13 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
         at_most("aomic: peak memory for the cortex, GB", cost.peak_gb, 3),
         *spectrum.heads(output, peers),
     ]
+
+
+def _opened(case: CortexPhantom) -> CortexPhantom:
+    """The peers refuse a cortex that WM encloses, so its top is cut off and its lower half scored."""
+    label = np.where(case.label.grid.coordinate_mm(2) > 4.5, np.float32(1), case.label.data)
+    lower_mm = case.middle_mm[case.middle_mm[:, 2] < 0]
+    return CortexPhantom(Volume(label, case.label.grid), lower_mm, case.thickness_mm)
 
 
 def _run_peers(

@@ -18,6 +18,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# The benchmarks run the rest too: one at 2 mm and one with thick slices.
+HEADS = ("aomic", "brainweb", "child", "ecog", "lesions", "pair", "stripped", "stroke")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under `make test`, one process takes the real scans and the other the simulated ones."""
+    for item in items:
+        item.add_marker(
+            pytest.mark.xdist_group("real" if "public_data" in item.fixturenames else "simulated")
+        )
+
+
 @pytest.fixture(scope="session")
 def kopfwerk():
     """Run the command in a process of its own."""
@@ -84,12 +97,14 @@ def ball():
 
 @pytest.fixture(scope="session")
 def heads(public_data, kopfwerk, tmp_path_factory):
-    """Tissue and skull of all public heads, and all stages for some. Tests must not change it."""
+    """Tissue and skull of the public heads, and all stages for some. Tests must not change it."""
     folder = tmp_path_factory.mktemp("heads")
     for options in (
-        ("--stages", "head"),
-        ("--participant-label", "aomic", "pair", "stroke", "--session-label", "1", "2"),
+        ("--stages", "head", "--participant-label", *HEADS),
+        ("--participant-label", "aomic", "pair"),
     ):
-        finished = kopfwerk(public_data / "heads", folder, "participant", *options)
+        finished = kopfwerk(
+            public_data / "heads", folder, "participant", "--session-label", 1, 2, *options
+        )
         assert finished.returncode == 0, finished.stderr
     return folder

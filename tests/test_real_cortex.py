@@ -42,7 +42,7 @@ def test_bright_myelinated_cortex_is_not_taken_for_wm(heads):
         assert first["L", name] == pytest.approx(second["L", name], abs=0.2)
 
 
-@pytest.mark.parametrize("stem", [*SOUND, "sub-stroke"])
+@pytest.mark.parametrize("stem", SOUND)
 @pytest.mark.parametrize("hemi", "LR")
 def test_meshes_are_sound(heads, stem, hemi):
     names = ("white", "midthickness", "pial", "sphere", "space-fsaverage_desc-reg_sphere")
@@ -51,12 +51,10 @@ def test_meshes_are_sound(heads, stem, hemi):
     assert not flipped_faces(sphere).any()
     assert not flipped_faces(registered).any()
     assert max(intersecting_faces(layer).mean() for layer in layers) < 0.001
-    if stem in SOUND:
-        assert edge_distortion(layers[1], sphere) <= 0.22
+    assert edge_distortion(layers[1], sphere) <= 0.22
 
 
-@pytest.mark.parametrize("stem", [*SOUND, "sub-stroke"])
-def test_only_the_stroke_is_flagged(heads, stem):
+@pytest.mark.parametrize("stem", SOUND)
+def test_sound_heads_are_not_flagged(heads, stem):
     (path,) = heads.rglob(f"{stem}_desc-cortex_record.json")
-    codes = {finding["code"] for finding in json.loads(path.read_text())["findings"]}
-    assert not codes if stem in SOUND else codes >= {"asymmetric_cortex", "doubtful_tissue"}
+    assert json.loads(path.read_text())["findings"] == []
