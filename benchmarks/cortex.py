@@ -137,7 +137,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
 
 
 def _opened(case: CortexPhantom) -> CortexPhantom:
-    """The peers refuse a cortex that WM encloses, so its top is cut off and its lower half scored."""
+    """The peers refuse a cortex that WM encloses, so its top is cut off. The lower half counts."""
     label = np.where(case.label.grid.coordinate_mm(2) > 4.5, np.float32(1), case.label.data)
     lower_mm = case.middle_mm[case.middle_mm[:, 2] < 0]
     return CortexPhantom(Volume(label, case.label.grid), lower_mm, case.thickness_mm)

@@ -67,10 +67,14 @@ def draw_cortex_figures(
 
 def _panels(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list[Panel]:
     return [
-        Panel(mesh, colours[hemi], side, f"{SIDES[hemi].capitalize()}, {aspect}")
+        Panel(
+            mesh,
+            colours[hemi],
+            side,
+            f"{SIDES[hemi].capitalize()}, {'lateral' if side == SIDES[hemi] else 'medial'}",
+        )
         for hemi, mesh in meshes.items()
         for side in SIDES.values()
-        for aspect in ["lateral" if side == SIDES[hemi] else "medial"]
     ]
 
 

@@ -26,7 +26,7 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points
 
-# No cortex is thinner or thicker (von Economo and Koskinas give 1.5 to 4.5 mm).
+# Cortex is 1.5 to 4.5 mm thick; these leave room for the error of single vertices.
 _THINNEST_MM, _THICKEST_MM = 1.0, 5.0
 
 

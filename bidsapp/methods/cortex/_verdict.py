@@ -9,7 +9,7 @@ from bidsapp.volume.arrays import Array
 
 # The thinnest cortex is 1.5 mm. In larger voxels it has no voxel of its own.
 _COARSEST_MM = 1.5
-# Sound scans of about 1 mm have 10 to 60.
+# Sound scans of about 1 mm have 10 to 40.
 _MOST_DEFECTS = 120
 # Means of healthy brains from infancy to old age lie well within these.
 _MEAN_THICKNESS_MM = (1.9, 3.6)

@@ -102,7 +102,7 @@ def model_head(
 def _volume(image: Array, voxel_to_world: Array) -> Volume:
     data = np.nan_to_num(as_float32(image), posinf=0, neginf=0)
     return Volume(
-        data - max(np.quantile(data[::3, ::3, ::3], 0.001), data.min()),
+        data - np.quantile(data[::3, ::3, ::3], 0.001),
         Grid(image.shape, voxel_to_world),
     )
 
@@ -149,7 +149,7 @@ def _model(
     outer_mm, skull_enforced = rays.keep_outside(outer_mm, inner_mm, settings.minimum_gap_mm)
     scalp_mm, scalp_enforced = rays.keep_outside(scalp_mm, outer_mm, settings.minimum_gap_mm)
     inner, outer, scalp = meshes = [rays.mesh(radii) for radii in (inner_mm, outer_mm, scalp_mm)]
-    require_nested(meshes)
+    require_nested(meshes, rays.centre_mm)
 
     announce("labelling", 0.9)
     crop = source.grid.cropped(box)

@@ -1,16 +1,17 @@
 """Check the nesting, and turn the measurements of a head model into warnings."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
 
 from bidsapp.methods._findings import Finding, UnusableImageError
-from bidsapp.surface.intersections import intersecting_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.soundness import topological_fault
+from bidsapp.surface.spheres import flipped_faces
+from bidsapp.surface.vectors import row_lengths
+from bidsapp.volume.arrays import Array
 
-# A head's own PDw reaches 3 and more, and another head's about 1.2.
+# A head's own PDw reaches 2.2 to 5.5, and another head's 1.2 to 1.4.
 LEAST_SHARPNESS = 1.8
 # The mean over the vault, from small children to thick-boned adults.
 _SKULL_MM = (2.0, 10.5)
@@ -20,18 +21,19 @@ _MOST_UNEVEN_PERCENT = 8.0
 _COARSEST_MM = 1.6
 
 
-def require_nested(meshes: Sequence[Mesh]) -> None:
-    """The construction guarantees this; it is checked because a solver would not notice."""
-    count = len(meshes[0].vertices)
-    together = Mesh(
-        np.vstack([mesh.vertices for mesh in meshes]),
-        np.vstack([mesh.faces + n * count for n, mesh in enumerate(meshes)]),
-    )
-    volumes = [0.0, *(mesh.volume() for mesh in meshes)]
+def require_nested(meshes: Sequence[Mesh], centre_mm: Array) -> None:
+    """For meshes on one set of rays, from the innermost. A solver would not notice a fault.
+
+    If each triangle faces away from the centre, such meshes cross only where their radii do.
+    """
+    centred = [mesh.moved_to(mesh.vertices - centre_mm) for mesh in meshes]
+    radii_mm = [row_lengths(mesh.vertices) for mesh in centred]
     if (
-        any(topological_fault(mesh.vertices, mesh.faces) for mesh in meshes)
-        or any(inner >= outer for inner, outer in pairwise(volumes))
-        or intersecting_faces(together).any()
+        any(
+            topological_fault(mesh.vertices, mesh.faces) or flipped_faces(mesh).any()
+            for mesh in centred
+        )
+        or not (np.diff(radii_mm, axis=0) > 0).all()
     ):
         raise UnusableImageError(
             "The skull and scalp surfaces could not be made closed and nested."

@@ -44,13 +44,13 @@ def test_an_enforced_gap_nests_any_two_surfaces(seed):
     inner, outer = 80 + 60 * RAYS.smooth(np.random.default_rng(seed).normal(size=(10242, 2)), 40).T
     outer, enforced = RAYS.keep_outside(outer, inner, 1.5)
     assert 0.2 < enforced.mean() < 0.9
-    require_nested([RAYS.mesh(inner), RAYS.mesh(outer)])
+    require_nested([RAYS.mesh(inner), RAYS.mesh(outer)], RAYS.centre_mm)
 
 
 def test_crossing_surfaces_are_refused():
     tilted = 82 + 4 * RAYS.sphere.vertices[:, 0]
     with pytest.raises(UnusableImageError, match="closed and nested"):
-        require_nested([RAYS.mesh(np.full(10242, 80.0)), RAYS.mesh(tilted)])
+        require_nested([RAYS.mesh(np.full(10242, 80.0)), RAYS.mesh(tilted)], RAYS.centre_mm)
 
 
 def test_bad_settings_name_the_choices():
