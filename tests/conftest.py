@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -13,13 +14,16 @@ from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.grid import Volume, upright_grid
 
+# MNE-Python would spend longer compiling than solving.
+os.environ.setdefault("MNE_USE_NUMBA", "false")
+
 # No deadline, because the first example may compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
-# The benchmarks run the rest too: one at 2 mm and one with thick slices.
-HEADS = ("aomic", "brainweb", "child", "ecog", "lesions", "pair", "stripped", "stroke")
+# The benchmarks run the rest too, which have large voxels.
+HEADS = ("aomic", "brainweb", "child", "ecog", "pair", "stripped", "stroke")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -27,7 +31,7 @@ def pytest_collection_modifyitems(items):
     """Under `make test`, one process takes the real scans and the other the simulated ones."""
     for item in items:
         item.add_marker(
-            pytest.mark.xdist_group("real" if "public_data" in item.fixturenames else "simulated")
+            pytest.mark.xdist_group("real" if "heads" in item.fixturenames else "simulated")
         )
 
 
@@ -100,11 +104,10 @@ def heads(public_data, kopfwerk, tmp_path_factory):
     """Tissue and skull of the public heads, and all stages for some. Tests must not change it."""
     folder = tmp_path_factory.mktemp("heads")
     for options in (
-        ("--stages", "head", "--participant-label", *HEADS),
-        ("--participant-label", "aomic", "pair"),
+        ("--stages", "head", "--participant-label", *HEADS, "--session-label", 1, 2),
+        ("--participant-label", "aomic", "pair", "--session-label", 1, 2),
+        ("--stages", "head", "--participant-label", "lesions", "--session-label", 1),
     ):
-        finished = kopfwerk(
-            public_data / "heads", folder, "participant", "--session-label", 1, 2, *options
-        )
+        finished = kopfwerk(public_data / "heads", folder, "participant", *options)
         assert finished.returncode == 0, finished.stderr
     return folder

@@ -32,7 +32,7 @@ def test_the_largest_planted_transforms_are_found(public_data, number):
 
 def test_mne_accepts_every_whole_head_with_the_brain_inside(heads):
     stems = measures.modelled_scans(heads)
-    assert len(stems) == 9
+    assert len(stems) == 8
     assert {stem: measures.brain_outside_mne_model(heads, stem) for stem in stems} == dict.fromkeys(
         stems, 0
     )

@@ -121,7 +121,8 @@ def test_one_hemisphere_may_fail_and_the_other_is_the_same_on_one_thread(demo, k
     numbers = np.asarray(regions.dataobj).copy()
     numbers[np.isin(numbers, (41, 42))] = 47
     nib.save(nib.Nifti1Image(numbers, None, regions.header), regions.get_filename())
-    path(output, "hemi-L_thickness.shape.gii").unlink()
+    for name in ("hemi-L_thickness.shape.gii", "hemi-L_spectrum.tsv"):
+        path(output, name).unlink()
 
     finished = kopfwerk(study / "bids", output, "participant", "--nprocs", 1)
 

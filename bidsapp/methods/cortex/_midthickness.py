@@ -12,9 +12,9 @@ from bidsapp.volume.grid import Volume, aligned_grid, bounding_box
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.topology import make_ball
 
-VERTEX_COUNT = 140_000
+_VERTEX_COUNT = 140_000
 # Opposite sheets of this surface are a cortex apart, so it needs no finer grid.
-VOXEL_MM = 0.75
+_VOXEL_MM = 0.75
 _SIGMA_MM = 0.45
 # The weight of plain WM and CSF, against that of the relative depth, where a handle is judged.
 _TISSUE_WEIGHT = 0.5
@@ -22,10 +22,9 @@ _TISSUE_WEIGHT = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Midthickness:
-    """`inside` is what `mesh` encloses. `defects` counts the handles before they were removed."""
+    """`defects` counts the handles before they were removed."""
 
     mesh: Mesh
-    inside: Volume
     defects: int
     cut_ml: float
     filled_ml: float
@@ -33,7 +32,7 @@ class Midthickness:
 
 def extract_midthickness(position: Volume, label: Volume) -> Midthickness:
     """Find where `position` is one half. `label` decides between cutting and filling."""
-    grid = aligned_grid(position.grid, VOXEL_MM)
+    grid = aligned_grid(position.grid, _VOXEL_MM)
     smooth = Volume(gaussian(position.data, _SIGMA_MM, position.grid.spacing_mm), position.grid)
     height = Volume(Sampler(grid).linear(smooth) - 0.5, grid)
     if height.data.max() <= 0:
@@ -47,8 +46,7 @@ def extract_midthickness(position: Volume, label: Volume) -> Midthickness:
     height.data[~repair.mask & (height.data > 0)] = -0.25
     height.data[repair.mask & (height.data <= 0)] = 0.25
     return Midthickness(
-        mesh=even_isosurface(height, 0.0, VERTEX_COUNT),
-        inside=Volume(repair.mask, height.grid),
+        mesh=even_isosurface(height, 0.0, _VERTEX_COUNT),
         defects=repair.genus,
         cut_ml=float(repair.cut.sum()) * grid.voxel_ml,
         filled_ml=float(repair.filled.sum()) * grid.voxel_ml,

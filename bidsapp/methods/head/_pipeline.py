@@ -68,7 +68,7 @@ def model_head(
     template_to_world : (4, 4) ndarray
         The ``affine`` of that result's ``warp``. It tells the vault from the skull base.
     pdw : tuple, optional
-        A proton-density image of the same head and its own voxel-to-world matrix, in any pose.
+        A proton-density image of the same head and its own voxel-to-world matrix, unaligned.
     settings : HeadSettings, optional
     progress : callable, optional
         Called before each step with its name and the share of the work that is done.
