@@ -65,7 +65,7 @@ def _composite(transforms: list[_Transform]) -> bytes:
 
 def affine_text(fixed_to_moving: Array) -> str:
     """An ITK text transform, from a matrix between RAS millimetres."""
-    parameters = " ".join(f"{value:.10g}" for value in _affine(fixed_to_moving)[1])
+    parameters = " ".join(f"{value:.10g}" for value in _affine(fixed_to_moving)[2])
     return (
         "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
         f"Parameters: {parameters}\nFixedParameters: 0 0 0\n"
