@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 
@@ -13,9 +12,6 @@ from bidsapp.phantoms.head import simulate_head
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.grid import Volume, upright_grid
-
-# MNE-Python would spend longer compiling than solving.
-os.environ.setdefault("MNE_USE_NUMBA", "false")
 
 # No deadline, because the first example may compile a kernel.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

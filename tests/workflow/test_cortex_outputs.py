@@ -133,5 +133,6 @@ def test_one_hemisphere_may_fail_and_the_other_is_the_same_on_one_thread(demo, k
     assert {row["thickness_mm"] for row in rows(output)[34:]} == {"n/a"}
     assert json.loads(path(output, "desc-cortex_metrics.json").read_text())["thickness_mm"] is None
     assert path(output, "dseg.nii.gz").is_file()
-    for file in output.rglob("*hemi-L*"):
+    # Sidecars differ, because they list the sources.
+    for file in set(output.rglob("*hemi-L*")) - set(output.rglob("*.json")):
         assert file.read_bytes() == (demo / file.relative_to(study)).read_bytes()
