@@ -1,4 +1,4 @@
-"""Run the benchmarks and print one Markdown table. The exit code is 1 if a figure is missed."""
+"""Run the benchmarks and print a Markdown table for each. The exit code is 1 if a figure is missed."""
 
 import argparse
 import shutil
@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import brainweb, cortex, head, real_scans
+from benchmarks import brainweb, cortex, fibres, head, real_scans
 from benchmarks.running import DATA, Row
 
 _RESULTS = Path(__file__).parent / "results"
@@ -22,6 +22,8 @@ def main() -> int:
         "cortex": lambda work_dir: cortex.heads(work_dir, arguments.peers),
         "skull": lambda work_dir: head.accuracy(work_dir, arguments.peers),
         "mne": head.in_mne,
+        "crossings": fibres.phantoms,
+        "fibres": fibres.scans,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")
@@ -32,15 +34,17 @@ def main() -> int:
     if not DATA.is_dir():
         parser.error(f"{DATA} is missing; set KOPFWERK_DATA to the public scans")
 
-    rows = []
+    rows: list[Row] = []
     for name in arguments.names or benchmarks:
         # Finished outputs would be reused, and would hide a change to the code.
         shutil.rmtree(_RESULTS / name, ignore_errors=True)
-        rows += benchmarks[name](_RESULTS / name)
-    print("| Measure | Kopfwerk | Required | Peer |\n|---|---|---|---|")
-    for row in rows:
-        missed = " **missed**" if row.met is False else ""
-        print(f"| {row.measure} | {row.ours}{missed} | {row.required} | {row.peer} |")
+        rows += (found := benchmarks[name](_RESULTS / name))
+        print("| Measure | Kopfwerk | Required | Peer |\n|---|---|---|---|")
+        for row in found:
+            missed = " **missed**" if row.met is False else ""
+            print(
+                f"| {row.measure} | {row.ours}{missed} | {row.required} | {row.peer} |", flush=True
+            )
     return int(any(row.met is False for row in rows))
 
 

@@ -20,8 +20,8 @@ from benchmarks.running import (
     run_timed,
 )
 from bidsapp.methods.head import model_head
-from bidsapp.methods.head._alignment import align
 from bidsapp.volume.morphology import dilate
+from bidsapp.volume.registration.contrasts import align
 
 _PAIR = "sub-pair_ses-1"
 

@@ -11,14 +11,15 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative, read_array, read_reference
-from bidsapp.methods.head._alignment import align
-from bidsapp.methods.head._classify import adaptive_fuzzy_c_means, isodata
+from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
 from bidsapp.methods.head._images import PDW_STIFFNESS_MM
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
+from bidsapp.volume.histogram import isodata
 from bidsapp.volume.morphology import dilate
+from bidsapp.volume.registration.contrasts import align
 from bidsapp.volume.resample import Sampler
 
 # Burkhardt's: translation in millimetres, rotation in degrees, and scale.
@@ -73,7 +74,7 @@ def planted_error_mm(number: int) -> float:
     truth = truth @ translation(-pdw.grid.centre_mm)
     moved = Volume(Sampler(pdw.grid, np.linalg.inv(truth)).linear(pdw), pdw.grid)
     brain = np.isin(read_reference("brainweb", "labels"), (1, 2, 3))
-    found = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).t1w_to_pdw
+    found = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).fixed_to_moving
     return float(apart_mm(found, truth, t1w.grid.points_mm(brain)).max())
 
 

@@ -44,10 +44,19 @@ def at_most(measure: str, value: float, bound: float, peer: float | None = None)
 
 
 def run_kopfwerk(
-    bids_dir: Path, output_dir: Path, *participants: str, stage: str = "tissue", session: str = ""
+    bids_dir: Path,
+    output_dir: Path,
+    *participants: str,
+    stage: str = "tissue",
+    session: str = "",
+    config: str = "",
 ) -> Cost:
     selection = ["--participant-label", *participants] if participants else []
     selection += ["--session-label", session] if session else []
+    if config:
+        output_dir.mkdir(parents=True, exist_ok=True)
+        (output_dir / "config.toml").write_text(config)
+        selection += ["--config", str(output_dir / "config.toml")]
     arguments = [bids_dir, output_dir, "participant", "--stages", stage, "--nprocs", THREADS]
     return run_timed([sys.executable, "-m", "bidsapp", *arguments, *selection])
 

@@ -112,6 +112,13 @@ def _parser() -> _Parser:
         metavar="DIR",
         help="take the spectrum from FreeSurfer's surfaces, and skip the cortex stage",
     )
+    option(
+        "--dwi-derivatives",
+        dest="dwi_dir",
+        type=Path,
+        metavar="DIR",
+        help="take diffusion images from this preprocessed dataset, such as QSIPrep's",
+    )
     option("--config", dest="config_file", type=Path, metavar="TOML", help="method parameters")
     option(
         "--nprocs",

@@ -2,19 +2,25 @@
 
 import os
 import uuid
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from bidsapp.errors import ExitCode, UserError
 
+# Large files come piece by piece.
+Content = bytes | str | Iterable[bytes]
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+
+def write_atomically(path: Path, content: Content) -> None:
     """Write beside `path` under a hidden, unique name, flush to disk, then rename."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    if isinstance(content, str):
+        content = content.encode(errors="replace")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

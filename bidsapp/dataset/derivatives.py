@@ -5,7 +5,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bidsapp import __version__
-from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.atomic import Content, write_atomically
 from bidsapp.dataset.nifti import Frame, nifti_bytes
 from bidsapp.dataset.output_folder import NAME
 from bidsapp.dataset.scan import Scan
@@ -22,8 +22,7 @@ class DerivativeWriter:
 
     def __init__(self, output_dir: Path, scan: Scan, parameters: Mapping[str, Any]) -> None:
         self._output_dir, self._scan = output_dir, scan
-        self._source_uri = scan.uri_of(scan.path)
-        self.sources = [self._source_uri]
+        self.sources = [scan.uri_of(file.path) for file in scan.files]
         self._provenance = {
             "Sources": self.sources,
             "SoftwareName": NAME,
@@ -35,7 +34,7 @@ class DerivativeWriter:
     def image(self, name: str, data: Array, frame: Frame, **sidecar: Any) -> None:
         """An image whose name has no ``space``, or has ``space-T1w``, is on the scan's grid."""
         if "space-" not in name or "space-T1w" in name:
-            sidecar["SpatialReference"] = self._source_uri
+            sidecar["SpatialReference"] = self.sources[0]
         self.file(name, ".nii.gz", nifti_bytes(data, frame), **sidecar)
 
     def labels(
@@ -52,7 +51,7 @@ class DerivativeWriter:
         names: Sequence[str] = list(columns)
         self.file(name, ".tsv", tsv_text(names, rows), **columns)
 
-    def file(self, name: str, extension: str, content: bytes | str, /, **sidecar: Any) -> None:
+    def file(self, name: str, extension: str, content: Content, /, **sidecar: Any) -> None:
         self._write(self._scan.beside(name + extension), content)
         self.json(name, sidecar)
 
@@ -73,6 +72,6 @@ class DerivativeWriter:
         self._write(path, content)
         return str(path)
 
-    def _write(self, relative: PurePosixPath, content: bytes | str) -> None:
+    def _write(self, relative: PurePosixPath, content: Content) -> None:
         write_atomically(self._output_dir / relative, content)
         self.written.append(str(relative))

@@ -19,9 +19,7 @@ _CONFORMED = np.array([(-1, 0, 0), (0, 0, -1), (0, 1, 0)])
 
 def find_surfaces(subjects_dir: Path, scan: Scan) -> dict[str, Path]:
     """By names such as ``lh.pial``, from the folder that is named most exactly for the scan."""
-    participant, *sessions = scan.relative.parts[:-2]
-    visit = "_".join([participant, *sessions])
-    names = list(dict.fromkeys([scan.stem, visit, participant, scan.participant]))
+    names = list(dict.fromkeys([scan.stem, scan.visit, scan.relative.parts[0], scan.participant]))
     folder = next(
         (subjects_dir / name for name in names if (subjects_dir / name / "surf").is_dir()), None
     )

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from bidsapp.dataset.pairing import magnitude_images
 from bidsapp.dataset.scan import Scan
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
@@ -21,13 +22,8 @@ _WM_BYTE = 110
 
 def subject_folder(scan: Scan) -> PurePosixPath:
     """Named for the session's first T1w by the session alone, and for others in full."""
-    first = min(
-        path.name
-        for path in scan.path.parent.glob("sub-*_T1w.nii*")
-        if "part-" not in path.name or "part-mag" in path.name
-    )
-    is_first = scan.stem == first.rpartition("_")[0]
-    name = "_".join(scan.relative.parts[:-2]) if is_first else scan.stem
+    first = min(magnitude_images(scan, scan.path.parent, ["T1w"]), key=lambda one: one.relative)
+    name = scan.visit if scan.stem == first.stem else scan.stem
     return PurePosixPath("sourcedata", "freesurfer", name)
 
 

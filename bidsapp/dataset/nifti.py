@@ -1,11 +1,13 @@
 """The one NIfTI reader, which checks and repairs, and the one writer."""
 
 import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
@@ -41,15 +43,25 @@ def read_volume(scan: Scan, *, brightest_echo: bool = False) -> LoadedImage:
 
     With `brightest_echo`, a file of two volumes gives its brighter one.
     """
+    return _read(scan, is_series=False, brightest_echo=brightest_echo)
+
+
+def read_series(scan: Scan) -> LoadedImage:
+    """As `read_volume`, with the volumes along a fourth axis."""
+    return _read(scan, is_series=True, brightest_echo=False)
+
+
+def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
     try:
         image = nib.load(scan.path, mmap=False)
         if not isinstance(image, nib.Nifti1Image):
             raise ImageFileError("it holds another format")
         if brightest_echo and image.shape[3:] == (2,):
             image = image.slicer[..., int(np.nansum(image.get_fdata(), axis=(0, 1, 2)).argmax())]
-        _require_3d_scalar(scan, image)
+        _require_scalars(scan, image, 4 if is_series else 3)
         frame, findings = _choose_frame(scan, image.header)
-        data = image.get_fdata(dtype=np.float32).reshape(image.shape[:3])
+        data = image.get_fdata(dtype=np.float32)
+        data = data.reshape((*image.shape[:3], -1) if is_series else image.shape[:3])
     except _READ_ERRORS as error:
         cause = " ".join(str(error).replace(str(scan.path), "it").split())
         cause = "the file is empty" if scan.path.stat().st_size == 0 else cause
@@ -63,14 +75,38 @@ def read_volume(scan: Scan, *, brightest_echo: bool = False) -> LoadedImage:
         data[missing] = np.nan
         message = f"{count:,} voxels hold no finite number and count as background."
         findings.append(Finding("missing_voxels", message, is_warning=False))
-    return LoadedImage(Volume(data, Grid(data.shape, frame.voxel_to_world)), frame, tuple(findings))
+    return LoadedImage(
+        Volume(data, Grid(data.shape[:3], frame.voxel_to_world)), frame, tuple(findings)
+    )
 
 
 def nifti_bytes(data: Array, frame: Frame) -> bytes:
     """A gzipped NIfTI-1 file. Masks and labels stay unscaled integers; the rest is float32."""
     dtype = np.uint8 if data.dtype == bool else np.float32 if data.dtype.kind == "f" else data.dtype
+    voxels = np.array(data, dtype, order="F")
+    if dtype == np.float32:
+        # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
+        bits = voxels.view(np.uint32)
+        bits += 0x80
+        bits &= 0xFFFFFF00
+    content = b"".join([_header(data.shape, dtype, frame), voxels.T.data])
+    return igzip.compress(content, compresslevel=2, mtime=0)
+
+
+def streamed_nifti(
+    slices: Iterable[Array], shape: tuple[int, ...], frame: Frame, is_rgb: bool
+) -> Iterator[bytes]:
+    """A gzipped file, piece by piece, from slices of bytes (X, Y) or (X, Y, 3)."""
+    packer = isal_zlib.compressobj(2, wbits=31)
+    yield packer.compress(_header(shape, "RGB" if is_rgb else np.uint8, frame))
+    for one in slices:
+        yield packer.compress(one.swapaxes(0, 1).tobytes())
+    yield packer.flush()
+
+
+def _header(shape: tuple[int, ...], dtype: Any, frame: Frame) -> bytes:
     header = nib.Nifti1Header()
-    header.set_data_shape(data.shape)
+    header.set_data_shape(shape)
     header.set_data_dtype(dtype)
     header.set_xyzt_units("mm")
     header.set_slope_inter(1, 0)
@@ -78,24 +114,15 @@ def nifti_bytes(data: Array, frame: Frame) -> bytes:
     header.set_qform(frame.voxel_to_world, frame.code)
     if not np.allclose(header.get_qform(), frame.voxel_to_world, atol=1e-3):
         header["qform_code"] = 0  # A qform cannot hold shear.
-    header.set_zooms(frame.voxel_size_mm)
+    header.set_zooms((*frame.voxel_size_mm, 1.0)[: len(shape)])
     header.set_data_offset(352)
-    voxels = np.array(data, dtype, order="F")
-    if dtype == np.float32:
-        # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
-        bits = voxels.view(np.uint32)
-        bits += 0x80
-        bits &= 0xFFFFFF00
-    content = b"".join([header.binaryblock, bytes(4), voxels.T.data])
-    return igzip.compress(content, compresslevel=2, mtime=0)
+    return bytes(header.binaryblock) + bytes(4)
 
 
-def _require_3d_scalar(scan: Scan, image: nib.Nifti1Image) -> None:
+def _require_scalars(scan: Scan, image: nib.Nifti1Image, axes: int) -> None:
     shape = " x ".join(map(str, image.shape))
-    if any(size != 1 for size in image.shape[3:]):
-        problem = (
-            f"is a {len(image.shape)}-D series ({shape}), not one 3-D image. Split it into volumes"
-        )
+    if any(size != 1 for size in image.shape[axes:]):
+        problem = f"is a {len(image.shape)}-D series ({shape}), not one {axes}-D image. Split it"
     elif len(image.shape) < 3 or min(image.shape[:3]) < 2:
         problem = f"is a single slice ({shape}), not a 3-D image. Convert the whole series"
     elif image.get_data_dtype().kind not in "uif":

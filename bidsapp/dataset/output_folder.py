@@ -23,6 +23,8 @@ _IGNORED = (
     "*_xfm.txt",
     "*_xfm.json",
     "*_bem.*",
+    "*_dwimap.*",
+    "*_lic.*",
     "*_jacobian.nii.gz",
     "*_jacobian.json",
     "*_hemi-*",

@@ -1,50 +1,63 @@
-"""Find the proton-density image that belongs to a T1w."""
+"""Find the image of another contrast that belongs to a scan."""
 
 import math
-from pathlib import PurePosixPath
+from collections.abc import Sequence
+from pathlib import Path
 
-from bidsapp.dataset.filters import parse_entities
+from bidsapp.dataset.inheritance import read_sidecar
+from bidsapp.dataset.names import NIFTI
 from bidsapp.dataset.scan import Scan
-from bidsapp.dataset.text import read_json
-from bidsapp.errors import ExitCode, UserError
+from bidsapp.errors import UserError
 
-_SUFFIXES = ("PDw", "PDT2")
+_PD_SUFFIXES = ("PDw", "PDT2")
 
 
 def find_pdw(t1w: Scan) -> Scan | None:
     """In the same session: the one with the most entities in common, then the earliest echo."""
-    own = parse_entities(t1w.relative)
 
     def rank(scan: Scan) -> tuple[float, ...]:
-        entities = parse_entities(scan.relative)
-        shared = sum(
-            own.get(key) == value
-            for key, value in entities.items()
-            if key not in ("echo", "extension")
-        )
-        echo = str(entities.get("echo", 0))
+        echo = scan.name.entities.get("echo", "")
         return (
-            -shared,
-            _SUFFIXES.index(scan.suffix),
+            _difference(t1w, scan),
+            _PD_SUFFIXES.index(scan.suffix),
             _echo_seconds(scan),
             int(echo) if echo.isdecimal() else 0,
         )
 
-    candidates = [
-        Scan(t1w.bids_dir, PurePosixPath(t1w.relative.parent, path.name))
-        for suffix in _SUFFIXES
-        for extension in (".nii.gz", ".nii")
-        for path in sorted(t1w.path.parent.glob(f"sub-*_{suffix}{extension}"))
+    return min(magnitude_images(t1w, t1w.path.parent, _PD_SUFFIXES), key=rank, default=None)
+
+
+def find_t1w(dwi: Scan) -> Scan | None:
+    """In the same session, or outside any, where QSIPrep may put it. Never a warped one."""
+    for folder in (dwi.path.parents[1], dwi.bids_dir / dwi.relative.parts[0]):
+        candidates = [
+            scan
+            for scan in magnitude_images(dwi, folder / "anat", ["T1w"])
+            if scan.name.entities.get("space") in (None, dwi.name.entities.get("space"))
+        ]
+        if candidates:
+            return min(candidates, key=lambda scan: _difference(dwi, scan))
+    return None
+
+
+def magnitude_images(scan: Scan, folder: Path, suffixes: Sequence[str]) -> list[Scan]:
+    """Those in one folder of the scan's dataset."""
+    found = [
+        scan.sibling(path)
+        for suffix in suffixes
+        for extension in NIFTI
+        for path in sorted(folder.glob(f"sub-*_{suffix}{extension}"))
     ]
-    magnitudes = [
-        one for one in candidates if parse_entities(one.relative).get("part", "mag") == "mag"
-    ]
-    return min(magnitudes, key=rank, default=None)
+    return [one for one in found if one.name.is_magnitude]
+
+
+def _difference(scan: Scan, other: Scan) -> int:
+    shared = scan.name.entities.items() & other.name.entities.items()
+    return -sum(key != "echo" for key, _ in shared)
 
 
 def _echo_seconds(scan: Scan) -> float:
     try:
-        sidecar = read_json(scan.bids_dir / scan.beside(f"{scan.suffix}.json"), ExitCode.BAD_DATA)
-        return float(sidecar["EchoTime"])
+        return float(read_sidecar(scan)["EchoTime"])
     except (UserError, KeyError, TypeError, ValueError):
         return math.inf

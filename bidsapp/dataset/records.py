@@ -73,9 +73,8 @@ def read_figures(output_dir: Path, record: Record) -> dict[str, bytes]:
 
 
 def _path(output_dir: Path, source: str, stage: str) -> Path:
-    relative = PurePosixPath(source)
-    stem = relative.name.rpartition("_")[0]
-    return output_dir / relative.parts[0] / "logs" / f"{stem}_desc-{stage}_record.json"
+    scan = Scan(output_dir, PurePosixPath(source))
+    return output_dir / scan.relative.parts[0] / "logs" / f"{scan.stem}_desc-{stage}_record.json"
 
 
 def _read(path: Path) -> Record | None:

@@ -3,17 +3,44 @@
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.nifti import Frame, nifti_bytes
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.methods.fibres import world_directions
+from bidsapp.phantoms.fibres import SimulatedSeries, simulate_tracts
+from bidsapp.phantoms.head import simulate_head
 from bidsapp.volume.grid import Volume
 
 _NAME = "Kopfwerk demo"
 
 
-def write_simulated_dataset(bids_dir: Path, images: Mapping[str, Volume]) -> None:
-    """`images` maps paths below the dataset to volumes. Only an earlier demo is overwritten."""
+def write_demo(bids_dir: Path) -> None:
+    head = simulate_head()
+    write_simulated_dataset(
+        bids_dir,
+        {
+            "sub-demo/anat/sub-demo_T1w.nii.gz": head.t1w,
+            "sub-demo/anat/sub-demo_PDw.nii.gz": head.pdw,
+            **series_files("sub-demo/dwi/sub-demo_dwi", simulate_tracts(head)),
+        },
+    )
+
+
+def series_files(name: str, series: SimulatedSeries) -> dict[str, Volume | bytes | str]:
+    to_world = world_directions(np.eye(3), series.dwi.grid.voxel_to_world)
+    tables = {"bval": series.bvals[None], "bvec": to_world @ series.directions.T}
+    texts = {
+        f"{name}.{kind}": "".join(" ".join(f"{x:g}" for x in row) + "\n" for row in rows.round(6))
+        for kind, rows in tables.items()
+    }
+    return {f"{name}.nii.gz": series.dwi, **texts}
+
+
+def write_simulated_dataset(bids_dir: Path, files: Mapping[str, Volume | bytes | str]) -> None:
+    """`files` are named by their paths below the dataset. Only an earlier demo is overwritten."""
     description = bids_dir / "dataset_description.json"
     is_occupied = bids_dir.is_dir() and any(bids_dir.iterdir())
     if is_occupied and not (
@@ -24,6 +51,8 @@ def write_simulated_dataset(bids_dir: Path, images: Mapping[str, Volume]) -> Non
         raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT)
     write_atomically(description, json_text({"Name": _NAME, "BIDSVersion": "1.11.1"}))
     write_atomically(bids_dir / "README", "Simulated scans. They show no real person.\n")
-    for relative, volume in images.items():
-        frame = Frame(volume.grid.voxel_to_world, 1, tuple(volume.grid.spacing_mm))
-        write_atomically(bids_dir / relative, nifti_bytes(volume.data, frame))
+    for relative, content in files.items():
+        if isinstance(content, Volume):
+            frame = Frame(content.grid.voxel_to_world, 1, tuple(content.grid.spacing_mm))
+            content = nifti_bytes(content.data, frame)
+        write_atomically(bids_dir / relative, content)

@@ -19,6 +19,15 @@ def read_toml(path: Path, exit_code: ExitCode) -> dict[str, Any]:
     return _parse(path, tomllib.loads, "TOML", exit_code)
 
 
+def read_text(path: Path, exit_code: ExitCode) -> str:
+    try:
+        return _decode(path.read_bytes())
+    except OSError as error:
+        raise UserError(f"{path} cannot be read ({error.strerror}).", exit_code) from error
+    except ValueError as error:
+        raise UserError(f"{path} is not a text file ({error}).", exit_code) from error
+
+
 def json_text(content: Mapping[str, Any]) -> str:
     return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
@@ -32,9 +41,7 @@ def _parse(
     path: Path, parse: Callable[[str], Any], kind: str, exit_code: ExitCode
 ) -> dict[str, Any]:
     try:
-        content = parse(_decode(path.read_bytes()))
-    except OSError as error:
-        raise UserError(f"{path} cannot be read ({error.strerror}).", exit_code) from error
+        content = parse(read_text(path, exit_code))
     except ValueError as error:
         raise UserError(f"{path} is not valid {kind}: {error}.", exit_code) from error
     if not isinstance(content, dict):

@@ -11,6 +11,8 @@ EVIDENCE = {
     "Gap enforced": "#d9372c",
     "Not validated": "#bfbfbf",
 }
+DIRECTIONS = {"Left to right": "#f00", "Front to back": "#0c0", "Up and down": "#00f"}
+STEEPNESS = {"In the slab": "#0c0", "Oblique": "#0dd", "Through it": "#00f"}
 TISSUES = {"CSF": "#e6b800", "GM": "#d9532c", "WM": "#1e78d2"}
 REGIONS: dict[str, tuple[tuple[int, ...], str]] = {
     "Left cortex": ((aseg.CORTEX.left,), HEMISPHERES["L"]),

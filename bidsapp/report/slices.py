@@ -13,12 +13,12 @@ from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.section import section
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, rotation_of, transform_points
+from bidsapp.volume.orientation import PLANES
 from bidsapp.volume.resample import Sampler
 
 _WIDTH_PX, _DPI = 1800, 100
 _PIXEL_MM = 0.5
-# The axes that point right and up in the picture, and the letters at its left and right edge.
-_PLANES = {"axial": (0, 1, "LR"), "coronal": (0, 2, "LR"), "sagittal": (1, 2, "PA")}
+EDGE_LETTERS = {"axial": "LR", "coronal": "LR", "sagittal": "PA"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,7 @@ class View:
         return cls(to_world, turned_mm.min(axis=0) - margin_mm, turned_mm.max(axis=0) + margin_mm)
 
     def sampler(self, cut: Cut) -> Sampler:
-        across, up, _ = _PLANES[cut.plane]
-        through = 3 - across - up
+        through, across, up = PLANES[cut.plane]
         size_mm = self.high_mm - self.low_mm
         matrix = np.zeros((4, 4))
         matrix[through, 0], matrix[up, 1], matrix[across, 2] = 1, _PIXEL_MM, _PIXEL_MM
@@ -119,7 +118,7 @@ def draw_slices(
             axes.add_collection(LineCollection(list(lines), colors=outline.colour, lw=1.15), False)
         style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
         style["path_effects"] = [withStroke(linewidth=3, foreground="k")]
-        for x, letter in zip((0.05, 0.95), _PLANES[cut.plane][2], strict=True):
+        for x, letter in zip((0.05, 0.95), EDGE_LETTERS[cut.plane], strict=True):
             axes.text(x, 0.97, letter, **style)
         if cut.plane == "sagittal":
             axes.text(0.86, 0.09, "left" if cut.position < 0.5 else "right", **style)

@@ -6,13 +6,19 @@ from nibabel import orientations
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
+# The world axis across each plane, and those that point right and up in its picture.
+PLANES = {"axial": (2, 0, 1), "coronal": (1, 0, 2), "sagittal": (0, 1, 2)}
+
 
 def to_ras_order(volume: Volume) -> Volume:
-    """Permute and flip the axes so that they point as nearly as possible right, front and up."""
+    """Permute and flip the axes so that they point as nearly as possible right, front and up.
+
+    Any axes after the third stay as they are.
+    """
     order = orientations.io_orientation(volume.grid.voxel_to_world)
     data = np.ascontiguousarray(orientations.apply_orientation(volume.data, order))
     new_to_old = orientations.inv_ornt_aff(order, volume.grid.shape)
-    return Volume(data, Grid(data.shape, volume.grid.voxel_to_world @ new_to_old))
+    return Volume(data, Grid(data.shape[:3], volume.grid.voxel_to_world @ new_to_old))
 
 
 def from_ras_order(data: Array, original: Grid) -> Array:

@@ -12,14 +12,15 @@ _Result = TypeVar("_Result")
 
 def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """Map `function` over `items`, which share the caller's threads."""
-    threads_each = numba.get_num_threads() // max(len(items), 1)
+    workers = min(len(items), numba.get_num_threads())
     # Numba's fallback scheduler aborts the process if two threads enter it.
-    if len(items) < 2 or threads_each < 1 or numba.threading_layer() == "workqueue":
+    if workers < 2 or numba.threading_layer() == "workqueue":
         return [function(item) for item in items]
+    threads_each = numba.get_num_threads() // workers
 
     def run(item: _Item) -> _Result:
         numba.set_num_threads(threads_each)
         return function(item)
 
-    with ThreadPoolExecutor(len(items)) as pool:
+    with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(run, items))

@@ -10,7 +10,7 @@ from bidsapp.workflow.plan import STAGES
 
 
 def load_settings(path: Path | None) -> dict[str, Any]:
-    """Each stage's settings, by the stage's name."""
+    """The settings of the stages that the file names."""
     tables = read_toml(path, ExitCode.USAGE) if path else {}
     for name, table in tables.items():
         if name not in STAGES or not isinstance(table, dict):
@@ -18,8 +18,8 @@ def load_settings(path: Path | None) -> dict[str, Any]:
             message = f"{path}: {name!r} is not a stage's table. Put parameters under {known}."
             raise UserError(message, ExitCode.USAGE)
     settings = {}
-    for name, stage in STAGES.items():
-        kind, table = stage.load().Settings, tables.get(name, {})
+    for name, table in tables.items():
+        kind = STAGES[name].load().Settings
         keys = [field.name for field in fields(kind)]
         if unknown := [key for key in table if key not in keys]:
             message = f"{path}: [{name}] has no parameter {unknown[0]!r}. It has {', '.join(keys)}."

@@ -14,7 +14,7 @@ from bidsapp import __version__
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.earlier import DerivativeReader
 from bidsapp.dataset.records import Record, is_complete, read_record, remove_outputs, write_record
-from bidsapp.dataset.scan import Scan, checksum
+from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
 from bidsapp.workflow.console import progress_of
@@ -35,7 +35,7 @@ class _Inputs(NamedTuple):
 
 
 def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> ExitCode:
-    """The stages that it needs must have succeeded on this scan."""
+    """The stages that it needs must have succeeded on this scan. No `settings` are the defaults."""
     title, output_dir, source = f"{scan.stem} {stage.name}", options.output_dir, str(scan.relative)
     earlier = read_record(output_dir, source, stage.name)
     old_outputs = earlier.outputs if earlier else []
@@ -118,18 +118,17 @@ def _gather(stage: Stage, scan: Scan, settings: Any, options: Options) -> _Input
         name: read_record(options.output_dir, str(scan.relative), name) for name in stage.needs
     }
     find: Any = getattr(stage.load(), "companions", lambda scan, options: {})
-    return _Inputs(
-        scan, settings, {name: one for name, one in records.items() if one}, find(scan, options)
-    )
+    prerequisites = {name: one for name, one in records.items() if one}
+    return _Inputs(scan, settings or stage.load().Settings(), prerequisites, find(scan, options))
 
 
 def _fingerprint(inputs: _Inputs) -> str:
+    files = [*(file.path for file in inputs.scan.files), *inputs.companions.values()]
     causes = [
-        inputs.scan.checksum(),
         asdict(inputs.settings),
         __version__,
         *(record.fingerprint for record in inputs.prerequisites.values()),
-        *(checksum(path, str(path)) for path in inputs.companions.values()),
+        *(inputs.scan.checksum(path) for path in files),
     ]
     return hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()
 

@@ -43,6 +43,12 @@ class Job:
             for name, picture in pictures.items()
         }
 
+    def write_metrics(
+        self, stage: str, metrics: Mapping[str, Any], findings: Sequence[Finding]
+    ) -> None:
+        warnings = [finding.message for finding in findings if finding.is_warning]
+        self.writer.json(f"desc-{stage}_metrics", {**metrics, "warnings": warnings})
+
     def inherited_warnings(self, stage: str, harmless: Collection[str] = ()) -> list[Finding]:
         """One warning that points to those of a prerequisite, if it has any that matter here."""
         warned = [one["code"] for one in self.prerequisites[stage].findings if one["is_warning"]]

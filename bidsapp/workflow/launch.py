@@ -23,9 +23,10 @@ def launch(options: Options) -> ExitCode:
 
     # Everything that can be wrong with the arguments shows before anything is written.
     check_dataset(options.bids_dir, skip_validation=options.skip_validation)
-    if options.freesurfer_dir and not options.freesurfer_dir.is_dir():
-        message = f"The FreeSurfer subjects folder {options.freesurfer_dir} does not exist."
-        raise UserError(message, ExitCode.UNREADABLE_INPUT)
+    for kind, folder in (("FreeSurfer subjects", options.freesurfer_dir), ("DWI", options.dwi_dir)):
+        if folder and not folder.is_dir():
+            message = f"The {kind} folder {folder} does not exist."
+            raise UserError(message, ExitCode.UNREADABLE_INPUT)
     settings = load_settings(options.config_file)
     wanted = read_filter(options.filter_file, options.sessions)
     prepare_output(options.output_dir, options.bids_dir)
@@ -43,16 +44,13 @@ def launch(options: Options) -> ExitCode:
 def launch_demo(options: Options) -> ExitCode:
     """Simulate a dataset, run both levels on it and print where the report is."""
     _prepare_process(options)
-    from bidsapp.dataset.simulated import write_simulated_dataset
-    from bidsapp.phantoms.head import simulate_head
+    from bidsapp.dataset.simulated import write_demo
 
     print(
         f"Simulating a head in {options.bids_dir}. The first run also compiles the kernels.",
         flush=True,
     )
-    head, stem = simulate_head(), "sub-demo/anat/sub-demo"
-    images = {f"{stem}_T1w.nii.gz": head.t1w, f"{stem}_PDw.nii.gz": head.pdw}
-    write_simulated_dataset(options.bids_dir, images)
+    write_demo(options.bids_dir)
     for level in LEVELS:
         if code := launch(replace(options, level=level)):
             return code

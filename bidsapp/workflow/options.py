@@ -19,6 +19,7 @@ class Options:
     filter_file: Path | None = None
     stages: Sequence[str] = ()
     freesurfer_dir: Path | None = None
+    dwi_dir: Path | None = None
     config_file: Path | None = None
     cpus: int | None = None
     threads_per_process: int | None = None

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from bidsapp.dataset.atomic import write_atomically
@@ -24,7 +24,7 @@ def run_participants(
 ) -> ExitCode:
     """A failure stops only its own scan. If all have one cause, the exit code names it."""
     stages = plan_stages(options.stages, has_surfaces=options.freesurfer_dir is not None)
-    suffixes = sorted({stage.suffix for stage in stages})
+    modalities = list(dict.fromkeys(stage.modality for stage in stages))
     codes, handled = [], 0
     for participant in dict.fromkeys(options.participants or list_participants(options.bids_dir)):
         if "/" in participant or not (options.bids_dir / f"sub-{participant}").is_dir():
@@ -32,10 +32,10 @@ def run_participants(
             codes.append(ExitCode.NOTHING_SELECTED)
             continue
         if not options.reports_only:
-            scans = find_scans(options.bids_dir, participant, suffixes, wanted)
+            scans = _find_scans(options, participant, modalities, wanted)
             if not scans:
                 _log.warning(
-                    "sub-%s has no %s image to process.", participant, " or ".join(suffixes)
+                    "sub-%s has no %s image to process.", participant, " or ".join(modalities)
                 )
                 continue
             for scan in scans:
@@ -50,10 +50,23 @@ def run_participants(
         _log.error("%d of %d tasks failed; the reasons stand above.", len(failures), len(codes))
         return failures[0] if len(set(failures)) == 1 else ExitCode.FAILURE
     if not handled:
-        missing = "finished outputs" if options.reports_only else f"{' or '.join(suffixes)} image"
+        missing = "finished outputs" if options.reports_only else f"{' or '.join(modalities)} image"
         message = f"No {missing} matched. Check the dataset's path, the labels and the filters."
         raise UserError(message, ExitCode.NOTHING_SELECTED)
     return ExitCode.SUCCESS
+
+
+def _find_scans(
+    options: Options, participant: str, modalities: Sequence[str], wanted: EntityFilter
+) -> list[Scan]:
+    if not options.dwi_dir or "dwi" not in modalities:
+        return find_scans(options.bids_dir, participant, modalities, wanted)
+    scans = find_scans(options.bids_dir, participant, set(modalities) - {"dwi"}, wanted)
+    if not (options.dwi_dir / f"sub-{participant}").is_dir():
+        _log.warning("%s has no sub-%s, so no fibres are drawn.", options.dwi_dir, participant)
+        return scans
+    preprocessed = find_scans(options.dwi_dir, participant, ["dwi"], wanted)
+    return scans + [replace(scan, is_raw=False) for scan in preprocessed]
 
 
 def _run_scan(
@@ -61,12 +74,12 @@ def _run_scan(
 ) -> list[ExitCode]:
     codes: dict[str, ExitCode] = {}
     for stage in stages:
-        if stage.suffix != scan.suffix:
+        if stage.modality != scan.name.modality:
             continue
         if unmet := [name for name in stage.needs if codes.get(name) != ExitCode.SUCCESS]:
             _log.info("%s %s: skipped, because it needs %s", scan.stem, stage.name, unmet[0])
         else:
-            codes[stage.name] = run_stage(stage, scan, settings[stage.name], options)
+            codes[stage.name] = run_stage(stage, scan, settings.get(stage.name), options)
     return list(codes.values())
 
 

@@ -8,7 +8,7 @@ from types import ModuleType
 
 @dataclass(frozen=True)
 class Stage:
-    """A stage runs once on each scan with its `suffix`, after the stages that it `needs`.
+    """A stage runs once on each scan of its `modality`, after the stages that it `needs`.
 
     Its module in `stages` has a dataclass ``Settings`` and a function ``run(job) -> Outcome``.
     If it reads further input files, ``companions(scan, options)`` returns their paths by name.
@@ -16,7 +16,7 @@ class Stage:
     """
 
     name: str
-    suffix: str
+    modality: str
     needs: tuple[str, ...] = ()
 
     def load(self) -> ModuleType:
@@ -31,6 +31,7 @@ STAGES = {
         Stage("cortex", "T1w", needs=("tissue",)),
         Stage("spectrum", "T1w", needs=("cortex",)),
         Stage("head", "T1w", needs=("tissue",)),
+        Stage("fibres", "dwi"),
     )
 }
 

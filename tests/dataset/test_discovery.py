@@ -89,4 +89,4 @@ def test_annex_links_keep_their_names_and_unfetched_ones_say_so(make_dataset):
     fetched, unfetched = find_scans(root, "01", ["T1w"], EntityFilter())
     assert fetched.stem == "sub-01_run-1"
     with pytest.raises(UserError, match="datalad get sub-01/anat/sub-01_run-2_T1w"):
-        unfetched.checksum()
+        unfetched.checksum(unfetched.path)

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
+from bidsapp.methods._parameters import require_choice, require_number
 from bidsapp.methods.cortex._thickness import METHODS
-
-_WIDEST_MM = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,15 +22,5 @@ class CortexSettings:
     smoothing_fwhm_mm: float = 15.0
 
     def __post_init__(self) -> None:
-        if self.thickness_method not in tuple(METHODS):
-            known = " or ".join(f'"{name}"' for name in METHODS)
-            raise ValueError(f"thickness_method must be {known}, got {self.thickness_method!r}.")
-        fwhm = self.smoothing_fwhm_mm
-        if (
-            isinstance(fwhm, bool)
-            or not isinstance(fwhm, int | float)
-            or not 0 <= fwhm <= _WIDEST_MM
-        ):
-            raise ValueError(
-                f"smoothing_fwhm_mm must be a number from 0 to {_WIDEST_MM}, got {fwhm!r}."
-            )
+        require_choice(self, "thickness_method", METHODS)
+        require_number(self, "smoothing_fwhm_mm", 0, 50)

@@ -1,4 +1,4 @@
-"""Intensity classes: Isodata, and adaptive fuzzy c-means with its bias field."""
+"""Intensity classes by adaptive fuzzy c-means, with its bias field."""
 
 from dataclasses import dataclass
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Volume
+from bidsapp.volume.histogram import isodata
 from bidsapp.volume.rescale import rescale
 from bidsapp.volume.smooth_field import SmoothField
 
@@ -19,21 +20,6 @@ class Classes:
 
     centres: Array
     field: Array
-
-
-def isodata(values: Array, count: int) -> Array:
-    """The ascending centres of one-dimensional k-means."""
-    counts, edges = np.histogram(values, 512)
-    levels = (edges[1:] + edges[:-1]) / 2
-    low, high = np.quantile(values, (0.01, 0.99))
-    centres: Array = np.linspace(low, high, 2 * count + 1)[1::2]
-    for _ in range(100):
-        nearest = np.digitize(levels, (centres[1:] + centres[:-1]) / 2)
-        sizes = np.bincount(nearest, counts, count)
-        centres = np.where(
-            sizes > 0, np.bincount(nearest, counts * levels, count) / np.maximum(sizes, 1), centres
-        )
-    return centres
 
 
 def adaptive_fuzzy_c_means(image: Volume, count: int, stiffness_mm: float) -> Classes:

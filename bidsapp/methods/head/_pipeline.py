@@ -7,7 +7,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods._findings import UnusableImageError
-from bidsapp.methods.head._alignment import align
 from bidsapp.methods.head._images import Contrasts, correct_pdw, pdw_contrast, t1w_contrasts
 from bidsapp.methods.head._result import HeadResult
 from bidsapp.methods.head._settings import HeadSettings
@@ -26,6 +25,7 @@ from bidsapp.surface.raster import inside_mask
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Grid, Volume, transform_points, uncrop
 from bidsapp.volume.morphology import shrink_one_voxel
+from bidsapp.volume.registration.contrasts import align
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen, rescale
 
@@ -205,7 +205,7 @@ def _use_pdw(
     found = align(t1w, beyond_mm < _REGISTERED_MM, beyond_mm == 0, corrected, scaled=scaled)
     if found.sharpness < LEAST_SHARPNESS:
         return None, found.sharpness
-    sampler = Sampler(t1w.grid, found.t1w_to_pdw)
+    sampler = Sampler(t1w.grid, found.fixed_to_moving)
     aligned = Volume(sampler.linear(corrected), t1w.grid)
     contrast = pdw_contrast(aligned, sampler.inside(corrected.grid), beyond_mm)
-    return _Pdw(corrected, found.t1w_to_pdw, contrast), found.sharpness
+    return _Pdw(corrected, found.fixed_to_moving, contrast), found.sharpness

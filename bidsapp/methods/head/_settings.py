@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-_SMALLEST_GAP_MM, _LARGEST_GAP_MM = 0.5, 6
+from bidsapp.methods._parameters import require_choice, require_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,13 +21,5 @@ class HeadSettings:
     minimum_gap_mm: float = 1.5
 
     def __post_init__(self) -> None:
-        if self.registration not in ("rigid", "scaled"):
-            raise ValueError(
-                f'registration must be "rigid" or "scaled", got {self.registration!r}.'
-            )
-        gap = self.minimum_gap_mm
-        if type(gap) not in (int, float) or not _SMALLEST_GAP_MM <= gap <= _LARGEST_GAP_MM:
-            raise ValueError(
-                f"minimum_gap_mm must be a number from {_SMALLEST_GAP_MM} to {_LARGEST_GAP_MM}, "
-                f"got {gap!r}."
-            )
+        require_choice(self, "registration", ("rigid", "scaled"))
+        require_number(self, "minimum_gap_mm", 0.5, 6)

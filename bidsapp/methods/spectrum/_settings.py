@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 
+from bidsapp.methods._parameters import require_choice, require_whole_number
 from bidsapp.methods.spectrum._harmonics import LARGEST_BANDWIDTH
-
-_SMALLEST_BANDWIDTH = 16
-_PROJECTIONS = ("sphere", "direct")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,13 +23,5 @@ class SpectrumSettings:
     projection: str = "sphere"
 
     def __post_init__(self) -> None:
-        if (
-            type(self.bandwidth) is not int
-            or not _SMALLEST_BANDWIDTH <= self.bandwidth <= LARGEST_BANDWIDTH
-        ):
-            raise ValueError(
-                f"bandwidth must be a whole number from {_SMALLEST_BANDWIDTH} to "
-                f"{LARGEST_BANDWIDTH}, got {self.bandwidth!r}."
-            )
-        if self.projection not in _PROJECTIONS:
-            raise ValueError(f'projection must be "sphere" or "direct", got {self.projection!r}.')
+        require_whole_number(self, "bandwidth", 16, LARGEST_BANDWIDTH)
+        require_choice(self, "projection", ("sphere", "direct"))

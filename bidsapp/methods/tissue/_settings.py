@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, fields
 
+from bidsapp.methods._parameters import require_number
+
 
 @dataclass(frozen=True, kw_only=True)
 class TissueSettings:
@@ -26,6 +28,4 @@ class TissueSettings:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value = getattr(self, field.name)
-            if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
-                raise ValueError(f"{field.name} must be a number from 0 to 1, got {value!r}.")
+            require_number(self, field.name, 0, 1)

@@ -79,8 +79,7 @@ def run(job: Job) -> Outcome:
     rows, metrics = _regional_rows(cortex), _metrics(cortex)
     job.writer.describe_atlas("DK", DESCRIPTION)
     job.writer.table("atlas-DK_morph", _COLUMNS, rows)
-    warnings = [finding.message for finding in findings if finding.is_warning]
-    job.writer.json("desc-cortex_metrics", {**metrics, "warnings": warnings})
+    job.write_metrics("cortex", metrics, findings)
 
     job.progress("drawing", 0.92)
     pictures = draw_cortex_figures(

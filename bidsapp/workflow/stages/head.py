@@ -1,7 +1,7 @@
 """The head stage: skull and scalp for EEG and MEG, from a T1w and its session's PDw."""
 
 from dataclasses import asdict, replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
@@ -87,8 +87,7 @@ def run(job: Job) -> Outcome:
         "pdw_used": head.aligned_pdw is not None,
         "mne_subject": folder.name,
     }
-    warnings = [finding.message for finding in findings if finding.is_warning]
-    job.writer.json("desc-head_metrics", {**metrics, **details, "warnings": warnings})
+    job.write_metrics("head", metrics | details, findings)
 
     job.progress("drawing", 0.85)
     figures = job.store_figures(
@@ -102,9 +101,7 @@ def _read_pdw(job: Job) -> tuple[tuple[Array, Array] | None, str | None, list[Fi
     """The image with its affine, its path in the dataset, and what the reader noticed."""
     if "PDw" not in job.companions:
         return None, None, []
-    scan = Scan(
-        job.scan.bids_dir, PurePosixPath(job.scan.relative.parent, job.companions["PDw"].name)
-    )
+    scan = job.scan.sibling(job.companions["PDw"])
     try:
         loaded = read_volume(scan, brightest_echo=scan.suffix == "PDT2")
     except UserError as error:

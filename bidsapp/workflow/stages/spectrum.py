@@ -83,11 +83,7 @@ def run(job: Job) -> Outcome:
             ]
     checks = {SIDES[hemi]: result.checks for hemi, result in results.items()}
     source = "FreeSurfer" if job.companions else "Kopfwerk"
-    warnings = [finding.message for finding in findings if finding.is_warning]
-    job.writer.json(
-        "desc-spectrum_metrics",
-        {**metrics, "surfaces": source, "sampling": checks, "warnings": warnings},
-    )
+    job.write_metrics("spectrum", {**metrics, "surfaces": source, "sampling": checks}, findings)
 
     job.progress("drawing", 0.7)
     figures = job.store_figures(draw_spectrum_figures(results, rebuilt))

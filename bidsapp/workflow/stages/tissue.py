@@ -88,14 +88,7 @@ def run(job: Job) -> Outcome:
     job.writer.describe_atlas("aseg", aseg.DESCRIPTION)
     job.writer.table("atlas-aseg_morph", _REGION_COLUMNS, regions)
     job.writer.json("desc-quality_metrics", ratings)
-    job.writer.json(
-        "desc-tissue_metrics",
-        {
-            **volumes,
-            "skull_stripped": tissue.skull_stripped,
-            "warnings": [finding.message for finding in findings if finding.is_warning],
-        },
-    )
+    job.write_metrics("tissue", {**volumes, "skull_stripped": tissue.skull_stripped}, findings)
 
     job.progress("drawing", 0.92)
     figures = job.store_figures(draw_tissue_figures(tissue, warped))

@@ -1,0 +1,57 @@
+"""Turn the measurements of a diffusion series into warnings."""
+
+from collections.abc import Iterator, Mapping
+
+from bidsapp.methods._findings import Finding
+from bidsapp.methods.fibres._coherence import Coherence
+
+# From small children to the largest adults, with the CSF.
+_BRAIN_ML = 500, 2300
+# In mm²/s, of living brain at b up to 3000. A tenfold error in the b-values leaves this range.
+_MEDIAN_MD = 0.35e-3, 1.3e-3
+# Spins that move further than this were excited in another slice, which registration cannot undo.
+_MOST_MOTION_MM = 4.0
+_COARSEST_MM = 3.6
+
+
+def judge(checks: Mapping[str, float], coherence: Coherence, model: str) -> Iterator[Finding]:
+    if coherence.plausible is False:
+        yield Finding(
+            "gradients_implausible",
+            "The gradient table does not fit the image, so all directions and pictures are "
+            f"probably wrong. FA and MD are not affected. The likely fix for the bvec file: "
+            f"{coherence.fix}. Kopfwerk used the table as it is.",
+        )
+    elif coherence.plausible is None:
+        yield Finding(
+            "gradients_unchecked",
+            "The image shows too little coherent anisotropy to confirm the gradient table. Check "
+            "that the table belongs to this series, and that known tracts run as they should.",
+        )
+    if not _BRAIN_ML[0] < checks["mask_ml"] < _BRAIN_ML[1]:
+        yield Finding(
+            "implausible_mask",
+            f"The mask holds {checks['mask_ml']:.0f} ml, which is not a whole human brain. "
+            "Check its outline.",
+        )
+    if not _MEDIAN_MD[0] < checks["median_md"] < _MEDIAN_MD[1]:
+        yield Finding(
+            "implausible_diffusivity",
+            f"The median diffusivity is {checks['median_md']:.2g} mm²/s; living brain has about "
+            "0.0008. Check that the b-values are in s/mm² and in the volumes' order.",
+        )
+    if checks.get("largest_motion_mm", 0) > _MOST_MOTION_MM:
+        yield Finding(
+            "large_motion",
+            f"The head moved by up to {checks['largest_motion_mm']:.1f} mm. That was corrected, "
+            "but motion within a volume and lost signal were not.",
+        )
+    if checks["largest_voxel_mm"] > _COARSEST_MM:
+        yield Finding(
+            "coarse_voxels",
+            f"Voxels of up to {checks['largest_voxel_mm']:.1f} mm mix neighbouring tracts. The "
+            "picture looks finer than the data are.",
+        )
+    if model == "tensor":
+        message = "The tensor has one direction per voxel, so crossings do not show."
+        yield Finding("no_crossings", message, is_warning=False)

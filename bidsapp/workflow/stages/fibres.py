@@ -1,0 +1,213 @@
+"""The fibres stage: tensor maps, peaks and A-Glyph LIC pictures of one diffusion series."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from bidsapp.dataset.derivatives import DerivativeWriter
+from bidsapp.dataset.gradients import GradientError, read_gradients
+from bidsapp.dataset.inheritance import applicable_files
+from bidsapp.dataset.nifti import Frame, read_series, read_volume, streamed_nifti
+from bidsapp.dataset.pairing import find_t1w
+from bidsapp.dataset.scan import Scan
+from bidsapp.errors import UserError
+from bidsapp.methods import Finding
+from bidsapp.methods.fibres import (
+    FibrePainter,
+    FibreResult,
+    FibreSettings,
+    NoTensorError,
+    Slab,
+    model_fibres,
+    register_anatomy,
+)
+from bidsapp.report.fibre_figures import colour_fa, draw_checks, labelled, on_slab
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.orientation import PLANES
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome
+from bidsapp.workflow.options import Options
+
+Settings = FibreSettings
+
+# The report's slabs, as shares of the brain's width from its middle.
+_OFFSETS = np.linspace(-0.32, 0.32, 9)
+# The fibres stand out only against a T1w that is darker than they are.
+_ANATOMY_BRIGHTNESS = 0.55
+_BASE_MB, _MB_PER_VALUE = 900, 1e-5
+
+
+def companions(scan: Scan, options: Options) -> dict[str, Path]:
+    tables = {kind: applicable_files(scan, f".{kind}") for kind in ("bval", "bvec")}
+    t1w = find_t1w(scan)
+    return {kind: paths[-1] for kind, paths in tables.items() if paths} | (
+        {"T1w": t1w.path} if t1w else {}
+    )
+
+
+def run(job: Job) -> Outcome:
+    job.progress("reading", 0.0)
+    is_preprocessed = not job.scan.is_raw or job.scan.name.entities.get("desc") == "preproc"
+    fibres, frame, findings = _model(job, is_preprocessed)
+    grid = Grid(fibres.mask.shape, fibres.voxel_to_world)
+    t1w = _register_t1w(job, fibres, findings)
+    _write_maps(job.writer, fibres, frame)
+
+    job.progress("placing glyphs", 0.6)
+    painter = FibrePainter(
+        fibres.peaks, fibres.voxel_to_world, extent=fibres.mask, settings=job.settings
+    )
+    pictures, positions_mm, colours = draw_checks(fibres, t1w), {}, colour_fa(fibres)
+    for plane, (axis, _, _) in PLANES.items():
+        job.progress(f"drawing {plane} slabs", 0.9 - 0.1 * axis)
+        positions_mm[plane] = _positions_mm(grid.points_mm(fibres.mask)[:, axis])
+        for number, position_mm in enumerate(positions_mm[plane]):
+            slab = painter.slab(plane, position_mm)
+            versions = _versions(slab, t1w, job.settings)
+            if number == len(_OFFSETS) // 2:
+                _write_slab(job.writer, slab, plane, plane, versions)
+            for kind, picture in (versions | {"fa": on_slab(slab, colours, grid)}).items():
+                pictures[f"{plane}{number}{kind}"] = labelled(picture, slab, plane, "webp")
+    findings += _write_requested(job, painter, t1w, frame)
+
+    metrics = {
+        "model": fibres.model,
+        "sh_order": fibres.order,
+        "shell": fibres.shell,
+        "gradients_plausible": fibres.gradients_plausible,
+        **{key: float(f"{value:.4g}") for key, value in fibres.checks.items()},
+    }
+    details = {
+        "shells": fibres.shells,
+        "preprocessed": is_preprocessed,
+        "t1w": job.scan.shown(job.companions["T1w"]) if t1w else None,
+        "pixel_mm": round(float(painter.fine_to_world[0, 0]), 4),
+        "white_amplitude": round(painter.white_amplitude, 4),
+    }
+    job.write_metrics("fibres", metrics | details, findings)
+    details |= {"positions_mm": positions_mm, "settings": asdict(job.settings)}
+    return Outcome(
+        findings=findings, metrics=metrics, figures=job.store_figures(pictures), details=details
+    )
+
+
+def _model(job: Job, is_preprocessed: bool) -> tuple[FibreResult, Frame, list[Finding]]:
+    loaded, settings = read_series(job.scan), job.settings
+    series, affine = loaded.volume.data, loaded.frame.voxel_to_world
+    job.warn_about_memory(_BASE_MB + _MB_PER_VALUE * series.size)
+    if series.shape[3] == 1:
+        raise NotApplicableError(f"{job.scan.relative} is one volume, such as a b=0 or a trace.")
+    try:
+        table = read_gradients(
+            job.scan, dict(job.companions), series.shape[3], affine, settings.b0_threshold
+        )
+        fibres = model_fibres(
+            series,
+            affine,
+            table.bvals,
+            table.directions,
+            settings=replace(settings, motion_correction=False) if is_preprocessed else settings,
+            progress=lambda step, share: job.progress(step, 0.02 + 0.5 * share),
+        )
+    except GradientError as error:
+        raise NotApplicableError(str(error)) from error
+    except NoTensorError as error:
+        raise NotApplicableError(f"{job.scan.relative}: {error}") from error
+    message = (
+        "Susceptibility distortion and eddy currents are not corrected, so tracts can lie several "
+        "millimetres from their place, most of all near the sinuses and ear canals."
+    )
+    if is_preprocessed:
+        message = "The series is preprocessed. Kopfwerk corrected neither motion nor distortion."
+    note = Finding("distortion", message, is_warning=False)
+    return fibres, loaded.frame, [*fibres.findings, *loaded.findings, *table.findings, note]
+
+
+def _register_t1w(job: Job, fibres: FibreResult, findings: list[Finding]) -> Volume | None:
+    if "T1w" not in job.companions or job.settings.fusion == "none":
+        return None
+    job.progress("registering the T1w", 0.52)
+    scan = job.scan.sibling(job.companions["T1w"])
+    try:
+        t1w = read_volume(scan).volume
+    except UserError as error:
+        findings.append(Finding("t1w_unreadable", f"{error} There are no fused pictures."))
+        return None
+    if found := register_anatomy(fibres, t1w.data, t1w.grid.voxel_to_world):
+        return Volume(found[0], Grid(found[0].shape, found[1]))
+    message = (
+        f"{scan.relative} does not match the series after registration, so there are no fused "
+        "pictures. It may show another person, or the distortion may be severe."
+    )
+    findings.append(Finding("t1w_mismatch", message))
+    return None
+
+
+def _positions_mm(coordinates_mm: Array) -> list[float]:
+    """The middle one halves the brain."""
+    middle_mm, (low_mm, high_mm) = (
+        coordinates_mm.mean(),
+        np.quantile(coordinates_mm, (0.002, 0.998)),
+    )
+    positions_mm = np.clip(middle_mm + _OFFSETS * (high_mm - low_mm), low_mm, high_mm)
+    return [round(float(position_mm), 1) for position_mm in positions_mm]
+
+
+def _versions(slab: Slab, t1w: Volume | None, settings: FibreSettings) -> dict[str, Array]:
+    if t1w is None:
+        return {"": slab.picture()}
+    anatomy = _ANATOMY_BRIGHTNESS * on_slab(slab, t1w.data[None], t1w.grid)[..., 0]
+    return {"": slab.picture(), "fused": slab.picture(anatomy, settings.fusion)}
+
+
+def _write_slab(
+    writer: DerivativeWriter, slab: Slab, plane: str, name: str, versions: dict[str, Array]
+) -> None:
+    for kind, picture in versions.items():
+        writer.file(
+            f"desc-{name}{kind}_lic",
+            ".png",
+            labelled(picture, slab, plane, "png"),
+            Description="A-Glyph LIC. PixelToWorld takes (0, row, column) to RAS millimetres",
+            PixelToWorld=slab.pixel_to_world.round(5).tolist(),
+        )
+
+
+def _write_requested(
+    job: Job, painter: FibrePainter, t1w: Volume | None, frame: Frame
+) -> Iterator[Finding]:
+    for plane in PLANES:
+        for position_mm in getattr(job.settings, f"{plane}_mm"):
+            try:
+                slab = painter.slab(plane, position_mm)
+            except ValueError as error:
+                yield Finding("slab_outside", f"{error} It was not drawn.")
+                continue
+            place = f"{position_mm:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
+            _write_slab(job.writer, slab, plane, plane + place, _versions(slab, t1w, job.settings))
+    if job.settings.volume != "none":
+        job.progress("drawing the whole volume", 0.95)
+        coloured, pixel_mm = job.settings.volume == "colour", painter.fine_to_world[0, 0]
+        fine = Frame(painter.fine_to_world, frame.code, (pixel_mm,) * 3)
+        content = streamed_nifti(painter.slices(coloured=coloured), painter.shape, fine, coloured)
+        job.writer.file("desc-volume_lic", ".nii.gz", content, Description="A-Glyph LIC")
+
+
+def _write_maps(writer: DerivativeWriter, fibres: FibreResult, frame: Frame) -> None:
+    writer.image("desc-brain_mask", fibres.mask, frame, Description="Brain and CSF", Type="Brain")
+    tensor = "model-tensor_param"
+    writer.image(f"{tensor}-fa_dwimap", fibres.fa, frame, Description="Fractional anisotropy")
+    writer.image(
+        f"{tensor}-md_dwimap", fibres.md, frame, Description="Mean diffusivity", Units="mm^2/s"
+    )
+    writer.image(
+        f"{tensor}-v1_dwimap", fibres.principal, frame, Description="First eigenvector, world RAS"
+    )
+    writer.image(
+        f"model-{fibres.model}_param-peaks_dwimap",
+        fibres.peaks.reshape(*fibres.mask.shape, 6),
+        frame,
+        Description="Two vectors in world RAS, the stronger first, as long as their amplitude",
+    )

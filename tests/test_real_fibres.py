@@ -1,0 +1,55 @@
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from benchmarks.running import read_reference
+from bidsapp.methods.fibres import FibreSettings, model_fibres, register_anatomy, world_directions
+from bidsapp.volume.grid import translation
+
+
+def fit(public_data, stem, **settings):
+    path = public_data / f"diffusion/{stem.split('_')[0]}/dwi/{stem}_dwi"
+    image = nib.load(f"{path}.nii.gz")
+    directions = world_directions(np.loadtxt(f"{path}.bvec"), image.affine)
+    return model_fibres(
+        image.get_fdata(dtype=np.float32),
+        image.affine,
+        np.loadtxt(f"{path}.bval"),
+        directions,
+        settings=FibreSettings(**{"model": "tensor", "motion_correction": False, **settings}),
+    )
+
+
+@pytest.mark.parametrize("stem", ["canon_acq-good", "canon_acq-flipped", "sagittal"])
+def test_only_the_flipped_table_is_flagged(public_data, stem):
+    fibres = fit(public_data, f"sub-{stem}")
+    warnings = [finding.code for finding in fibres.findings if finding.is_warning]
+    assert warnings == (["gradients_implausible"] if "flipped" in stem else [])
+
+
+def test_mask_and_fa_agree_with_tractseg(public_data):
+    fibres, mask = fit(public_data, "sub-clean"), read_reference("clean", "brain_mask") > 0
+    assert 2 * (mask & fibres.mask).sum() / (mask.sum() + fibres.mask.sum()) > 0.92
+    both = mask & fibres.mask
+    assert np.corrcoef(fibres.fa[both], read_reference("clean", "FA")[both])[0, 1] > 0.97
+
+
+def test_a_displaced_t1w_is_found_and_another_head_is_refused(public_data):
+    fibres = fit(public_data, "sub-fused_dir-AP")
+    own = nib.load(public_data / "diffusion/sub-fused/anat/sub-fused_T1w.nii.gz")
+    other = nib.load(public_data / "ageing/sub-IXI130/anat/sub-IXI130_T1w.nii.gz")
+    moved = translation(np.array([-20.0, 25.0, -20.0]))
+    moved[:3, :3] = Rotation.from_rotvec((8, -4, 5), degrees=True).as_matrix()
+    _, affine = register_anatomy(fibres, own.get_fdata(), moved @ own.affine)
+    # The scanner's own alignment, up to the distortion.
+    assert np.abs(affine - nib.as_closest_canonical(own).affine)[:3, 3].max() < 5
+    assert register_anatomy(fibres, other.get_fdata(), other.affine) is None
+
+
+def test_fibercup_has_peaks_in_its_bundles_and_in_its_plane(public_data):
+    fibres = fit(public_data, "sub-fibercup", model="auto", fa_stop=0.04)
+    peaks = fibres.peaks[read_reference("fibercup", "fibre_mask") > 0, 0]
+    lengths = np.linalg.norm(peaks, axis=1)
+    assert (lengths > 0).mean() > 0.85
+    assert np.median(np.abs(peaks[lengths > 0, 2]) / lengths[lengths > 0]) < 0.15
