@@ -1,4 +1,4 @@
-"""Run the benchmarks and print a Markdown table for each. The exit code is 1 if a figure is missed."""
+"""Run the benchmarks and print Markdown tables. The exit code is 1 if a figure is missed."""
 
 import argparse
 import shutil
@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import brainweb, cortex, fibres, head, real_scans
+from benchmarks import axons, brainweb, cortex, fibres, head, real_scans
 from benchmarks.running import DATA, Row
 
 _RESULTS = Path(__file__).parent / "results"
@@ -24,6 +24,8 @@ def main() -> int:
         "mne": head.in_mne,
         "crossings": fibres.phantoms,
         "fibres": fibres.scans,
+        "axons": axons.accuracy,
+        "mosaic": axons.speed,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")

@@ -89,7 +89,7 @@ def scans(work_dir: Path) -> list[Row]:
             Row(name, found, str(not is_wrong), metrics["gradients_plausible"] is not is_wrong)
         )
     peer = _mrtrix_chain_seconds(work_dir, _output(default, "clean", "desc-brain_mask"))
-    config = '[fibres]\nsubdivision = 8\nvolume = "colour"'
+    config = '[fibres]\nsubdivision = 9\nvolume = "colour"'
     whole = run_kopfwerk(_DIFFUSION, work_dir / "whole", "clean", stage="fibres", config=config)
     shape = nib.Nifti1Image.from_filename(
         _output(work_dir / "whole", "clean", "desc-volume_lic")

@@ -45,11 +45,15 @@ class DerivativeWriter:
         self._write(self._scan.beside(f"{name}.tsv"), tsv_text(("index", "name"), rows))
 
     def table(
-        self, name: str, columns: Mapping[str, Any], rows: Iterable[Mapping[str, Any]]
+        self,
+        name: str,
+        columns: Mapping[str, Any],
+        rows: Iterable[Mapping[str, Any]],
+        **sidecar: Any,
     ) -> None:
         """`columns` is the data dictionary."""
         names: Sequence[str] = list(columns)
-        self.file(name, ".tsv", tsv_text(names, rows), **columns)
+        self.file(name, ".tsv", tsv_text(names, rows), **columns, **sidecar)
 
     def file(self, name: str, extension: str, content: Content, /, **sidecar: Any) -> None:
         self._write(self._scan.beside(name + extension), content)

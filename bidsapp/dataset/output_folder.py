@@ -25,6 +25,8 @@ _IGNORED = (
     "*_bem.*",
     "*_dwimap.*",
     "*_lic.*",
+    "*_desc-axons_mask.*",
+    "*_traces.*",
     "*_jacobian.nii.gz",
     "*_jacobian.json",
     "*_hemi-*",

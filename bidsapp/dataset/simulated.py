@@ -1,9 +1,12 @@
 """Write simulated scans as a raw BIDS dataset."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import tifffile
 
 from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.nifti import Frame, nifti_bytes
@@ -12,19 +15,22 @@ from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.fibres import world_directions
 from bidsapp.phantoms.fibres import SimulatedSeries, simulate_tracts
 from bidsapp.phantoms.head import simulate_head
+from bidsapp.phantoms.mosaic import PIXEL_UM, SimulatedSection, simulate_section
 from bidsapp.volume.grid import Volume
 
 _NAME = "Kopfwerk demo"
 
 
 def write_demo(bids_dir: Path) -> None:
-    head = simulate_head()
+    head, section = simulate_head(), simulate_section(2400)
     write_simulated_dataset(
         bids_dir,
         {
             "sub-demo/anat/sub-demo_T1w.nii.gz": head.t1w,
             "sub-demo/anat/sub-demo_PDw.nii.gz": head.pdw,
             **series_files("sub-demo/dwi/sub-demo_dwi", simulate_tracts(head)),
+            **section_files("sub-demo/micr/sub-demo_sample-1_BF", section),
+            "samples.tsv": "sample_id\tparticipant_id\tsample_type\nsample-1\tsub-demo\ttissue\n",
         },
     )
 
@@ -37,6 +43,22 @@ def series_files(name: str, series: SimulatedSeries) -> dict[str, Volume | bytes
         for kind, rows in tables.items()
     }
     return {f"{name}.nii.gz": series.dwi, **texts}
+
+
+def section_files(
+    name: str, section: SimulatedSection, **keys: Any
+) -> dict[str, Volume | bytes | str]:
+    buffer = io.BytesIO()
+    tifffile.imwrite(buffer, section.image)
+    sidecar = {
+        "PixelSize": [PIXEL_UM, PIXEL_UM],
+        "PixelSizeUnits": "um",
+        "PinWheelCentre": section.centre_um.tolist(),
+        "PinWheelAxis": [2 * section.centre_um[0], section.centre_um[1]],
+        "PinWheelHandedness": "counterclockwise",
+        "ExclusionRadius": section.core_um,
+    }
+    return {f"{name}.tif": buffer.getvalue(), f"{name}.json": json_text(sidecar | keys)}
 
 
 def write_simulated_dataset(bids_dir: Path, files: Mapping[str, Volume | bytes | str]) -> None:

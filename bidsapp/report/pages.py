@@ -12,10 +12,14 @@ from bidsapp import __version__
 from bidsapp.report import palette
 
 
-def participant_page(participant: str, sections: Sequence[Mapping[str, Any]]) -> str:
-    """`sections` are stage records, with their figures as bytes."""
+def participant_page(
+    participant: str,
+    sections: Sequence[Mapping[str, Any]],
+    summaries: Sequence[Mapping[str, Any]] = (),
+) -> str:
+    """`sections` are stage records with figures as bytes. `summaries` span several scans."""
     page = _environment().get_template("participant.html")
-    return page.render(participant=participant, sections=sections)
+    return page.render(participant=participant, sections=sections, summaries=summaries)
 
 
 def group_page(rows: Sequence[Mapping[str, Any]], pass_rps: float) -> str:

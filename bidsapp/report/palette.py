@@ -13,6 +13,7 @@ EVIDENCE = {
 }
 DIRECTIONS = {"Left to right": "#f00", "Front to back": "#0c0", "Up and down": "#00f"}
 STEEPNESS = {"In the slab": "#0c0", "Oblique": "#0dd", "Through it": "#00f"}
+AXON_LINES = {"Traces": "#ff2d2d", "PinWheel": "#00b4ff", "Not analysed": "#4a4468"}
 TISSUES = {"CSF": "#e6b800", "GM": "#d9532c", "WM": "#1e78d2"}
 REGIONS: dict[str, tuple[tuple[int, ...], str]] = {
     "Left cortex": ((aseg.CORTEX.left,), HEMISPHERES["L"]),

@@ -8,12 +8,14 @@ from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_ker
 
 def gaussian(image: Array, sigma_mm: float | Array, spacing_mm: Array | float = 1.0) -> Array:
     """Smooth a 3-D image with a Gaussian that is cut off at three standard deviations."""
-    taps = []
-    for sigma in np.broadcast_to(np.divide(sigma_mm, spacing_mm), 3):
-        radius = int(3 * sigma + 0.5)
-        weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
-        taps.append(as_float32(weights / weights.sum()))
-    return _separable(image, taps)
+    sigmas = np.broadcast_to(np.divide(sigma_mm, spacing_mm), 3)
+    return _separable(image, [gaussian_taps(sigma) for sigma in sigmas])
+
+
+def gaussian_taps(sigma: float) -> Array:
+    radius = int(3 * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / max(sigma, 1e-6)) ** 2)
+    return as_float32(weights / weights.sum())
 
 
 def box_mean(image: Array, radius_voxels: int) -> Array:

@@ -18,7 +18,6 @@ def launch(options: Options) -> ExitCode:
     from bidsapp.dataset.output_folder import prepare_output
     from bidsapp.workflow.config import load_settings
     from bidsapp.workflow.console import logging_to
-    from bidsapp.workflow.group import run_group
     from bidsapp.workflow.participant import run_participants
 
     # Everything that can be wrong with the arguments shows before anything is written.
@@ -34,6 +33,8 @@ def launch(options: Options) -> ExitCode:
         _log.info("Kopfwerk %s, %s level, threads: %d", __version__, options.level, threads)
         try:
             if options.level == "group":
+                from bidsapp.workflow.group import run_group
+
                 return run_group(options, wanted)
             return run_participants(options, wanted, settings)
         except UserError as error:

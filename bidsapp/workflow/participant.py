@@ -91,7 +91,13 @@ def _write_report(options: Options, participant: str) -> bool:
         for record in sorted(records, key=lambda one: (one.source, order.index(one.stage)))
     ]
     if sections:
+        summaries = [
+            summary
+            for name, stage in STAGES.items()
+            if len(own := [one for one in records if one.stage == name]) > 1
+            for summary in getattr(stage.load(), "summarise", lambda *_: [])(own, options)
+        ]
         path = options.output_dir / f"sub-{participant}.html"
-        write_atomically(path, participant_page(participant, sections))
+        write_atomically(path, participant_page(participant, sections, summaries))
         _log.info("Report: %s", path)
     return bool(sections)

@@ -12,6 +12,7 @@ class Stage:
 
     Its module in `stages` has a dataclass ``Settings`` and a function ``run(job) -> Outcome``.
     If it reads further input files, ``companions(scan, options)`` returns their paths by name.
+    ``summarise(records, options)`` may add pictures of all a participant's scans to the report.
     Its part of the report is the template of the same name.
     """
 
@@ -32,6 +33,7 @@ STAGES = {
         Stage("spectrum", "T1w", needs=("cortex",)),
         Stage("head", "T1w", needs=("tissue",)),
         Stage("fibres", "dwi"),
+        Stage("axons", "micr"),
     )
 }
 

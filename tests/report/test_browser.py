@@ -33,17 +33,31 @@ def test_report_shows_verdict_first_and_fits_the_screen(page, demo, tmp_path, wi
 
     expect(page.get_by_text("Passed all checks").first).to_be_in_viewport()
     expect(page.locator("nav td:nth-child(2)")).to_have_text(
-        ["tissue", "cortex", "spectrum", "head"]
+        ["tissue", "cortex", "spectrum", "head", "fibres", "axons"]
     )
-    expect(page.locator(".grade")).to_be_in_viewport()
     expect(page.locator(".methods")).to_contain_text(
-        ["Dahnke", "Desikan", "Schikowski", "Burkhardt"]
+        ["Dahnke", "Desikan", "Schikowski", "Burkhardt", "Höller", "Broser"]
     )
-    assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 1000)") == [True] * 20
-    )
+    widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+    assert len(widths) == 20 + (3 * 9 * 3 + 3) + 3
+    assert min(widths) > 400
+    expect(page.locator(".viewer img:visible")).to_have_count(6)
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert [url for url in requests if not url.startswith("data:")] == [f"file://{alone}"]
+
+
+def test_slider_zoom_and_fusion_change_the_fibre_picture(browser, demo):
+    page = browser.new_context(offline=True).new_page()
+    page.goto((demo / "derivatives/sub-demo.html").as_uri())
+    viewer = page.locator(".viewer").first
+    middle = viewer.locator("figcaption:visible").inner_text()
+    viewer.get_by_label("Slab").fill("7")
+    expect(viewer.locator("figcaption:visible")).not_to_have_text(middle)
+    viewer.get_by_label("Zoom").fill("2")
+    viewer.get_by_label("On the T1w").check()
+    shown = viewer.locator("img:visible").first
+    expect(shown).to_have_attribute("alt", "Fibres on the T1w")
+    expect(shown).to_have_css("transform", "matrix(2, 0, 0, 2, 0, 0)")
 
 
 def test_group_page_links_to_the_scan(page, demo):

@@ -1,0 +1,126 @@
+"""One polarity, scale and noise level for the whole mosaic, from a sample of its tiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods.axons._filters import find_ridges, fuse, highest, lowest, smooth
+from bidsapp.methods.axons._settings import AxonSettings
+from bidsapp.methods.axons._tiles import Tiling, spread
+from bidsapp.volume.arrays import Array
+from bidsapp.volume.threads import side_by_side
+
+_BANDS, _TILES = 3, 3
+# Lines of one polarity must stand out this much more than the other's to overrule the suffix.
+_CLEARER = 2.0
+_BLOCK_UM = 8.0
+# Rounding to whole grey values leaves about this much noise, in grey steps.
+_ROUNDING = 0.3
+_SD_PER_MAD = 1.4826
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Intensities are in the image's units, after `sign` has made the axons bright.
+
+    `blank` is the value of a background that was masked out, and `focus_step` the grey step of
+    the extended-focus fusion. Either may be None. `scale` is the brightest axons' height.
+    """
+
+    sign: int
+    focus_step: float | None
+    blank: float | None
+    noise: float
+    scale: float
+
+    def prepare(self, planes: Array, pixel_um: float) -> tuple[Array, Array]:
+        """A tile's smoothed planes, and their fusion."""
+        if self.blank is not None:
+            is_blank = lowest((planes == self.blank).all(axis=0), 1)
+            planes[:, highest(is_blank, 1)] = np.nan
+        planes = smooth(planes if self.sign > 0 else -planes, pixel_um)
+        return planes, fuse(planes, pixel_um, self.focus_step)
+
+
+def measure_levels(
+    tiling: Tiling, settings: AxonSettings, expects_dark: bool, is_sectioned: bool
+) -> Levels:
+    samples = _sample(tiling)
+    values = np.concatenate([one[:, ::5, ::5].ravel() for one in samples])
+    distinct = np.unique(values[np.isfinite(values)])
+    by_focus = settings.fusion == "focus" or (settings.fusion == "auto" and not is_sectioned)
+    full_scale = float(np.abs(distinct).max(initial=1e-30))
+    focus_step = full_scale / 255 if by_focus else None
+    blank = _masked_background(samples, distinct, tiling.pixels(_BLOCK_UM))
+
+    def measure(sign: int) -> tuple[Array, Array]:
+        def one(planes: Array) -> Array:
+            fused = Levels(sign, focus_step, blank, 0, 0).prepare(planes, tiling.pixel_um)[1]
+            ridges = find_ridges(fused, tiling.pixel_um, settings.widest_um)
+            inner = (slice(tiling.halo, -tiling.halo, 2),) * 2
+            both = np.stack([ridges.height[inner], (ridges.height - ridges.mean)[inner]])
+            return np.asarray(both[:, np.isfinite(fused[inner])])
+
+        height, excess = np.concatenate(side_by_side(one, samples), axis=1)
+        if not height.size:
+            raise UnusableImageError("Nothing is left of the image after the exclusions.")
+        return height, excess
+
+    expected = {"auto": -1 if expects_dark else 1, "dark": -1, "bright": 1}[settings.polarity]
+    sign, (height, excess) = expected, measure(expected)
+    if settings.polarity == "auto":
+        other = measure(-expected)
+        if _prominence(other[1]) > _CLEARER * _prominence(excess):
+            sign, (height, excess) = -expected, other
+    # Resampled and floating-point images have no steps, but are no finer than this.
+    grey_step = max(float(np.diff(distinct).min(initial=full_scale)), full_scale / 4096)
+    spread_sd = _SD_PER_MAD * float(np.median(np.abs(excess - np.median(excess))))
+    noise = max(spread_sd, _ROUNDING * min(grey_step, full_scale / 255))
+    clear = height[excess > 5 * noise]
+    return Levels(
+        sign, focus_step, blank, noise, float(np.quantile(clear, 0.95)) if clear.size else 0
+    )
+
+
+def _sample(tiling: Tiling) -> list[Array]:
+    """A few tiles, or all that show something if those few are empty."""
+    for most in (_BANDS, None):
+        samples = []
+        for band in tiling.bands(most):
+            tiles = map(tiling.read, spread(band, most and _TILES))
+            varied = [one for one in tiles if np.fmax.reduce(one, None) > np.fmin.reduce(one, None)]
+            samples += spread(varied, _TILES)
+            if len(samples) >= _BANDS * _TILES:
+                break
+        if samples:
+            return samples
+    return [tiling.read(next(tiling.bands())[0])]
+
+
+def _blocks(image: Array, edge: int) -> Array:
+    """A row for each whole square."""
+    rows, columns = (size // edge for size in image.shape)
+    squares = image[: rows * edge, : columns * edge].reshape(rows, edge, columns, edge)
+    return squares.swapaxes(1, 2).reshape(rows * columns, edge * edge)
+
+
+def _prominence(excess: Array) -> float:
+    """Lines rise far above the local mean, and the valleys beside them only a little."""
+    return float(np.mean(np.square(np.square(np.fmax(excess, 0), dtype=float))) ** 0.25)
+
+
+def _masked_background(samples: list[Array], distinct: Array, block: int) -> float | None:
+    """The darkest or brightest value, if it fills flat areas beside wide areas of tissue.
+
+    Around axons on a background that is black by itself, there are no such wide areas.
+    """
+    for value in {*distinct[:1], *distinct[-1:]}:
+        flat_shares = []
+        for planes in samples:
+            flat = lowest((planes == value).all(axis=0), 1)
+            flat_shares.append(_blocks(flat, block).mean(axis=1))
+        shares = np.concatenate(flat_shares)
+        if (shares == 1).any() and (shares == 0).sum() > 0.5 * (shares < 1).sum():
+            return float(value)
+    return None

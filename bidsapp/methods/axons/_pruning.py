@@ -1,0 +1,105 @@
+"""Close gaps in a skeleton, and remove what is not axon: spurs, small loops and specks."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bidsapp.methods.axons._graph import Graph, link_neighbours
+from bidsapp.methods.axons._settings import AxonSettings
+from bidsapp.volume.arrays import Array
+
+# A bridge may turn this far from the way that an end points.
+_BRIDGE_COSINE, _HEADING_STEPS = float(np.cos(np.radians(50))), 6
+# Noise barely passes the threshold, so a trace this long must reach twice that on average.
+# Longer ones are less likely to be chance, and need less.
+_CHANCE_UM = 2.5
+_WAYS = np.array(
+    [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0.5**0.5, 0.5**0.5), (0, 0.5**0.5, -(0.5**0.5))]
+)
+# A loop shorter than about twice this is a hole in a bead.
+_LOOP_UM = 5.0
+
+
+def clean_skeleton(
+    voxels: Array, contrast: Array, spacing_um: Array, settings: AxonSettings
+) -> Graph:
+    """`contrast` (N,) is each voxel's height over the local mean, in noise deviations."""
+    order = np.lexsort(voxels.T[::-1])
+    voxels, contrast = voxels[order], contrast[order]
+    graph = Graph.of(voxels, link_neighbours(voxels))
+    # An axon's image is about twice as deep as it is wide, and so are its spurs.
+    spur_um = settings.spur_um * (2 if spacing_um[0] else 1)
+    for _ in range(2):
+        graph = _without_spurs(_without_loops(graph, spacing_um), spacing_um, spur_um)
+    graph = _bridged(graph, spacing_um, settings.gap_um)
+    component = graph.component_of_chain()
+    length_um = np.bincount(component, _chain_lengths_um(graph, spacing_um))
+    strength = np.bincount(component, graph.per_chain(contrast[graph.steps[:, 0]])) / np.bincount(
+        component, np.diff(graph.starts)
+    )
+    needed = settings.noise_floor * (1 + np.sqrt(_CHANCE_UM / length_um))
+    is_axon = (_spans_um(graph, component, spacing_um) >= settings.shortest_um) & (
+        strength >= needed
+    )
+    return graph.keeping(is_axon[component])
+
+
+def _spans_um(graph: Graph, component: Array, spacing_um: Array) -> Array:
+    """How far each component reaches. The skeleton of a speck can be long, but only in circles."""
+    spans_um = np.zeros(component.max(initial=-1) + 1)
+    for way in _WAYS if len(component) else ():
+        along = (graph.voxels @ (way * spacing_um).astype(np.float32))[graph.steps]
+        low, high = np.full(len(spans_um), np.inf), np.full(len(spans_um), -np.inf)
+        for pick, result in ((np.minimum, low), (np.maximum, high)):
+            pick.at(result, component, pick.reduceat(along.ravel(), 2 * graph.starts[:-1]))
+        spans_um = np.maximum(spans_um, high - low)
+    return spans_um
+
+
+def _chain_lengths_um(graph: Graph, spacing_um: Array) -> Array:
+    squares = np.zeros(len(graph.steps), np.float32)
+    for values, size_um in zip(graph.voxels.T, spacing_um, strict=True):
+        squares += ((values[graph.steps[:, 1]] - values[graph.steps[:, 0]]) * size_um) ** 2
+    return graph.per_chain(np.sqrt(squares))
+
+
+def _without_spurs(graph: Graph, spacing_um: Array, spur_um: float) -> Graph:
+    degrees, lengths_um = graph.degrees[graph.ends], _chain_lengths_um(graph, spacing_um)
+    is_spur = (degrees.min(axis=1) == 1) & (degrees.max(axis=1) > 2) & (lengths_um < spur_um)
+    return graph.keeping(~is_spur)
+
+
+def _without_loops(graph: Graph, spacing_um: Array) -> Graph:
+    ends, lengths_um = np.sort(graph.ends, axis=1), _chain_lengths_um(graph, spacing_um)
+    order = np.lexsort((lengths_um, *ends.T))
+    is_second = np.zeros(len(ends), bool)
+    is_second[order[1:]] = (ends[order[1:]] == ends[order[:-1]]).all(axis=1)
+    is_ring = ends[:, 0] == ends[:, 1]
+    return graph.keeping(
+        ~(is_second & (lengths_um < _LOOP_UM) | is_ring & (lengths_um < 2 * _LOOP_UM))
+    )
+
+
+def _bridged(graph: Graph, spacing_um: Array, gap_um: float) -> Graph:
+    """Join free ends that face each other, each to its nearest."""
+    first, last = graph.starts[:-1], graph.starts[1:] - 1
+    behind = np.column_stack(
+        [
+            graph.steps[np.minimum(first + _HEADING_STEPS, last), 1],
+            graph.steps[np.maximum(last - _HEADING_STEPS, first), 0],
+        ]
+    )
+    is_free = graph.degrees[graph.ends] == 1
+    tips = graph.ends[is_free]
+    tips_um = graph.voxels[tips] * spacing_um
+    headings = tips_um - graph.voxels[behind[is_free]] * spacing_um
+    pairs = KDTree(tips_um).query_pairs(gap_um, output_type="ndarray")
+    across = tips_um[pairs[:, 1]] - tips_um[pairs[:, 0]]
+    widths_um = np.linalg.norm(across, axis=1)
+    for column, sign in ((0, 1), (1, -1)):
+        own = headings[pairs[:, column]]
+        facing = sign * (own * across).sum(axis=1) / np.linalg.norm(own, axis=1)
+        widths_um = np.where(facing > _BRIDGE_COSINE * widths_um, widths_um, np.inf)
+    nearest_um = np.full(len(tips), gap_um)
+    np.minimum.at(nearest_um, pairs, widths_um[:, None])
+    bridges = tips[pairs[(nearest_um[pairs] == widths_um[:, None]).all(axis=1)]]
+    return Graph.of(graph.voxels, np.concatenate([graph.steps, bridges]))
