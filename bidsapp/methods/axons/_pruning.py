@@ -26,10 +26,8 @@ def clean_skeleton(
     order = np.lexsort(voxels.T[::-1])
     voxels, contrast = voxels[order], contrast[order]
     graph = Graph.of(voxels, link_neighbours(voxels))
-    # An axon's image is about twice as deep as it is wide, and so are its spurs.
-    spur_um = settings.spur_um * (2 if spacing_um[0] else 1)
     for _ in range(2):
-        graph = _without_spurs(_without_loops(graph, spacing_um), spacing_um, spur_um)
+        graph = _without_spurs(_without_loops(graph, spacing_um), spacing_um, settings.spur_um)
     graph = _bridged(graph, spacing_um, settings.gap_um)
     component = graph.component_of_chain()
     length_um = np.bincount(component, _chain_lengths_um(graph, spacing_um))
@@ -99,7 +97,7 @@ def _bridged(graph: Graph, spacing_um: Array, gap_um: float) -> Graph:
         own = headings[pairs[:, column]]
         facing = sign * (own * across).sum(axis=1) / np.linalg.norm(own, axis=1)
         widths_um = np.where(facing > _BRIDGE_COSINE * widths_um, widths_um, np.inf)
-    nearest_um = np.full(len(tips), gap_um)
+    nearest_um = np.full(len(tips), gap_um, float)
     np.minimum.at(nearest_um, pairs, widths_um[:, None])
     bridges = tips[pairs[(nearest_um[pairs] == widths_um[:, None]).all(axis=1)]]
     return Graph.of(graph.voxels, np.concatenate([graph.steps, bridges]))

@@ -9,9 +9,8 @@ from bidsapp.methods.axons._settings import AxonSettings
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian
 
-# Of the brightest axons' height: above this is always axon.
-# Broser's 0.3 is of the darkest speck, and would merge close axons here.
-_CERTAIN = 0.6
+# Of the brightest axons' height: above this is always axon (Broser's 77 of 255).
+_CERTAIN = 0.3
 # The rim of a wide spot survives the top-hat, but beside it the background rises nearly as high.
 _BESIDE_UM, _RIM = 1.5, 0.6
 _CLOSING_UM = 0.33

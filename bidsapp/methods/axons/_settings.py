@@ -42,8 +42,8 @@ class AxonSettings:
     widest_um: float = 5.0
     contrast: float = 0.019
     noise_floor: float = 2.5
-    gap_um: float = 3.0
-    spur_um: float = 1.5
+    gap_um: float = 6.0
+    spur_um: float = 2.0
     shortest_um: float = 7.0
     ring_um: float = 50.0
     rings: int = 21

@@ -94,6 +94,14 @@ def test_pixels_need_not_be_square():
     assert trace_axons(image, (0.5, 0.2)).traces.length_um == pytest.approx(100, rel=0.03)
 
 
+@pytest.mark.parametrize(("gap_um", "length_um"), [(0, 54), (6, 60)])
+def test_a_gap_is_bridged(gap_um, length_um):
+    points = np.linspace((20, 20), (20, 140), 241)
+    image = drawn(points[np.abs(points[:, 1] - 80) > 6], (40, 160), 1.2)
+    found = trace_axons(image, (0.5, 0.5), settings=AxonSettings(gap_um=gap_um))
+    assert found.traces.length_um == pytest.approx(length_um, abs=2.5)
+
+
 def test_a_helix_has_its_length_in_depth():
     turn = np.linspace(0, 2 * np.pi, 2000)
     points = np.column_stack(
