@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import axons, brainweb, cortex, fibres, head, real_scans
+from benchmarks import axons, brainweb, cortex, fibres, group, head, real_scans
 from benchmarks.running import DATA, Row
 
 _RESULTS = Path(__file__).parent / "results"
@@ -26,6 +26,8 @@ def main() -> int:
         "fibres": fibres.scans,
         "axons": axons.accuracy,
         "mosaic": axons.speed,
+        "group": group.ageing,
+        "thousand": group.scale,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")

@@ -33,6 +33,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if given["level"] not in LEVELS:
             message = f"Unknown analysis level {given['level']!r}; use {' or '.join(LEVELS)}."
             raise UserError(message, ExitCode.UNKNOWN_LEVEL)
+        if (given["model"] or given["contrast"]) and not (
+            given["model"] and given["level"] == "group"
+        ):
+            parser.error("--model belongs to the group level, and --contrast needs it")
         return int(launch(Options(**given)))
     except UserError as error:
         print(f"kopfwerk: {error}", file=sys.stderr)
@@ -55,7 +59,7 @@ def _parser() -> _Parser:
         prog="kopfwerk",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
         "       %(prog)s --demo DIR",
-        description="Tissue maps, cortical surfaces and reports from a BIDS dataset.",
+        description="Tissue, cortex, skull, fibres and axons from a BIDS dataset, with reports.",
         epilog="Underscores may replace the hyphens inside any long option.",
         allow_abbrev=False,
     )
@@ -64,7 +68,7 @@ def _parser() -> _Parser:
     add(
         "output_dir", nargs="?", type=Path, metavar="OUTPUT_DIR", help="for derivatives and reports"
     )
-    add("level", nargs="?", metavar="{participant,group}", help="process scans, or tabulate them")
+    add("level", nargs="?", metavar="{participant,group}", help="process scans, or compare them")
     add("--demo", type=Path, metavar="DIR", help="simulate a dataset in DIR and process it")
     add("--version", action="version", version=f"kopfwerk {__version__}")
 
@@ -118,6 +122,18 @@ def _parser() -> _Parser:
         type=Path,
         metavar="DIR",
         help="take diffusion images from this preprocessed dataset, such as QSIPrep's",
+    )
+    option(
+        "--model",
+        dest="model",
+        metavar="FORMULA",
+        help='for the group level, as in "age + sex + tiv_ml"',
+    )
+    option(
+        "--contrast",
+        dest="contrast",
+        metavar="NAME",
+        help="the model's variable to test (default: its first)",
     )
     option("--config", dest="config_file", type=Path, metavar="TOML", help="method parameters")
     option(

@@ -1,4 +1,6 @@
 import json
+import os
+import shutil
 import subprocess
 import sys
 
@@ -6,6 +8,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import settings
+from playwright.sync_api import sync_playwright
 
 from benchmarks.running import DATA
 from bidsapp.phantoms.head import simulate_head
@@ -63,6 +66,15 @@ def public_data():
     if not DATA.is_dir():
         pytest.skip(f"the public scans are not at {DATA}; set KOPFWERK_DATA")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not path and not os.environ.get("CI"):
+        pytest.skip("chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
 
 
 @pytest.fixture

@@ -1,7 +1,11 @@
 """Read back what an earlier stage wrote for a scan."""
 
+import sys
 import zlib
+from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
+from typing import Any
 from xml.parsers.expat import ExpatError
 
 import nibabel as nib
@@ -9,6 +13,7 @@ from nibabel.filebasedimages import ImageFileError
 
 from bidsapp.dataset.nifti import Frame, read_volume
 from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
@@ -39,12 +44,36 @@ class DerivativeReader:
         except (OSError, ValueError, ExpatError, zlib.error, ImageFileError) as error:
             raise _damaged(file) from error
 
+    def table(
+        self, name: str, columns: Sequence[str] = (), most_rows: int | None = None
+    ) -> dict[str, list[Any]]:
+        """The named columns or all, as numbers where they are such, and None for ``n/a``."""
+        file = self._source(f"{name}.tsv")
+        try:
+            with file.path.open(encoding="utf-8") as lines:
+                header = next(lines).rstrip("\n").split("\t")
+                rows = [line.rstrip("\n").split("\t") for line in islice(lines, most_rows)]
+            texts = dict(zip(header, zip(*rows, strict=True), strict=True))
+            return {key: _typed(texts[key]) for key in columns or header}
+        except (OSError, ValueError, KeyError, StopIteration) as error:
+            raise _damaged(file) from error
+
+    def sidecar(self, name: str) -> dict[str, Any]:
+        return read_json(self._source(f"{name}.json").path, ExitCode.UNREADABLE_INPUT)
+
     def _source(self, name: str) -> Scan:
         file = Scan(self._output_dir, self._scan.beside(name))
         self._sources.append(f"bids::{file.relative}")
         return file
 
 
+def _typed(texts: Sequence[str]) -> list[Any]:
+    try:
+        return [None if text == "n/a" else float(text) for text in texts]
+    except ValueError:
+        return [sys.intern(text) for text in texts]
+
+
 def _damaged(file: Scan) -> UserError:
-    message = f"{file.path} is damaged. Delete it and run the same command, which makes it again."
+    message = f"{file.path} is damaged. Delete it, and the participant level makes it again."
     return UserError(message, ExitCode.UNREADABLE_INPUT)

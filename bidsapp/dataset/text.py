@@ -3,12 +3,16 @@
 import codecs
 import json
 import math
+import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from bidsapp.errors import ExitCode, UserError
+
+_NUMBER = re.compile(r"[-+][\d.,]+([eE][-+]?\d+)?")
 
 
 def read_json(path: Path, exit_code: ExitCode) -> dict[str, Any]:
@@ -33,8 +37,8 @@ def json_text(content: Mapping[str, Any]) -> str:
 
 
 def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
-    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
-    return "".join("\t".join(line) + "\n" for line in lines)
+    lines = chain([columns], (map(row.get, columns) for row in rows))
+    return "".join("\t".join(map(_cell, line)) + "\n" for line in lines)
 
 
 def _parse(
@@ -52,11 +56,13 @@ def _parse(
 def _decode(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16")
+    if len(raw) > 1 and (raw[0] == 0) != (raw[1] == 0):  # UTF-16 without its mark
+        return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
     try:
         return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
         # A legacy code page. Keys and labels are ASCII, so only free text can come out wrong.
-        return raw.decode("latin-1")
+        return raw.decode("cp1252", errors="replace")
 
 
 def _without_nan(value: Any) -> Any:
@@ -68,8 +74,11 @@ def _without_nan(value: Any) -> Any:
 
 
 def _cell(value: Any) -> str:
-    if _without_nan(value) is None:
-        return "n/a"
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:.8g}" if isinstance(value, float) else " ".join(str(value).split())
+    if isinstance(value, float):
+        return f"{value:.8g}" if math.isfinite(value) else "n/a"
+    if value is None or isinstance(value, bool):
+        return "n/a" if value is None else str(value).lower()
+    text = " ".join(str(value).split()).replace('"', "'")
+    # A spreadsheet would run this as a formula.
+    is_formula = text.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text

@@ -58,14 +58,14 @@ def draw_cortex_figures(
         ):
             painted[hemi] = np.where(one.labels[:, None] > 0, rgba[:, :3], _WALL_GREY)
     figures["thickness"] = draw_surfaces(
-        _panels(meshes, by_thickness), 4, (scale, "Thickness (mm)")
+        both_sides(meshes, by_thickness), 4, (scale, "Thickness (mm)")
     )
-    figures["parcellation"] = draw_surfaces(_panels(meshes, by_region), 4)
+    figures["parcellation"] = draw_surfaces(both_sides(meshes, by_region), 4)
     figures["thicknesshistogram"] = _draw_histogram(cortex)
     return figures
 
 
-def _panels(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list[Panel]:
+def both_sides(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list[Panel]:
     return [
         Panel(
             mesh,

@@ -22,8 +22,8 @@ def participant_page(
     return page.render(participant=participant, sections=sections, summaries=summaries)
 
 
-def group_page(rows: Sequence[Mapping[str, Any]], pass_rps: float) -> str:
-    return _environment().get_template("group.html").render(rows=rows, pass_rps=pass_rps)
+def group_page(**parts: Any) -> str:
+    return _environment().get_template("group.html").render(parts)
 
 
 @cache

@@ -88,14 +88,13 @@ def draw_slices(
     contours: Sequence[Contour] = (),
     outlines: Sequence[Outline] = (),
     labels: tuple[Volume, Array] | None = None,
+    width_px: int = _WIDTH_PX,
 ) -> bytes:
     """One row of slices as WebP. `labels` is a label image and its table of RGBA colours."""
     samplers = [view.sampler(cut) for cut in cuts]
     widths = [sampler.target.shape[2] for sampler in samplers]
     height = max(sampler.target.shape[1] for sampler in samplers)
-    figure = Figure(
-        (_WIDTH_PX / _DPI, _WIDTH_PX / _DPI * height / sum(widths)), _DPI, facecolor="k"
-    )
+    figure = Figure((width_px / _DPI, width_px / _DPI * height / sum(widths)), _DPI, facecolor="k")
     layout = {"wspace": 0, "left": 0, "right": 1, "bottom": 0, "top": 1}
     panels = figure.subplots(1, len(cuts), squeeze=False, width_ratios=widths, gridspec_kw=layout)[
         0
@@ -116,7 +115,13 @@ def draw_slices(
             heights = outline.mesh.vertices @ to_pixels[0, :3] + to_pixels[0, 3]
             lines = transform_points(to_pixels, section(outline.mesh, heights))[..., :0:-1]
             axes.add_collection(LineCollection(list(lines), colors=outline.colour, lw=1.15), False)
-        style = {"color": "w", "size": 15, "ha": "center", "va": "top", "transform": axes.transAxes}
+        style = {
+            "color": "w",
+            "size": min(15, width_px / 40),
+            "ha": "center",
+            "va": "top",
+            "transform": axes.transAxes,
+        }
         style["path_effects"] = [withStroke(linewidth=3, foreground="k")]
         for x, letter in zip((0.05, 0.95), EDGE_LETTERS[cut.plane], strict=True):
             axes.text(x, 0.97, letter, **style)

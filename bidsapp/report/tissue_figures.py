@@ -46,6 +46,7 @@ def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str,
     }
     regions = Volume(tissue.regions[box].astype(np.int16, order="C"), anatomy.grid)
     figures["regions"] = draw_slices(anatomy, window, view, _OVERVIEW, labels=(regions, _colours()))
+    figures["thumbnail"] = draw_slices(anatomy, window, view, _OVERVIEW[:2], width_px=300)
     figures["registration"] = _draw_registration(warped, window)
     figures["histogram"] = _draw_histogram(tissue, window)
     return figures

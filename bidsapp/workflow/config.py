@@ -6,6 +6,7 @@ from typing import Any
 
 from bidsapp.dataset.text import read_toml
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.workflow.group.settings import Settings as GroupSettings
 from bidsapp.workflow.plan import STAGES
 
 
@@ -13,13 +14,13 @@ def load_settings(path: Path | None) -> dict[str, Any]:
     """The settings of the stages that the file names."""
     tables = read_toml(path, ExitCode.USAGE) if path else {}
     for name, table in tables.items():
-        if name not in STAGES or not isinstance(table, dict):
-            known = ", ".join(f"[{stage}]" for stage in STAGES)
+        if name not in (*STAGES, "group") or not isinstance(table, dict):
+            known = ", ".join(f"[{stage}]" for stage in (*STAGES, "group"))
             message = f"{path}: {name!r} is not a stage's table. Put parameters under {known}."
             raise UserError(message, ExitCode.USAGE)
     settings = {}
     for name, table in tables.items():
-        kind = STAGES[name].load().Settings
+        kind = GroupSettings if name == "group" else STAGES[name].load().Settings
         keys = [field.name for field in fields(kind)]
         if unknown := [key for key in table if key not in keys]:
             message = f"{path}: [{name}] has no parameter {unknown[0]!r}. It has {', '.join(keys)}."

@@ -21,7 +21,8 @@ def launch(options: Options) -> ExitCode:
     from bidsapp.workflow.participant import run_participants
 
     # Everything that can be wrong with the arguments shows before anything is written.
-    check_dataset(options.bids_dir, skip_validation=options.skip_validation)
+    is_group = options.level == "group"
+    check_dataset(options.bids_dir, skip_validation=options.skip_validation or is_group)
     for kind, folder in (("FreeSurfer subjects", options.freesurfer_dir), ("DWI", options.dwi_dir)):
         if folder and not folder.is_dir():
             message = f"The {kind} folder {folder} does not exist."
@@ -32,10 +33,10 @@ def launch(options: Options) -> ExitCode:
     with logging_to(options.output_dir, options.verbosity):
         _log.info("Kopfwerk %s, %s level, threads: %d", __version__, options.level, threads)
         try:
-            if options.level == "group":
-                from bidsapp.workflow.group import run_group
+            if is_group:
+                from bidsapp.workflow.group.run import run_group
 
-                return run_group(options, wanted)
+                return run_group(options, wanted, settings.get("group"))
             return run_participants(options, wanted, settings)
         except UserError as error:
             _log.error("%s", error)

@@ -20,6 +20,8 @@ class Options:
     stages: Sequence[str] = ()
     freesurfer_dir: Path | None = None
     dwi_dir: Path | None = None
+    model: str | None = None
+    contrast: str | None = None
     config_file: Path | None = None
     cpus: int | None = None
     threads_per_process: int | None = None

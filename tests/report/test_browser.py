@@ -1,21 +1,11 @@
 """The pages in Chromium, with scripts turned off."""
 
-import os
 import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from bidsapp.report.pages import participant_page
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not path and not os.environ.get("CI"):
-        pytest.skip("chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
 
 
 @pytest.fixture
@@ -62,7 +52,7 @@ def test_slider_zoom_and_fusion_change_the_fibre_picture(browser, demo):
 
 def test_group_page_links_to_the_scan(page, demo):
     page.goto((demo / "derivatives/group.html").as_uri())
-    page.get_by_role("link", name="sub-demo_T1w").click()
+    page.get_by_role("link", name="sub-demo_T1w").first.click()
     expect(page.locator("section:target h2")).to_contain_text("sub-demo_T1w")
 
 

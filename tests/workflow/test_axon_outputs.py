@@ -1,4 +1,3 @@
-import csv
 import json
 from dataclasses import replace
 
@@ -7,6 +6,7 @@ import pytest
 from PIL import Image
 
 from benchmarks import axon_measures as measures
+from benchmarks.group import read_table
 from bidsapp.cli import main
 from bidsapp.dataset.simulated import section_files, write_simulated_dataset
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
@@ -41,11 +41,6 @@ def metrics(output, sample):
     return json.loads((output / f"sub-1_sample-{sample}_desc-axons_metrics.json").read_text())
 
 
-def table(path):
-    with path.open() as file:
-        return list(csv.DictReader(file, delimiter="\t"))
-
-
 @pytest.mark.parametrize("sample", ["parts", "deep"])
 def test_chunks_and_depth_change_nothing(output, sample):
     for key in ("length_um", "area_um2"):
@@ -58,7 +53,7 @@ def test_table_traces_and_mask_hold_the_same_axons(output, section):
     found, stem = metrics(output, "whole"), "sub-1_sample-whole_desc"
     assert (found["length_3d_um"], found["centre_given"]) == (None, True)
     assert found["area_um2"] == pytest.approx(322.5**2 - np.pi * 30**2, rel=0.005)
-    cells = table(output / f"{stem}-pinwheel_morph.tsv")
+    cells = read_table(output / f"{stem}-pinwheel_morph.tsv")
     assert len(cells) == 21 * 24
     assert sum(float(row["length_um"]) for row in cells) == pytest.approx(found["length_um"])
     segments = measures.read_swc(output / f"{stem}-axons_traces.swc")[..., :2]
@@ -73,7 +68,7 @@ def test_table_traces_and_mask_hold_the_same_axons(output, section):
 
 
 def test_sections_are_stacked_by_depth(output):
-    rows = table(output / "sub-1_desc-stack_morph.tsv")
+    rows = read_table(output / "sub-1_desc-stack_morph.tsv")
     assert [row["sample"] for row in rows[:: 21 * 24]] == ["deep", "parts", "whole"]
     assert "3 sections" in (output.parents[1] / "sub-1.html").read_text()
 

@@ -62,7 +62,7 @@ def test_a_damaged_result_of_an_earlier_stage_is_named(study, capsys):
     (study / "config.toml").write_text("[cortex]\nsmoothing_fwhm_mm = 10")
     (study / "derivatives/sub-demo/anat/sub-demo_label-GM_probseg.nii.gz").write_bytes(b"x")
     assert run(study, "--config", study / "config.toml") == ExitCode.UNREADABLE_INPUT
-    assert "label-GM_probseg.nii.gz is damaged. Delete it" in capsys.readouterr().err
+    assert "label-GM_probseg.nii.gz is damaged. Delete it," in capsys.readouterr().err
 
 
 def test_a_dropped_input_does_not_void_its_results(study):

@@ -19,6 +19,8 @@ from bidsapp.methods.tissue import (
     warp_to_template,
 )
 from bidsapp.report.tissue_figures import draw_tissue_figures
+from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.rescale import coarsen
 from bidsapp.workflow.job import Job, Outcome
 
 Settings = TissueSettings
@@ -139,6 +141,19 @@ def _write_warped(writer: DerivativeWriter, warped: TemplateMaps) -> None:
     writer.image(
         f"{space}_jacobian", warped.jacobian, frame, Description="Native volume per template volume"
     )
+    # Small enough for the group level to read thousands.
+    for size_mm, name, values in (
+        (4, "label-GM", np.clip(warped.gm, 0, 1)),
+        (2, "label-GM_desc-modulated", warped.gm * warped.jacobian),
+    ):
+        coarse = coarsen(Volume(values, Grid(values.shape, warped.voxel_to_world)), size_mm)
+        writer.image(
+            f"{space}_res-{size_mm}_{name}_probseg",
+            coarse.data,
+            Frame(coarse.grid.voxel_to_world, MNI_CODE, tuple(coarse.grid.spacing_mm)),
+            Description="Averaged from the map of 1 mm",
+            Resolution=f"About {size_mm} mm",
+        )
     for name, fraction in {"GM": warped.gm, "WM": warped.wm, "CSF": warped.csf}.items():
         writer.image(
             f"{space}_label-{name}_probseg",

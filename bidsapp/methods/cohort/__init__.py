@@ -1,0 +1,1 @@
+"""Private: outliers and statistics across a study."""

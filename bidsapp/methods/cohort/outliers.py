@@ -1,0 +1,57 @@
+"""Scans that stand out by their rating (Dahnke 2018), or by their grey matter."""
+
+import numpy as np
+
+from bidsapp.volume.arrays import Array
+
+# The rating that best separated usable from failed scans of about 1 mm.
+GLOBAL_RPS = 76.2
+# With fewer scans, a protocol's optimum is a guess.
+SMALLEST_GROUP = 8
+# How far below its protocol's optimum a scan fails: the thesis's best factor, 0.78, times 5 points.
+MARGIN_RPS = 3.9
+_GRADE_SHARE, _BEST_SHARE = 0.05, 0.3
+# In robust standard deviations, and at least this much correlation.
+_UNUSUAL, _LEAST_DROP = 4.0, 0.03
+
+
+def protocol_optimum_rps(ratings_rps: Array) -> float:
+    """The mean and one deviation of the best clusters that hold 30 % of the scans."""
+    grades = np.unique(np.clip(ratings_rps // 10, 4, 9), return_counts=True)[1]
+    count = max(1, int((grades >= _GRADE_SHARE * len(ratings_rps)).sum()))
+    centres = np.quantile(ratings_rps, (np.arange(count) + 0.5) / count)
+    for _ in range(100):
+        clusters = np.abs(ratings_rps[:, None] - centres).argmin(axis=1)
+        centres = np.array([ratings_rps[clusters == n].mean() for n in np.unique(clusters)])
+    for lowest in np.unique(clusters)[::-1]:
+        if (clusters >= lowest).mean() >= _BEST_SHARE:
+            break
+    best = ratings_rps[clusters >= lowest]
+    return float(best.mean() + best.std())
+
+
+def least_rating_rps(ratings_rps: Array) -> float:
+    """The rating below which a scan of this site and protocol is an outlier."""
+    if len(ratings_rps) < SMALLEST_GROUP:
+        return GLOBAL_RPS
+    return protocol_optimum_rps(ratings_rps) - MARGIN_RPS
+
+
+def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
+    """Far below the median, by a spread that the outliers themselves cannot raise."""
+    known = values[np.isfinite(values)]
+    if len(known) < SMALLEST_GROUP:
+        return -np.inf
+    middle = np.median(known)
+    return float(middle - max(_UNUSUAL * 1.4826 * np.median(np.abs(known - middle)), least_drop))
+
+
+def homogeneity(maps: Array) -> Array:
+    """Each row's mean correlation with all others, in time proportional to their number.
+
+    `maps` (scans, voxels) is overwritten.
+    """
+    maps -= maps.mean(axis=1, keepdims=True)
+    maps /= np.maximum(np.sqrt(np.einsum("nv,nv->n", maps, maps)), 1e-12)[:, None]
+    own = np.einsum("nv,nv->n", maps, maps)
+    return np.asarray((maps @ maps.sum(axis=0) - own) / (len(maps) - 1), float)

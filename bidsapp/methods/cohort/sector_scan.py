@@ -1,0 +1,65 @@
+"""Broser's sliding sector scan: where two groups of animals differ in their axons."""
+
+from itertools import combinations
+from math import comb
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bidsapp.volume.arrays import Array, Mask
+
+_SECTORS, _MOST_LABELLINGS = 24, 20_000
+
+
+def scan_sectors(length_um: Array, is_second: Mask, width: int) -> list[dict[str, Any]]:
+    """Test each window of `width` sectors against the whole annulus, and against each other one.
+
+    `length_um` is (animals, 24). Each of these two families is corrected by itself.
+    """
+    windows = sum(np.roll(length_um, -step, axis=1) for step in range(width))
+    pairs = [
+        (a, b) for a, b in combinations(range(_SECTORS), 2) if width <= b - a <= _SECTORS - width
+    ]
+    first, second = np.array(pairs).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shares = windows / length_um.sum(axis=1, keepdims=True)
+        ratios = np.asarray(windows)[:, first] / np.asarray(windows)[:, second]
+    places: list[list[tuple[int, int | None]]] = [[(n, None) for n in range(_SECTORS)], list(pairs)]
+    rows = []
+    for values, family in zip((shares, ratios), places, strict=True):
+        usable = np.flatnonzero(np.isfinite(values).all(axis=0))
+        if not usable.size:
+            continue
+        columns = _compare(values[:, usable], is_second)
+        rows += [
+            {
+                "window_degrees": 15 * family[n][0],
+                "against_degrees": None if (other := family[n][1]) is None else 15 * other,
+                **{key: float(column[row]) for key, column in columns.items()},
+            }
+            for row, n in enumerate(usable)
+        ]
+    return rows
+
+
+def _compare(values: Array, is_second: Mask) -> dict[str, Array]:
+    count, size = len(values), int(is_second.sum())
+    u, p = stats.mannwhitneyu(values[is_second], values[~is_second], method="exact")
+    ranks = stats.rankdata(values, axis=0) - (count + 1) / 2
+    if comb(count, size) <= _MOST_LABELLINGS:
+        chosen = np.array(list(combinations(range(count), size)))
+    else:
+        shuffled = np.random.default_rng(0).random((_MOST_LABELLINGS - 1, count)).argsort(axis=1)
+        chosen = np.vstack([np.flatnonzero(is_second), shuffled[:, :size]])
+    labellings = np.zeros((len(chosen), count))
+    np.put_along_axis(labellings, chosen, 1, axis=1)
+    largest = np.abs(labellings @ ranks).max(axis=1)
+    return {
+        "first_mean": values[~is_second].mean(axis=0),
+        "second_mean": values[is_second].mean(axis=0),
+        "rank_biserial": 2 * u / (size * (count - size)) - 1,
+        "p": p,
+        "p_fdr": stats.false_discovery_control(p),
+        "p_fwe": (largest[:, None] >= np.abs(is_second @ ranks) - 1e-9).mean(axis=0),
+    }

@@ -1,0 +1,68 @@
+"""Mark the outliers among the T1w scans."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bidsapp.atlas.template import SPACE
+from bidsapp.errors import UserError
+from bidsapp.methods.cohort.design import normal_name
+from bidsapp.methods.cohort.outliers import MARGIN_RPS, homogeneity, least_rating_rps, least_usual
+from bidsapp.workflow.group.settings import Settings
+from bidsapp.workflow.group.study import Entry, Study
+from bidsapp.workflow.group.tables import Row
+
+COLUMNS = ("homogeneity", "protocol", "least_iqr_rps", "outlier", "outlier_reason")
+# Voxel sizes within this step count as one protocol.
+_VOXEL_STEP_MM = 0.25
+
+
+def mark_outliers(study: Study, rows: Mapping[Entry, Row], settings: Settings) -> None:
+    """Add the `COLUMNS` to the rows of finished scans."""
+    entries = study.finished("tissue")
+    sites = study.texts(normal_name(settings.site_column), entries)
+    protocols: dict[str, list[Entry]] = {}
+    for entry, site in zip(entries, sites, strict=True):
+        voxel_mm = round(entry.metrics["res_mm"] / _VOXEL_STEP_MM) * _VOXEL_STEP_MM
+        protocols.setdefault(f"{site} {voxel_mm:g} mm".strip(), []).append(entry)
+    alike = _homogeneity(study, entries)
+    least_alike = least_usual(np.array(list(alike.values())))
+    for protocol, members in protocols.items():
+        iqr, noise, bias = (
+            np.array([one.metrics[key] for one in members])
+            for key in ("iqr_rps", "noise_rps", "bias_rps")
+        )
+        # With large voxels the overall rating is nearly all resolution, and blind to noise.
+        least_iqr, least_noise = least_rating_rps(iqr), least_usual(noise, 2 * MARGIN_RPS)
+        least_bias = least_usual(bias, 2 * MARGIN_RPS)
+        for entry in members:
+            reasons = {
+                "rating": entry.metrics["iqr_rps"] < least_iqr,
+                "noise": entry.metrics["noise_rps"] < least_noise,
+                "bias": entry.metrics["bias_rps"] < least_bias,
+                "homogeneity": alike.get(entry, np.nan) < least_alike,
+            }
+            reason = ",".join(name for name, applies in reasons.items() if applies)
+            values = alike.get(entry), protocol, round(least_iqr, 2), bool(reason), reason or None
+            rows[entry] |= dict(zip(COLUMNS, values, strict=True))
+
+
+def _homogeneity(study: Study, entries: list[Entry]) -> dict[Entry, float]:
+    maps, inside = None, None
+    read: list[Entry] = []
+    for entry in entries if len(entries) > 2 else ():
+        try:
+            gm = study.reader(entry).image(f"space-{SPACE}_res-4_label-GM_probseg").data
+        except UserError as error:
+            study.warn(f"{error} Until then, that scan has no homogeneity.")
+            continue
+        if maps is None:
+            maps, inside = np.empty((len(entries), gm.size), np.float16), np.zeros(gm.size)
+        maps[len(read)] = gm.ravel()
+        inside += gm.ravel()
+        read.append(entry)
+    if maps is None or inside is None or len(read) < 3:
+        return {}
+    # The empty background would make any two brains look alike.
+    values = homogeneity(maps[: len(read), inside > 0.05 * len(read)].astype(np.float32))
+    return dict(zip(read, values.round(5).tolist(), strict=True))

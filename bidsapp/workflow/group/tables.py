@@ -1,0 +1,115 @@
+"""The group tables: a row for each scan, or for each of its regions, degrees or cells."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from bidsapp.dataset.atomic import write_atomically
+from bidsapp.dataset.text import json_text, tsv_text
+from bidsapp.errors import UserError
+from bidsapp.workflow.group.columns import describe
+from bidsapp.workflow.group.study import Entry, Study
+from bidsapp.workflow.plan import STAGES
+
+Row = dict[str, Any]
+# Beyond this degree there is little but noise, and the table would be four times as long.
+_HIGHEST_DEGREE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """One of the participants' tables, from all scans. A scan's part is a list for each column."""
+
+    dictionary: dict[str, Any]
+    of_scan: dict[Entry, dict[str, Sequence[Any]]]
+
+    def rows(self) -> Iterator[Row]:
+        for entry, columns in self.of_scan.items():
+            for values in zip(*columns.values(), strict=True):
+                yield entry.identity | dict(zip(columns, values, strict=True))
+
+
+def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
+    """Also for the scans on which the stage failed or never ran."""
+    rows = {}
+    for entry in study.entries:
+        if entry.scan.name.modality == STAGES[stage].modality:
+            record, done = entry.records.get(stage), entry.done(stage)
+            codes = [one["code"] for one in done.findings if one["is_warning"]] if done else []
+            rows[entry] = {
+                **entry.identity,
+                **(done.metrics if done else {}),
+                "status": record.status if record else "missing",
+                "warnings": ",".join(codes) or None,
+            }
+    return rows
+
+
+def write_scan_table(
+    study: Study, name: str, rows: Mapping[Entry, Row], known: Mapping[str, Any]
+) -> None:
+    """The users' own columns follow ours."""
+    names = list(
+        dict.fromkeys(key for row in sorted(rows.values(), key=len, reverse=True) for key in row)
+    )
+    names += [key for key in known if key not in names]
+    theirs = [name for name in study.participants.names if name not in names]
+    known = {**known, **{name: {"Description": "From the participants' tables"} for name in theirs}}
+    joined = (
+        row
+        | {
+            key: study.participants.text(key, one.scan.participant, one.session) or None
+            for key in theirs
+        }
+        for one, row in rows.items()
+    )
+    write_table(study, name, describe([*names, *theirs], known), joined)
+
+
+def write_table(study: Study, name: str, dictionary: Mapping[str, Any], rows: Any) -> None:
+    write_atomically(study.output_dir / f"group_{name}.tsv", tsv_text(list(dictionary), rows))
+    write_atomically(study.output_dir / f"group_{name}.json", json_text(dictionary))
+
+
+def collect_parts(study: Study) -> dict[str, Parts]:
+    """Write the long tables, and return them by name."""
+    found = {}
+    for name, stage, table in (
+        ("aseg", "tissue", "atlas-aseg_morph"),
+        ("DK", "cortex", "atlas-DK_morph"),
+        ("spectra", "spectrum", "hemi-{}_spectrum"),
+        ("pinwheel", "axons", "desc-pinwheel_morph"),
+    ):
+        parts = Parts({}, {})
+        for entry in study.finished(stage):
+            try:
+                _add_scan(study, entry, stage, table, parts)
+            except UserError as error:
+                study.warn(f"{error} Until then, that scan is left out of group_{name}.tsv.")
+        if parts.of_scan:
+            names = ["participant_id", "source", *next(iter(parts.of_scan.values()))]
+            write_table(study, name, describe(names, parts.dictionary), parts.rows())
+            found[name] = parts
+    return found
+
+
+def _add_scan(study: Study, entry: Entry, stage: str, table: str, parts: Parts) -> None:
+    reader, columns = study.reader(entry), {}
+    if stage == "spectrum":
+        wanted = ("degree", "cycles_per_cm", "radius", "convexity", "curvature")
+        hemis = [
+            one
+            for one in "LR"
+            if any(f"hemi-{one}_" in path for path in entry.records[stage].outputs)
+        ]
+        sides = [reader.table(table.format(one), wanted, _HIGHEST_DEGREE + 1) for one in hemis]
+        columns["hemi"] = [
+            one for one, side in zip(hemis, sides, strict=True) for _ in side["degree"]
+        ]
+        columns |= {key: [value for side in sides for value in side[key]] for key in wanted}
+        table = table.format(hemis[0])
+    else:
+        columns = reader.table(table)
+    if not parts.dictionary:
+        parts.dictionary.update(reader.sidecar(table))
+    parts.of_scan[entry] = dict(columns)

@@ -1,0 +1,151 @@
+import json
+import shutil
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from benchmarks.group import read_table
+from benchmarks.simulated_study import write_heads
+from bidsapp.cli import main
+from bidsapp.dataset.records import read_records, write_record
+from bidsapp.dataset.simulated import section_files, write_simulated_dataset
+from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
+
+HOSTILE = '=cmd|"<script>$\\x$'
+
+
+def run(folder, *options, level="group", config="[group]\npermutations = 20"):
+    (folder / "config.toml").write_text(config)
+    arguments = [folder / "bids", folder / "out", level, "--config", folder / "config.toml"]
+    return main([*map(str, arguments), *options])
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Twelve people in two sessions. One scan is noisy, one failed and one was never processed."""
+    folder = tmp_path_factory.mktemp("study")
+    write_heads(folder, 12, ("a", "b"))
+    noisy, failed = (read_records(folder / "out", label)[2] for label in ("0003", "0005"))
+    write_record(
+        folder / "out", replace(noisy, metrics=noisy.metrics | {"iqr_rps": 70, "noise_rps": 66})
+    )
+    write_record(folder / "out", replace(failed, status="failed", error="<b>broken</b>"))
+    (folder / "bids/sub-new/anat").mkdir(parents=True)
+    (folder / "bids/sub-new/anat/sub-new_T1w.nii.gz").touch()
+    table = folder / "bids/participants.tsv"
+    table.write_text(table.read_text().replace("patient", HOSTILE))
+    assert run(folder, "--model", "group + age + sex + tiv_ml", "--contrast", "age") == 0
+    return folder
+
+
+def test_every_scan_has_a_row_and_every_column_a_description(study):
+    rows = read_table(study / "out/group_T1w.tsv")
+    assert [row["status"] for row in rows] == ["done"] * 10 + ["failed"] + ["done"] * 13 + [
+        "missing"
+    ]
+    assert [
+        (row["participant_id"], row["outlier_reason"]) for row in rows if row["outlier"] == "true"
+    ] == [("sub-0003", "rating,noise")]
+    assert len(read_table(study / "out/group_DK.tsv")) == 24 * 68
+    for path in (study / "out").glob("group_*.tsv"):
+        assert list(json.loads(path.with_suffix(".json").read_text())) == list(read_table(path)[0])
+
+
+def test_the_planted_effect_is_found_in_twelve_people(study):
+    (gm,) = (
+        row for row in read_table(study / "out/group_statistics.tsv") if row["measure"] == "gm_ml"
+    )
+    assert (float(gm["effect"]), gm["people"]) == (pytest.approx(-2, abs=0.6), "12")
+    p = nib.load(next((study / "out").glob("group_space-*stat-pfdr*"))).get_fdata()
+    assert p[0, 0, 0] == 1 > p.min() > 0
+    assert len(list((study / "out").glob("group_hemi-*.shape.gii"))) == 10
+
+
+def test_users_text_stays_text(study):
+    page = (study / "out/group.html").read_text()
+    assert "&lt;b&gt;broken" in page
+    assert page.count("<script>") == 1
+    assert {row["group"][:5] for row in read_table(study / "out/group_T1w.tsv")} == {
+        "contr",
+        "'=cmd",
+        "n/a",
+    }
+
+
+def test_the_page_sorts_and_links(study, browser):
+    page = browser.new_context(offline=True).new_page()
+    page.goto((study / "out/group.html").as_uri())
+    assert (
+        page.locator(".sheet a").first.get_attribute("href")
+        == "sub-0003.html#sub-0003_ses-a_T1w-tissue"
+    )
+    assert page.locator("#tissue svg").first.locator("a circle").count() == 23
+    for order in (1, -1):
+        page.locator("#tissue").get_by_role("button", name="tiv ml").click()
+        values = np.array(page.locator("#tissue td:nth-child(6)").all_inner_texts(), float)
+        assert (order * np.diff(values) >= 0).all()
+    page.set_viewport_size({"width": 360, "height": 740})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_sessions_are_compared_within_people(study, tmp_path):
+    folder = shutil.copytree(study, tmp_path / "study")
+    assert run(folder, "--model", "session", "--stages", "cortex") == 0
+    row = read_table(folder / "out/group_statistics.tsv")[0]
+    assert (row["measure"], float(row["effect"])) == (
+        "thickness_mm",
+        pytest.approx(-0.05, abs=0.005),
+    )
+    assert not list((folder / "out").glob("group_space-*"))
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        ("agee", "Did you mean age?"),
+        ("gm_ml + wm_ml + csf_ml + tiv_ml", "tiv_ml follows from gm_ml and"),
+    ],
+)
+def test_a_bad_model_stops_with_the_reason(study, capsys, model, message):
+    assert run(study, "--model", model) == 64
+    assert message in capsys.readouterr().err
+
+
+def test_a_planted_shift_of_axons_is_found_in_its_sector(tmp_path):
+    files, groups = {}, ["participant_id\tgroup"]
+    for number in range(10):
+        section = simulate_section(640, um_per_um2=0, has_dust=False, core_um=0, seed=number)
+        rng, image = np.random.default_rng(number), section.image.astype(float)
+        # A ray in each sector. The deprived animals' rays from 210° to 240° reach further.
+        for sector in range(24):
+            reach_um = rng.uniform(55, 70) + 28 * (number >= 5 and sector in (14, 15))
+            ray = (
+                np.linspace(30, reach_um, 400)
+                / PIXEL_UM
+                * np.exp(-1j * np.radians(15 * sector + 7.5))
+            )
+            for step in (0, 1, 1j, 1 + 1j):
+                image[
+                    (320 + (ray + step).imag).astype(int), (320 + (ray + step).real).astype(int)
+                ] = 90
+        barrels = {"D2": [[80, 80], [126, 80], [126, 126], [80, 126]]}
+        files |= section_files(
+            f"sub-{number}/micr/sub-{number}_sample-1_BF",
+            replace(section, image=image.astype(np.uint8)),
+            BarrelOutlines=barrels,
+        )
+        groups.append(f"sub-{number}\t{'deprived' if number >= 5 else 'control'}")
+    write_simulated_dataset(tmp_path / "bids", files | {"participants.tsv": "\n".join(groups)})
+    assert run(tmp_path, level="participant") == 0
+    assert run(tmp_path, config="[group]\ninner_um = 0\nouter_um = 100") == 0
+    shares = [
+        row
+        for row in read_table(tmp_path / "out/group_sectors.tsv")
+        if row["against_degrees"] == "n/a"
+    ]
+    best = max(shares, key=lambda row: float(row["second_mean"]) - float(row["first_mean"]))
+    assert (best["window_degrees"], float(best["p"])) == ("210", pytest.approx(2 / 252))
+    assert float(best["p"]) < float(best["p_fwe"]) < 0.25
+    assert 'alt="Mean PinWheels"' in (tmp_path / "out/group.html").read_text()
