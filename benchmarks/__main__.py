@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import axons, brainweb, cortex, fibres, group, head, real_scans
+from benchmarks import axons, brainweb, cortex, fibres, group, head, real_scans, storage
 from benchmarks.running import DATA, Row
 
 _RESULTS = Path(__file__).parent / "results"
@@ -28,6 +28,9 @@ def main() -> int:
         "mosaic": axons.speed,
         "group": group.ageing,
         "thousand": group.scale,
+        "storage": storage.same_answer,
+        "acquisitions": storage.acquisitions,
+        "start": storage.start_up,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(benchmarks)} (default: all)")

@@ -9,7 +9,8 @@ from bidsapp import __version__
 from bidsapp.atlas.fsaverage import SIDES, load_average
 from bidsapp.atlas.template import SPACE, load_template
 from bidsapp.dataset import gifti
-from bidsapp.dataset.nifti import MNI_CODE, Frame, nifti_bytes
+from bidsapp.dataset.nifti import Frame
+from bidsapp.dataset.nifti_writer import MNI_CODE, nifti_bytes
 from bidsapp.dataset.records import Record, write_record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import tsv_text

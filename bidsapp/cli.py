@@ -24,8 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         demo_dir = given.pop("demo")
         positional = [given[name] for name in ("bids_dir", "output_dir", "level")]
         if demo_dir is not None:
-            if any(positional):
-                parser.error("--demo takes the place of BIDS_DIR, OUTPUT_DIR and the level")
+            if any(positional) or given["dry_run"]:
+                parser.error(
+                    "--demo takes the place of BIDS_DIR, OUTPUT_DIR, the level and --dry-run"
+                )
             given.update(bids_dir=demo_dir / "bids", output_dir=demo_dir / "derivatives")
             return int(launch_demo(Options(**given)))
         if not all(positional):
@@ -37,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             given["model"] and given["level"] == "group"
         ):
             parser.error("--model belongs to the group level, and --contrast needs it")
+        if given["dry_run"] and (given["level"] == "group" or given["reports_only"]):
+            parser.error("--dry-run belongs to the participant level, without --reports-only")
         return int(launch(Options(**given)))
     except UserError as error:
         print(f"kopfwerk: {error}", file=sys.stderr)
@@ -187,6 +191,12 @@ def _parser() -> _Parser:
         dest="reports_only",
         action="store_true",
         help="rebuild the reports from finished outputs",
+    )
+    option(
+        "--dry-run",
+        dest="dry_run",
+        action="store_true",
+        help="list what would run and what is skipped, and write nothing",
     )
     option("-v", "--verbose", dest="verbosity", action="count", default=0, help="log more detail")
     return parser

@@ -14,7 +14,7 @@ Content = bytes | str | Iterable[bytes]
 
 def write_atomically(path: Path, content: Content) -> None:
     """Write beside `path` under a hidden, unique name, flush to disk, then rename."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{path.name[:200]}.{uuid.uuid4().hex[:12]}.partial")
     if isinstance(content, str):
         content = content.encode(errors="replace")
     try:

@@ -6,7 +6,8 @@ from typing import Any
 
 from bidsapp import __version__
 from bidsapp.dataset.atomic import Content, write_atomically
-from bidsapp.dataset.nifti import Frame, nifti_bytes
+from bidsapp.dataset.nifti import Frame
+from bidsapp.dataset.nifti_writer import nifti_bytes
 from bidsapp.dataset.output_folder import NAME
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, tsv_text

@@ -60,7 +60,7 @@ def find_scans(
             _log.info("%s is skipped: it is not a magnitude image.", scan.relative)
         elif not _follows_bids(scan):
             _log.warning("%s is skipped: its name or folder does not follow BIDS.", scan.relative)
-        elif (twin := scans.setdefault((scan.stem, scan.suffix), scan)) is not scan:
+        elif (twin := scans.setdefault(_identity(scan), scan)) is not scan:
             _log.warning("%s is skipped: %s has the same entities.", scan.relative, twin.relative)
     return sorted(_join_chunks(scans.values()), key=lambda scan: scan.relative)
 
@@ -80,11 +80,16 @@ def _files_below(bids_dir: Path, folder: PurePosixPath) -> Iterator[PurePosixPat
             yield from _files_below(bids_dir, folder / entry.name)
 
 
+def _identity(scan: Scan) -> tuple[str, str]:
+    """Scans that share this would overwrite each other's outputs."""
+    return scan.stem, scan.suffix if scan.name.modality == "micr" else str(scan.name.modality)
+
+
 def _preference(scan: Scan) -> tuple[bool, int, PurePosixPath]:
     name = scan.name
     extensions = MODALITIES[str(name.modality)].extensions
     is_final = name.entities.get("desc", "preproc") == "preproc"
-    return not is_final, extensions.index(name.extension), scan.relative
+    return not is_final or scan.suffix == "UNIT1", extensions.index(name.extension), scan.relative
 
 
 def _follows_bids(scan: Scan) -> bool:

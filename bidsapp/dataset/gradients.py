@@ -1,6 +1,7 @@
 """Read bval and bvec files, as converters and spreadsheets write them."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,7 +32,7 @@ class GradientTable:
 
 
 def read_gradients(
-    scan: Scan, files: dict[str, Path], volumes: int, voxel_to_world: Array, b0_threshold: float
+    scan: Scan, files: Mapping[str, Path], volumes: int, voxel_to_world: Array, b0_threshold: float
 ) -> GradientTable:
     """`files` holds the paths that were found, under ``bval`` and ``bvec``."""
     for kind in ("bval", "bvec"):

@@ -22,7 +22,9 @@ _WM_BYTE = 110
 
 def subject_folder(scan: Scan) -> PurePosixPath:
     """Named for the session's first T1w by the session alone, and for others in full."""
-    first = min(magnitude_images(scan, scan.path.parent, ["T1w"]), key=lambda one: one.relative)
+    first = min(
+        magnitude_images(scan, scan.path.parent, ["T1w", "UNIT1"]), key=lambda one: one.relative
+    )
     name = scan.visit if scan.stem == first.stem else scan.stem
     return PurePosixPath("sourcedata", "freesurfer", name)
 

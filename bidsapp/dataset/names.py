@@ -15,7 +15,7 @@ class Modality(NamedTuple):
 NIFTI = (".nii.gz", ".nii")
 _MICROSCOPY = "2PE BF CARS CONF DF DIC FLUO MPE NLO OCT PC PLI SEM SPIM SR TEM uCT XPCT"
 MODALITIES = {
-    "T1w": Modality("anat", frozenset({"T1w"}), NIFTI),
+    "T1w": Modality("anat", frozenset({"T1w", "UNIT1"}), NIFTI),
     "dwi": Modality("dwi", frozenset({"dwi"}), NIFTI),
     "micr": Modality(
         "micr",

@@ -1,15 +1,17 @@
-"""The one NIfTI reader, which checks and repairs, and the one writer."""
+"""The one NIfTI reader, which checks and repairs."""
 
-import zlib
-from collections.abc import Iterable, Iterator
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
-from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
+from nibabel.wrapstruct import WrapStructError
 
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
@@ -17,9 +19,23 @@ from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
-MNI_CODE = 4
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and micrometres
-_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError)
+_READ_ERRORS: tuple[Any, ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    OverflowError,
+    isal_zlib.error,
+    HeaderDataError,
+    WrapStructError,
+)
+_HEADER_BYTES = {nib.Nifti1Header: 348, nib.Nifti2Header: 540}
+_PIECE_BYTES = 2**26
+# A head at 0.3 mm has 400 million voxels, and 288 volumes at 1.25 mm a billion values.
+_MOST_VOXELS, _MOST_VOLUMES, _MOST_VALUES = 600_000_000, 2000, 4_000_000_000
+# nibabel mends small faults of a header, and would print each.
+_QUIET = logging.Logger("nifti", logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,25 +67,67 @@ def read_series(scan: Scan) -> LoadedImage:
     return _read(scan, is_series=True, brightest_echo=False)
 
 
-def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
+def read_header(scan: Scan, *, is_series: bool = False) -> tuple[tuple[int, ...], Frame]:
+    """The shape and place of an image that passes every check for which no voxel is needed."""
+    with _opened(scan) as (_, header):
+        _require_scalars(scan, header, 4 if is_series else 3)
+        return header.get_data_shape(), _choose_frame(scan, header)[0]
+
+
+@contextmanager
+def _opened(scan: Scan) -> Iterator[tuple[Any, nib.Nifti1Header]]:
     try:
-        image = nib.load(scan.path, mmap=False)
-        if not isinstance(image, nib.Nifti1Image):
-            raise ImageFileError("it holds another format")
-        if brightest_echo and image.shape[3:] == (2,):
-            image = image.slicer[..., int(np.nansum(image.get_fdata(), axis=(0, 1, 2)).argmax())]
-        _require_scalars(scan, image, 4 if is_series else 3)
-        frame, findings = _choose_frame(scan, image.header)
-        data = image.get_fdata(dtype=np.float32)
-        data = data.reshape((*image.shape[:3], -1) if is_series else image.shape[:3])
+        with scan.path.open("rb") as raw:
+            is_packed = raw.peek(2)[:2] == b"\x1f\x8b"
+            file: Any = igzip.IGzipFile(fileobj=raw) if is_packed else raw
+            start = file.read(_HEADER_BYTES[nib.Nifti1Header])
+            kind: Any = nib.Nifti2Header if start[4:7] == b"n+2" else nib.Nifti1Header
+            if kind is nib.Nifti1Header and start[344:347] != b"n+1":
+                raise ValueError("it does not begin as one" if start else "the file is empty")
+            start += file.read(_HEADER_BYTES[kind] - len(start))
+            header = kind(start, check=False)
+            header.check_fix(logger=_QUIET)
+            yield file, header
     except _READ_ERRORS as error:
         cause = " ".join(str(error).replace(str(scan.path), "it").split())
-        cause = "the file is empty" if scan.path.stat().st_size == 0 else cause
         raise UserError(
             f"{scan.relative} is not a readable NIfTI image ({cause}). "
             "It may be damaged or incomplete; copy or convert it again.",
             ExitCode.UNREADABLE_INPUT,
         ) from error
+
+
+def _voxels(file: Any, header: nib.Nifti1Header) -> Array:
+    """Memory grows only with what the file really holds, whatever its header claims."""
+    shape, dtype = header.get_data_shape(), header.get_data_dtype()
+    skipped = max(int(header["vox_offset"]) - len(header.binaryblock), 4)
+    if skipped > _PIECE_BYTES:
+        raise ValueError(f"its header claims {skipped:,} bytes of extensions")
+    file.read(skipped)
+    content, size = bytearray(), math.prod(shape) * dtype.itemsize
+    while len(content) < size:
+        if not (piece := file.read(min(size - len(content), _PIECE_BYTES))):
+            raise EOFError(f"it ends after {len(content):,} of {size:,} bytes")
+        content += piece
+    file.read(1)  # A compressed file's checksum is tested at its end.
+    stored, (slope, offset) = np.frombuffer(content, dtype), header.get_slope_inter()
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = stored.astype(np.float32, copy=False)
+        if slope is not None and (slope, offset) != (1, 0):
+            data *= np.float32(slope)
+            data += np.float32(offset or 0)
+    return data.reshape(shape, order="F")
+
+
+def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
+    with _opened(scan) as (file, header):
+        has_echoes = brightest_echo and header.get_data_shape()[3:] == (2,)
+        _require_scalars(scan, header, 4 if is_series or has_echoes else 3)
+        frame, findings = _choose_frame(scan, header)
+        data = _voxels(file, header)
+    if has_echoes:
+        data = data[..., np.nansum(data, axis=(0, 1, 2)).argmax()]
+    data = data.reshape((*data.shape[:3], -1) if is_series else data.shape[:3], order="F")
     missing = ~np.isfinite(data)
     if count := int(missing.sum()):
         data[missing] = np.nan
@@ -80,53 +138,20 @@ def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
     )
 
 
-def nifti_bytes(data: Array, frame: Frame) -> bytes:
-    """A gzipped NIfTI-1 file. Masks and labels stay unscaled integers; the rest is float32."""
-    dtype = np.uint8 if data.dtype == bool else np.float32 if data.dtype.kind == "f" else data.dtype
-    voxels = np.array(data, dtype, order="F")
-    if dtype == np.float32:
-        # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
-        bits = voxels.view(np.uint32)
-        bits += 0x80
-        bits &= 0xFFFFFF00
-    content = b"".join([_header(data.shape, dtype, frame), voxels.T.data])
-    return igzip.compress(content, compresslevel=2, mtime=0)
-
-
-def streamed_nifti(
-    slices: Iterable[Array], shape: tuple[int, ...], frame: Frame, is_rgb: bool
-) -> Iterator[bytes]:
-    """A gzipped file, piece by piece, from slices of bytes (X, Y) or (X, Y, 3)."""
-    packer = isal_zlib.compressobj(2, wbits=31)
-    yield packer.compress(_header(shape, "RGB" if is_rgb else np.uint8, frame))
-    for one in slices:
-        yield packer.compress(one.swapaxes(0, 1).tobytes())
-    yield packer.flush()
-
-
-def _header(shape: tuple[int, ...], dtype: Any, frame: Frame) -> bytes:
-    header = nib.Nifti1Header()
-    header.set_data_shape(shape)
-    header.set_data_dtype(dtype)
-    header.set_xyzt_units("mm")
-    header.set_slope_inter(1, 0)
-    header.set_sform(frame.voxel_to_world, frame.code)
-    header.set_qform(frame.voxel_to_world, frame.code)
-    if not np.allclose(header.get_qform(), frame.voxel_to_world, atol=1e-3):
-        header["qform_code"] = 0  # A qform cannot hold shear.
-    header.set_zooms((*frame.voxel_size_mm, 1.0)[: len(shape)])
-    header.set_data_offset(352)
-    return bytes(header.binaryblock) + bytes(4)
-
-
-def _require_scalars(scan: Scan, image: nib.Nifti1Image, axes: int) -> None:
-    shape = " x ".join(map(str, image.shape))
-    if any(size != 1 for size in image.shape[axes:]):
-        problem = f"is a {len(image.shape)}-D series ({shape}), not one {axes}-D image. Split it"
-    elif len(image.shape) < 3 or min(image.shape[:3]) < 2:
+def _require_scalars(scan: Scan, header: nib.Nifti1Header, axes: int) -> None:
+    sizes = header.get_data_shape()
+    shape, voxels, volumes = " x ".join(map(str, sizes)), math.prod(sizes[:3]), math.prod(sizes[3:])
+    if any(size != 1 for size in sizes[axes:]) or volumes < 1:
+        problem = f"is a {len(sizes)}-D series ({shape}), not one {axes}-D image. Split it"
+    elif len(sizes) < 3 or min(sizes[:3]) < 2:
         problem = f"is a single slice ({shape}), not a 3-D image. Convert the whole series"
-    elif image.get_data_dtype().kind not in "uif":
+    elif header.get_data_dtype().kind not in "uif":
         problem = "holds colour or complex values. Store the magnitude image"
+    elif voxels > _MOST_VOXELS or volumes > _MOST_VOLUMES or voxels * volumes > _MOST_VALUES:
+        problem = (
+            f"claims {shape} voxels. The limits are {_MOST_VOXELS:,} voxels, {_MOST_VOLUMES:,} "
+            f"volumes and {_MOST_VALUES:,} values in all. Crop it if the header is right"
+        )
     else:
         return
     raise UserError(f"{scan.relative} {problem}, or leave it out.", ExitCode.BAD_DATA)

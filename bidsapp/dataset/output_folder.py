@@ -35,9 +35,8 @@ _IGNORED = (
 )
 
 
-def prepare_output(output_dir: Path, bids_dir: Path) -> None:
-    """Check the folder and describe it. Parallel jobs write the same content, so they may race."""
-    _refuse_foreign(output_dir, bids_dir)
+def describe_output(output_dir: Path, bids_dir: Path) -> None:
+    """Parallel jobs write the same content, so they may race."""
     description = {
         "Name": f"{NAME} derivatives",
         "BIDSVersion": "1.11.1",
@@ -60,7 +59,8 @@ def _extend_bidsignore(path: Path) -> None:
     write_atomically(path, "\n".join(dict.fromkeys([*lines, *_IGNORED])) + "\n")
 
 
-def _refuse_foreign(output_dir: Path, bids_dir: Path) -> None:
+def check_output(output_dir: Path, bids_dir: Path) -> None:
+    """Refuse a folder that holds someone else's files."""
     output, source = output_dir.resolve(), bids_dir.resolve()
     if output == source or (
         output.is_relative_to(source) and output.relative_to(source).parts[0].startswith("sub-")

@@ -40,6 +40,13 @@ def find_t1w(dwi: Scan) -> Scan | None:
     return None
 
 
+def find_second_inversion(t1w: Scan) -> Scan | None:
+    """Of an MP2RAGE acquisition, in the same folder."""
+    candidates = magnitude_images(t1w, t1w.path.parent, ["MP2RAGE"])
+    seconds = [one for one in candidates if one.name.entities.get("inv", "").lstrip("0") == "2"]
+    return min(seconds, key=lambda scan: _difference(t1w, scan), default=None)
+
+
 def magnitude_images(scan: Scan, folder: Path, suffixes: Sequence[str]) -> list[Scan]:
     """Those in one folder of the scan's dataset."""
     found = [

@@ -1,5 +1,6 @@
 """What each stage did with each scan. Resuming, reports and the group level read these records."""
 
+import glob
 import logging
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
@@ -64,6 +65,18 @@ def remove_outputs(output_dir: Path, source: str, names: Iterable[str]) -> None:
     for path in map(PurePosixPath, names):
         if path.parent in folders and path.name.startswith(f"{scan.stem}_"):
             (output_dir / path).unlink(missing_ok=True)
+
+
+def remove_partial_files(output_dir: Path, scan: Scan) -> None:
+    """What a killed run left of this scan's files."""
+    participant = output_dir / scan.relative.parts[0]
+    for folder in (
+        output_dir / scan.relative.parent,
+        participant / "figures",
+        participant / "logs",
+    ):
+        for path in folder.glob(f".{glob.escape(scan.stem)}_*.partial"):
+            path.unlink(missing_ok=True)
 
 
 def read_figures(output_dir: Path, record: Record) -> dict[str, bytes]:

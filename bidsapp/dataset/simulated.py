@@ -9,7 +9,8 @@ import numpy as np
 import tifffile
 
 from bidsapp.dataset.atomic import write_atomically
-from bidsapp.dataset.nifti import Frame, nifti_bytes
+from bidsapp.dataset.nifti import Frame
+from bidsapp.dataset.nifti_writer import nifti_bytes
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.fibres import world_directions

@@ -12,6 +12,7 @@ from typing import Any
 
 from bidsapp.errors import ExitCode, UserError
 
+_MOST_BYTES = 2**25
 _NUMBER = re.compile(r"[-+][\d.,]+([eE][-+]?\d+)?")
 
 
@@ -25,9 +26,14 @@ def read_toml(path: Path, exit_code: ExitCode) -> dict[str, Any]:
 
 def read_text(path: Path, exit_code: ExitCode) -> str:
     try:
-        return _decode(path.read_bytes())
+        with path.open("rb") as file:
+            if len(raw := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
+                message = f"{path} is larger than {_MOST_BYTES >> 20} MB, which no such file needs."
+                raise UserError(message, exit_code)
+        return _decode(raw)
     except OSError as error:
-        raise UserError(f"{path} cannot be read ({error.strerror}).", exit_code) from error
+        advice = f" Fetch it: datalad get {path}" if path.is_symlink() and not path.exists() else ""
+        raise UserError(f"{path} cannot be read ({error.strerror}).{advice}", exit_code) from error
     except ValueError as error:
         raise UserError(f"{path} is not a text file ({error}).", exit_code) from error
 
@@ -46,7 +52,7 @@ def _parse(
 ) -> dict[str, Any]:
     try:
         content = parse(read_text(path, exit_code))
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise UserError(f"{path} is not valid {kind}: {error}.", exit_code) from error
     if not isinstance(content, dict):
         raise UserError(f"{path} must hold an object in braces, not {content!r:.40}.", exit_code)

@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -19,17 +19,25 @@ _PLAIN = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d 
 _terminal = Console(stderr=True)
 
 
+class _LogFile(logging.FileHandler):
+    def __init__(self, output_dir: Path) -> None:
+        path = output_dir / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{os.urandom(3).hex()}.log"
+        try:
+            path.parent.mkdir(exist_ok=True)
+            super().__init__(path, encoding="utf-8", errors="replace")
+        except OSError as error:
+            message = f"The log {path} cannot be created ({error.strerror})."
+            raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT) from error
+        self.setFormatter(_PLAIN)
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported by the output that it stops, not by a traceback for each line."""
+
+
 @contextmanager
-def logging_to(output_dir: Path, verbosity: int) -> Iterator[None]:
+def logging_to(output_dir: Path | None, verbosity: int) -> Iterator[None]:
     """Log to standard error, and in full to a file that no other job shares."""
-    path = output_dir / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{os.urandom(3).hex()}.log"
-    try:
-        path.parent.mkdir(exist_ok=True)
-        file = logging.FileHandler(path, encoding="utf-8", errors="replace")
-    except OSError as error:
-        message = f"The log {path} cannot be created ({error.strerror})."
-        raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT) from error
-    file.setFormatter(_PLAIN)
+    file = _LogFile(output_dir) if output_dir else logging.NullHandler()
     screen: logging.Handler
     if sys.stderr.isatty():
         screen = RichHandler(console=_terminal, show_path=False, log_time_format="%H:%M:%S")
@@ -45,7 +53,8 @@ def logging_to(output_dir: Path, verbosity: int) -> Iterator[None]:
     finally:
         for handler in (file, screen):
             _log.removeHandler(handler)
-            handler.close()
+            with suppress(OSError):
+                handler.close()
 
 
 @contextmanager

@@ -13,7 +13,14 @@ from typing import Any, NamedTuple
 from bidsapp import __version__
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.earlier import DerivativeReader
-from bidsapp.dataset.records import Record, is_complete, read_record, remove_outputs, write_record
+from bidsapp.dataset.records import (
+    Record,
+    is_complete,
+    read_record,
+    remove_outputs,
+    remove_partial_files,
+    write_record,
+)
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
@@ -25,7 +32,7 @@ from bidsapp.workflow.plan import STAGES, Stage
 _log = logging.getLogger(__name__)
 
 
-class _Inputs(NamedTuple):
+class Inputs(NamedTuple):
     """All that a stage's results depend on."""
 
     scan: Scan
@@ -49,8 +56,8 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
     )
     fingerprint = ""
     try:
-        inputs = _gather(stage, scan, settings, options)
-        fingerprint = _fingerprint(inputs)
+        inputs = gather_inputs(stage, scan, settings, options)
+        fingerprint = fingerprint_of(inputs)
         unchanged = earlier is not None and earlier.fingerprint == fingerprint
         if earlier and unchanged and is_complete(output_dir, earlier):
             _log.info("%s: already finished", title)
@@ -58,6 +65,8 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
         else:
             if not unchanged:
                 _outdate_dependants(stage, source, output_dir)
+            look_at(stage, inputs)
+            remove_partial_files(output_dir, scan)
             write_record(output_dir, record)
             record = _compute(stage, inputs, options, replace(record, fingerprint=fingerprint))
             # What this run did not replace would pass for one of its results.
@@ -93,7 +102,7 @@ def _outdate_dependants(stage: Stage, source: str, output_dir: Path) -> None:
             write_record(output_dir, replace(record, status="outdated", error=message, findings=[]))
 
 
-def _compute(stage: Stage, inputs: _Inputs, options: Options, record: Record) -> Record:
+def _compute(stage: Stage, inputs: Inputs, options: Options, record: Record) -> Record:
     started, scan = time.monotonic(), inputs.scan
     writer = DerivativeWriter(options.output_dir, scan, asdict(inputs.settings))
     writer.sources += [scan.uri_of(path) for path in inputs.companions.values()]
@@ -113,16 +122,22 @@ def _compute(stage: Stage, inputs: _Inputs, options: Options, record: Record) ->
     )
 
 
-def _gather(stage: Stage, scan: Scan, settings: Any, options: Options) -> _Inputs:
+def gather_inputs(stage: Stage, scan: Scan, settings: Any, options: Options) -> Inputs:
     records = {
         name: read_record(options.output_dir, str(scan.relative), name) for name in stage.needs
     }
     find: Any = getattr(stage.load(), "companions", lambda scan, options: {})
     prerequisites = {name: one for name, one in records.items() if one}
-    return _Inputs(scan, settings or stage.load().Settings(), prerequisites, find(scan, options))
+    return Inputs(scan, settings or stage.load().Settings(), prerequisites, find(scan, options))
 
 
-def _fingerprint(inputs: _Inputs) -> str:
+def look_at(stage: Stage, inputs: Inputs) -> None:
+    """Raise what the stage can tell about its input at a glance."""
+    if check := getattr(stage.load(), "check", None):
+        check(inputs.scan, inputs.companions, inputs.settings)
+
+
+def fingerprint_of(inputs: Inputs) -> str:
     files = [*(file.path for file in inputs.scan.files), *inputs.companions.values()]
     causes = [
         asdict(inputs.settings),
@@ -140,6 +155,9 @@ def _explain(error: Exception, scan: Scan) -> UserError:
         return UserError(f"{scan.relative}: {error}", ExitCode.BAD_DATA)
     if isinstance(error, MemoryError):
         return UserError(f"{scan.relative}: memory ran out. Give the job more.", ExitCode.FAILURE)
+    if isinstance(error, OSError) and error.filename:
+        message = f"{scan.relative}: {error.filename} cannot be used ({error.strerror})."
+        return UserError(message, ExitCode.UNREADABLE_INPUT)
     return UserError(
         f"{scan.relative}: unexpected {type(error).__name__} ({error}). This is a fault in "
         "Kopfwerk; please report it with the log from the output's logs folder.",

@@ -15,7 +15,7 @@ def launch(options: Options) -> ExitCode:
     threads = _prepare_process(options)
     from bidsapp.dataset.discovery import check_dataset
     from bidsapp.dataset.filters import read_filter
-    from bidsapp.dataset.output_folder import prepare_output
+    from bidsapp.dataset.output_folder import check_output, describe_output
     from bidsapp.workflow.config import load_settings
     from bidsapp.workflow.console import logging_to
     from bidsapp.workflow.participant import run_participants
@@ -29,8 +29,10 @@ def launch(options: Options) -> ExitCode:
             raise UserError(message, ExitCode.UNREADABLE_INPUT)
     settings = load_settings(options.config_file)
     wanted = read_filter(options.filter_file, options.sessions)
-    prepare_output(options.output_dir, options.bids_dir)
-    with logging_to(options.output_dir, options.verbosity):
+    check_output(options.output_dir, options.bids_dir)
+    if not options.dry_run:
+        describe_output(options.output_dir, options.bids_dir)
+    with logging_to(None if options.dry_run else options.output_dir, options.verbosity):
         _log.info("Kopfwerk %s, %s level, threads: %d", __version__, options.level, threads)
         try:
             if is_group:
@@ -41,6 +43,11 @@ def launch(options: Options) -> ExitCode:
         except UserError as error:
             _log.error("%s", error)
             return error.exit_code
+        except Exception as error:
+            message = "Unexpected %s (%s). Please report it with the log from the logs folder."
+            _log.error(message, type(error).__name__, error)
+            _log.debug("Where it failed:", exc_info=True)
+            return ExitCode.FAILURE
 
 
 def launch_demo(options: Options) -> ExitCode:

@@ -29,4 +29,5 @@ class Options:
     work_dir: Path | None = None
     skip_validation: bool = False
     reports_only: bool = False
+    dry_run: bool = False
     verbosity: int = 0

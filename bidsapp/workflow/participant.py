@@ -15,6 +15,7 @@ from bidsapp.report.pages import participant_page
 from bidsapp.workflow.execution import run_stage
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES, Stage, plan_stages
+from bidsapp.workflow.preview import preview_scan
 
 _log = logging.getLogger(__name__)
 
@@ -31,17 +32,19 @@ def run_participants(
             _log.error("%s has no participant sub-%s.", options.bids_dir, participant)
             codes.append(ExitCode.NOTHING_SELECTED)
             continue
-        if not options.reports_only:
-            scans = _find_scans(options, participant, modalities, wanted)
-            if not scans:
-                _log.warning(
-                    "sub-%s has no %s image to process.", participant, " or ".join(modalities)
-                )
-                continue
-            for scan in scans:
-                codes += _run_scan(scan, stages, settings, options)
         try:
-            handled += _write_report(options, participant)
+            if not options.reports_only:
+                if not (scans := _find_scans(options, participant, modalities, wanted)):
+                    kinds = " or ".join(modalities)
+                    _log.warning("sub-%s has no %s image to process.", participant, kinds)
+                    continue
+                for scan in scans:
+                    own = [stage for stage in stages if stage.modality == scan.name.modality]
+                    if options.dry_run:
+                        print(*preview_scan(scan, own, settings, options), sep="\n")
+                    else:
+                        codes += _run_scan(scan, own, settings, options)
+            handled += options.dry_run or _write_report(options, participant)
         except UserError as error:
             _log.error("%s", error)
             codes.append(error.exit_code)
@@ -74,8 +77,6 @@ def _run_scan(
 ) -> list[ExitCode]:
     codes: dict[str, ExitCode] = {}
     for stage in stages:
-        if stage.modality != scan.name.modality:
-            continue
         if unmet := [name for name in stage.needs if codes.get(name) != ExitCode.SUCCESS]:
             _log.info("%s %s: skipped, because it needs %s", scan.stem, stage.name, unmet[0])
         else:

@@ -12,6 +12,7 @@ class Stage:
 
     Its module in `stages` has a dataclass ``Settings`` and a function ``run(job) -> Outcome``.
     If it reads further input files, ``companions(scan, options)`` returns their paths by name.
+    ``check(scan, companions, settings)`` may refuse a scan from its headers, also in a dry run.
     ``summarise(records, options)`` may add pictures of all a participant's scans to the report.
     Its part of the report is the template of the same name.
     """

@@ -5,7 +5,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from bidsapp.dataset.nifti import nifti_bytes, read_volume
+from bidsapp.dataset.nifti import read_volume
+from bidsapp.dataset.nifti_writer import nifti_bytes
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from bidsapp.dataset.atomic import write_atomically
-from bidsapp.dataset.output_folder import prepare_output
+from bidsapp.dataset.output_folder import check_output, describe_output
 from bidsapp.dataset.simulated import write_simulated_dataset
 from bidsapp.dataset.text import json_text, tsv_text
 from bidsapp.errors import UserError
@@ -31,19 +31,19 @@ def test_missing_values_are_null_and_na():
 def test_output_never_mixes_with_raw_data(make_dataset, inside):
     raw = make_dataset({})
     with pytest.raises(UserError, match="would mix results"):
-        prepare_output(raw / inside, raw)
+        check_output(raw / inside, raw)
 
 
 def test_another_dataset_is_not_overwritten(make_dataset, tmp_path):
     with pytest.raises(UserError, match="did not write"):
-        prepare_output(make_dataset({}), tmp_path / "elsewhere")
+        check_output(make_dataset({}), tmp_path / "elsewhere")
     with pytest.raises(UserError, match="already holds other files"):
         write_simulated_dataset(make_dataset({}), {})
 
 
 def test_own_lines_in_bidsignore_stay(make_dataset):
     raw = make_dataset({"derivatives/kopfwerk/.bidsignore": b"notes.txt\n"})
-    prepare_output(raw / "derivatives/kopfwerk", raw)
+    describe_output(raw / "derivatives/kopfwerk", raw)
     assert {"notes.txt", "*.html"} <= set(
         (raw / "derivatives/kopfwerk/.bidsignore").read_text().split()
     )

@@ -78,7 +78,7 @@ def model_fibres(
             f"dwi, bvals and directions must have the shapes (X, Y, Z, N), (N,) and (N, 3), got "
             f"{dwi.shape}, {np.shape(bvals)} and {np.shape(directions)}."
         )
-    gradients, usable, findings = _usable_gradients(bvals, directions, settings)
+    gradients, usable, findings = usable_gradients(bvals, directions, settings)
     deconvolution = choose_deconvolution(gradients, settings.model)
 
     progress("masking", 0.0)
@@ -173,7 +173,7 @@ def model_fibres(
     )
 
 
-def _usable_gradients(
+def usable_gradients(
     bvals: Array, directions: Array, settings: FibreSettings
 ) -> tuple[Gradients, Array, list[Finding]]:
     """The table without weighted volumes that lack a direction, and the volumes that are left."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods.tissue._uniform import has_noisy_background
 from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
@@ -46,6 +47,12 @@ def prepare(image: Array, voxel_to_world: Array) -> Head:
         raise UnusableImageError(
             "The image is empty: nearly all its voxels have the same value. "
             "Convert it again from the scanner's files."
+        )
+    if has_noisy_background(volume.data):
+        raise UnusableImageError(
+            "The background is bright noise, as in an MP2RAGE uniform image, and no brain can be "
+            "found in that. Put the second inversion (inv-2_MP2RAGE) beside it, or use the "
+            "scanner's denoised image."
         )
     # Where the background is missing, the darkest voxels are tissue and no offset is known.
     offset = float(low if finite.mean() > 0.9 else min(low, 0))

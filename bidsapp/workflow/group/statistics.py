@@ -11,7 +11,8 @@ from bidsapp.atlas.fsaverage import SIDES, load_average
 from bidsapp.atlas.template import SPACE, load_template
 from bidsapp.dataset import gifti
 from bidsapp.dataset.atomic import write_atomically
-from bidsapp.dataset.nifti import MNI_CODE, Frame, nifti_bytes
+from bidsapp.dataset.nifti import Frame
+from bidsapp.dataset.nifti_writer import MNI_CODE, nifti_bytes
 from bidsapp.errors import UserError
 from bidsapp.methods.cohort.design import ModelError, build_design, contrast_column, parse_formula
 from bidsapp.methods.cohort.linear import Test, fit_contrast, one_row_each

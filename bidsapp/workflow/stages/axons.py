@@ -1,6 +1,6 @@
 """The axons stage: traces, length and PinWheel of one section, and the stack of an animal's."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -63,14 +63,19 @@ def companions(scan: Scan, options: Options) -> dict[str, Path]:
     return {scan.shown(path): path for path in paths}
 
 
-def run(job: Job) -> Outcome:
-    scan, settings = job.scan, job.settings
+def check(scan: Scan, companions: Mapping[str, Path], settings: AxonSettings) -> None:
     if scan.suffix in _NOT_LIGHT:
         raise NotApplicableError(f"{scan.relative}: electron and X-ray microscopy are not handled.")
     if any(file.name.extension == ".ome.zarr" for file in scan.files):
         raise NotApplicableError(
             f"{scan.relative}: OME-Zarr is not handled. Export it as OME-TIFF."
         )
+    for file in scan.files:
+        Sidecar(file).pixel_um({})
+
+
+def run(job: Job) -> Outcome:
+    scan, settings = job.scan, job.settings
     job.progress("reading", 0.0)
     job.warn_about_memory(_NEEDED_MB)
     mosaic = Mosaic(scan, settings.channel, scan.suffix in _DARK_AXONS)

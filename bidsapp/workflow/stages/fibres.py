@@ -1,15 +1,16 @@
 """The fibres stage: tensor maps, peaks and A-Glyph LIC pictures of one diffusion series."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 
 from bidsapp.dataset.derivatives import DerivativeWriter
-from bidsapp.dataset.gradients import GradientError, read_gradients
+from bidsapp.dataset.gradients import GradientError, GradientTable, read_gradients
 from bidsapp.dataset.inheritance import applicable_files
-from bidsapp.dataset.nifti import Frame, read_series, read_volume, streamed_nifti
+from bidsapp.dataset.nifti import Frame, read_header, read_series, read_volume
+from bidsapp.dataset.nifti_writer import streamed_nifti
 from bidsapp.dataset.pairing import find_t1w
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
@@ -23,6 +24,7 @@ from bidsapp.methods.fibres import (
     model_fibres,
     register_anatomy,
 )
+from bidsapp.methods.fibres._pipeline import usable_gradients
 from bidsapp.report.fibre_figures import colour_fa, draw_checks, labelled, on_slab
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
@@ -45,6 +47,28 @@ def companions(scan: Scan, options: Options) -> dict[str, Path]:
     return {kind: paths[-1] for kind, paths in tables.items() if paths} | (
         {"T1w": t1w.path} if t1w else {}
     )
+
+
+def check(scan: Scan, companions: Mapping[str, Path], settings: FibreSettings) -> None:
+    table = _gradients(scan, companions, settings)
+    try:
+        usable_gradients(table.bvals, table.directions, settings)
+    except NoTensorError as error:
+        raise NotApplicableError(f"{scan.relative}: {error}") from error
+
+
+def _gradients(
+    scan: Scan, companions: Mapping[str, Path], settings: FibreSettings
+) -> GradientTable:
+    shape, frame = read_header(scan, is_series=True)
+    if shape[3:4] in ((), (1,)):
+        raise NotApplicableError(f"{scan.relative} is one volume, such as a b=0 or a trace.")
+    try:
+        return read_gradients(
+            scan, companions, shape[3], frame.voxel_to_world, settings.b0_threshold
+        )
+    except GradientError as error:
+        raise NotApplicableError(str(error)) from error
 
 
 def run(job: Job) -> Outcome:
@@ -97,24 +121,15 @@ def _model(job: Job, is_preprocessed: bool) -> tuple[FibreResult, Frame, list[Fi
     loaded, settings = read_series(job.scan), job.settings
     series, affine = loaded.volume.data, loaded.frame.voxel_to_world
     job.warn_about_memory(_BASE_MB + _MB_PER_VALUE * series.size)
-    if series.shape[3] == 1:
-        raise NotApplicableError(f"{job.scan.relative} is one volume, such as a b=0 or a trace.")
-    try:
-        table = read_gradients(
-            job.scan, dict(job.companions), series.shape[3], affine, settings.b0_threshold
-        )
-        fibres = model_fibres(
-            series,
-            affine,
-            table.bvals,
-            table.directions,
-            settings=replace(settings, motion_correction=False) if is_preprocessed else settings,
-            progress=lambda step, share: job.progress(step, 0.02 + 0.5 * share),
-        )
-    except GradientError as error:
-        raise NotApplicableError(str(error)) from error
-    except NoTensorError as error:
-        raise NotApplicableError(f"{job.scan.relative}: {error}") from error
+    table = _gradients(job.scan, job.companions, settings)
+    fibres = model_fibres(
+        series,
+        affine,
+        table.bvals,
+        table.directions,
+        settings=replace(settings, motion_correction=False) if is_preprocessed else settings,
+        progress=lambda step, share: job.progress(step, 0.02 + 0.5 * share),
+    )
     message = (
         "Susceptibility distortion and eddy currents are not corrected, so tracts can lie several "
         "millimetres from their place, most of all near the sinuses and ear canals."

@@ -1,6 +1,8 @@
 """The tissue stage: maps, volumes, regions, template space and the quality rating of one T1w."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 
@@ -8,7 +10,11 @@ from bidsapp.atlas import aseg
 from bidsapp.atlas.template import SPACE
 from bidsapp.dataset import itk
 from bidsapp.dataset.derivatives import DerivativeWriter
-from bidsapp.dataset.nifti import MNI_CODE, Frame, read_volume
+from bidsapp.dataset.nifti import Frame, read_header, read_volume
+from bidsapp.dataset.nifti_writer import MNI_CODE
+from bidsapp.dataset.pairing import find_second_inversion
+from bidsapp.dataset.scan import Scan
+from bidsapp.methods import Finding
 from bidsapp.methods.quality import rate_quality
 from bidsapp.methods.tissue import (
     TemplateMaps,
@@ -18,10 +24,14 @@ from bidsapp.methods.tissue import (
     segment_tissue,
     warp_to_template,
 )
+from bidsapp.methods.tissue._uniform import darken_background, has_noisy_background
 from bidsapp.report.tissue_figures import draw_tissue_figures
+from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen
 from bidsapp.workflow.job import Job, Outcome
+from bidsapp.workflow.options import Options
 
 Settings = TissueSettings
 
@@ -55,10 +65,19 @@ _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 _BASE_MB, _MB_PER_VOXEL = 900, 4.6e-5
 
 
+def companions(scan: Scan, options: Options) -> dict[str, Path]:
+    inversion = find_second_inversion(scan)
+    return {"inv-2": inversion.path} if inversion else {}
+
+
+def check(scan: Scan, companions: Mapping[str, Path], settings: TissueSettings) -> None:
+    read_header(scan)
+
+
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     scan = read_volume(job.scan)
-    image, grid = scan.volume.data, scan.volume.grid
+    (image, notes), grid = _without_noisy_background(job, scan.volume), scan.volume.grid
     job.warn_about_memory(_BASE_MB + _MB_PER_VOXEL * image.size)
 
     tissue = segment_tissue(
@@ -76,7 +95,7 @@ def run(job: Job) -> Outcome:
         csf=tissue.csf,
         spacing_mm=grid.spacing_mm,
     )
-    findings = (*scan.findings, *tissue.findings, *quality.findings)
+    findings = (*scan.findings, *notes, *tissue.findings, *quality.findings)
     volumes = {key: round(getattr(tissue, key), 3) for key in _VOLUMES}
     ratings = {key: getattr(quality, key) for key in _RATINGS}
     ratings = {key: value if key == "grade" else round(value, 4) for key, value in ratings.items()}
@@ -105,6 +124,18 @@ def run(job: Job) -> Outcome:
     return Outcome(
         findings=findings, metrics={**volumes, **ratings}, figures=figures, details=details
     )
+
+
+def _without_noisy_background(job: Job, volume: Volume) -> tuple[Array, list[Finding]]:
+    if "inv-2" not in job.companions or not has_noisy_background(volume.data):
+        return volume.data, []
+    scan = job.scan.sibling(job.companions["inv-2"])
+    inversion = Sampler(volume.grid).linear(read_volume(scan).volume)
+    message = (
+        f"This MP2RAGE image's background was darkened with {scan.relative.name}. Its contrast "
+        "differs from that of other T1w scans; do not pool their volumes."
+    )
+    return darken_background(volume.data, inversion), [Finding("mp2rage", message)]
 
 
 def _write_native(writer: DerivativeWriter, tissue: TissueResult, frame: Frame) -> None:
