@@ -14,8 +14,8 @@ from bidsapp.methods.cohort.design import normal_name
 _MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", "missing", "-", "--", ".", "?"}
 _MISSING_NUMBER = {"none", "unknown", "nd"}
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-# A comma before exactly three digits may also group thousands.
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# A comma before exactly three digits may also group thousands, and so may a point before zeros.
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3}|\.\d00)")
 
 
 @dataclass(frozen=True)
@@ -64,11 +64,11 @@ class Participants:
                 "number, or n/a.",
                 ExitCode.BAD_DATA,
             )
-        commas = [cell for cell in cells if "," in cell.text]
-        if not texts and commas and all(_AMBIGUOUS.fullmatch(cell.text) for cell in commas):
+        marked = [cell for cell in cells if "," in cell.text or "." in cell.text]
+        if not texts and marked and all(_AMBIGUOUS.fullmatch(cell.text) for cell in marked):
             raise UserError(
-                f"{commas[0].place}: {name} is {commas[0].text!r}, whose comma may mark decimals "
-                "or thousands. Write a decimal point, and no separator for thousands.",
+                f"{marked[0].place}: {name} is {marked[0].text!r}, which may hold decimals "
+                "or thousands. Write it as 1200 or as 1.2.",
                 ExitCode.BAD_DATA,
             )
         return not texts
@@ -84,6 +84,8 @@ class Participants:
             return
         for place, row in _rows(path, "session_id" if owner else "participant_id"):
             given, session = row.pop("participant_id", ""), row.pop("session_id", "")
+            if not (owner or given):
+                raise UserError(f"{place} has no participant_id. Fill it in.", ExitCode.BAD_DATA)
             label = owner or self._match(given, place)
             key = label, None if session.casefold() in _MISSING else _key(session, "ses")
             for name, text in row.items():
@@ -117,7 +119,7 @@ def _key(label: str, prefix: str) -> str:
 
 
 def _rows(path: Path, id_column: str) -> Iterator[tuple[str, dict[str, str]]]:
-    text = read_text(path, ExitCode.UNREADABLE_INPUT).replace("\N{MINUS SIGN}", "-")
+    text = read_text(path, ExitCode.UNREADABLE_INPUT).translate({0: None, 0x2212: "-"})
     try:
         tables = [
             list(csv.reader(io.StringIO(text, newline=None), delimiter=one, skipinitialspace=True))

@@ -48,6 +48,8 @@ def test_spellings_give_one_table(tmp_path, content):
         (PLAIN.replace("30.5", "1,234"), "line 2: .* decimals or thousands"),
         (PLAIN.replace("\t", ",").replace(".", ","), "line 2 has 4 values for 3 columns"),
         (PLAIN + "01\t31\tKöln", "line 4: sub-01 has the age '31', but '30.5'"),
+        (PLAIN.replace("30.5", "1.200"), "line 2: .* decimals or thousands"),
+        (PLAIN.replace("sub-Ab", ""), "line 3 has no participant_id"),
         (PLAIN.replace("site", "Age"), "the column age twice"),
     ],
 )
