@@ -61,7 +61,9 @@ def test_the_demo_keeps_the_contract(demo):
             np.array(Image.open(dwi / f"sub-demo_desc-{plane}{kind}_lic.png"))
             for kind in ("", "fused")
         )
-        assert fused.mean() > plain.mean() > 3
+        assert fused.mean() > plain.mean()
+        # Saturated colour, which the grey labels do not have.
+        assert (np.ptp(plain, axis=2) > 100).sum() > 100
 
 
 def test_storage_changes_neither_directions_nor_picture(series, tmp_path):

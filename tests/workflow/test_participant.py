@@ -51,7 +51,7 @@ def test_a_change_computes_it_again(study, reruns, change):
         (study / T1W).write_bytes(b"another scan")
     if change == "lost output":
         (study / "derivatives/sub-demo/anat/sub-demo_dseg.nii.gz").unlink()
-    assert run(study, "--config", study / "config.toml") == ExitCode.FAILURE
+    assert run(study, "--config", study / "config.toml", "--stages", "tissue") == ExitCode.FAILURE
     assert reruns == ["sub-demo"]
     assert "unexpected ZeroDivisionError" in report(study)
     assert report(study).count("Passed") == (10 if change == "lost output" else 4)

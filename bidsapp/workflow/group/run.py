@@ -25,8 +25,8 @@ from bidsapp.workflow.stages.tissue import METRICS
 
 _log = logging.getLogger(__name__)
 
-# Only a run with a model makes these, so another run's would pass for this one's.
-_OF_A_MODEL = ("group_statistics.*", "group_sectors.*", "group_*_stat-*")
+# A model may not make all of these, and another model's would pass for its own.
+_OF_A_MODEL = ("group_statistics.*", "group_*_stat-*")
 
 
 def run_group(options: Options, wanted: EntityFilter, settings: Settings | None) -> ExitCode:
@@ -43,7 +43,7 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
         known = METRICS | describe(quality.COLUMNS, {}) if stage == "tissue" else {}
         write_scan_table(study, "T1w" if stage == "tissue" else stage, rows, known)
     parts = collect_parts(study)
-    for pattern in _OF_A_MODEL if tester else ():
+    for pattern in ("group_sectors.*", *(_OF_A_MODEL if tester else ())):
         for path in options.output_dir.glob(pattern):
             path.unlink()
     column = _group_column(study, tester, settings)
