@@ -48,7 +48,7 @@ def test_a_finished_scan_is_not_computed_again(study, reruns):
 def test_a_change_computes_it_again(study, reruns, change):
     (study / "config.toml").write_text("[tissue]\ncleanup = 0.7" if change == "parameter" else "")
     if change == "input":
-        (study / T1W).write_bytes(b"another scan")
+        nib.save(nib.Nifti1Image(np.ones((4, 4, 4)), np.eye(4)), study / T1W)
     if change == "lost output":
         (study / "derivatives/sub-demo/anat/sub-demo_dseg.nii.gz").unlink()
     assert run(study, "--config", study / "config.toml", "--stages", "tissue") == ExitCode.FAILURE
