@@ -11,7 +11,9 @@ from hypothesis import settings
 from playwright.sync_api import sync_playwright
 
 from benchmarks.running import DATA
+from bidsapp.dataset.simulated import section_files, write_simulated_dataset
 from bidsapp.phantoms.head import simulate_head
+from bidsapp.phantoms.mosaic import simulate_section
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.grid import Volume, upright_grid
@@ -52,6 +54,19 @@ def demo(kopfwerk, tmp_path_factory):
     finished = kopfwerk("--demo", folder)
     assert finished.returncode == 0, finished.stderr
     (folder / "stdout.txt").write_text(finished.stdout)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def sections(kopfwerk, tmp_path_factory):
+    """The quickest study: two small micrographs in `bids`, and their results in `whole`."""
+    folder, files = tmp_path_factory.mktemp("sections"), {}
+    for seed in (1, 2):
+        name = f"sub-{seed}/micr/sub-{seed}_sample-1_BF"
+        files |= section_files(name, simulate_section(400, seed=seed))
+    write_simulated_dataset(folder / "bids", files)
+    finished = kopfwerk(folder / "bids", folder / "whole", "participant", "--nprocs", 1)
+    assert finished.returncode == 0, finished.stderr
     return folder
 
 

@@ -1,5 +1,6 @@
 """The derivative dataset as a whole: where it may be, and the files that describe it."""
 
+import os
 from pathlib import Path
 
 from bidsapp import __version__
@@ -35,13 +36,23 @@ _IGNORED = (
 )
 
 
+def container_image() -> str | None:
+    """The name under which this image was built, if this runs in one."""
+    return os.environ.get("KOPFWERK_IMAGE")
+
+
 def describe_output(output_dir: Path, bids_dir: Path) -> None:
     """Parallel jobs write the same content, so they may race."""
+    generator: dict[str, object] = {"Name": NAME.lower(), "Version": __version__}
+    if file := os.environ.get("APPTAINER_NAME") or os.environ.get("SINGULARITY_NAME"):
+        generator["Container"] = {"Type": "singularity", "Tag": file}
+    elif image := container_image():
+        generator["Container"] = {"Type": "docker", "Tag": image}
     description = {
         "Name": f"{NAME} derivatives",
         "BIDSVersion": "1.11.1",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": NAME.lower(), "Version": __version__}],
+        "GeneratedBy": [generator],
         "SourceDatasets": [{"URL": bids_dir.resolve().as_uri()}],
         "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
         "KopfwerkFormatVersion": FORMAT_VERSION,

@@ -20,7 +20,7 @@ def load_settings(path: Path | None) -> dict[str, Any]:
             raise UserError(message, ExitCode.USAGE)
     settings = {}
     for name, table in tables.items():
-        kind = GroupSettings if name == "group" else STAGES[name].load().Settings
+        kind = GroupSettings if name == "group" else STAGES[name].load().settings
         keys = [field.name for field in fields(kind)]
         if unknown := [key for key in table if key not in keys]:
             message = f"{path}: [{name}] has no parameter {unknown[0]!r}. It has {', '.join(keys)}."

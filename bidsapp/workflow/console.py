@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -17,6 +17,15 @@ from bidsapp.errors import ExitCode, UserError
 _log = logging.getLogger("bidsapp")
 _PLAIN = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
 _terminal = Console(stderr=True)
+_bars = Progress(
+    TextColumn("{task.fields[title]}", markup=False),
+    BarColumn(20),
+    TimeElapsedColumn(),
+    "{task.description}",
+    console=_terminal,
+    transient=True,
+    redirect_stdout=False,
+)
 
 
 class _LogFile(logging.FileHandler):
@@ -49,7 +58,8 @@ def logging_to(output_dir: Path | None, verbosity: int) -> Iterator[None]:
     for handler in (file, screen):
         _log.addHandler(handler)
     try:
-        yield
+        with _bars if output_dir and sys.stderr.isatty() else nullcontext():
+            yield
     finally:
         for handler in (file, screen):
             _log.removeHandler(handler)
@@ -61,17 +71,13 @@ def logging_to(output_dir: Path | None, verbosity: int) -> Iterator[None]:
 def progress_of(title: str) -> Iterator[Callable[[str, float], None]]:
     """Yield a function that takes the next step's name and the share that is done."""
     on_terminal = sys.stderr.isatty()
-    columns = (
-        TextColumn(title, markup=False),
-        BarColumn(20),
-        TimeElapsedColumn(),
-        "{task.description}",
-    )
-    with Progress(*columns, console=_terminal, transient=True, disable=not on_terminal) as bars:
-        task = bars.add_task("", total=1)
+    task = _bars.add_task("", total=1, title=title, visible=False)
 
-        def advance(step: str, share: float) -> None:
-            bars.update(task, completed=share, description=step)
-            _log.log(logging.DEBUG if on_terminal else logging.INFO, "%s: %s", title, step)
+    def advance(step: str, share: float) -> None:
+        _bars.update(task, completed=share, description=step, visible=True)
+        _log.log(logging.DEBUG if on_terminal else logging.INFO, "%s: %s", title, step)
 
+    try:
         yield advance
+    finally:
+        _bars.remove_task(task)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -24,10 +24,10 @@ from bidsapp.dataset.records import (
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import UnusableImageError
-from bidsapp.workflow.console import progress_of
 from bidsapp.workflow.job import Job, NotApplicableError
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES, Stage
+from bidsapp.workflow.resources import use_threads
 
 _log = logging.getLogger(__name__)
 
@@ -41,8 +41,19 @@ class Inputs(NamedTuple):
     companions: Mapping[str, Path]
 
 
-def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> ExitCode:
-    """The stages that it needs must have succeeded on this scan. No `settings` are the defaults."""
+def run_stage(
+    stage: Stage,
+    scan: Scan,
+    settings: Any,
+    options: Options,
+    *,
+    reserve: Callable[[float], int],
+    progress: Callable[[str, float], None],
+) -> ExitCode:
+    """The stages that it needs must have succeeded on this scan. No `settings` are the defaults.
+
+    `reserve` waits until so many megabytes are free, and returns the threads to use.
+    """
     title, output_dir, source = f"{scan.stem} {stage.name}", options.output_dir, str(scan.relative)
     earlier = read_record(output_dir, source, stage.name)
     old_outputs = earlier.outputs if earlier else []
@@ -65,10 +76,12 @@ def run_stage(stage: Stage, scan: Scan, settings: Any, options: Options) -> Exit
         else:
             if not unchanged:
                 _outdate_dependants(stage, source, output_dir)
-            look_at(stage, inputs)
+            stage.load().check(scan, inputs.companions, inputs.settings)
             remove_partial_files(output_dir, scan)
             write_record(output_dir, record)
-            record = _compute(stage, inputs, options, replace(record, fingerprint=fingerprint))
+            job = _job(inputs, output_dir, progress)
+            use_threads(reserve(stage.load().peak_mb(job)))
+            record = _compute(stage, job, replace(record, fingerprint=fingerprint))
             # What this run did not replace would pass for one of its results.
             remove_outputs(output_dir, source, set(old_outputs) - set(record.outputs))
             write_record(output_dir, record)
@@ -102,39 +115,29 @@ def _outdate_dependants(stage: Stage, source: str, output_dir: Path) -> None:
             write_record(output_dir, replace(record, status="outdated", error=message, findings=[]))
 
 
-def _compute(stage: Stage, inputs: Inputs, options: Options, record: Record) -> Record:
-    started, scan = time.monotonic(), inputs.scan
-    writer = DerivativeWriter(options.output_dir, scan, asdict(inputs.settings))
-    writer.sources += [scan.uri_of(path) for path in inputs.companions.values()]
-    with progress_of(f"{scan.stem} {stage.name}") as progress:
-        outcome = stage.load().run(
-            Job(
-                **inputs._asdict(),
-                reader=DerivativeReader(options.output_dir, scan, writer.sources),
-                writer=writer,
-                progress=progress,
-                memory_mb=options.memory_mb,
-            )
-        )
-    seconds = round(time.monotonic() - started, 1)
-    return replace(
-        record, status="done", seconds=seconds, outputs=sorted(writer.written), **asdict(outcome)
-    )
+def _job(inputs: Inputs, output_dir: Path, progress: Callable[[str, float], None]) -> Job:
+    writer = DerivativeWriter(output_dir, inputs.scan, asdict(inputs.settings))
+    writer.sources += [inputs.scan.uri_of(path) for path in inputs.companions.values()]
+    reader = DerivativeReader(output_dir, inputs.scan, writer.sources)
+    return Job(**inputs._asdict(), reader=reader, writer=writer, progress=progress)
+
+
+def _compute(stage: Stage, job: Job, record: Record) -> Record:
+    started = time.monotonic()
+    outcome = stage.load().run(job)
+    seconds, outputs = round(time.monotonic() - started, 1), sorted(job.writer.written)
+    return replace(record, status="done", seconds=seconds, outputs=outputs, **asdict(outcome))
 
 
 def gather_inputs(stage: Stage, scan: Scan, settings: Any, options: Options) -> Inputs:
     records = {
         name: read_record(options.output_dir, str(scan.relative), name) for name in stage.needs
     }
-    find: Any = getattr(stage.load(), "companions", lambda scan, options: {})
+    steps = stage.load()
     prerequisites = {name: one for name, one in records.items() if one}
-    return Inputs(scan, settings or stage.load().Settings(), prerequisites, find(scan, options))
-
-
-def look_at(stage: Stage, inputs: Inputs) -> None:
-    """Raise what the stage can tell about its input at a glance."""
-    if check := getattr(stage.load(), "check", None):
-        check(inputs.scan, inputs.companions, inputs.settings)
+    return Inputs(
+        scan, settings or steps.settings(), prerequisites, steps.companions(scan, options)
+    )
 
 
 def fingerprint_of(inputs: Inputs) -> str:
@@ -154,7 +157,8 @@ def _explain(error: Exception, scan: Scan) -> UserError:
     if isinstance(error, UnusableImageError):
         return UserError(f"{scan.relative}: {error}", ExitCode.BAD_DATA)
     if isinstance(error, MemoryError):
-        return UserError(f"{scan.relative}: memory ran out. Give the job more.", ExitCode.FAILURE)
+        message = f"{scan.relative}: memory ran out. Give the job more."
+        return UserError(message, ExitCode.TEMPORARY_FAILURE)
     if isinstance(error, OSError) and error.filename:
         message = f"{scan.relative}: {error.filename} cannot be used ({error.strerror})."
         return UserError(message, ExitCode.UNREADABLE_INPUT)

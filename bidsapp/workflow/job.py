@@ -1,6 +1,6 @@
-"""What a stage is given, and what it gives back."""
+"""What a stage consists of, what it is given, and what it gives back."""
 
-import logging
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,11 +8,11 @@ from typing import Any
 
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.earlier import DerivativeReader
+from bidsapp.dataset.nifti import read_header
 from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.methods import Finding
-
-_log = logging.getLogger(__name__)
+from bidsapp.workflow.options import Options
 
 
 class NotApplicableError(Exception):
@@ -34,7 +34,10 @@ class Job:
     reader: DerivativeReader
     writer: DerivativeWriter
     progress: Callable[[str, float], None]
-    memory_mb: float | None
+
+    def voxel_count(self) -> int:
+        """Of an MRI scan, in all its volumes."""
+        return math.prod(read_header(self.scan, is_series=True)[0])
 
     def store_figures(self, pictures: Mapping[str, bytes]) -> dict[str, str]:
         """Write WebP pictures, and return their paths for the `Outcome`."""
@@ -56,11 +59,6 @@ class Job:
         message = f"The {stage} stage gave warnings ({', '.join(codes)}). They apply here too."
         return [Finding(f"doubtful_{stage}", message)] if codes else []
 
-    def warn_about_memory(self, needed_mb: float) -> None:
-        if self.memory_mb and self.memory_mb < needed_mb:
-            message = "%s needs about %.0f MB, more than was granted."
-            _log.warning(message, self.scan.relative, needed_mb)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
@@ -70,3 +68,29 @@ class Outcome:
     metrics: dict[str, Any]
     figures: dict[str, str]
     details: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """What a stage's module provides.
+
+    Attributes
+    ----------
+    settings
+        The dataclass of its parameters.
+    peak_mb
+        The memory that a worker needs to `run` this job.
+    companions
+        The further input files that it reads, by name.
+    check
+        May refuse a scan from its headers, companions and settings, also in a dry run.
+    summarise
+        Pictures of all a participant's scans, for the report.
+    """
+
+    settings: type[Any]
+    run: Callable[[Job], Outcome]
+    peak_mb: Callable[[Job], float]
+    companions: Callable[[Scan, Options], Mapping[str, Path]] = lambda *_: {}
+    check: Callable[[Scan, Mapping[str, Path], Any], None] = lambda *_: None
+    summarise: Callable[[Sequence[Record], Options], list[dict[str, Any]]] = lambda *_: []

@@ -1,45 +1,54 @@
 """Prepare the process, then run a level. The imports inside functions wait for that preparation."""
 
 import logging
+import os
 from dataclasses import replace
 
 from bidsapp import __version__
+from bidsapp.dataset.discovery import check_dataset
+from bidsapp.dataset.filters import read_filter
+from bidsapp.dataset.output_folder import check_output, describe_output
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.workflow.budget import Budget
+from bidsapp.workflow.caches import place_caches
+from bidsapp.workflow.config import load_settings
+from bidsapp.workflow.console import logging_to
 from bidsapp.workflow.options import LEVELS, Options
-from bidsapp.workflow.resources import limit_threads, place_caches
+from bidsapp.workflow.participant import run_participants
+from bidsapp.workflow.resources import (
+    available_cpus,
+    available_memory_mb,
+    library_limits,
+    use_threads,
+)
 
 _log = logging.getLogger(__name__)
 
 
 def launch(options: Options) -> ExitCode:
-    threads = _prepare_process(options)
-    from bidsapp.dataset.discovery import check_dataset
-    from bidsapp.dataset.filters import read_filter
-    from bidsapp.dataset.output_folder import check_output, describe_output
-    from bidsapp.workflow.config import load_settings
-    from bidsapp.workflow.console import logging_to
-    from bidsapp.workflow.participant import run_participants
-
-    # Everything that can be wrong with the arguments shows before anything is written.
+    # Everything that can be wrong with the arguments shows before any result is written.
     is_group = options.level == "group"
     check_dataset(options.bids_dir, skip_validation=options.skip_validation or is_group)
     for kind, folder in (("FreeSurfer subjects", options.freesurfer_dir), ("DWI", options.dwi_dir)):
         if folder and not folder.is_dir():
             message = f"The {kind} folder {folder} does not exist."
             raise UserError(message, ExitCode.UNREADABLE_INPUT)
+    check_output(options.output_dir, options.bids_dir)
+    budget = _prepare_process(options)
     settings = load_settings(options.config_file)
     wanted = read_filter(options.filter_file, options.sessions)
-    check_output(options.output_dir, options.bids_dir)
     if not options.dry_run:
         describe_output(options.output_dir, options.bids_dir)
     with logging_to(None if options.dry_run else options.output_dir, options.verbosity):
-        _log.info("Kopfwerk %s, %s level, threads: %d", __version__, options.level, threads)
+        message = "Kopfwerk %s, %s level, cores: %d, memory: %.0f MB"
+        _log.info(message, __version__, options.level, budget.cpus, budget.memory_mb)
         try:
             if is_group:
                 from bidsapp.workflow.group.run import run_group
 
+                use_threads(budget.most_threads)
                 return run_group(options, wanted, settings.get("group"))
-            return run_participants(options, wanted, settings)
+            return run_participants(options, wanted, settings, budget)
         except UserError as error:
             _log.error("%s", error)
             return error.exit_code
@@ -52,7 +61,7 @@ def launch(options: Options) -> ExitCode:
 
 def launch_demo(options: Options) -> ExitCode:
     """Simulate a dataset, run both levels on it and print where the report is."""
-    _prepare_process(options)
+    use_threads(_prepare_process(options).most_threads)
     from bidsapp.dataset.simulated import write_demo
 
     print(
@@ -67,6 +76,8 @@ def launch_demo(options: Options) -> ExitCode:
     return ExitCode.SUCCESS
 
 
-def _prepare_process(options: Options) -> int:
-    place_caches(options.work_dir)
-    return limit_threads(options.cpus, options.threads_per_process)
+def _prepare_process(options: Options) -> Budget:
+    place_caches(options.work_dir, None if options.dry_run else options.output_dir)
+    os.environ.update(library_limits())
+    memory_mb = available_memory_mb(options.memory_mb)
+    return Budget(available_cpus(options.cpus), memory_mb, options.threads_per_process)

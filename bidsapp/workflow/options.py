@@ -18,6 +18,7 @@ class Options:
     sessions: Sequence[str] = ()
     filter_file: Path | None = None
     stages: Sequence[str] = ()
+    modalities: Sequence[str] = ()
     freesurfer_dir: Path | None = None
     dwi_dir: Path | None = None
     model: str | None = None

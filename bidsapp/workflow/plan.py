@@ -3,26 +3,30 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, cast
+
+from bidsapp.dataset.scan import Scan
+
+if TYPE_CHECKING:
+    from bidsapp.workflow.job import Steps
 
 
 @dataclass(frozen=True)
 class Stage:
     """A stage runs once on each scan of its `modality`, after the stages that it `needs`.
 
-    Its module in `stages` has a dataclass ``Settings`` and a function ``run(job) -> Outcome``.
-    If it reads further input files, ``companions(scan, options)`` returns their paths by name.
-    ``check(scan, companions, settings)`` may refuse a scan from its headers, also in a dry run.
-    ``summarise(records, options)`` may add pictures of all a participant's scans to the report.
-    Its part of the report is the template of the same name.
+    Its module in `stages` defines ``STEPS``. Its part of the report is the template of its name.
     """
 
     name: str
     modality: str
     needs: tuple[str, ...] = ()
 
-    def load(self) -> ModuleType:
-        return import_module(f"bidsapp.workflow.stages.{self.name}")
+    def load(self) -> "Steps":
+        return cast("Steps", import_module(f"bidsapp.workflow.stages.{self.name}").STEPS)
+
+    def takes(self, scan: Scan) -> bool:
+        return scan.name.modality == self.modality
 
 
 # Each stands after those that it needs.
@@ -39,12 +43,16 @@ STAGES = {
 }
 
 
-def plan_stages(requested: Sequence[str], *, has_surfaces: bool = False) -> list[Stage]:
+def plan_stages(
+    requested: Sequence[str], modalities: Sequence[str] = (), *, has_surfaces: bool = False
+) -> list[Stage]:
     """The requested stages (all, if none) and their prerequisites, in running order.
 
     With surfaces from elsewhere, the cortex is reconstructed only on request.
     """
     stages, wanted = dict(STAGES), set(requested or STAGES)
+    if modalities:
+        wanted = {name for name in wanted if stages[name].modality in modalities}
     if has_surfaces:
         stages["spectrum"] = replace(stages["spectrum"], needs=())
         wanted -= {"cortex"} - set(requested)

@@ -6,7 +6,7 @@ from typing import Any
 from bidsapp.dataset.records import is_complete, read_record
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
-from bidsapp.workflow.execution import fingerprint_of, gather_inputs, look_at
+from bidsapp.workflow.execution import fingerprint_of, gather_inputs
 from bidsapp.workflow.job import NotApplicableError
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Stage
@@ -25,7 +25,7 @@ def preview_scan(
                 raise NotApplicableError(f"it needs {min(unmet)}")
             inputs = gather_inputs(stage, scan, settings.get(stage.name), options)
             fingerprint = fingerprint_of(inputs)
-            look_at(stage, inputs)
+            stage.load().check(scan, inputs.companions, inputs.settings)
         except (NotApplicableError, UserError) as error:
             blocked.add(stage.name)
             verdict = f"{'would fail' if isinstance(error, UserError) else 'skipped'}: {error}"

@@ -1,61 +1,75 @@
-"""Threads and caches. Both must be settled before numba, BLAS and matplotlib are imported."""
+"""The cores and the memory that this job may use."""
 
-import atexit
 import math
 import os
-import shutil
 import sys
-import tempfile
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
-from bidsapp.errors import ExitCode, UserError
+_ROOT = Path("/")
+_LIBRARY_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
-_CGROUP_CPU = Path("/sys/fs/cgroup/cpu.max")
 
-
-def available_cpus(cgroup_file: Path = _CGROUP_CPU) -> int:
-    """The cores that this process may use: the smaller of its affinity and its cgroup's quota."""
+def available_cpus(asked: int | None = None, root: Path = _ROOT) -> int:
+    """The least of `asked`, the affinity, every cgroup quota and what Slurm granted."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    try:
-        quota, period = cgroup_file.read_text().split()
-        return min(cores, math.ceil(int(quota) / int(period)))
-    except (OSError, ValueError):  # no cgroup, or the quota "max"
-        return cores
+    limits = [cores, asked, _variable("SLURM_CPUS_PER_TASK"), _variable("NUMBA_NUM_THREADS")]
+    for folder in _cgroups("cpu", root):
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            # No such file, or the quota "max"
+            with suppress(OSError, ValueError):
+                quota, period = " ".join((folder / name).read_text() for name in names).split()
+                limits.append(math.ceil(int(quota) / int(period)))
+    return min(limit for limit in limits if limit and limit > 0)
 
 
-def limit_threads(*limits: int | None) -> int:
-    """Give the kernels the smallest of the limits and the machine's, and return that number."""
-    threads = min([available_cpus(), *(limit for limit in limits if limit)])
-    for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"
+def available_memory_mb(asked_mb: float | None = None, root: Path = _ROOT) -> float:
+    """The least of `asked_mb` (else the free memory), every cgroup limit and Slurm's grant."""
+    cores = _variable("SLURM_CPUS_PER_TASK") or _variable("SLURM_CPUS_ON_NODE")
+    granted = _variable("SLURM_MEM_PER_NODE") or cores * _variable("SLURM_MEM_PER_CPU")
+    limits_mb = [asked_mb or _free_mb(root), granted * 2**20 / 1e6]
+    for folder in _cgroups("memory", root):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                limits_mb.append(int((folder / name).read_text()) / 1e6)
+    return min(limit_mb for limit_mb in limits_mb if limit_mb > 0)
+
+
+def library_limits() -> dict[str, str]:
+    """Variables that leave all cores to the kernels, whose results never depend on them."""
+    return dict.fromkeys(_LIBRARY_THREADS, "1")
+
+
+def use_threads(count: int) -> None:
+    """For the kernels that this thread calls from now on."""
     import numba
 
-    threads = min(threads, numba.config.NUMBA_NUM_THREADS)
-    numba.set_num_threads(threads)
-    return threads
+    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
 
 
-def place_caches(work_dir: Path | None) -> None:
-    """Keep caches out of the home folder, which containers and clusters often lack."""
-    folder = work_dir or _own_temporary_folder()
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        message = f"The work folder {folder} cannot be created ({error.strerror})."
-        raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT) from error
-    os.environ.setdefault("MPLCONFIGDIR", str(folder.absolute() / "matplotlib"))
-    # Beside the code, compiled kernels outlive the work folder.
-    if not os.access(Path(__file__).parent, os.W_OK):
-        os.environ.setdefault("NUMBA_CACHE_DIR", str(folder.absolute() / "numba"))
+def _variable(name: str) -> int:
+    text = os.environ.get(name, "")
+    return int(text) if text.isdecimal() else 0
 
 
-def _own_temporary_folder() -> Path:
-    if sys.platform != "win32":
-        folder = Path(tempfile.gettempdir()) / f"kopfwerk-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        # Cached kernels are code, so a folder that someone else made is not trusted.
-        if folder.lstat().st_uid == os.getuid():
-            return folder
-    folder = Path(tempfile.mkdtemp(prefix="kopfwerk-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+def _cgroups(controller: str, root: Path) -> Iterator[Path]:
+    """This process's groups, of version 1 or 2, and all above them: each can set a limit."""
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                group = PurePosixPath(path.lstrip("/"))
+                mount = root / "sys/fs/cgroup" / (controller if controllers else "")
+                yield from (mount / part for part in (group, *group.parents))
+
+
+def _free_mb(root: Path) -> float:
+    with suppress(OSError):
+        for line in (root / "proc/meminfo").read_text().splitlines():
+            if line.startswith("MemAvailable:"):
+                return int(line.split()[1]) * 1024 / 1e6
+    with suppress(AttributeError, ValueError, OSError):
+        # Where the free share is not known, half is left to the other programs.
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2e6
+    return 4000.0

@@ -1,34 +1,40 @@
-"""Kills, a full disk and the dry run, on the quickest stage."""
+"""Workers, kills, a full disk and the dry run, on the quickest stage."""
 
+import json
+import os
 import random
 import resource
+import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from bidsapp.cli import main
-from bidsapp.dataset.simulated import section_files, write_simulated_dataset
-from bidsapp.phantoms.mosaic import simulate_section
+from bidsapp.workflow.resources import available_cpus
 
 
-@pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    folder, files = tmp_path_factory.mktemp("faults"), {}
-    for seed in (1, 2):
-        files |= section_files(
-            f"sub-{seed}/micr/sub-{seed}_sample-1_BF", simulate_section(400, seed=seed)
-        )
-    write_simulated_dataset(folder / "bids", files)
-    assert main([str(folder / "bids"), str(folder / "whole"), "participant"]) == 0
-    return folder
+def command(sections, output, *options):
+    return [sys.executable, "-m", "bidsapp", sections / "bids", output, "participant", *options]
 
 
-def command(study, output):
-    return [sys.executable, "-m", "bidsapp", study / "bids", output, "participant"]
+def start_until(step, *arguments):
+    process = subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, text=True)
+    assert any(step in line for line in process.stderr)
+    return process
+
+
+def workers_of(process):
+    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
+    return [int(pid) for path in lists for pid in path.read_text().split()]
+
+
+def status(output, label):
+    return json.loads((output / f"sub-{label}/logs/sub-{label}_status.json").read_text())
 
 
 def results(output):
@@ -41,39 +47,94 @@ def finals(output):
     return {path: content for path, content in results(output).items() if path.name[0] != "."}
 
 
-def test_after_kills_the_same_command_gives_the_same_outputs(study, tmp_path):
-    rng, whole = random.Random(0), results(study / "whole")
+def test_after_kills_the_same_command_gives_the_same_outputs(sections, tmp_path):
+    rng, whole = random.Random(0), results(sections / "whole")
     for step in ("writing", "writing", "drawing"):
-        with subprocess.Popen(
-            command(study, tmp_path), stderr=subprocess.PIPE, text=True
-        ) as process:
-            next((line for line in process.stderr if step in line), None)
+        with start_until(step, sections, tmp_path, "--nprocs", "1") as process:
             time.sleep(rng.uniform(0, 0.03))
             process.kill()
+            process.stderr.read()  # It ends only when the worker has gone too.
         assert finals(tmp_path).items() < whole.items()
     (tmp_path / "sub-2/micr").mkdir(parents=True, exist_ok=True)
     (tmp_path / "sub-2/micr/.sub-2_sample-1_desc-axons_mask.png.0.partial").touch()
-    assert main([str(study / "bids"), str(tmp_path), "participant"]) == 0
+    assert main([str(sections / "bids"), str(tmp_path), "participant"]) == 0
     assert results(tmp_path) == whole
 
 
-def test_a_full_disk_is_named_and_the_run_resumes(study, tmp_path):
+@pytest.mark.parametrize(
+    ("number", "code", "cause"),
+    [
+        (signal.SIGKILL, 75, "Most likely memory ran out"),
+        (signal.SIGSEGV, 1, "a fault in Kopfwerk"),
+    ],
+)
+def test_a_killed_worker_is_reported_and_the_others_finish(sections, tmp_path, number, code, cause):
+    with start_until("sub-1_sample-1 axons: reading", sections, tmp_path, "--nprocs", "1") as run:
+        (worker,) = workers_of(run)
+        os.kill(worker, number)
+        printed = run.stderr.read()
+    assert run.returncode == code
+    failed = status(tmp_path, 1)
+    assert (failed["status"], failed["exit_code"]) == ("failed", code)
+    for text in (printed, failed["tasks"][0]["error"], (tmp_path / "sub-1.html").read_text()):
+        assert cause in text
+    assert status(tmp_path, 2)["status"] == "done"
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGTERM, 75), (signal.SIGINT, 130)])
+def test_a_stopped_run_says_so_and_leaves_no_worker(sections, tmp_path, number, code):
+    with start_until("sub-1_sample-1 axons: reading", sections, tmp_path) as run:
+        workers = workers_of(run)
+        run.send_signal(number)
+        assert "Traceback" not in run.stderr.read()
+    assert run.returncode == code
+    assert status(tmp_path, 1)["status"] == "interrupted"
+    assert workers
+    assert not any(Path(f"/proc/{pid}").exists() for pid in workers)
+
+
+@pytest.mark.skipif(available_cpus() < 2, reason="it needs two cores")
+@pytest.mark.parametrize(("memory", "workers", "threads"), [("8G", 2, 1), ("3G", 1, 2)])
+def test_memory_decides_between_workers_and_threads(sections, tmp_path, memory, workers, threads):
+    options = "--nprocs", "2", "--mem", memory, "-v"
+    with start_until(f"axons: {threads} threads", sections, tmp_path, *options) as run:
+        assert len(workers_of(run)) == workers
+        run.stderr.read()
+    assert results(tmp_path) == results(sections / "whole")
+
+
+def test_only_the_output_and_work_folders_are_written(sections, tmp_path):
+    home, temporary, current = (tmp_path / name for name in ("home", "tmp", "current"))
+    for folder in (home, temporary, current):
+        folder.mkdir()
+    subprocess.run(
+        command(sections, tmp_path / "out", "-w", tmp_path / "work"),
+        env={"HOME": str(home), "TMPDIR": str(temporary)},
+        cwd=current,
+        stdin=subprocess.DEVNULL,
+        check=True,
+    )
+    assert [path for one in (home, temporary, current) for path in one.rglob("*")] == []
+    assert any((tmp_path / "work/matplotlib").iterdir())
+
+
+def test_a_full_disk_is_named_and_the_run_resumes(sections, tmp_path):
     def fill():
         resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
 
     full = subprocess.run(
-        command(study, tmp_path), preexec_fn=fill, capture_output=True, text=True, check=False
+        command(sections, tmp_path), preexec_fn=fill, capture_output=True, text=True, check=False
     )
     assert full.returncode == 74
     assert "Check the free space" in full.stderr
     assert "Traceback" not in full.stderr
-    assert results(tmp_path).items() < results(study / "whole").items()
-    assert main([str(study / "bids"), str(tmp_path), "participant"]) == 0
-    assert results(tmp_path) == results(study / "whole")
+    assert results(tmp_path).items() < results(sections / "whole").items()
+    assert main([str(sections / "bids"), str(tmp_path), "participant"]) == 0
+    assert results(tmp_path) == results(sections / "whole")
 
 
-def test_dry_run_tells_finished_from_changed(study, tmp_path, capsys):
-    arguments = [str(study / "bids"), str(study / "whole"), "participant", "--dry-run"]
+def test_dry_run_tells_finished_from_changed(sections, tmp_path, capsys):
+    arguments = [str(sections / "bids"), str(sections / "whole"), "participant", "--dry-run"]
     assert main(arguments) == 0
     assert capsys.readouterr().out.count("axons\tskipped: already finished") == 2
     (tmp_path / "config.toml").write_text("[axons]\nrings = 5")

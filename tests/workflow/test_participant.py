@@ -1,6 +1,8 @@
 """Failures, resuming and reports, on a copy of the finished demo."""
 
 import shutil
+from dataclasses import replace
+from pkgutil import resolve_name
 
 import nibabel as nib
 import numpy as np
@@ -18,6 +20,16 @@ def study(demo, tmp_path):
     return shutil.copytree(demo, tmp_path / "study")
 
 
+@pytest.fixture(autouse=True)
+def work_here(monkeypatch):
+    """A worker process would not see a planted fault."""
+
+    def call(self, function, *arguments, **callbacks):
+        return resolve_name(function)(*arguments, **callbacks)
+
+    monkeypatch.setattr("bidsapp.workflow.worker.Worker.call", call)
+
+
 @pytest.fixture
 def reruns(monkeypatch):
     """The scans that the stage is started on. It then fails like a programming error."""
@@ -27,7 +39,7 @@ def reruns(monkeypatch):
         started.append(job.scan.stem)
         raise ZeroDivisionError("planted")
 
-    monkeypatch.setattr(tissue, "run", run)
+    monkeypatch.setattr(tissue, "STEPS", replace(tissue.STEPS, run=run))
     return started
 
 

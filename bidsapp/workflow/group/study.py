@@ -125,7 +125,8 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
     for label in labels:
         for record in read_records(options.output_dir, label):
             scan = Scan(options.bids_dir, PurePosixPath(record.source))
-            if record.stage in (options.stages or STAGES) and wanted.accepts(scan.relative):
+            is_wanted = wanted.accepts(scan.relative) and record.stage in (options.stages or STAGES)
+            if is_wanted and (not options.modalities or scan.name.modality in options.modalities):
                 entry_of(scan).records[record.stage] = record
     stages = [name for name in STAGES if any(name in one.records for one in entries.values())]
     if not stages:

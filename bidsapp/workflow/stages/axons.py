@@ -23,10 +23,8 @@ from bidsapp.methods.axons import (
     trace_axons,
 )
 from bidsapp.report.axon_figures import draw_axon_figures, draw_stack
-from bidsapp.workflow.job import Job, NotApplicableError, Outcome
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.options import Options
-
-Settings = AxonSettings
 
 _NOT_LIGHT = {"TEM", "SEM", "uCT", "XPCT"}
 _DARK_AXONS = {"BF", "PC", "DIC"}
@@ -77,7 +75,6 @@ def check(scan: Scan, companions: Mapping[str, Path], settings: AxonSettings) ->
 def run(job: Job) -> Outcome:
     scan, settings = job.scan, job.settings
     job.progress("reading", 0.0)
-    job.warn_about_memory(_NEEDED_MB)
     mosaic = Mosaic(scan, settings.channel, scan.suffix in _DARK_AXONS)
     anatomy, layout = mosaic.anatomy, mosaic.anatomy.layout
     axons = trace_axons(
@@ -270,3 +267,13 @@ def _write_tables(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -
             for name, one in group.items()
         ),
     )
+
+
+STEPS = Steps(
+    settings=AxonSettings,
+    run=run,
+    peak_mb=lambda job: _NEEDED_MB,
+    companions=companions,
+    check=check,
+    summarise=summarise,
+)

@@ -11,9 +11,7 @@ from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.report.cortex_figures import draw_cortex_figures
 from bidsapp.surface.mesh import Mesh
-from bidsapp.workflow.job import Job, Outcome
-
-Settings = CortexSettings
+from bidsapp.workflow.job import Job, Outcome, Steps
 
 # For each measure at the vertices: the end of its file's name, what it is, and its unit.
 _MAPS = {
@@ -51,12 +49,12 @@ _PER_HEMISPHERE = (
 )
 # Tissue warnings that say nothing about the cortex, or that this stage gives itself.
 _HARMLESS = {"skull_stripped", "coarse_voxels", "implausible_csf", "implausible_volume"}
-_NEEDED_MB = 2200
+# Peak memory: a fixed part, and a part for each voxel of the input.
+_BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
 
 
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
-    job.warn_about_memory(_NEEDED_MB)
     template_to_world = np.array(job.prerequisites["tissue"].details["template_to_world"])
     gm, wm, regions = map(
         job.reader.image, ("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
@@ -160,3 +158,10 @@ def _write_maps(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> 
     writer.file(
         f"hemi-{hemi}_atlas-DK_dseg", ".label.gii", content, Description="0 is the medial wall"
     )
+
+
+STEPS = Steps(
+    settings=CortexSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+)

@@ -29,10 +29,8 @@ from bidsapp.report.fibre_figures import colour_fa, draw_checks, labelled, on_sl
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import PLANES
-from bidsapp.workflow.job import Job, NotApplicableError, Outcome
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.options import Options
-
-Settings = FibreSettings
 
 # The report's slabs, as shares of the brain's width from its middle.
 _OFFSETS = np.linspace(-0.32, 0.32, 9)
@@ -120,7 +118,6 @@ def run(job: Job) -> Outcome:
 def _model(job: Job, is_preprocessed: bool) -> tuple[FibreResult, Frame, list[Finding]]:
     loaded, settings = read_series(job.scan), job.settings
     series, affine = loaded.volume.data, loaded.frame.voxel_to_world
-    job.warn_about_memory(_BASE_MB + _MB_PER_VALUE * series.size)
     table = _gradients(job.scan, job.companions, settings)
     fibres = model_fibres(
         series,
@@ -226,3 +223,12 @@ def _write_maps(writer: DerivativeWriter, fibres: FibreResult, frame: Frame) -> 
         frame,
         Description="Two vectors in world RAS, the stronger first, as long as their amplitude",
     )
+
+
+STEPS = Steps(
+    settings=FibreSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VALUE * job.voxel_count(),
+    companions=companions,
+    check=check,
+)

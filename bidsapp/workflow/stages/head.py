@@ -17,10 +17,8 @@ from bidsapp.report.head_figures import draw_head_figures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
-from bidsapp.workflow.job import Job, NotApplicableError, Outcome
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.options import Options
-
-Settings = HeadSettings
 
 _COMPARTMENTS = {1: "intracranial", 2: "bone", 3: "scalp"}
 # Each surface's name in our files, and in MNE-Python's.
@@ -40,7 +38,8 @@ _HARMLESS = {
     "large_ventricles",
     "many_lesions",
 }
-_NEEDED_MB = 1500
+# Peak memory: a fixed part, and a part for each voxel of the input.
+_BASE_MB, _MB_PER_VOXEL = 1000, 3e-5
 
 
 def companions(scan: Scan, options: Options) -> dict[str, Path]:
@@ -53,7 +52,6 @@ def run(job: Job) -> Outcome:
     if any(finding["code"] == "skull_stripped" for finding in tissue.findings):
         raise NotApplicableError("The scan is skull-stripped. A head model needs the whole head.")
     job.progress("reading", 0.0)
-    job.warn_about_memory(_NEEDED_MB)
     template_to_world = np.array(tissue.details["template_to_world"])
     t1w, frame = job.reader.image_and_frame("desc-preproc_T1w")
     labels = job.reader.image("dseg").data
@@ -144,3 +142,11 @@ def _write(
             itk.affine_text(head.t1w_to_pdw),
             Description="ITK transform that resamples images from PDw to T1w",
         )
+
+
+STEPS = Steps(
+    settings=HeadSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+    companions=companions,
+)

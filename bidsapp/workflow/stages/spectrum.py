@@ -17,10 +17,8 @@ from bidsapp.report.spectrum_figures import draw_spectrum_figures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.threads import side_by_side
-from bidsapp.workflow.job import Job, Outcome
+from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.options import Options
-
-Settings = SpectrumSettings
 
 _UNITS = {"radius": "mm", "convexity": "mm", "curvature": "1/mm"}
 _REBUILT_DEGREES = (4, 8, 16, 32, 64, 128)
@@ -52,7 +50,6 @@ def companions(scan: Scan, options: Options) -> dict[str, Path]:
 
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
-    job.warn_about_memory(_BASE_MB + _MB_PER_RAY * 4 * job.settings.bandwidth**2)
     surfaces, findings = _read_freesurfer(job) if job.companions else _read_own(job)
 
     def analyse(hemi: str) -> tuple[SpectrumResult, dict[int, Mesh]]:
@@ -175,3 +172,11 @@ def _write(
             gifti.surface_xml(mesh, hemi, "pial"),
             Description=f"The pial surface from degrees up to {degree}, in scanner RAS millimetres",
         )
+
+
+STEPS = Steps(
+    settings=SpectrumSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_RAY * 4 * job.settings.bandwidth**2,
+    companions=companions,
+)

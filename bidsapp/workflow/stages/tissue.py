@@ -30,10 +30,8 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen
-from bidsapp.workflow.job import Job, Outcome
+from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.options import Options
-
-Settings = TissueSettings
 
 _VOLUMES = {
     "gm_ml": {"Description": "Grey matter", "Units": "mL"},
@@ -78,7 +76,6 @@ def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     scan = read_volume(job.scan)
     (image, notes), grid = _without_noisy_background(job, scan.volume), scan.volume.grid
-    job.warn_about_memory(_BASE_MB + _MB_PER_VOXEL * image.size)
 
     tissue = segment_tissue(
         image,
@@ -209,3 +206,12 @@ def _write_transforms(writer: DerivativeWriter, warp: TemplateWarp) -> None:
         writer.file(
             f"from-{source}_to-{target}_mode-image_xfm", ".h5", content, Description=description
         )
+
+
+STEPS = Steps(
+    settings=TissueSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+    companions=companions,
+    check=check,
+)

@@ -1,55 +1,77 @@
-"""The command line: arguments in, exit code out."""
+"""The arguments: their spellings, their help and the rules among them."""
 
 import argparse
 import re
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from bidsapp import __version__
+from bidsapp.dataset.names import MODALITIES
+from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.workflow.launch import launch, launch_demo
-from bidsapp.workflow.options import LEVELS, Options
+from bidsapp.workflow.options import LEVELS
 from bidsapp.workflow.plan import STAGES
 
-__all__ = ["main"]
+# The BIDS execution specification has names of its own for the two levels.
+LEVEL_NAMES = dict(zip((*LEVELS, "subject", "dataset"), LEVELS * 2, strict=True))
+MEANINGS = {
+    ExitCode.FAILURE: "Failures of several kinds, or a fault in Kopfwerk",
+    ExitCode.INVALID_DATASET: "Not a BIDS dataset",
+    ExitCode.UNKNOWN_LEVEL: "Unknown analysis level",
+    ExitCode.NOTHING_SELECTED: "Nothing matched, or a requested participant does not exist",
+    ExitCode.TWO_INVOCATIONS: "Both arguments and an invocation file were given",
+    ExitCode.USAGE: "Wrong arguments, filter file or config file",
+    ExitCode.BAD_DATA: "An image that cannot be processed",
+    ExitCode.UNREADABLE_INPUT: "Missing or unreadable input",
+    ExitCode.CANNOT_CREATE_OUTPUT: "The output folder cannot be created, or holds another dataset",
+    ExitCode.WRITE_ERROR: "A write failed",
+    ExitCode.TEMPORARY_FAILURE: "Killed or out of memory; the same command resumes the run",
+}
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run Kopfwerk as the `kopfwerk` command does, and return its exit code."""
-    try:
-        parser = _parser()
-        given = vars(parser.parse_intermixed_args(arguments))
-        demo_dir = given.pop("demo")
-        positional = [given[name] for name in ("bids_dir", "output_dir", "level")]
-        if demo_dir is not None:
-            if any(positional) or given["dry_run"]:
-                parser.error(
-                    "--demo takes the place of BIDS_DIR, OUTPUT_DIR, the level and --dry-run"
-                )
-            given.update(bids_dir=demo_dir / "bids", output_dir=demo_dir / "derivatives")
-            return int(launch_demo(Options(**given)))
-        if not all(positional):
-            parser.error("give BIDS_DIR, OUTPUT_DIR and the level, or --demo DIR")
-        if given["level"] not in LEVELS:
-            message = f"Unknown analysis level {given['level']!r}; use {' or '.join(LEVELS)}."
-            raise UserError(message, ExitCode.UNKNOWN_LEVEL)
-        if (given["model"] or given["contrast"]) and not (
-            given["model"] and given["level"] == "group"
-        ):
-            parser.error("--model belongs to the group level, and --contrast needs it")
-        if given["dry_run"] and (given["level"] == "group" or given["reports_only"]):
-            parser.error("--dry-run belongs to the participant level, without --reports-only")
-        return int(launch(Options(**given)))
-    except UserError as error:
-        print(f"kopfwerk: {error}", file=sys.stderr)
-        return int(error.exit_code)
-    except KeyboardInterrupt:
-        print("kopfwerk: interrupted. The same command resumes the run.", file=sys.stderr)
-        return int(ExitCode.INTERRUPTED)
-    except SystemExit as finished:  # --help and --version
-        return int(finished.code or 0)
+def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str, Any]:
+    """The fields of `Options`, with `demo`, `describe` and `invocation`."""
+    given = vars(parser.parse_intermixed_args(arguments))
+    if given["invocation"]:
+        if len(arguments) > 1 + ("--invocation" in arguments):
+            message = "--invocation takes the place of all other arguments. Move them into it."
+            raise UserError(message, ExitCode.TWO_INVOCATIONS)
+        return given
+    if given["describe"]:
+        return given
+    given["participants"] = _labels(given["participants"], "sub-")
+    given["sessions"] = _labels(given["sessions"], "ses-")
+    positional = [given[name] for name in ("bids_dir", "output_dir", "level")]
+    if given["demo"]:
+        if any(positional) or given["dry_run"]:
+            parser.error("--demo takes the place of BIDS_DIR, OUTPUT_DIR, the level and --dry-run")
+        return given
+    if not all(positional):
+        parser.error("give BIDS_DIR, OUTPUT_DIR and the level, or --demo DIR")
+    if given["level"] not in LEVEL_NAMES:
+        message = f"Unknown analysis level {given['level']!r}; use {' or '.join(LEVELS)}."
+        raise UserError(message, ExitCode.UNKNOWN_LEVEL)
+    given["level"] = LEVEL_NAMES[given["level"]]
+    is_group = given["level"] == "group"
+    if (given["model"] or given["contrast"]) and not (given["model"] and is_group):
+        parser.error("--model belongs to the group level, and --contrast needs it")
+    if given["dry_run"] and (is_group or given["reports_only"]):
+        parser.error("--dry-run belongs to the participant level, without --reports-only")
+    return given
+
+
+def _labels(words: Sequence[str], prefix: str) -> list[str]:
+    """No label has a dot, so such a word may name a file with one label on each line."""
+    labels = []
+    for word in words:
+        if "." not in word or not Path(word).is_file():
+            labels.append(word)
+        elif listed := read_text(Path(word), ExitCode.USAGE).split():
+            labels += listed
+        else:
+            raise UserError(f"{word} lists no label.", ExitCode.NOTHING_SELECTED)
+    return [label.removeprefix(prefix) for label in labels]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,7 +80,7 @@ class _Parser(argparse.ArgumentParser):
         raise UserError(f"{message}. See kopfwerk --help.", ExitCode.USAGE)
 
 
-def _parser() -> _Parser:
+def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="kopfwerk",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]\n"
@@ -84,10 +106,10 @@ def _parser() -> _Parser:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
     option(
         "--participant-label",
+        "--subject-label",
         dest="participants",
         metavar="LABEL",
         **many,
-        type=lambda text: text.removeprefix("sub-"),
         help="only these participants",
     )
     option(
@@ -96,7 +118,6 @@ def _parser() -> _Parser:
         dest="sessions",
         metavar="LABEL",
         **many,
-        type=lambda text: text.removeprefix("ses-"),
         help="only these sessions",
     )
     option(
@@ -112,6 +133,14 @@ def _parser() -> _Parser:
         choices=list(STAGES),
         **many,
         help="only these stages and what they need (default: all that have input)",
+    )
+    option(
+        "-m",
+        "--modalities",
+        dest="modalities",
+        choices=list(MODALITIES),
+        **many,
+        help="only the stages that take these kinds of scan",
     )
     option(
         "--fs-subjects-dir",
@@ -146,14 +175,14 @@ def _parser() -> _Parser:
         "--nthreads",
         "--n-procs",
         dest="cpus",
-        type=_count,
+        type=whole_number,
         metavar="N",
         help="processor cores to use in all (default: all that this job may use)",
     )
     option(
         "--omp-nthreads",
         dest="threads_per_process",
-        type=_count,
+        type=whole_number,
         metavar="N",
         help="at most this many threads in one process",
     )
@@ -163,7 +192,7 @@ def _parser() -> _Parser:
         dest="memory_mb",
         type=_megabytes,
         metavar="MB",
-        help="memory at hand, such as 4000 or 4G; a scan that may need more is warned of",
+        help="memory to use in all, such as 4000 or 4G (default: all that this job may use)",
     )
     option(
         "--mem-gb",
@@ -199,10 +228,23 @@ def _parser() -> _Parser:
         help="list what would run and what is skipped, and write nothing",
     )
     option("-v", "--verbose", dest="verbosity", action="count", default=0, help="log more detail")
+    option(
+        "--bids-exec-spec",
+        dest="describe",
+        action="store_true",
+        help="print the Boutiques descriptor and exit",
+    )
+    option(
+        "--invocation",
+        dest="invocation",
+        type=Path,
+        metavar="JSON",
+        help="take all arguments from this Boutiques invocation",
+    )
     return parser
 
 
-def _count(text: str) -> int:
+def whole_number(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1, got {text!r}")
     return int(text)

@@ -1,0 +1,117 @@
+"""The app as platforms see it: a Boutiques descriptor, derived from the argument parser."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from bidsapp import __version__
+from bidsapp.cli._arguments import LEVEL_NAMES, MEANINGS, whole_number
+from bidsapp.dataset.output_folder import container_image
+from bidsapp.dataset.text import read_json
+from bidsapp.errors import ExitCode, UserError
+
+# The ids that the BIDS execution specification fixes. The others follow from their flags.
+_IDS = {
+    "bids_dir": "InputDataset",
+    "output_dir": "OutputLocation",
+    "level": "AnalysisLevel",
+    "help": "Help",
+    "version": "ToolVersion",
+    "participants": "SubjectLabel",
+}
+_NOT_FOR_PLATFORMS = {"demo", "describe", "invocation"}
+# A platform demands that a File exists. These folders need not.
+_CREATED = {"output_dir", "work_dir"}
+_OUTPUTS = (
+    ("Derivatives", "BIDS derivatives", ""),
+    ("ParticipantReports", "A report for each participant", "/sub-*.html"),
+    ("ParticipantStatus", "A status file for each participant", "/sub-*/logs/sub-*_status.json"),
+    ("GroupReport", "The group's report", "/group.html"),
+    ("GroupTables", "The group's tables", "/group_*.tsv"),
+)
+
+
+def describe_app(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    inputs, image = _inputs(parser), container_image()
+    return {
+        "name": parser.prog,
+        "tool-version": __version__,
+        "schema-version": "0.5",
+        "description": parser.description,
+        "command-line": " ".join([parser.prog, *(one["value-key"] for one in inputs)]),
+        **({"container-image": {"type": "docker", "image": image}} if image else {}),
+        "inputs": inputs,
+        "output-files": [
+            {"id": key, "name": name, "path-template": f"[OutputLocation]{path}", "optional": True}
+            | ({"list": True} if "*" in path else {})
+            for key, name, path in _OUTPUTS
+        ],
+        "error-codes": [
+            {"code": int(code), "description": text} for code, text in MEANINGS.items()
+        ],
+        # For one participant
+        "suggested-resources": {"cpu-cores": 2, "ram": 4, "walltime-estimate": 900},
+        "tags": {"application-type": "bids", "domain": ["neuroimaging", "microscopy"]},
+        "custom": {"BIDSAppSpecVersion": "0.1.0.dev", "BIDSApplicationVersion": "0.1.0.dev"},
+    }
+
+
+def arguments_of(path: Path, parser: argparse.ArgumentParser) -> list[str]:
+    """The command line that an invocation file stands for."""
+    given, inputs = read_json(path, ExitCode.USAGE), {one["id"]: one for one in _inputs(parser)}
+    if unknown := [key for key in given if key not in inputs]:
+        message = f"{path}: {unknown[0]!r} is no input. They are {', '.join(inputs)}."
+        raise UserError(message, ExitCode.USAGE)
+    arguments: list[str] = []
+    for key, one in inputs.items():
+        value, flag = given.get(key), one.get("command-line-flag", "")
+        if value is None:
+            continue
+        values = value if isinstance(value, list) else [value]
+        kind = bool if one["type"] == "Flag" else str | int | float
+        if not all(isinstance(item, kind) for item in values) or (
+            len(values) != 1 and not (flag and one.get("list"))
+        ):
+            message = f"{path}: {key} takes {'true or false' if kind is bool else 'one value'}"
+            raise UserError(f"{message}, not {value!r}.", ExitCode.USAGE)
+        if kind is bool:
+            arguments += [flag] * values[0]
+        else:
+            arguments += [f"{flag}={item}" if flag else str(item) for item in values]
+    return arguments
+
+
+def _inputs(parser: argparse.ArgumentParser) -> list[dict[str, Any]]:
+    """One for each setting, under its first spelling. Positional ones lead."""
+    actions: dict[str, argparse.Action] = {}
+    for action in sorted(parser._actions, key=lambda one: bool(one.option_strings)):
+        if action.dest not in _NOT_FOR_PLATFORMS:
+            actions.setdefault(action.dest, action)
+    return [_input(action) for action in actions.values()]
+
+
+def _input(action: argparse.Action) -> dict[str, Any]:
+    flag = next((name for name in action.option_strings if name.startswith("--")), "")
+    key = _IDS.get(action.dest) or flag.title().replace("-", "")
+    entry: dict[str, Any] = {
+        "id": key,
+        "name": (flag.lstrip("-") or action.dest).replace("-", " ").replace("_", " ").capitalize(),
+        "description": action.help,
+        "value-key": f"[{key}]",
+        "type": "String",
+        "optional": bool(flag),
+        **({"command-line-flag": flag} if flag else {}),
+    }
+    if action.nargs == 0:
+        entry["type"] = "Flag"
+    elif action.type is Path and action.dest not in _CREATED:
+        entry["type"] = "File"
+    elif action.type is whole_number or action.dest == "memory_mb":
+        entry |= {"type": "Number", "integer": True, "minimum": 1}
+    if action.nargs == "+":
+        entry["list"] = True
+    if action.dest == "bids_dir":
+        entry |= {"list": True, "min-list-entries": 1, "max-list-entries": 1}
+    if choices := LEVEL_NAMES if action.dest == "level" else action.choices:
+        entry["value-choices"] = list(choices)
+    return entry

@@ -1,0 +1,167 @@
+"""Process scans side by side, each in a worker, and close a participant after the last."""
+
+import logging
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import Any
+
+from bidsapp.dataset.records import read_record, write_record
+from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.status import write_status
+from bidsapp.errors import ExitCode, UserError, summary_code
+from bidsapp.workflow.budget import Budget
+from bidsapp.workflow.console import progress_of
+from bidsapp.workflow.options import Options
+from bidsapp.workflow.plan import Stage
+from bidsapp.workflow.worker import Worker, WorkerLostError
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Participant:
+    """`left` counts the scans that have not ended."""
+
+    label: str
+    scans: Sequence[Scan]
+    left: int
+    codes: list[ExitCode] = field(default_factory=list)
+
+
+class Pool:
+    """This process only schedules, with a thread for each worker. `codes` has one for each task."""
+
+    def __init__(
+        self, options: Options, stages: Sequence[Stage], settings: Mapping[str, Any], budget: Budget
+    ) -> None:
+        self.codes: list[ExitCode] = []
+        self._options, self._stages, self._settings = options, stages, settings
+        self._budget = budget
+        self._lock, self._stopped = threading.Lock(), threading.Event()
+        self._open: set[Participant] = set()
+
+    def run(self, participants: Iterator[Participant]) -> None:
+        """They are drawn one by one, so a large dataset starts at once and takes no memory."""
+        tasks = ((one, scan) for one in participants for scan in one.scans)
+        first = list(islice(tasks, self._budget.most_workers))
+        self._tasks = chain(first, tasks)
+        threads = {"NUMBA_NUM_THREADS": str(self._budget.most_threads), "OMP_NUM_THREADS": "1"}
+        workers = [Worker(threads) for _ in first]
+        for worker in workers:
+            self._budget.release(worker)
+        try:
+            with ThreadPoolExecutor(self._budget.most_workers) as executor:
+                try:
+                    lanes = [executor.submit(self._keep_busy, worker) for worker in workers]
+                    for lane in wait(lanes, return_when=FIRST_EXCEPTION).done:
+                        lane.result()
+                finally:
+                    self._stopped.set()
+                    for worker in workers:
+                        worker.stop()
+        finally:
+            for participant in self._open:
+                self._write_status(participant, "interrupted", ExitCode.TEMPORARY_FAILURE)
+
+    def _keep_busy(self, worker: Worker) -> None:
+        try:
+            while task := self._next_task():
+                participant, scan = task
+                codes = self._run_scan(worker, scan)
+                with self._lock:
+                    participant.codes += codes
+                    participant.left -= 1
+                    is_last = not participant.left
+                if is_last:
+                    self._close(worker, participant)
+        except WorkerLostError:
+            if not self._stopped.is_set():
+                raise
+        finally:
+            worker.close()
+            self._budget.leave(worker)
+
+    def _next_task(self) -> tuple[Participant, Scan] | None:
+        with self._lock:
+            task = None if self._stopped.is_set() else next(self._tasks, None)
+            if task and task[0] not in self._open:
+                self._open.add(task[0])
+                self._write_status(task[0], "running", None)
+            return task
+
+    def _run_scan(self, worker: Worker, scan: Scan) -> list[ExitCode]:
+        codes: dict[str, ExitCode] = {}
+        for stage in (stage for stage in self._stages if stage.takes(scan)):
+            if unmet := [name for name in stage.needs if codes.get(name) != ExitCode.SUCCESS]:
+                _log.info("%s %s: skipped, because it needs %s", scan.stem, stage.name, unmet[0])
+            else:
+                codes[stage.name] = self._run_stage(worker, stage, scan)
+        return list(codes.values())
+
+    def _run_stage(self, worker: Worker, stage: Stage, scan: Scan) -> ExitCode:
+        title, budget, need = f"{scan.stem} {stage.name}", self._budget, ""
+
+        def reserve(memory_mb: float) -> int:
+            nonlocal need
+            need = (
+                f" The stage needs about {memory_mb:.0f} MB; the budget is {budget.memory_mb:.0f}."
+            )
+            if memory_mb > budget.memory_mb:
+                _log.warning("%s may run out of memory.%s", title, need)
+            threads = budget.reserve(worker, memory_mb)
+            _log.debug("%s: %d threads, %.0f MB", title, threads, memory_mb)
+            return threads
+
+        try:
+            with progress_of(title) as progress:
+                arguments = stage, scan, self._settings.get(stage.name), self._options
+                function = "bidsapp.workflow.execution:run_stage"
+                return ExitCode(
+                    worker.call(function, *arguments, reserve=reserve, progress=progress)
+                )
+        except WorkerLostError as error:
+            if self._stopped.is_set():
+                raise
+            _log.error("%s failed: %s%s", title, error, need)
+            record = read_record(self._options.output_dir, str(scan.relative), stage.name)
+            if record and record.status == "running":
+                with suppress(UserError):
+                    failed = replace(record, status="failed", error=f"{error}{need}")
+                    write_record(self._options.output_dir, failed)
+            return error.exit_code
+        finally:
+            budget.release(worker)
+
+    def _close(self, worker: Worker, participant: Participant) -> None:
+        try:
+            function = "bidsapp.workflow.reporting:write_report"
+            code = worker.call(function, self._options, participant.label)
+        except WorkerLostError as error:
+            if self._stopped.is_set():
+                raise
+            _log.error("The report of sub-%s failed: %s", participant.label, error)
+            code = error.exit_code
+        participant.codes += [code] if code else []
+        code = summary_code(participant.codes)
+        is_written = self._write_status(participant, "failed" if code else "done", code)
+        with self._lock:
+            self._open.remove(participant)
+            self.codes += participant.codes if is_written or code else [ExitCode.WRITE_ERROR]
+
+    def _write_status(self, participant: Participant, status: str, code: ExitCode | None) -> bool:
+        planned = [
+            (str(scan.relative), stage.name)
+            for scan in participant.scans
+            for stage in self._stages
+            if stage.takes(scan)
+        ]
+        try:
+            write_status(self._options.output_dir, participant.label, status, code, planned)
+        except UserError as error:
+            _log.error("%s", error)
+            return False
+        return True

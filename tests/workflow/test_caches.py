@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from bidsapp.errors import UserError
+from bidsapp.workflow import caches
+
+
+@pytest.fixture(autouse=True)
+def image(tmp_path, monkeypatch):
+    (tmp_path / "ahead/volume").mkdir(parents=True)
+    (tmp_path / "ahead/volume/kernel.nbc").write_text("compiled")
+    monkeypatch.setattr(caches, "_COMPILED_AHEAD", tmp_path / "ahead")
+    monkeypatch.setattr(os, "environ", {})
+
+
+def kernel_folder(*folders):
+    os.environ.pop("NUMBA_CACHE_DIR", None)
+    caches.place_caches(*folders)
+    return Path(os.environ["NUMBA_CACHE_DIR"])
+
+
+def test_each_processor_keeps_its_own_copy_of_the_kernels(tmp_path):
+    first = kernel_folder(tmp_path / "work", None)
+    (first / "later.nbc").touch()
+    assert (kernel_folder(tmp_path / "work", None) / "later.nbc").exists()
+    os.environ["NUMBA_CPU_NAME"] = "generic"
+    other = kernel_folder(tmp_path / "work", None)
+    assert [path.name for path in other.rglob("*.nbc")] == ["kernel.nbc"]
+
+
+def test_a_host_variable_that_names_no_folder_is_replaced(tmp_path):
+    os.environ["MPLCONFIGDIR"] = str(tmp_path / "ahead/volume/kernel.nbc/below")
+    caches.place_caches(tmp_path / "work", None)
+    assert os.environ["MPLCONFIGDIR"] == str(tmp_path / "work/matplotlib")
+
+
+def test_without_temporary_files_the_output_folder_serves(tmp_path, monkeypatch):
+    monkeypatch.setattr(caches, "_temporary_base", lambda: None)
+    assert kernel_folder(None, tmp_path / "out").parent == tmp_path / "out/.cache"
+    with pytest.raises(UserError, match="Give one with --work-dir"):
+        caches.place_caches(None, None)
