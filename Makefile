@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench image check-image check-slurm
 
 install: .venv/app.installed
 
@@ -20,6 +20,15 @@ lint: .venv/lint.installed
 
 bench: .venv/test.installed .venv-peers/installed
 	$(BIN)/python -m benchmarks --peers .venv-peers/bin/python $(BENCH)
+
+image:
+	scripts/container/build.sh
+
+check-image: image
+	scripts/container/check.sh
+
+check-slurm: install
+	PATH="$(CURDIR)/$(BIN):$$PATH" scripts/check_slurm.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,0 +1,107 @@
+#!/usr/bin/env bash
+# Start a one-node Slurm on loopback, submit real scans and a damaged one with
+# singularity/submit.sh, and compare with a serial run. It needs root, and kopfwerk on the PATH.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/packages.sh
+. scripts/packages.sh
+require_packages slurmctld:slurmctld slurmd:slurmd sbatch:slurm-client munged:munge
+
+ageing=$(realpath -e "${KOPFWERK_DATA:-../shared/data}/ageing")
+work=$(mktemp -d)
+chmod 755 "$work"
+daemons=()
+clean_up() {
+    timeout 10 scancel --user root 2>/dev/null || true
+    kill "${daemons[@]}" 2>/dev/null || true
+    wait
+    rm -rf "$work"
+}
+trap clean_up EXIT
+fail() {
+    tail -n 20 "$work"/*.log "$work"/out/logs/slurm/*/*.log >&2
+    echo "FAILED: $*" >&2
+    exit 1
+}
+wait_until() {
+    for _ in $(seq "$1"); do
+        "$2" && return
+        sleep 1
+    done
+    fail "$2 did not hold within $1 s"
+}
+is_up() { [[ $(sinfo --noheader --format %t 2>/dev/null) == idle ]]; }
+is_drained() { [[ -z $(squeue --noheader) ]]; }
+
+export SLURM_CONF=$work/slurm.conf
+host=$(hostname -s)
+mkdir "$work/state" "$work/spool"
+# With so small an array, one task takes two participants.
+cat >"$SLURM_CONF" <<END
+ClusterName=kopfwerk
+SlurmctldHost=$host(127.0.0.1)
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldPort=16817
+SlurmdPort=16818
+SlurmUser=root
+AuthInfo=socket=$work/munge.socket
+StateSaveLocation=$work/state
+SlurmdSpoolDir=$work/spool
+SlurmctldPidFile=$work/slurmctld.pid
+SlurmdPidFile=$work/slurmd.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+MailProg=/bin/true
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU_Memory
+SlurmdParameters=config_overrides
+MaxArraySize=2
+NodeName=$host NodeAddr=127.0.0.1 CPUs=2 RealMemory=9000
+PartitionName=all Nodes=$host Default=YES
+END
+mungekey --create --keyfile "$work/munge.key"
+munged --foreground --force --key-file "$work/munge.key" --socket "$work/munge.socket" \
+    --pid-file "$work/munge.pid" --seed-file "$work/munge.seed" >"$work/munge.log" 2>&1 &
+daemons+=($!)
+sleep 1
+for daemon in slurmctld slurmd; do
+    "$daemon" -D >"$work/$daemon.log" 2>&1 &
+    daemons+=($!)
+done
+wait_until 60 is_up
+
+bids="$work/raw data"
+mkdir -p "$bids/sub-bad/anat"
+cp "$ageing/dataset_description.json" "$bids"
+mapfile -t people < <(find "$ageing" -maxdepth 1 -name 'sub-*' | sort)
+cp -rL "${people[@]:0:3}" "$bids"
+echo "no image" >"$bids/sub-bad/anat/sub-bad_T1w.nii.gz"
+submit() { singularity/submit.sh "$bids" "$work/out" -- --stages tissue; }
+
+submit | tee "$work/first.log"
+grep -q '4 of 4 participants, in 2 tasks' "$work/first.log" || fail "the first submission"
+! submit 2>/dev/null || fail "a second submission was accepted beside the first"
+are_concurrent() { [[ $(squeue --noheader --states running | wc -l) == 2 ]]; }
+wait_until 60 are_concurrent
+wait_until 1200 is_drained
+[[ $(grep -c $'\tdone\t' "$work/out/group_T1w.tsv") == 3 ]] ||
+    fail "the group job did not follow a failed participant"
+
+# One worker with all cores, against the array's single cores
+kopfwerk "$bids" "$work/serial" participant --stages tissue --mem-mb 3000 2>"$work/serial.log" ||
+    grep -q '1 of 4 tasks failed' "$work/serial.log" || fail "the serial run"
+kopfwerk "$bids" "$work/serial" group 2>>"$work/serial.log"
+# Only logs and the participants' pages state times.
+diff -r --exclude logs --exclude .cache --exclude 'sub-*.html' "$work/out" "$work/serial" ||
+    fail "the results differ from a serial run's"
+
+cp "${people[3]}"/anat/*_T1w.nii.gz "$bids/sub-bad/anat/sub-bad_T1w.nii.gz"
+submit | tee "$work/second.log"
+grep -q '1 of 4 participants' "$work/second.log" || fail "finished participants were submitted"
+wait_until 600 is_drained
+[[ $(grep -c $'\tdone\t' "$work/out/group_T1w.tsv") == 4 ]] || fail "the mended scan is missing"
+submit | tee "$work/third.log"
+grep -q 'All 4 participants are finished' "$work/third.log" || fail "the third submission"
+wait_until 120 is_drained
+echo "Slurm passed."
