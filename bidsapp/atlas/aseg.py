@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.volume.arrays import Array
+from bidsapp.volume.threads import by_slabs
 
 
 class Pair(NamedTuple):
@@ -99,7 +100,7 @@ def is_in(labels: Array, numbers: tuple[int, ...]) -> Array:
     """A faster `numpy.isin` for label images."""
     table = np.zeros(max(NAMES) + 1, bool)
     table[list(numbers)] = True
-    return np.asarray(table[labels])
+    return by_slabs(table.take, labels)
 
 
 def simplify(aparc_aseg: Array, on_left: Array) -> Array:

@@ -10,6 +10,7 @@ from bidsapp.atlas.sources import read_source, read_warp
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Box, Grid, Volume, bounding_box
 from bidsapp.volume.morphology import fill_holes, shrink_one_voxel
+from bidsapp.volume.threads import each_of
 
 SPACE = "MNI152NLin2009cAsym"
 
@@ -50,16 +51,14 @@ def load_template() -> Template:
     box = bounding_box(whole.data > 0, _MARGIN_VOXELS)
     brain = whole.cropped(box)
     from_2009a = read_warp("2009a").to_fixed(brain.grid)
-    return Template(
-        grid=brain.grid,
-        full_grid=whole.grid,
-        box=box,
-        t1=on_tissue_scale(brain.data),
-        mask=fill_holes(brain.data > 0),
-        gm=from_2009a.linear(read_source("2009a_gm")) / 255,
-        wm=from_2009a.linear(read_source("2009a_wm")) / 255,
-        labels=read_warp("aseg").to_fixed(brain.grid).labels(read_aseg()),
-    )
+    maps = {
+        "labels": lambda: read_warp("aseg").to_fixed(brain.grid).labels(read_aseg()),
+        "gm": lambda: from_2009a.linear(read_source("2009a_gm")) / 255,
+        "wm": lambda: from_2009a.linear(read_source("2009a_wm")) / 255,
+        "t1": lambda: on_tissue_scale(brain.data),
+        "mask": lambda: fill_holes(brain.data > 0),
+    }
+    return Template(grid=brain.grid, full_grid=whole.grid, box=box, **each_of(maps))
 
 
 def on_tissue_scale(t1: Array) -> Array:

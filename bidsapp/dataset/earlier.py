@@ -17,6 +17,7 @@ from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
+from bidsapp.volume.threads import side_by_side
 
 
 class DerivativeReader:
@@ -28,13 +29,12 @@ class DerivativeReader:
     def image(self, name: str) -> Volume:
         return self.image_and_frame(name)[0]
 
+    def images(self, *names: str) -> list[Volume]:
+        files = [self._source(f"{name}.nii.gz") for name in names]
+        return [volume for volume, _ in side_by_side(_read_image, files)]
+
     def image_and_frame(self, name: str) -> tuple[Volume, Frame]:
-        file = self._source(f"{name}.nii.gz")
-        try:
-            loaded = read_volume(file)
-            return loaded.volume, loaded.frame
-        except UserError as error:
-            raise _damaged(file) from error
+        return _read_image(self._source(f"{name}.nii.gz"))
 
     def gifti(self, name: str) -> list[Array]:
         """The arrays of a file such as ``hemi-L_pial.surf``."""
@@ -65,6 +65,14 @@ class DerivativeReader:
         file = Scan(self._output_dir, self._scan.beside(name))
         self._sources.append(f"bids::{file.relative}")
         return file
+
+
+def _read_image(file: Scan) -> tuple[Volume, Frame]:
+    try:
+        loaded = read_volume(file)
+    except UserError as error:
+        raise _damaged(file) from error
+    return loaded.volume, loaded.frame
 
 
 def _typed(texts: Sequence[str]) -> list[Any]:

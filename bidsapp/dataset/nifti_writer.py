@@ -5,10 +5,10 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 
 from bidsapp.dataset.nifti import Frame
-from bidsapp.volume.arrays import Array
+from bidsapp.volume.arrays import Array, in_c_order
 
 MNI_CODE = 4
 
@@ -16,24 +16,28 @@ MNI_CODE = 4
 def nifti_bytes(data: Array, frame: Frame) -> bytes:
     """A gzipped NIfTI-1 file. Masks and labels stay unscaled integers; the rest is float32."""
     dtype = np.uint8 if data.dtype == bool else np.float32 if data.dtype.kind == "f" else data.dtype
-    voxels = np.array(data, dtype, order="F")
+    planes = in_c_order(data.T, dtype)
     if dtype == np.float32:
         # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
-        bits = voxels.view(np.uint32)
-        bits += 0x80
-        bits &= 0xFFFFFF00
-    content = b"".join([_header(data.shape, dtype, frame), voxels.T.data])
-    return igzip.compress(content, compresslevel=2, mtime=0)
+        pieces = ((plane.view(np.uint32) + 0x80) & 0xFFFFFF00 for plane in planes)
+    else:
+        pieces = (plane for plane in planes)
+    return b"".join(_packed(_header(data.shape, dtype, frame), pieces))
 
 
 def streamed_nifti(
     slices: Iterable[Array], shape: tuple[int, ...], frame: Frame, is_rgb: bool
 ) -> Iterator[bytes]:
     """A gzipped file, piece by piece, from slices of bytes (X, Y) or (X, Y, 3)."""
+    header = _header(shape, "RGB" if is_rgb else np.uint8, frame)
+    return _packed(header, (one.swapaxes(0, 1) for one in slices))
+
+
+def _packed(header: bytes, pieces: Iterable[Array]) -> Iterator[bytes]:
     packer = isal_zlib.compressobj(2, wbits=31)
-    yield packer.compress(_header(shape, "RGB" if is_rgb else np.uint8, frame))
-    for one in slices:
-        yield packer.compress(one.swapaxes(0, 1).tobytes())
+    yield packer.compress(header)
+    for piece in pieces:
+        yield packer.compress(piece.tobytes())
     yield packer.flush()
 
 

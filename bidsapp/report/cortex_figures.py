@@ -1,6 +1,7 @@
 """The pictures of the cortex stage."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
@@ -15,6 +16,7 @@ from bidsapp.report.slices import Cut, Outline, View, as_webp, draw_slices, grey
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Volume, rotation_of
+from bidsapp.volume.threads import each_of
 
 _POSITIONS = {"axial": (0.3, 0.55, 0.82), "coronal": (0.17, 0.45, 0.68)}
 _THICKNESS_MM = (1.0, 4.5)
@@ -37,8 +39,13 @@ def draw_cortex_figures(
     ]
     window = grey_window(anatomy.data, anatomy.data[wm.data > 0.9])
     figures = {
-        f"surfaces{plane}": draw_slices(
-            anatomy, window, view, [Cut(plane, p) for p in positions], outlines=outlines
+        f"surfaces{plane}": partial(
+            draw_slices,
+            anatomy,
+            window,
+            view,
+            [Cut(plane, p) for p in positions],
+            outlines=outlines,
         )
         for plane, positions in _POSITIONS.items()
     }
@@ -57,12 +64,12 @@ def draw_cortex_figures(
             (by_region, 0.15 + 0.85 * table[one.labels]),
         ):
             painted[hemi] = np.where(one.labels[:, None] > 0, rgba[:, :3], _WALL_GREY)
-    figures["thickness"] = draw_surfaces(
-        both_sides(meshes, by_thickness), 4, (scale, "Thickness (mm)")
+    figures["thickness"] = partial(
+        draw_surfaces, both_sides(meshes, by_thickness), 4, (scale, "Thickness (mm)")
     )
-    figures["parcellation"] = draw_surfaces(both_sides(meshes, by_region), 4)
-    figures["thicknesshistogram"] = _draw_histogram(cortex)
-    return figures
+    figures["parcellation"] = partial(draw_surfaces, both_sides(meshes, by_region), 4)
+    figures["thicknesshistogram"] = partial(_draw_histogram, cortex)
+    return each_of(figures)
 
 
 def both_sides(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list[Panel]:

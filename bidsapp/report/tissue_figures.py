@@ -1,5 +1,7 @@
 """The pictures of the tissue stage."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
@@ -9,8 +11,9 @@ from bidsapp.atlas.template import load_template
 from bidsapp.methods.tissue import TemplateMaps, TissueResult
 from bidsapp.report.palette import LINES, REGIONS, TISSUES
 from bidsapp.report.slices import Contour, Cut, View, as_webp, draw_slices, grey_window
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.volume.arrays import Array, as_float32, in_c_order
 from bidsapp.volume.grid import Grid, Volume, bounding_box
+from bidsapp.volume.threads import each_of
 
 _POSITIONS = {
     "axial": (0.25, 0.42, 0.58, 0.78),
@@ -39,17 +42,24 @@ def draw_tissue_figures(tissue: TissueResult, warped: TemplateMaps) -> dict[str,
         Contour(native(tissue.wm), LINES["white"]),
     )
     figures = {
-        plane: draw_slices(
-            anatomy, window, view, [Cut(plane, p) for p in positions], contours=contours
+        plane: partial(
+            draw_slices,
+            anatomy,
+            window,
+            view,
+            [Cut(plane, p) for p in positions],
+            contours=contours,
         )
         for plane, positions in _POSITIONS.items()
     }
-    regions = Volume(tissue.regions[box].astype(np.int16, order="C"), anatomy.grid)
-    figures["regions"] = draw_slices(anatomy, window, view, _OVERVIEW, labels=(regions, _colours()))
-    figures["thumbnail"] = draw_slices(anatomy, window, view, _OVERVIEW[:2], width_px=300)
-    figures["registration"] = _draw_registration(warped, window)
-    figures["histogram"] = _draw_histogram(tissue, window)
-    return figures
+    regions = Volume(in_c_order(tissue.regions[box], np.int16), anatomy.grid)
+    figures["regions"] = partial(
+        draw_slices, anatomy, window, view, _OVERVIEW, labels=(regions, _colours())
+    )
+    figures["thumbnail"] = partial(draw_slices, anatomy, window, view, _OVERVIEW[:2], width_px=300)
+    figures["registration"] = partial(_draw_registration, warped, window)
+    figures["histogram"] = partial(_draw_histogram, tissue, window)
+    return each_of(figures)
 
 
 def _colours() -> Array:

@@ -137,7 +137,8 @@ def _collect_rings(faces: Array, count: int) -> tuple[Array, Array, Array, Array
     start = np.zeros(count + 1, np.int32)
     for vertex in faces.ravel():
         start[vertex + 1] += 1
-    start[:] = np.cumsum(start)
+    for vertex in range(count):
+        start[vertex + 1] += start[vertex]
     face, ahead, behind = np.empty((3, faces.size), np.int32)
     free = start.copy()
     for f in range(len(faces)):

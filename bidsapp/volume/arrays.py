@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from bidsapp.volume.threads import shares, side_by_side
+
 Array = NDArray[Any]
 Mask = NDArray[np.bool_]
 
@@ -19,7 +21,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc", "arcp", "nsz"},
 }
-
+_TRANSPOSED_AT_ONCE = 2**19
 
 # A `prange` index is unsigned, and numba turns its sum with a signed integer into a float.
 signed = cast(Callable[[int], int], np.int64)
@@ -40,4 +42,22 @@ def serial_kernel(function: _Function) -> _Function:
 
 def as_float32(values: Array) -> Array:
     """Give kernels one type and memory order, so that each compiles once."""
-    return np.require(values, np.float32, ["C", "W"])
+    return in_c_order(values, np.float32)
+
+
+def in_c_order(values: Array, dtype: Any = None) -> Array:
+    """A writable array, which is a copy only if it must be."""
+    values = np.asarray(values)
+    innermost = int(np.abs(values.strides).argmin()) if values.ndim == 3 else 2
+    if innermost == 2 or values.size < _TRANSPOSED_AT_ONCE or values.flags.c_contiguous:
+        return np.require(values, dtype, ["C", "W"])
+    # numpy would fetch each value from another part of the memory. A plane fits in the cache.
+    result = np.empty(values.shape, dtype or values.dtype)
+    source, target = (np.moveaxis(array, 1 - innermost, 0) for array in (values, result))
+
+    def copy(planes: range) -> None:
+        for plane in planes:
+            target[plane] = source[plane].copy("K")
+
+    side_by_side(copy, shares(range(len(source))))
+    return result

@@ -3,7 +3,8 @@
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, parallel_kernel, serial_kernel
+from bidsapp.volume.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel
+from bidsapp.volume.threads import by_slabs
 
 _FAR_MM2 = 1e12
 
@@ -21,15 +22,15 @@ def nearest_label(labels: Array, spacing_mm: Array) -> Array:
 
 
 def _transform(mask: Mask, spacing_mm: Array, labels: Array | None) -> Array:
-    squared = np.ascontiguousarray(~mask, np.float32)
-    squared *= _FAR_MM2
+    squared = by_slabs(lambda inside: ~inside * np.float32(_FAR_MM2), in_c_order(mask))
     for axes in ((0, 1, 2), (0, 2, 1), (1, 2, 0)):
         rows = squared.transpose(axes)
         carried = (
             np.empty((len(rows), 0, 0), np.int16) if labels is None else labels.transpose(axes)
         )
         _sweep(rows, carried, float(spacing_mm[axes[2]]) ** 2)
-    return np.sqrt(squared, out=squared)
+    np.sqrt(squared, out=squared)
+    return squared
 
 
 @serial_kernel

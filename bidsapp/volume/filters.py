@@ -4,6 +4,7 @@ import numpy as np
 from numba import prange
 
 from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
+from bidsapp.volume.threads import by_slabs
 
 
 def gaussian(image: Array, sigma_mm: float | Array, spacing_mm: Array | float = 1.0) -> Array:
@@ -41,7 +42,7 @@ def gradient(image: Array, spacing_mm: Array | float = 1.0) -> Array:
 
 def gradient_magnitude(image: Array, spacing_mm: Array) -> Array:
     slopes = gradient(image, spacing_mm)
-    return np.asarray(np.sqrt(np.einsum("c...,c...->...", slopes, slopes)))
+    return by_slabs(lambda x, y, z: np.sqrt(x * x + y * y + z * z), *slopes)
 
 
 def _separable(image: Array, taps: list[Array]) -> Array:
@@ -51,7 +52,8 @@ def _separable(image: Array, taps: list[Array]) -> Array:
 
 
 @serial_kernel
-def _add_scaled(total: Array, values: Array, weight: float) -> None:
+def add_scaled(total: Array, values: Array, weight: float) -> None:
+    """For other kernels. `values` may be the longer one."""
     for index in range(total.size):
         total[index] += weight * values[index]
 
@@ -66,20 +68,20 @@ def _correlate_plane(
     plane = np.zeros(ny * nz, np.float32)
     for tap in range(taps_x.size):
         source = min(max(i + tap - taps_x.size // 2, 0), nx - 1)
-        _add_scaled(plane, image[source].reshape(ny * nz), taps_x[tap])
+        add_scaled(plane, image[source].reshape(ny * nz), taps_x[tap])
     width = nz + 2 * radius_z
     padded = np.zeros(ny * width, np.float32)
     for j in range(ny):
         start = j * width + radius_z
         for tap in range(taps_y.size):
             source = min(max(j + tap - taps_y.size // 2, 0), ny - 1)
-            _add_scaled(padded[start : start + nz], plane[source * nz :], taps_y[tap])
+            add_scaled(padded[start : start + nz], plane[source * nz :], taps_y[tap])
         for k in range(radius_z):
             padded[start - 1 - k] = padded[start]
             padded[start + nz + k] = padded[start + nz - 1]
     total = np.zeros(ny * width - 2 * radius_z, np.float32)
     for tap in range(taps_z.size):
-        _add_scaled(total, padded[tap:], taps_z[tap])
+        add_scaled(total, padded[tap:], taps_z[tap])
     for j in range(ny):
         row = total[j * width :]
         for k in range(nz):

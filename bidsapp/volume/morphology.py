@@ -1,17 +1,46 @@
 """Binary morphology with balls measured in millimetres, and connected components."""
 
 import numpy as np
+from numba import prange
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.distance import distance_mm
+from bidsapp.volume.threads import by_slabs
 
 # Keeps a radius that equals a voxel distance from depending on rounding in the affine.
 _SLACK_MM = 1e-3
+# Up to this many voxels from its centre, a ball is quicker than the distance transform.
+_SMALL_BALL_VOXELS = 5
+_BLOCK = 2**14
 
 
 def dilate(mask: Mask, radius_mm: float, spacing_mm: Array) -> Mask:
-    return distance_mm(mask, spacing_mm) <= radius_mm + _SLACK_MM
+    limit_mm = radius_mm + _SLACK_MM
+    reach = np.minimum(limit_mm / spacing_mm, np.array(mask.shape) - 1).astype(int)
+    if reach.max() > _SMALL_BALL_VOXELS:
+        return distance_mm(mask, spacing_mm) <= limit_mm
+    steps = np.indices(2 * reach + 1).reshape(3, -1).T
+    ball = steps[np.linalg.norm((steps - reach) * spacing_mm, axis=1) <= limit_mm]
+    padded = np.pad(in_c_order(mask, bool), [(n, n) for n in reach])
+    grown = np.zeros(padded.shape, bool)
+    _overlay(padded.ravel().view(np.uint8), ball @ padded.strides, grown.ravel().view(np.uint8))
+    return grown[: mask.shape[0], : mask.shape[1], : mask.shape[2]].copy()
+
+
+@serial_kernel
+def _add_marks(marked: Array, marks: Array) -> None:
+    for n in range(min(marked.size, marks.size)):
+        marked[n] |= marks[n]
+
+
+@parallel_kernel
+def _overlay(mask: Array, offsets: Array, grown: Array) -> None:
+    # In the flat array, each voxel of the ball is one shift of the whole.
+    for block in prange(grown.size // _BLOCK + 1):
+        start = signed(block) * _BLOCK
+        for offset in offsets:
+            _add_marks(grown[start : start + _BLOCK], mask[start + offset :])
 
 
 def erode(mask: Mask, radius_mm: float, spacing_mm: Array) -> Mask:
@@ -64,7 +93,7 @@ def connected_to(mask: Mask, seeds: Mask) -> Mask:
     numbers, sizes = components(mask)
     keep = np.zeros(sizes.size, bool)
     keep[numbers[seeds & mask]] = True
-    return np.asarray(keep[numbers])
+    return by_slabs(keep.take, numbers)
 
 
 def edge_voxels(shape: tuple[int, ...]) -> Mask:

@@ -3,7 +3,7 @@
 import numpy as np
 from nibabel import orientations
 
-from bidsapp.volume.arrays import Array
+from bidsapp.volume.arrays import Array, in_c_order
 from bidsapp.volume.grid import Grid, Volume
 
 # The world axis across each plane, and those that point right and up in its picture.
@@ -16,7 +16,7 @@ def to_ras_order(volume: Volume) -> Volume:
     Any axes after the third stay as they are.
     """
     order = orientations.io_orientation(volume.grid.voxel_to_world)
-    data = np.ascontiguousarray(orientations.apply_orientation(volume.data, order))
+    data = in_c_order(orientations.apply_orientation(volume.data, order))
     new_to_old = orientations.inv_ornt_aff(order, volume.grid.shape)
     return Volume(data, Grid(data.shape[:3], volume.grid.voxel_to_world @ new_to_old))
 

@@ -3,9 +3,10 @@
 from typing import Literal
 
 import numpy as np
-from scipy import sparse
+from numba import prange
 
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
+from bidsapp.volume.filters import add_scaled
 from bidsapp.volume.grid import Volume
 
 Interpolation = Literal["nearest", "linear", "cubic"]
@@ -22,24 +23,69 @@ def rescale(image: Array, shape: tuple[int, ...], interpolation: Interpolation =
             ((np.arange(new) + 0.5) * old / new).astype(int)
             for old, new in zip(image.shape, shape, strict=True)
         ]
-        return image[np.ix_(*picks)]
+        for axis, pick in enumerate(picks):
+            image = image.take(pick, axis)
+        return image
     result = as_float32(image)
-    # The last axis needs a transposed copy, so it is done while the array is smallest.
+    # The last axis does not vectorise, so it is done while the array is smallest.
     axes = (0, 1, 2) if np.prod(shape) < image.size else (2, 1, 0)
     for axis in axes:
         old, new = result.shape[axis], shape[axis]
         if old != new:
             weights = _overlaps(old, new) if new < old else _interpolant(old, new, interpolation)
-            moved = np.moveaxis(result, axis, 0)
-            flat = sparse.csr_array(as_float32(weights)) @ moved.reshape(old, -1)
-            result = np.moveaxis(flat.reshape(new, *moved.shape[1:]), 0, axis)
-    return as_float32(result)
+            result = _along(axis, as_float32(weights), result)
+    return result
 
 
 def coarsen(volume: Volume, spacing_mm: float) -> Volume:
     """Average into voxels of about `spacing_mm`; axes that are already coarser stay."""
     grid = volume.grid.with_spacing(np.maximum(volume.grid.spacing_mm, spacing_mm))
     return Volume(rescale(volume.data, grid.shape), grid)
+
+
+def _along(axis: int, weights: Array, image: Array) -> Array:
+    """Multiply one axis by a matrix that is mostly zero."""
+    rows, columns = np.nonzero(weights)
+    starts = np.searchsorted(rows, np.arange(len(weights) + 1))
+    result = np.empty((*image.shape[:axis], len(weights), *image.shape[axis + 1 :]), np.float32)
+    # The parallel loop must be long, so for the first axis it runs over the rows of the matrix.
+    source, target = (
+        array.reshape(int(np.prod(array.shape[:axis])), array.shape[axis], -1)
+        for array in (image, result)
+    )
+    _combine(source, starts, np.ascontiguousarray(columns), weights[rows, columns], target)
+    return result
+
+
+@serial_kernel
+def _combine_rows(
+    source: Array,
+    starts: Array,
+    columns: Array,
+    weights: Array,
+    rows: tuple[int, int],
+    target: Array,
+) -> None:
+    for row in range(*rows):
+        if source.shape[1] == 1:
+            total = np.float32(0)
+            for n in range(starts[row], starts[row + 1]):
+                total += weights[n] * source[columns[n], 0]
+            target[row, 0] = total
+            continue
+        for k in range(source.shape[1]):
+            target[row, k] = 0
+        for n in range(starts[row], starts[row + 1]):
+            add_scaled(target[row], source[columns[n]], weights[n])
+
+
+@parallel_kernel
+def _combine(source: Array, starts: Array, columns: Array, weights: Array, target: Array) -> None:
+    blocks, count = target.shape[:2]
+    for index in prange(count if blocks == 1 else blocks):
+        n = signed(index)
+        block, rows = (0, (n, n + 1)) if blocks == 1 else (n, (0, count))
+        _combine_rows(source[block], starts, columns, weights, rows, target[block])
 
 
 def _overlaps(old: int, new: int) -> Array:

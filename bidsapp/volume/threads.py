@@ -1,13 +1,18 @@
-"""Run independent jobs at the same time, where much of each is serial."""
+"""Use all threads where the work is no kernel. numpy and zlib run without Python's lock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
+import numpy as np
+from numpy.typing import NDArray
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+
+# A few slabs of this many values stay in a core's cache.
+_SLAB_VALUES = 2**17
 
 
 def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
@@ -24,3 +29,39 @@ def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -
 
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(run, items))
+
+
+def together(*jobs: Callable[[], Any]) -> list[Any]:
+    """Run independent jobs side by side. The longest should come first."""
+    return side_by_side(lambda job: job(), jobs)
+
+
+def each_of(jobs: Mapping[str, Callable[[], _Result]]) -> dict[str, _Result]:
+    """As `together`, by name."""
+    return dict(zip(jobs, together(*jobs.values()), strict=True))
+
+
+def by_slabs(formula: Callable[..., Any], *operands: Any) -> NDArray[Any]:
+    """Apply a `formula` that treats each voxel by itself, to arrays of one shape and numbers."""
+    shape = np.shape(operands[0])
+    planes = max(1, _SLAB_VALUES // max(1, int(np.prod(shape[1:]))))
+
+    def compute(start: int) -> Any:
+        return formula(*(one[start : start + planes] if np.ndim(one) else one for one in operands))
+
+    first = compute(0)
+    result = np.empty(shape, first.dtype)
+    result[:planes] = first
+
+    def fill(starts: range) -> None:
+        for start in starts:
+            result[start : start + planes] = compute(start)
+
+    side_by_side(fill, shares(range(planes, shape[0], planes)))
+    return result
+
+
+def shares(items: range) -> list[range]:
+    """One run of the items for each thread."""
+    length = max(1, -(-len(items) // numba.get_num_threads()))
+    return [items[start : start + length] for start in range(0, len(items), length)]

@@ -27,7 +27,7 @@ from bidsapp.methods import UnusableImageError
 from bidsapp.workflow.job import Job, NotApplicableError
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES, Stage
-from bidsapp.workflow.resources import use_threads
+from bidsapp.workflow.resources import return_freed_memory, use_threads
 
 _log = logging.getLogger(__name__)
 
@@ -99,6 +99,8 @@ def run_stage(
             with suppress(UserError):
                 write_record(output_dir, replace(record, status="failed", error=str(failure)))
         return failure.exit_code
+    finally:
+        return_freed_memory()
     for finding in record.findings:
         level = logging.WARNING if finding["is_warning"] else logging.INFO
         _log.log(level, "%s: %s", title, finding["message"])

@@ -17,6 +17,7 @@ from bidsapp.workflow.budget import Budget
 from bidsapp.workflow.console import progress_of
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Stage
+from bidsapp.workflow.resources import worker_environment
 from bidsapp.workflow.worker import Worker, WorkerLostError
 
 _log = logging.getLogger(__name__)
@@ -49,8 +50,7 @@ class Pool:
         tasks = ((one, scan) for one in participants for scan in one.scans)
         first = list(islice(tasks, self._budget.most_workers))
         self._tasks = chain(first, tasks)
-        threads = {"NUMBA_NUM_THREADS": str(self._budget.most_threads), "OMP_NUM_THREADS": "1"}
-        workers = [Worker(threads) for _ in first]
+        workers = [Worker(worker_environment(self._budget.most_threads)) for _ in first]
         for worker in workers:
             self._budget.release(worker)
         try:

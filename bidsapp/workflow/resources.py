@@ -1,5 +1,7 @@
 """The cores and the memory that this job may use."""
 
+import ctypes
+import gc
 import math
 import os
 import sys
@@ -39,6 +41,18 @@ def available_memory_mb(asked_mb: float | None = None, root: Path = _ROOT) -> fl
 def library_limits() -> dict[str, str]:
     """Variables that leave all cores to the kernels, whose results never depend on them."""
     return dict.fromkeys(_LIBRARY_THREADS, "1")
+
+
+def worker_environment(threads: int) -> dict[str, str]:
+    """With one heap, what a thread frees serves the others."""
+    return {"NUMBA_NUM_THREADS": str(threads), "OMP_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+
+
+def return_freed_memory() -> None:
+    """glibc would keep it, and the next stage's peak would lie on top."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def use_threads(count: int) -> None:

@@ -62,7 +62,7 @@ def reconstruct_cortex(
             f"regions must hold aseg numbers up to {max(aseg.NAMES)}, got {regions.max()}."
         )
     grid = Grid(regions.shape, voxel_to_world)
-    gm, wm = (to_ras_order(Volume(as_float32(fraction), grid)).data for fraction in (gm, wm))
+    gm, wm = (as_float32(to_ras_order(Volume(fraction, grid)).data) for fraction in (gm, wm))
     numbers = to_ras_order(Volume(regions.astype(np.int16), grid))
 
     def reconstruct(hemi: str) -> Hemisphere | str:

@@ -18,6 +18,7 @@ from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
+from bidsapp.volume.threads import by_slabs, side_by_side
 
 # Fractions in these steps are exact in float32, so they sum to exactly 1, and compress well.
 _FRACTION_STEPS = 256
@@ -57,10 +58,12 @@ def assemble(
     def ml(data: Array) -> float:
         return float(data.sum(dtype=np.float64)) * native.voxel_ml
 
-    wm, wmh = fraction(found.wm), fraction(found.wm * found.lesions)
-    gm = np.minimum(fraction(found.gm), 1 - wm)
+    wm, wmh, gm = side_by_side(fraction, (found.wm, found.wm * found.lesions, found.gm))
+    gm = np.minimum(gm, 1 - wm)
     csf = mask - gm - wm
-    labels = (np.argmax([gm, wm, csf], axis=0) + 1).astype(np.uint8) * mask
+    labels = (
+        by_slabs(lambda *parts: (np.argmax(parts, axis=0) + 1).astype(np.uint8), gm, wm, csf) * mask
+    )
     filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
     regions = Sampler(crop).labels(filled).astype(np.uint8) * mask
     return TissueResult(

@@ -1,15 +1,18 @@
 """Estimate the smooth, multiplicative bias field."""
 
+import math
+
 import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.methods.tissue._intensity import Levels, csf_level, flatness, parenchyma_levels
 from bidsapp.methods.tissue._priors import Priors
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.rescale import coarsen, rescale
 from bidsapp.volume.smooth_field import SmoothField
+from bidsapp.volume.threads import by_slabs
 
 _ROUGH_WAVE_MM, _SHORTEST_WAVE_MM = 90.0, 38.0
 _FIT_SPACING_MM = 4.0
@@ -26,7 +29,7 @@ def rough_bias(image: Volume, priors: Priors) -> Array:
     """
     coarse = coarsen(image, _FIT_SPACING_MM)
     shape = coarse.grid.shape
-    expected = rescale(np.interp(priors.t1, (1, 2, 3), (0.25, 0.68, 1)), shape)
+    expected = rescale(by_slabs(_brightness, priors.t1), shape)
     weight = rescale(priors.depth_mm > 4, shape) * expected**4 * (coarse.data > 0)
     log_ratio = np.log(np.maximum(coarse.data, 1e-6) / expected)
     field, trust = SmoothField(coarse.grid, _ROUGH_WAVE_MM), np.ones(shape)
@@ -68,15 +71,16 @@ def refine_bias(
     dark = gaussian(gather(start < _DARKEST_TISSUE), 4.0, fit_grid.spacing_mm)
     cavity = np.clip(5 * (dark - 0.5), 0, 1)
     values, log_start = start, np.log(start)
+    maybe_wm = flat * (wm_prior + np.float32(0.1) * plain)
+    maybe_gm = flat * gm_prior * np.clip(1.5 - 3 * wm_prior, 0, 1)
     for _ in range(10):
         gm, wm = parenchyma_levels(values, flat, gm_prior, wm_prior)
         contrast = max(wm - gm, 0.02)
-        as_wm = flat * (wm_prior + 0.1 * plain) * _near(values, wm, _WM_SPREAD * contrast)
-        as_gm = flat * gm_prior * _near(values, gm, _GM_SPREAD * contrast) * gm**2
+        as_wm = maybe_wm * _near(values, wm, _WM_SPREAD * contrast)
+        as_gm = maybe_gm * _near(values, gm, _GM_SPREAD * contrast) * gm**2
         # Dark patches in WM are lesions. The field must neither lift them nor take them for GM.
-        as_wm *= np.exp(-((np.minimum(values - wm, 0) / (0.5 * contrast)) ** 4))
-        as_gm *= np.clip(1.5 - 3 * wm_prior, 0, 1)
-        offset = as_wm * (log_start - np.log(wm)) + as_gm * (log_start - np.log(gm))
+        as_wm *= np.exp(-np.square((np.minimum(values - wm, 0) / (0.5 * contrast)) ** 2))
+        offset = as_wm * (log_start - math.log(wm)) + as_gm * (log_start - math.log(gm))
         weight = gather(as_wm + as_gm)
         weight += 4 * cavity * weight.mean() + 1e-9
         field.fit(gather(offset) / weight, weight, stiffness_mm)
@@ -86,6 +90,10 @@ def refine_bias(
     return bias * np.exp(field.evaluate(grid.shape)) * np.float32(wm), Levels(
         csf / wm, gm / wm, 1.0
     )
+
+
+def _brightness(scaled: Array) -> Array:
+    return as_float32(np.interp(scaled, (1, 2, 3), (0.25, 0.68, 1)))
 
 
 def _near(values: Array, level: float | Array, spread: float | Array) -> Array:

@@ -5,6 +5,7 @@ from numba import prange
 
 from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.filters import box_mean, gaussian
+from bidsapp.volume.threads import by_slabs
 
 _SEARCH_RADIUS = 3
 # A tile with its halo stays in the cache while all offsets of the search window are tried.
@@ -61,8 +62,9 @@ def local_noise_variance(image: Array) -> Array:
         (2, 0, 0), (0, 2, 0), (0, 0, 2),
         (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1),
     ):  # fmt: skip
-        difference = centre - detail[2 + x : 2 + x + nx, 2 + y : 2 + y + ny, 2 + z : 2 + z + nz]
-        np.minimum(smallest, box_mean(difference * difference, 1), out=smallest)
+        other = detail[2 + x : 2 + x + nx, 2 + y : 2 + y + ny, 2 + z : 2 + z + nz]
+        squares = by_slabs(lambda one, two: (one - two) ** 2, centre, other)
+        np.minimum(smallest, box_mean(squares, 1), out=smallest)
     # In white noise of variance 1, the smallest of these nine distances averages 1.30.
     return np.asarray(gaussian(smallest, 1.5) / np.float32(1.30))
 

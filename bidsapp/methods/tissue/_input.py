@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.methods._findings import UnusableImageError
 from bidsapp.methods.tissue._uniform import has_noisy_background
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
 
@@ -39,7 +39,7 @@ def prepare(image: Array, voxel_to_world: Array) -> Head:
             f"The image covers {' x '.join(f'{mm:.0f}' for mm in extent_mm)} mm, which cannot be "
             "a whole human brain. If it is one, check the voxel size and units in its header."
         )
-    volume = to_ras_order(Volume(as_float32(image), grid))
+    volume = to_ras_order(Volume(image.astype(np.float32, copy=False), grid))
     finite = np.isfinite(volume.data)
     sample = volume.data[::2, ::2, ::2][finite[::2, ::2, ::2]]
     low, high = np.quantile(sample, (0.01, 0.995)) if sample.size else (0, 0)

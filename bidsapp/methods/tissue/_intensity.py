@@ -6,6 +6,7 @@ import numpy as np
 
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import gradient_magnitude
+from bidsapp.volume.threads import by_slabs
 
 
 class Levels(NamedTuple):
@@ -18,7 +19,10 @@ class Levels(NamedTuple):
 
 def to_tissue_scale(image: Array, levels: Levels) -> Array:
     """Map piecewise linearly. The GM-WM slope continues above WM, so vessels stay bright."""
-    csf, gm, wm = (np.float32(level) for level in levels)
+    return by_slabs(_piecewise, image, *(np.float32(level) for level in levels))
+
+
+def _piecewise(image: Array, csf: Array, gm: Array, wm: Array) -> Array:
     below = np.clip(image / np.maximum(csf, 1e-3 * wm), 0, 1)
     return as_float32(
         below + np.clip((image - csf) / (gm - csf), 0, 1) + np.maximum(image - gm, 0) / (wm - gm)
@@ -29,7 +33,7 @@ def flatness(image: Array, mask: Mask, spacing_mm: Array) -> Array:
     """Near 1 on plateaus of pure tissue and near 0 on edges, where tissues mix."""
     slope = gradient_magnitude(image, spacing_mm)
     typical = float(np.median(slope[mask][::7])) + 1e-9
-    return np.asarray(1 / (1 + (slope / np.float32(0.7 * typical)) ** 2) ** 2)
+    return by_slabs(lambda one: 1 / (1 + (one / np.float32(0.7 * typical)) ** 2) ** 2, slope)
 
 
 def weighted_quantile(values: Array, weights: Array, quantile: float = 0.5) -> float:
@@ -54,8 +58,8 @@ def parenchyma_levels(
     values: Array, flat: Array, gm_prior: Array, wm_prior: Array
 ) -> tuple[float, float]:
     """GM and WM by weighted k-medians, started from the template. WM must be near 1."""
-    wm = weighted_quantile(values, flat * wm_prior**4)
-    gm = weighted_quantile(values, flat * gm_prior**4)
+    wm = weighted_quantile(values, flat * (wm_prior**2) ** 2)
+    gm = weighted_quantile(values, flat * (gm_prior**2) ** 2)
     if gm >= wm:
         return gm, wm
     for _ in range(3):

@@ -15,6 +15,7 @@ from bidsapp.volume.morphology import dilate, erode
 from bidsapp.volume.registration.affine import AffineFit, refine_affine
 from bidsapp.volume.registration.search import search_poses
 from bidsapp.volume.rescale import coarsen
+from bidsapp.volume.threads import side_by_side
 
 # The template has no head, so it is compared up to the dark band of CSF and bone around it.
 _SKULL_BAND_MM = 4.0
@@ -61,20 +62,30 @@ def locate_brain(head: Volume, template: Template) -> AffineFit:
     weight = Volume(dilate(inside, _SKULL_BAND_MM, brain.grid.spacing_mm), brain.grid)
     interior = Volume(erode(inside, _SURFACE_ZONE_MM, brain.grid.spacing_mm), brain.grid)
 
-    def refine(start: AffineFit) -> list[AffineFit]:
-        outer = refine_affine(brain, weight, moving, start.fixed_to_moving, 6.0, 15).fixed_to_moving
+    def roughly(start: AffineFit) -> Array:
+        return refine_affine(brain, weight, moving, start.fixed_to_moving, 6.0, 15).fixed_to_moving
+
+    def from_within(outer: Array) -> Array:
         # Behind a thin skull, coarse images pass the scalp off as the brain's surface. A smaller
         # start, guided by the inner structures alone, finds the true one.
         smaller = outer @ scaling_about(brain.grid.centre_mm, 0.87)
-        inner = refine_affine(brain, interior, moving, smaller, 4.5, 15).fixed_to_moving
-        return [refine_affine(brain, weight, moving, pose, 4.0, 8) for pose in (outer, inner)]
+        return refine_affine(brain, interior, moving, smaller, 4.5, 15).fixed_to_moving
+
+    def refine(starts: list[AffineFit]) -> list[AffineFit]:
+        def finish(job: tuple[Array, bool]) -> AffineFit:
+            outer, is_inner = job
+            pose = from_within(outer) if is_inner else outer
+            return refine_affine(brain, weight, moving, pose, 4.0, 8)
+
+        outers = side_by_side(roughly, starts)
+        return side_by_side(finish, [(one, inner) for inner in (True, False) for one in outers])
 
     pattern, scene = _detail(brain), _detail(moving)
     results = []
     for search in _SEARCHES:
         matrices = [size * matrix for matrix in search.turns.as_matrix() for size in search.sizes]
         starts = search_poses(pattern, weight, scene, matrices, spacing_mm=8.0)
-        best = _best(fit for start in starts[: search.starts_refined] for fit in refine(start))
+        best = _best(refine(starts[: search.starts_refined]))
         results.append(refine_affine(brain, weight, moving, best.fixed_to_moving, 3.0, 25))
         if results[-1].similarity >= CONVINCING_SIMILARITY:
             break

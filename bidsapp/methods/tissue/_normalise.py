@@ -10,6 +10,7 @@ from bidsapp.volume.morphology import dilate
 from bidsapp.volume.registration.affine import refine_affine
 from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.volume.threads import by_slabs
 
 _COARSE_LEVELS = (Level(6.0, 20), Level(4.0, 30), Level(2.0, 20))
 _FINE_LEVELS = (Level(2.0, 10), Level(1.5, 25))
@@ -17,8 +18,12 @@ _FINE_LEVELS = (Level(2.0, 10), Level(1.5, 25))
 
 def brain_only(scaled: Volume, tissue: Mask) -> Volume:
     """The image to register: all that is not brain tissue is CSF, as in the template."""
-    keep = np.minimum(2 * gaussian(tissue, 1.0, scaled.grid.spacing_mm), 1)
-    return Volume((1 + keep * np.clip(scaled.data - 1, 0, 2.2)) / 3, scaled.grid)
+
+    def blend(values: Array, near: Array) -> Array:
+        return np.asarray((1 + np.minimum(2 * near, 1) * np.clip(values - 1, 0, 2.2)) / 3)
+
+    near = gaussian(tissue, 1.0, scaled.grid.spacing_mm)
+    return Volume(by_slabs(blend, scaled.data, near), scaled.grid)
 
 
 def register_coarsely(brain: Volume, template: Template, affine: Array) -> Deformation:

@@ -10,6 +10,7 @@ from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import bounding_box
 from bidsapp.volume.morphology import closing, dilate, grow_one_voxel
+from bidsapp.volume.threads import by_slabs, together
 
 # How far the warped atlas's borders are typically off.
 _ATLAS_SIGMA_MM = 1.5
@@ -22,14 +23,19 @@ def partition(scaled: Array, label: Array, lesions: Mask, priors: Priors) -> Arr
 
     `scaled` is the image on the global tissue scale, and `label` the cleaned label map.
     """
-    compartment = parts.split_compartments(label, priors)
+    compartment, fluid = together(
+        lambda: parts.split_compartments(label, priors), lambda: find_ventricles(label, priors)
+    )
     table = np.zeros((parts.BRAINSTEM + 1, 2), np.int16)
     for side in range(2):
         table[parts.CEREBRUM[side]] = aseg.CORTEX[side], aseg.CEREBRAL_WM[side]
         table[parts.CEREBELLUM[side]] = aseg.CEREBELLAR_CORTEX[side], aseg.CEREBELLAR_WM[side]
     table[parts.BRAINSTEM] = aseg.BRAINSTEM
-    fluid = find_ventricles(label, priors)
-    regions = np.where(label >= 1.5, table[compartment, (label >= 2.5).view(np.uint8)], fluid)
+
+    def name(label: Array, compartment: Array, fluid: Array) -> Array:
+        return np.where(label >= 1.5, table.take(2 * compartment + (label >= 2.5)), fluid)
+
+    regions = by_slabs(name, label, compartment, fluid)
 
     box = bounding_box(
         aseg.is_in(priors.labels, (*aseg.NUCLEI, *aseg.VENTRICLES))

@@ -37,6 +37,7 @@ from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.morphology import closing, fill_holes
 from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.resample import Sampler
+from bidsapp.volume.threads import together
 
 # How far the template's brain surface may be off after each registration.
 _AFFINE_SLACK_MM, _WARPED_SLACK_MM = 6.0, 3.0
@@ -173,6 +174,9 @@ def _classify(
     label = clean_up(label, local, brain.tissue, priors, settings.cleanup)
     fluid = find_ventricles(label, priors)
     blur_mm = min(float(voxel_mm.max()), 3.0)
-    lesions = find_hyperintensities(label, fluid, priors, blur_mm)
-    gm, wm = tissue_fractions(label, lesions, find_wm_shores(label, fluid, priors, blur_mm))
+    lesions, shores = together(
+        lambda: find_hyperintensities(label, fluid, priors, blur_mm),
+        lambda: find_wm_shores(label, fluid, priors, blur_mm),
+    )
+    gm, wm = tissue_fractions(label, lesions, shores)
     return label, lesions, gm, wm

@@ -10,6 +10,7 @@ from bidsapp.volume.grid import Grid, Volume, transform_points, translation, upr
 from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.registration.pyramid import blurred_for
 from bidsapp.volume.resample import Sampler
+from bidsapp.volume.threads import side_by_side
 
 
 def search_poses(
@@ -31,8 +32,7 @@ def search_poses(
     middle = np.array(shape) // 2
     middle_mm = transform_points(scene.voxel_to_world, middle)
 
-    poses = []
-    for matrix in matrices:
+    def place(matrix: Array) -> AffineFit:
         linear = np.eye(4)
         linear[:3, :3] = matrix
         centred = translation(middle_mm) @ linear @ translation(-fixed.grid.centre_mm)
@@ -49,5 +49,6 @@ def search_poses(
         score = covariance / np.sqrt(np.maximum(variance, 0) + 0.1**2)
         peak = np.array(np.unravel_index(score.argmax(), shape))
         shift_mm = ((peak + middle) % shape - middle) * spacing_mm
-        poses.append(AffineFit(translation(shift_mm) @ centred, float(score.max())))
-    return sorted(poses, key=lambda pose: -pose.similarity)
+        return AffineFit(translation(shift_mm) @ centred, float(score.max()))
+
+    return sorted(side_by_side(place, list(matrices)), key=lambda pose: -pose.similarity)

@@ -1,6 +1,7 @@
 """The cortex stage: surfaces, maps and regional tables from the tissue stage's results."""
 
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.report.cortex_figures import draw_cortex_figures
 from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.threads import together
 from bidsapp.workflow.job import Job, Outcome, Steps
 
 # For each measure at the vertices: the end of its file's name, what it is, and its unit.
@@ -56,9 +58,7 @@ _BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     template_to_world = np.array(job.prerequisites["tissue"].details["template_to_world"])
-    gm, wm, regions = map(
-        job.reader.image, ("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
-    )
+    gm, wm, regions = job.reader.images("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
     cortex = reconstruct_cortex(
         gm.data,
         wm.data,
@@ -71,9 +71,8 @@ def run(job: Job) -> Outcome:
     findings = (*cortex.findings, *job.inherited_warnings("tissue", _HARMLESS))
 
     job.progress("writing", 0.82)
-    for hemi, hemisphere in cortex.hemispheres.items():
-        _write_surfaces(job.writer, hemi, hemisphere)
-        _write_maps(job.writer, hemi, hemisphere)
+    for write in (_write_surfaces, _write_maps):
+        together(*(partial(write, job.writer, *one) for one in cortex.hemispheres.items()))
     rows, metrics = _regional_rows(cortex), _metrics(cortex)
     job.writer.describe_atlas("DK", DESCRIPTION)
     job.writer.table("atlas-DK_morph", _COLUMNS, rows)

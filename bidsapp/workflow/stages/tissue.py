@@ -30,6 +30,7 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen
+from bidsapp.volume.threads import together
 from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.options import Options
 
@@ -83,14 +84,11 @@ def run(job: Job) -> Outcome:
         settings=job.settings,
         progress=lambda step, share: job.progress(step, 0.02 + 0.75 * share),
     )
-    job.progress("rating quality", 0.77)
-    quality = rate_quality(
-        image,
-        tissue.corrected,
-        gm=tissue.gm,
-        wm=tissue.wm,
-        csf=tissue.csf,
-        spacing_mm=grid.spacing_mm,
+    job.progress("rating quality", 0.8)
+    fractions = {"gm": tissue.gm, "wm": tissue.wm, "csf": tissue.csf}
+    quality, warped = together(
+        lambda: rate_quality(image, tissue.corrected, **fractions, spacing_mm=grid.spacing_mm),
+        lambda: warp_to_template(tissue),
     )
     findings = (*scan.findings, *notes, *tissue.findings, *quality.findings)
     volumes = {key: round(getattr(tissue, key), 3) for key in _VOLUMES}
@@ -98,18 +96,19 @@ def run(job: Job) -> Outcome:
     ratings = {key: value if key == "grade" else round(value, 4) for key, value in ratings.items()}
     regions = [asdict(region) for region in tissue.region_volumes]
 
-    job.progress("writing", 0.8)
-    warped = warp_to_template(tissue)
-    _write_native(job.writer, tissue, scan.frame)
-    _write_warped(job.writer, warped)
-    _write_transforms(job.writer, tissue.warp)
+    job.progress("writing and drawing", 0.85)
+    pictures, *_ = together(
+        lambda: draw_tissue_figures(tissue, warped),
+        lambda: _write_native(job.writer, tissue, scan.frame),
+        lambda: _write_warped(job.writer, warped),
+        lambda: _write_transforms(job.writer, tissue.warp),
+    )
     job.writer.describe_atlas("aseg", aseg.DESCRIPTION)
     job.writer.table("atlas-aseg_morph", _REGION_COLUMNS, regions)
     job.writer.json("desc-quality_metrics", ratings)
     job.write_metrics("tissue", {**volumes, "skull_stripped": tissue.skull_stripped}, findings)
 
-    job.progress("drawing", 0.92)
-    figures = job.store_figures(draw_tissue_figures(tissue, warped))
+    figures = job.store_figures(pictures)
     details = {
         "shape": list(grid.shape),
         "voxel_mm": grid.spacing_mm.round(2).tolist(),
@@ -169,31 +168,28 @@ def _write_warped(writer: DerivativeWriter, warped: TemplateMaps) -> None:
     writer.image(
         f"{space}_jacobian", warped.jacobian, frame, Description="Native volume per template volume"
     )
-    # Small enough for the group level to read thousands.
-    for size_mm, name, values in (
-        (4, "label-GM", np.clip(warped.gm, 0, 1)),
-        (2, "label-GM_desc-modulated", warped.gm * warped.jacobian),
-    ):
-        coarse = coarsen(Volume(values, Grid(values.shape, warped.voxel_to_world)), size_mm)
-        writer.image(
-            f"{space}_res-{size_mm}_{name}_probseg",
-            coarse.data,
-            Frame(coarse.grid.voxel_to_world, MNI_CODE, tuple(coarse.grid.spacing_mm)),
-            Description="Averaged from the map of 1 mm",
-            Resolution=f"About {size_mm} mm",
-        )
+
+    def write(name: str, values: Array, coarse_mm: int | None, description: str) -> None:
+        writer.image(f"{space}_{name}_probseg", values, frame, Description=description)
+        if coarse_mm:
+            coarse = coarsen(Volume(values, Grid(values.shape, warped.voxel_to_world)), coarse_mm)
+            writer.image(
+                f"{space}_res-{coarse_mm}_{name}_probseg",
+                coarse.data,
+                Frame(coarse.grid.voxel_to_world, MNI_CODE, tuple(coarse.grid.spacing_mm)),
+                Description="Averaged from the map of 1 mm",
+                Resolution=f"About {coarse_mm} mm",
+            )
+
     for name, fraction in {"GM": warped.gm, "WM": warped.wm, "CSF": warped.csf}.items():
-        writer.image(
-            f"{space}_label-{name}_probseg",
-            np.clip(fraction, 0, 1),
-            frame,
-            Description=f"Fraction of {name}",
-        )
-        writer.image(
-            f"{space}_label-{name}_desc-modulated_probseg",
+        # The group level reads thousands of GM maps, so those get small copies.
+        plain_mm, modulated_mm = (4, 2) if name == "GM" else (None, None)
+        write(f"label-{name}", np.clip(fraction, 0, 1), plain_mm, f"Fraction of {name}")
+        write(
+            f"label-{name}_desc-modulated",
             fraction * warped.jacobian,
-            frame,
-            Description=f"Fraction of {name} times the Jacobian, head size included; can exceed 1",
+            modulated_mm,
+            f"Fraction of {name} times the Jacobian, head size included; can exceed 1",
         )
 
 
