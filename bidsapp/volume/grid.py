@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.volume.arrays import Array, Mask, in_c_order
 
 Box = tuple[slice, ...]
 
@@ -86,7 +86,7 @@ class Volume:
     grid: Grid
 
     def cropped(self, box: Box) -> Volume:
-        return Volume(np.ascontiguousarray(self.data[box]), self.grid.cropped(box))
+        return Volume(in_c_order(self.data[box]), self.grid.cropped(box))
 
 
 def upright_grid(points_mm: Array, spacing_mm: float, margin_mm: float = 0.0) -> Grid:

@@ -67,10 +67,16 @@ def _dijkstra(
     max_cost: float,
 ) -> None:
     best = np.full(labels.size, np.inf, np.float32)
-    queue = [(np.float32(0), voxel) for voxel in front]
+    # One integer holds a cost's bits above its voxel. It sorts like the pair, and much faster.
+    bits = best.view(np.int32)
+    for voxel in front:
+        best[voxel] = 0
+    queue = [np.int64(voxel) for voxel in front]
     while queue:
-        cost, voxel = heapq.heappop(queue)
-        if cost > best[voxel]:
+        key = heapq.heappop(queue)
+        voxel = key & 0xFFFFFFFF
+        cost = best[voxel]
+        if key >> 32 != bits[voxel]:
             continue
         for n in range(6):
             neighbour = voxel + offsets[n]
@@ -80,4 +86,4 @@ def _dijkstra(
             total = np.float32(cost + steps_mm[n] * cost_per_mm[neighbour] + climb_cost * climb)
             if total < best[neighbour] and total <= max_cost:
                 best[neighbour], labels[neighbour] = total, labels[voxel]
-                heapq.heappush(queue, (total, neighbour))
+                heapq.heappush(queue, np.int64(bits[neighbour]) << 32 | neighbour)

@@ -44,8 +44,13 @@ def library_limits() -> dict[str, str]:
 
 
 def worker_environment(threads: int) -> dict[str, str]:
-    """With one heap, what a thread frees serves the others."""
-    return {"NUMBA_NUM_THREADS": str(threads), "OMP_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
+    # With one heap, what a thread frees serves the others. Huge pages spare page faults.
+    heap = "glibc.malloc.arena_max=1:glibc.malloc.hugetlb=1"
+    return {
+        "NUMBA_NUM_THREADS": str(threads),
+        "OMP_NUM_THREADS": "1",
+        "GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", heap),
+    }
 
 
 def return_freed_memory() -> None:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -74,3 +75,14 @@ def test_fronts_meet_in_a_valley_when_climbing_costs():
     flat = np.ones(height.shape)
     grown = grow_regions(start, flat > 0, np.ones(3), flat, height=height, climb_cost=100)
     assert grown.ravel().tolist() == [1] * 5 + [2] * 15
+
+
+@pytest.mark.parametrize("radius_mm", [0.4, 1.0, 2.3, 3.9, 7.0])
+@pytest.mark.parametrize("shape", [(40, 33, 29), (1, 20, 3)])
+def test_small_and_large_balls_agree_with_scipy(shape, radius_mm):
+    mask, spacing_mm = np.random.default_rng(0).random(shape) < 0.002, np.array([1.2, 0.8, 1.0])
+    mask[0, 0, -1] = True
+    expected = ndimage.distance_transform_edt(~mask, spacing_mm) <= radius_mm
+    assert np.array_equal(
+        morphology.dilate(np.asfortranarray(mask), radius_mm, spacing_mm), expected
+    )

@@ -12,6 +12,7 @@ from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.report.cortex_figures import draw_cortex_figures
 from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.grid import Box, Volume, bounding_box
 from bidsapp.volume.threads import together
 from bidsapp.workflow.job import Job, Outcome, Steps
 
@@ -51,6 +52,8 @@ _PER_HEMISPHERE = (
 )
 # Tissue warnings that say nothing about the cortex, or that this stage gives itself.
 _HARMLESS = {"skull_stripped", "coarse_voxels", "implausible_csf", "implausible_volume"}
+# Enough for the method, and to show the skull in the pictures.
+_MARGIN_MM = 16.0
 # Peak memory: a fixed part, and a part for each voxel of the input.
 _BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
 
@@ -58,7 +61,7 @@ _BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
     template_to_world = np.array(job.prerequisites["tissue"].details["template_to_world"])
-    gm, wm, regions = job.reader.images("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
+    box, (gm, wm, regions) = _read_tissue(job)
     cortex = reconstruct_cortex(
         gm.data,
         wm.data,
@@ -80,7 +83,7 @@ def run(job: Job) -> Outcome:
 
     job.progress("drawing", 0.92)
     pictures = draw_cortex_figures(
-        cortex, job.reader.image("desc-preproc_T1w"), wm, template_to_world
+        cortex, job.reader.image("desc-preproc_T1w").cropped(box), wm, template_to_world
     )
     details = {
         "regions": [{key: row.get(key) for key in list(_COLUMNS)[1:6]} for row in rows],
@@ -90,6 +93,13 @@ def run(job: Job) -> Outcome:
     return Outcome(
         findings=findings, metrics=metrics, figures=job.store_figures(pictures), details=details
     )
+
+
+def _read_tissue(job: Job) -> tuple[Box, list[Volume]]:
+    """Only the part around the brain is kept, which is a third of a usual scan."""
+    maps = job.reader.images("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
+    box = bounding_box(maps[2].data > 0, int(_MARGIN_MM / maps[2].grid.spacing_mm.min()))
+    return box, [whole.cropped(box) for whole in maps]
 
 
 def _regional_rows(cortex: CortexResult) -> list[dict[str, Any]]:
