@@ -29,6 +29,8 @@ class QualityResult:
         The root mean square of the voxel's edges.
     noise_rps, bias_rps, resolution_rps : float
         Rating points for these three, from 100 (best) to 0.
+    noise_1mm_rps : float
+        The noise rating for voxels of 1 mm³. Averaging a scan into larger ones leaves it alone.
     iqr_rps : float
         The overall rating, from noise and resolution.
     grade : str
@@ -39,6 +41,7 @@ class QualityResult:
     icr: float
     res_mm: float
     noise_rps: float
+    noise_1mm_rps: float
     bias_rps: float
     resolution_rps: float
     iqr_rps: float
@@ -104,7 +107,7 @@ def rate_quality(
         noise = min(noise, _local_sd(corrected, pure_csf))
     smooth = weighted_gaussian(image, pure_wm, _BIAS_SIGMA_MM, spacing_mm)[pure_wm]
     inhomogeneity = float(smooth.std() * abs(wm_mean / smooth.mean()))
-    return _rate(noise / contrast, inhomogeneity / contrast, float(np.sqrt(np.mean(spacing_mm**2))))
+    return _rate(noise / contrast, inhomogeneity / contrast, spacing_mm)
 
 
 def _local_sd(image: Array, mask: Mask) -> float:
@@ -119,7 +122,8 @@ def _local_sd(image: Array, mask: Mask) -> float:
     return float(np.sqrt(variance[several] * count[several] / (count[several] - 1)).mean())
 
 
-def _rate(ncr: float, icr: float, res_mm: float) -> QualityResult:
+def _rate(ncr: float, icr: float, spacing_mm: Array) -> QualityResult:
+    res_mm = float(np.sqrt(np.mean(spacing_mm**2)))
     noise_rps = scale.rating_points(ncr, scale.NCR_ANCHORS)
     resolution_rps = scale.rating_points(res_mm, scale.RES_ANCHORS_MM)
     iqr_rps = scale.overall_points(noise_rps, resolution_rps)
@@ -136,6 +140,8 @@ def _rate(ncr: float, icr: float, res_mm: float) -> QualityResult:
         icr=icr,
         res_mm=res_mm,
         noise_rps=noise_rps,
+        # The mean of n voxels has their noise over the root of n.
+        noise_1mm_rps=scale.rating_points(ncr * np.sqrt(spacing_mm.prod()), scale.NCR_ANCHORS),
         bias_rps=scale.rating_points(icr, scale.ICR_ANCHORS),
         resolution_rps=resolution_rps,
         iqr_rps=iqr_rps,

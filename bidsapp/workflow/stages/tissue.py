@@ -46,6 +46,7 @@ _RATINGS = {
     "icr": {"Description": "Inhomogeneity-to-contrast ratio"},
     "res_mm": {"Description": "Root mean square of the voxel's edges", "Units": "mm"},
     "noise_rps": {"Description": "Noise rating, from 100 (best) to 0"},
+    "noise_1mm_rps": {"Description": "The noise rating that voxels of 1 cubic mm would get"},
     "bias_rps": {"Description": "Bias rating, from 100 (best) to 0"},
     "resolution_rps": {"Description": "Resolution rating, from 100 (best) to 0"},
     "iqr_rps": {"Description": "Overall rating from noise and resolution, from 100 (best) to 0"},
@@ -123,9 +124,12 @@ def run(job: Job) -> Outcome:
 
 
 def _without_noisy_background(job: Job, volume: Volume) -> tuple[Array, list[Finding]]:
-    if "inv-2" not in job.companions or not has_noisy_background(volume.data):
+    if "inv-2" not in job.companions:
         return volume.data, []
     scan = job.scan.sibling(job.companions["inv-2"])
+    if not has_noisy_background(volume.data):
+        job.writer.sources.remove(scan.uri_of(scan.path))
+        return volume.data, []
     inversion = Sampler(volume.grid).linear(read_volume(scan).volume)
     message = (
         f"This MP2RAGE image's background was darkened with {scan.relative.name}. Its contrast "

@@ -45,6 +45,17 @@ def test_ncr_is_noise_over_the_smaller_contrast(sd):
     assert rate(noisy(sd)).ncr == pytest.approx(sd / 30, rel=0.03)
 
 
+def test_averaging_voxels_improves_only_the_plain_noise_rating():
+    def halved(data):
+        return data.reshape(70, 70, 35, 2).mean(axis=3)
+
+    fine, image = rate(noisy(6)), halved(noisy(6))
+    gm, wm, csf = map(halved, (GM, WM, CSF))
+    coarse = rate_quality(image, image, gm=gm, wm=wm, csf=csf, spacing_mm=(1, 1, 2))
+    assert fine.noise_1mm_rps == fine.noise_rps < coarse.noise_rps - 5
+    assert coarse.noise_1mm_rps == pytest.approx(fine.noise_rps, abs=1)
+
+
 def test_icr_measures_bias_and_not_noise():
     field = np.linspace(0.7, 1.3, 70)[:, None, None] * np.ones(CLEAN.shape)
     expected = 100 * field[RADIUS < 19].std() / 30
