@@ -6,14 +6,15 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks import axons, brainweb, cortex, fibres, group, head, real_scans, storage
-from benchmarks.running import DATA, Row
-
-_RESULTS = Path(__file__).parent / "results"
+from benchmarks import axons, brainweb, cortex, fibres, group, head, real_scans, speed, storage
+from benchmarks.running import DATA, RESULTS, Row
 
 
 def main() -> int:
     benchmarks: dict[str, Callable[[Path], list[Row]]] = {
+        "speed": lambda work_dir: speed.beside_peers(work_dir, arguments.peers),
+        "first-run": speed.first_run,
+        "sizing": speed.sizing,
         "heads": lambda work_dir: real_scans.heads(work_dir, arguments.peers),
         "worst-case": brainweb.worst_case,
         "ageing": real_scans.ageing,
@@ -44,8 +45,8 @@ def main() -> int:
     rows: list[Row] = []
     for name in arguments.names or benchmarks:
         # Finished outputs would be reused, and would hide a change to the code.
-        shutil.rmtree(_RESULTS / name, ignore_errors=True)
-        rows += (found := benchmarks[name](_RESULTS / name))
+        shutil.rmtree(RESULTS / name, ignore_errors=True)
+        rows += (found := benchmarks[name](RESULTS / name))
         print("| Measure | Kopfwerk | Required | Peer |\n|---|---|---|---|")
         for row in found:
             missed = " **missed**" if row.met is False else ""

@@ -4,33 +4,26 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 
 from benchmarks import cortex_measures as measures
 from benchmarks import spectrum
+from benchmarks.peer_chains import cortex_chain, cortex_seconds, run_cortex_job
 from benchmarks.running import (
     DATA,
-    PEER_SCRIPTS,
     Row,
     at_least,
     at_most,
-    derivative,
-    read_array,
     run_kopfwerk,
-    run_timed,
 )
-from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.methods.cortex import ThicknessMaps
-from bidsapp.methods.cortex._partition import isolate_hemisphere
 from bidsapp.phantoms.cortex import CortexPhantom, brain_phantom, sphere_phantom
 from bidsapp.surface.intersections import intersecting_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.spheres import edge_distortion, flipped_faces
 from bidsapp.volume.arrays import Array
-from bidsapp.volume.grid import Grid, Volume, aligned_grid
-from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.resample import Sampler
+from bidsapp.volume.grid import Volume
 
 
 def phantoms(work_dir: Path, peers: Path) -> list[Row]:
@@ -65,7 +58,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", output, "ecog", "pair", stage="cortex")
     run_kopfwerk(DATA / "heads", output, "aomic")
     cost = run_kopfwerk(DATA / "heads", output, "aomic", stage="cortex")
-    peer = _run_peer_chain(output, work_dir / "peers", peers)
+    peer = cortex_chain(peers)
     peer_meshes = [Mesh(one["vertices"], one["faces"]) for one in peer]
 
     def surfaces(name: str) -> list[Mesh]:
@@ -77,7 +70,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     own, reference = measures.paired(
         measures.regional_thickness(output, "sub-aomic"), measures.freesurfer_thickness()
     )
-    theirs = np.concatenate([one["at_vertices"] for one in peer])
+    theirs = np.concatenate([_thickness_at(one, one["vertices"]) for one in peer])
     peer_excess_mm = theirs[theirs > measures.WALL_MM].mean() - measures.freesurfer_mean_mm()
     peer_spheres = [
         mesh.moved_to(one["sphere"]) for mesh, one in zip(peer_meshes, peer, strict=True)
@@ -85,7 +78,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     crossing = [
         intersecting_faces(m).mean() for n in ("white", "midthickness", "pial") for m in surfaces(n)
     ]
-    chain = sum(float(one["seconds"]) for one in peer)
+    chain = sum(cortex_seconds(peers).values())
     return [
         at_least(
             "aomic: r with FreeSurfer over 68 regions", np.corrcoef(own, reference)[0, 1], 0.85
@@ -143,22 +136,6 @@ def _opened(case: CortexPhantom) -> CortexPhantom:
     return CortexPhantom(Volume(label, case.label.grid), lower_mm, case.thickness_mm)
 
 
-def _run_peers(
-    job: str, labels: Sequence[Volume], extras: Sequence[dict[str, Any]], folder: Path, peers: Path
-) -> list[dict[str, Any]]:
-    """The peers get each label map at 0.5 mm. Their results gain that grid's `affine`."""
-    folder.mkdir(parents=True)
-    grids = [aligned_grid(label.grid, 0.5) for label in labels]
-    for n, (label, grid, extra) in enumerate(zip(labels, grids, extras, strict=True)):
-        fine = Sampler(grid).linear(label, 1.0)
-        np.savez(folder / f"{n}.npz", label=fine, affine=grid.voxel_to_world, **extra)
-    run_timed([peers, PEER_SCRIPTS / "cortex_chain.py", job, folder])
-    return [
-        {**np.load(folder / "out" / f"{n}.npz"), "affine": grid.voxel_to_world}
-        for n, grid in enumerate(grids)
-    ]
-
-
 def _thickness_at(result: dict[str, Any], points_mm: Array) -> Array:
     image = result["thickness"]
     maps = ThicknessMaps(thickness_mm=image, position=image, voxel_to_world=result["affine"])
@@ -166,7 +143,7 @@ def _thickness_at(result: dict[str, Any], points_mm: Array) -> Array:
 
 
 def _peer_rmse_mm(cases: Sequence[CortexPhantom], folder: Path, peers: Path) -> float:
-    results = _run_peers(
+    results = run_cortex_job(
         "thickness", [one.label for one in cases], [{}] * len(cases), folder, peers
     )
     errors = [
@@ -174,24 +151,3 @@ def _peer_rmse_mm(cases: Sequence[CortexPhantom], folder: Path, peers: Path) -> 
         for case, result in zip(cases, results, strict=True)
     ]
     return float(np.sqrt(np.mean(np.square(errors))))
-
-
-def _run_peer_chain(output: Path, folder: Path, peers: Path) -> list[dict[str, Any]]:
-    """The peers are handed our label map of each hemisphere, which they cannot make."""
-    paths = [
-        derivative(output, "sub-aomic", f"{name}.nii.gz")
-        for name in ("label-GM_probseg", "label-WM_probseg", "atlas-aseg_dseg")
-    ]
-    gm, wm, numbers = map(read_array, paths)
-    regions = Volume(numbers, Grid(numbers.shape, nib.Nifti1Image.from_filename(paths[2]).affine))
-    labels = [to_ras_order(isolate_hemisphere(gm, wm, regions, side).label) for side in range(2)]
-    templates = [
-        {
-            "surface": one.midthickness.vertices,
-            "sphere": one.sphere.vertices,
-            "faces": one.sphere.faces,
-        }
-        for one in map(load_average, SIDES)
-    ]
-    results = _run_peers("surface", labels, templates, folder, peers)
-    return [{**one, "at_vertices": _thickness_at(one, one["vertices"])} for one in results]

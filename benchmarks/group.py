@@ -103,6 +103,7 @@ def scale(work_dir: Path) -> list[Row]:
         at_most(
             "1,000 participants: times as long as 100", costs[1000].seconds / costs[100].seconds, 10
         ),
+        Row("100 participants: peak memory, GB", f"{costs[100].peak_gb:.3f}"),
         at_most("With a model but no permutations: seconds", modelled.seconds, 120),
         at_most("With a model but no permutations: peak memory, GB", modelled.peak_gb, 2),
         at_most("The page, MB", (folder / "out/group.html").stat().st_size / 1e6, 30),

@@ -2,14 +2,13 @@
 
 import csv
 import json
-import shutil
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy.stats import spearmanr
 
 from benchmarks.measures import brainweb_dice, cortex_inside, freesurfer_dice, region_dice
+from benchmarks.peer_chains import tissue_chain
 from benchmarks.running import (
     DATA,
     PEER_SCRIPTS,
@@ -23,10 +22,8 @@ from benchmarks.running import (
     run_kopfwerk,
     run_timed,
 )
-from bidsapp.atlas.sources import source_path
 from bidsapp.atlas.template import SPACE
 from bidsapp.volume.arrays import Array
-from bidsapp.volume.morphology import closing, dilate, fill_holes
 
 
 def heads(work_dir: Path, peers: Path) -> list[Row]:
@@ -35,12 +32,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", output, "brainweb", "ecog", "pair")
     cost = run_kopfwerk(DATA / "heads", output, "aomic")
     truth, aparc = read_reference("brainweb", "labels"), read_reference("aomic", "aparc+aseg")
-    spacing_mm = np.ones(3)
-    given = dilate(fill_holes(closing(aparc > 0, 4, spacing_mm)), 1.5, spacing_mm)
-    peer_aomic = _run_peers(peers, "aomic", given, work_dir, register=True)
-    peer_brainweb = _run_peers(
-        peers, "brainweb", np.isin(truth, (1, 2, 3)), work_dir, register=False
-    )
+    peer_aomic, peer_brainweb = (tissue_chain(peers, name) for name in ("aomic", "brainweb"))
 
     def ours(participant: str, name: str) -> Array:
         return read_array(derivative(output, f"sub-{participant}", f"{name}.nii.gz"))
@@ -117,19 +109,3 @@ def _transforms_in_ants(peers: Path, output: Path, work_dir: Path) -> list[Row]:
         r = np.corrcoef(read_array(result).ravel(), read_array(fixed).ravel())[0, 1]
         rows.append(at_least(f"aomic: r of GM after ANTs applies {name}", r, 0.98))
     return rows
-
-
-def _run_peers(
-    peers: Path, participant: str, mask: Array, work_dir: Path, *, register: bool
-) -> Path:
-    """The peers are handed a brain mask, which they cannot make."""
-    folder = work_dir / f"peers-{participant}"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    t1w = derivative(DATA / "heads", f"sub-{participant}", "T1w.nii.gz")
-    affine = nib.Nifti1Image.from_filename(t1w).affine
-    nib.Nifti1Image(mask.astype(np.uint8), affine).to_filename(folder / "mask.nii.gz")
-    atlas = [source_path("fsl_t1"), source_path("aseg")] if register else []
-    script = PEER_SCRIPTS / "tissue_chain.py"
-    run_timed([peers, script, t1w, folder / "mask.nii.gz", folder, *atlas])
-    return folder

@@ -15,6 +15,7 @@ from bidsapp.volume.arrays import Array
 
 DATA = Path(os.environ.get("KOPFWERK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PEER_SCRIPTS = Path(__file__).parent / "peers"
+RESULTS = Path(__file__).parent / "results"
 THREADS = 2
 
 
@@ -50,6 +51,7 @@ def run_kopfwerk(
     stage: str = "tissue",
     session: str = "",
     config: str = "",
+    cores: int = THREADS,
 ) -> Cost:
     selection = ["--participant-label", *participants] if participants else []
     selection += ["--session-label", session] if session else []
@@ -57,13 +59,14 @@ def run_kopfwerk(
         output_dir.mkdir(parents=True, exist_ok=True)
         (output_dir / "config.toml").write_text(config)
         selection += ["--config", str(output_dir / "config.toml")]
-    arguments = [bids_dir, output_dir, "participant", "--stages", stage, "--nprocs", THREADS]
+    arguments = [bids_dir, output_dir, "participant", "--stages", stage, "--nprocs", cores]
     return run_timed([sys.executable, "-m", "bidsapp", *arguments, *selection])
 
 
-def run_timed(command: list[Any]) -> Cost:
+def run_timed(command: list[Any], **variables: str) -> Cost:
+    """The peak is that of the largest process."""
     limits = ("OMP_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
-    environment = os.environ | dict.fromkeys(limits, str(THREADS))
+    environment = os.environ | dict.fromkeys(limits, str(THREADS)) | variables
     started = time.perf_counter()
     with subprocess.Popen([str(part) for part in command], env=environment) as process:
         _, status, usage = os.wait4(process.pid, 0)

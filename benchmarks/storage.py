@@ -56,6 +56,16 @@ def as_mp2rage(t1w: Array) -> tuple[Array, Array]:
     return (4095 * (uniform + 0.5)).astype(np.float32), (1000 * abs(two)).astype(np.float32)
 
 
+def upright_head() -> Volume:
+    image = nib.as_closest_canonical(nib.Nifti1Image.from_filename(_SOURCE))
+    return Volume(image.get_fdata(dtype=np.float32), Grid(image.shape, image.affine))
+
+
+def at_half_mm(head: Volume) -> Volume:
+    fine = head.grid.with_spacing(0.5)
+    return Volume(rescale(head.data, fine.shape, "cubic").clip(0).round().astype(np.int16), fine)
+
+
 def same_answer(work_dir: Path) -> list[Row]:
     image = nib.Nifti1Image.from_filename(_SOURCE)
     files = {"sub-plain/anat/sub-plain_T1w.nii.gz": _SOURCE.read_bytes()}
@@ -78,19 +88,18 @@ def same_answer(work_dir: Path) -> list[Row]:
 
 
 def acquisitions(work_dir: Path) -> list[Row]:
-    image = nib.as_closest_canonical(nib.Nifti1Image.from_filename(_SOURCE))
-    whole = Volume(image.get_fdata(dtype=np.float32), Grid(image.shape, image.affine))
+    whole = upright_head()
     head = whole.cropped(bounding_box(whole.data > 0))
     data, grid = head.data, head.grid
     tilt = translation(grid.centre_mm)
     tilt[:3, :3] = Rotation.from_euler("x", 30, degrees=True).as_matrix()
-    roomy, fine = upright_grid(grid.corners_mm(), 1.0, 15), grid.with_spacing(0.5)
+    roomy = upright_grid(grid.corners_mm(), 1.0, 15)
     longer = np.pad(data, ((0, 0), (0, 0), (120, 0)), mode="edge")
     uniform, inversion = as_mp2rage(data)
     top = int(bounding_box(data > 40)[2].stop)
     scans = {
         "plain": head,
-        "halfmm": Volume(rescale(data, fine.shape, "cubic").clip(0).round().astype(np.int16), fine),
+        "halfmm": at_half_mm(head),
         "neck": Volume(
             longer, Grid(longer.shape, grid.voxel_to_world @ translation(np.array([0, 0, -120])))
         ),
@@ -110,7 +119,7 @@ def acquisitions(work_dir: Path) -> list[Row]:
     )
     plain, rows = _metrics(work_dir, "sub-plain", "tissue"), []
     for label in list(scans)[1:]:
-        record = json.loads(next(work_dir.glob(f"out/sub-{label}/logs/*.json")).read_text())
+        record = json.loads(next(work_dir.glob(f"out/sub-{label}/logs/*_record.json")).read_text())
         said = [one["code"] for one in record["findings"] if one["is_warning"]]
         if record["status"] == "done":
             changes = (

@@ -23,16 +23,19 @@ def thickness(given: Any) -> dict[str, Any]:
 
 
 def surface(given: Any) -> dict[str, Any]:
-    started = time.perf_counter()
+    marks = [time.perf_counter()]
     measured, position, *_ = cat_surf.vol_thickness_pbt(
         np.asfortranarray(given["label"]), _VOXEL_MM
     )
+    marks.append(time.perf_counter())
     mesh = cat_surf.reduce_mesh(*cat_surf.vol_marching_cubes((position, given["affine"])), 280_000)
+    marks.append(time.perf_counter())
     sphere = cat_surf.surf_to_sphere(*mesh, stop_at=6, relax=True)
+    marks.append(time.perf_counter())
     template = [(given[name], given["faces"]) for name in ("surface", "sphere")]
     cat_surf.spherical_demon(mesh, sphere, *template)
     return {
-        "seconds": time.perf_counter() - started,
+        "seconds": np.diff([*marks, time.perf_counter()]),
         "thickness": measured,
         "vertices": mesh[0],
         "faces": mesh[1],

@@ -1,0 +1,98 @@
+"""Time, memory and disk of the whole product."""
+
+import json
+import sys
+from pathlib import Path
+from statistics import mean, median
+
+from benchmarks.peer_chains import chain_seconds
+from benchmarks.running import DATA, THREADS, Row, at_least, at_most, run_kopfwerk, run_timed
+from benchmarks.storage import at_half_mm, upright_head
+from bidsapp.dataset.simulated import write_simulated_dataset
+
+_KOPFWERK = (sys.executable, "-m", "bidsapp")
+_STEPS = {
+    "sanlm": "Denoising",
+    "n4": "Bias correction",
+    "syn": "Registration",
+    "pbt": "Thickness",
+    "cubes": "Topology and surface",
+    "sphere": "Sphere",
+    "demons": "Registration of the sphere",
+}
+
+
+def beside_peers(work_dir: Path, peers: Path) -> list[Row]:
+    theirs = chain_seconds(peers)
+    # This run also compiles the kernels, which the timed ones then find cached.
+    run_kopfwerk(DATA / "heads", work_dir / "warm", "aomic", stage="cortex")
+    run_timed([sys.executable, "-m", "benchmarks.step_times", work_dir / "steps.json"])
+    ours = json.loads((work_dir / "steps.json").read_text())
+    # In this order, a machine that speeds up or slows down favours neither.
+    first, *singles, last = (
+        run_kopfwerk(DATA / "heads", work_dir / str(n), "aomic", stage="cortex", cores=cores)
+        for n, cores in enumerate((THREADS, 1, 1, THREADS))
+    )
+    seconds, chain = mean((first.seconds, last.seconds)), sum(theirs.values())
+    alone = mean(single.seconds for single in singles)
+    return [
+        _against("aomic, tissue and cortex: seconds", seconds, chain, 3),
+        *(_against(f"{name}: seconds", ours[key], theirs[key], 1) for key, name in _STEPS.items()),
+        at_most("Peak memory, GB", max(first.peak_gb, last.peak_gb), 2.5),
+        Row("On one thread: seconds; peak memory, GB", f"{alone:.1f}; {singles[0].peak_gb:.2f}"),
+        at_least("Two threads against one", alone / seconds, 1.6),
+    ]
+
+
+def first_run(work_dir: Path) -> list[Row]:
+    cache = str(work_dir / "kernels")
+    cold, warm = (
+        run_timed(
+            [*_KOPFWERK, "--demo", work_dir / name, "--nprocs", THREADS], NUMBA_CACHE_DIR=cache
+        )
+        for name in ("cold", "warm")
+    )
+    help_seconds = median(run_timed([*_KOPFWERK, "--help"]).seconds for _ in range(5))
+    return [
+        at_most("The demo as a first run: seconds", cold.seconds, 360),
+        at_most("Of that, more than a second run", cold.seconds - warm.seconds, 90),
+        at_most("--help: seconds", help_seconds, 0.5),
+    ]
+
+
+def sizing(work_dir: Path) -> list[Row]:
+    """What the tables for clusters are worked out from."""
+    stages = ("tissue", "cortex", "spectrum", "head")
+    command = [*_KOPFWERK, DATA / "heads", work_dir / "one", "participant", "--nprocs", 1]
+    one = run_timed([*command, "--participant-label", "aomic"])
+    status = json.loads(next(work_dir.glob("one/*/logs/*_status.json")).read_text())
+    by_stage = {task["stage"]: task["seconds"] for task in status["tasks"]}
+    files = [path for path in (work_dir / "one").rglob("*") if path.is_file()]
+    disk_mb = sum(path.stat().st_size for path in files) / 1e6
+
+    name = "sub-1/anat/sub-1_T1w.nii.gz"
+    write_simulated_dataset(work_dir / "fine", {name: at_half_mm(upright_head())})
+    fine = run_timed([*_KOPFWERK, work_dir / "fine", work_dir / "fine-out", "participant"])
+
+    scan, costs = min((DATA / "ageing").rglob("*_T1w.nii.gz")).read_bytes(), []
+    for count in (2, 20):
+        bids = work_dir / str(count)
+        write_simulated_dataset(bids, {name.replace("-1", f"-{n}"): scan for n in range(count)})
+        costs.append(run_kopfwerk(bids, work_dir / f"{count}-out"))
+    few, many = costs
+    return [
+        Row("aomic, all stages on one core: seconds", f"{one.seconds:.0f}"),
+        Row(f"Of that: {', '.join(stages)}", ", ".join(f"{by_stage[s]:.0f}" for s in stages)),
+        Row("Its peak memory, GB", f"{one.peak_gb:.2f}"),
+        Row("Its outputs: MB; files", f"{disk_mb:.0f}; {len(files)}"),
+        Row("At 0.5 mm, all stages on two cores: seconds", f"{fine.seconds:.0f}"),
+        at_most("At 0.5 mm: peak memory, GB", fine.peak_gb, 6),
+        at_most("20 participants over 2: time", many.seconds / few.seconds, 11),
+        at_most("20 participants over 2: a worker's peak memory", many.peak_gb / few.peak_gb, 1.15),
+    ]
+
+
+def _against(measure: str, seconds: float, peer: float, factor: int) -> Row:
+    required = "≤ peer" if factor == 1 else f"≤ peer / {factor}"
+    ours = f"{seconds:.1f} ({peer / seconds:.1f} times as fast)"
+    return Row(measure, ours, required, seconds * factor <= peer, f"{peer:.1f}")
