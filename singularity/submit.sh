@@ -10,7 +10,7 @@ Usage: submit.sh BIDS_DIR OUTPUT_DIR [options] [-- Kopfwerk's options]
   --participants FILE only those listed, one on each line
   --model FORMULA     for the group job, as is --contrast NAME
   --cpus N            cores for each job (default: 1)
-  --mem SIZE          memory for each job (default: 4G; scans of 0.5 mm need 8G)
+  --mem SIZE          memory for each job (default: 4G, and more for a large group)
   --time LIMIT        for each job (default: from its number of scans)
   --at-once N         the most tasks that run at a time
   --work-dir DIR      for caches; all nodes must see it (default: OUTPUT_DIR/.cache)
@@ -30,7 +30,7 @@ absolute() { (cd "$1" && pwd -P); }
 minutes_to_start=10 minutes_per_scan=10
 
 folders=() app_options=() group_options=() sbatch_options=()
-image='' listed='' cpus=1 memory=4G limit='' at_once='' work='' all=''
+image='' listed='' cpus=1 memory='' limit='' at_once='' work='' all=''
 while (($#)); do
     case $1 in
     -h | --help) usage && exit ;;
@@ -137,7 +137,7 @@ run=$(mktemp -d "$out/logs/slurm/$(date +%Y%m%d-%H%M%S)_XXXX")
 chmod a+rx "$run"
 submit() {
     sbatch --parsable --job-name "$name" --nodes 1 --ntasks 1 --cpus-per-task "$cpus" \
-        --mem "$memory" --chdir "$run" ${sbatch_options[@]+"${sbatch_options[@]}"} "$@" |
+        --chdir "$run" ${sbatch_options[@]+"${sbatch_options[@]}"} "$@" |
         cut -d';' -f1
 }
 # The container gets a clean environment, so the grant is passed as options.
@@ -164,6 +164,7 @@ done
 exit \$worst
 END
     array=$(submit --array "0-$((tasks - 1))$at_once" --output 'participant-%a.log' \
+        --mem "${memory:-4G}" \
         --time "${limit:-$((minutes_to_start + minutes_per_scan * most_scans * each))}" \
         "$run/participant.sh")
     after=(--dependency "afterany:$array")
@@ -182,6 +183,6 @@ exec $(printf '%q ' "${app[@]}" "$bids" "$out" group "${passed[@]}" ${group_opti
     $grant
 END
 group=$(submit --output group.log --time "${limit:-$((3 * minutes_to_start + everyone / 20))}" \
-    ${after[@]+"${after[@]}"} "$run/group.sh")
+    --mem "${memory:-$((4096 + everyone * most_scans / 2))M}" ${after[@]+"${after[@]}"} "$run/group.sh")
 echo "Group job $group"
 echo "Logs: $run"

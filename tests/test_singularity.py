@@ -19,7 +19,9 @@ def test_the_definition_takes_the_dockerfiles_base_files_and_steps():
     copied = {name for line in re.findall(r"COPY (\w.*) \S+", docker) for name in line.split()}
     assert {line.split()[0] for stage in stages for line in stage.files} == copied
     commands = "\n".join(line for stage in stages for line in stage.install)
-    steps = [" ".join(re.findall(r"install.sh ([a-z ]+)", text)) for text in (commands, docker)]
+    steps = [
+        " ".join(re.findall(r"sh \S*install.sh ([a-z ]+)", text)) for text in (commands, docker)
+    ]
     assert set(steps[0].split()) == set(steps[1].split()) == {"system", "dependencies", "app"}
 
 

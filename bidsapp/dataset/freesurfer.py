@@ -14,7 +14,7 @@ from bidsapp.volume.arrays import Array
 
 _KINDS = ("pial", "sphere", "sulc", "curv")
 # The directions of a conformed volume's axes, in which FreeSurfer's own coordinates are given.
-_CONFORMED = np.array([(-1, 0, 0), (0, 0, -1), (0, 1, 0)])
+CONFORMED_AXES = np.array([(-1, 0, 0), (0, 0, -1), (0, 1, 0)])
 
 
 def find_surfaces(subjects_dir: Path, scan: Scan) -> dict[str, Path]:
@@ -57,7 +57,7 @@ def read_hemisphere(files: Mapping[str, Path], hemi: str) -> dict[str, Array]:
     # A flag of 1 in the header says that the coordinates are the scanner's already.
     if volume and volume["valid"].startswith("1") and list(volume["head"][:2]) != [2, 1]:
         axes = np.array([volume[f"{axis}ras"] for axis in "xyz"])
-        vertices = vertices @ _CONFORMED.T @ axes + volume["cras"]
+        vertices = vertices @ CONFORMED_AXES.T @ axes + volume["cras"]
     return {
         "pial": vertices,
         "faces": faces,

@@ -11,6 +11,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 from isal import isal_zlib
 
+from bidsapp.dataset.freesurfer import CONFORMED_AXES
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
 
@@ -24,7 +25,7 @@ _CENTRED_VOLUME = {
     **{f"VolGeom{axis}size": "1.0" for axis in "XYZ"},
     **{
         f"VolGeom{axis}_{direction}": str(value)
-        for axis, row in {"X": (-1, 0, 0), "Y": (0, 0, -1), "Z": (0, 1, 0), "C": (0, 0, 0)}.items()
+        for axis, row in zip("XYZC", (*CONFORMED_AXES, (0, 0, 0)), strict=True)
         for direction, value in zip("RAS", row, strict=True)
     },
 }

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from bidsapp.dataset.freesurfer import CONFORMED_AXES
 from bidsapp.dataset.pairing import magnitude_images
 from bidsapp.dataset.scan import Scan
 from bidsapp.surface.mesh import Mesh
@@ -15,8 +16,6 @@ from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.resample import Sampler
 
 _SIZE = 256
-# A conformed volume's axes point left, down and forward.
-_AXES = np.array([(-1, 0, 0, 0), (0, 0, 1, 0), (0, -1, 0, 0), (0, 0, 0, 1)], float)
 _WM_BYTE = 110
 
 
@@ -33,7 +32,9 @@ def subject_files(t1w: Volume, wm_level: float, surfaces: Mapping[str, Mesh]) ->
     """``mri/T1.mgz`` and ``bem/<name>.surf``. The meshes are given in scanner RAS."""
     outermost = max(surfaces.values(), key=Mesh.volume).vertices
     centre_mm = np.round((outermost.min(axis=0) + outermost.max(axis=0)) / 2)
-    grid = Grid((_SIZE,) * 3, translation(centre_mm) @ _AXES @ translation(np.full(3, -_SIZE / 2)))
+    placed = translation(centre_mm)
+    placed[:3, :3] = CONFORMED_AXES.T
+    grid = Grid((_SIZE,) * 3, placed @ translation(np.full(3, -_SIZE / 2)))
     conformed = Sampler(grid).linear(t1w) * np.float32(_WM_BYTE / wm_level)
     image = nib.MGHImage(conformed.clip(0, 255).astype(np.uint8), grid.voxel_to_world)
     files = {"mri/T1.mgz": igzip.compress(image.to_bytes(), compresslevel=2, mtime=0)}
@@ -51,7 +52,7 @@ def _surface(mesh: Mesh, centre_mm: Array) -> bytes:
         "voxelsize": "1 1 1",
         **{
             f"{name}ras  ": " ".join(f"{value:g}" for value in vector)
-            for name, vector in zip("xyzc", (*_AXES[:3, :3].T, centre_mm), strict=True)
+            for name, vector in zip("xyzc", (*CONFORMED_AXES, centre_mm), strict=True)
         },
     }
     return b"".join(

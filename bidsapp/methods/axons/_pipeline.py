@@ -1,11 +1,12 @@
 """From a micrograph to its traces, band by band."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bidsapp.methods._findings import Finding
+from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.axons._filters import find_ridges
 from bidsapp.methods.axons._graph import Graph
 from bidsapp.methods.axons._length import smoothed_positions_um, step_lengths
@@ -36,7 +37,7 @@ def trace_axons(
     expects_dark: bool = False,
     is_sectioned: bool = False,
     settings: AxonSettings | None = None,
-    progress: Callable[[str, float], None] = lambda step, share: None,
+    progress: Progress | None = None,
 ) -> AxonResult:
     """Trace the axons of one channel.
 
@@ -53,6 +54,7 @@ def trace_axons(
         Whether the microscope usually shows axons dark, and whether it is confocal or the like.
     """
     settings = settings or AxonSettings()
+    progress = progress or silent
     image = image[None] if len(image.shape) == 2 else image
     if len(image.shape) != 3 or not min(pixel_um) > 0:
         raise ValueError(

@@ -1,5 +1,7 @@
 """Scans that stand out by their rating (Dahnke 2018), or by their grey matter."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from bidsapp.volume.arrays import Array
@@ -46,12 +48,16 @@ def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
     return float(middle - max(_UNUSUAL * 1.4826 * np.median(np.abs(known - middle)), least_drop))
 
 
-def homogeneity(maps: Array) -> Array:
-    """Each row's mean correlation with all others, in time proportional to their number.
+def homogeneity(read_maps: Callable[[], Iterable[Array]]) -> Array:
+    """Each map's mean correlation with all others, in time proportional to their number.
 
-    `maps` (scans, voxels) is overwritten.
+    They are read twice, so that only one is in memory at a time.
     """
-    maps -= maps.mean(axis=1, keepdims=True)
-    maps /= np.maximum(np.sqrt(np.einsum("nv,nv->n", maps, maps)), 1e-12)[:, None]
-    own = np.einsum("nv,nv->n", maps, maps)
-    return np.asarray((maps @ maps.sum(axis=0) - own) / (len(maps) - 1), float)
+    total = sum(map(_standardised, read_maps()))
+    sums = np.array([one @ (total - one) for one in map(_standardised, read_maps())])
+    return sums / (len(sums) - 1)
+
+
+def _standardised(values: Array) -> Array:
+    centred = values - values.mean(dtype=float)
+    return np.asarray(centred / max(float(np.linalg.norm(centred)), 1e-12))

@@ -1,10 +1,9 @@
 """The order of the steps for one hemisphere."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.methods._progress import Progress
 from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._fractal import fractal_dimension
 from bidsapp.methods.cortex._hull import measure_folding
@@ -35,7 +34,7 @@ def reconstruct_hemisphere(
     average: AverageHemisphere,
     world_to_template: Array,
     settings: CortexSettings,
-    announce: Callable[[str, float], None],
+    announce: Progress,
 ) -> Hemisphere:
     announce("measuring thickness", 0.03)
     label = half.label

@@ -1,13 +1,12 @@
 """Both hemispheres."""
 
-from collections.abc import Callable
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
 from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.cortex._hemisphere import reconstruct_hemisphere
 from bidsapp.methods.cortex._partition import isolate_hemisphere
 from bidsapp.methods.cortex._result import CortexResult, Hemisphere
@@ -27,7 +26,7 @@ def reconstruct_cortex(
     *,
     template_to_world: Array,
     settings: CortexSettings | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> CortexResult:
     """Reconstruct, label and measure the cortex of a segmented brain.
 
@@ -73,7 +72,7 @@ def reconstruct_cortex(
                 load_average(hemi),
                 np.linalg.inv(template_to_world),
                 settings or CortexSettings(),
-                progress if progress and side == 0 else lambda step, share: None,
+                progress if progress and side == 0 else silent,
             )
         except UnusableImageError as error:
             return f"The {SIDES[hemi]} hemisphere could not be reconstructed: {error}"

@@ -12,6 +12,8 @@ from bidsapp.volume.resample import Sampler, sample_points
 
 METHODS = {"projection": projection_thickness, "laplace": laplace_thickness}
 _VOXEL_MM = 0.5
+# Where no thickness is found, voxels brighter than this on the tissue scale count as inside.
+_NEARLY_WM = 2.15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +62,7 @@ def measure_thickness(
     fine = Sampler(grid).linear(source, 1.0)
     thickness, depth = METHODS[method](fine, _VOXEL_MM)
     position = np.clip((thickness - depth) / np.maximum(thickness, 1e-6), 0, 1)
-    position[(fine >= 2.5) | ((thickness == 0) & (fine > 2.15))] = 1
+    position[(fine >= 2.5) | ((thickness == 0) & (fine > _NEARLY_WM))] = 1
     thickness *= (fine > 1.5) * np.float32(_VOXEL_MM)
     return ThicknessMaps(
         thickness_mm=thickness, position=position, voxel_to_world=grid.voxel_to_world

@@ -1,12 +1,12 @@
 """From a diffusion series to its fibre directions."""
 
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 from dipy.denoise.localpca import mppca
 
 from bidsapp.methods._findings import Finding
+from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.fibres._coherence import check_coherence
 from bidsapp.methods.fibres._gradients import (
     Gradients,
@@ -48,7 +48,7 @@ def model_fibres(
     directions: Array,
     *,
     settings: FibreSettings | None = None,
-    progress: Callable[[str, float], None] = lambda step, share: None,
+    progress: Progress | None = None,
 ) -> FibreResult:
     """Mask a diffusion series, correct its motion, and fit the tensor and up to two peaks.
 
@@ -61,7 +61,7 @@ def model_fibres(
         In s/mm².
     directions : (N, 3) ndarray
         In world RAS, as `world_directions` gives them. Weighted volumes without one are left out.
-    progress : callable
+    progress : callable, optional
         Takes the next step's name and the share that is done.
 
     Raises
@@ -72,6 +72,7 @@ def model_fibres(
         If the series shows no brain.
     """
     settings = settings or FibreSettings()
+    progress = progress or silent
     source = Grid(dwi.shape[:3], np.asarray(voxel_to_world, float))
     if dwi.ndim != 4 or np.shape(bvals) != dwi.shape[3:] or np.shape(directions) != (len(bvals), 3):
         raise ValueError(

@@ -1,12 +1,12 @@
 """The order of the steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.head._images import Contrasts, correct_pdw, pdw_contrast, t1w_contrasts
 from bidsapp.methods.head._result import HeadResult
 from bidsapp.methods.head._settings import HeadSettings
@@ -55,7 +55,7 @@ def model_head(
     template_to_world: Array,
     pdw: tuple[Array, Array] | None = None,
     settings: HeadSettings | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> HeadResult:
     """Find the inner skull, the outer skull and the scalp.
 
@@ -95,7 +95,7 @@ def model_head(
             np.linalg.inv(template_to_world),
             pdw and _volume(*pdw),
             settings or HeadSettings(),
-            progress or (lambda step, share: None),
+            progress or silent,
         )
 
 
@@ -113,7 +113,7 @@ def _model(
     world_to_template: Array,
     pdw: Volume | None,
     settings: HeadSettings,
-    announce: Callable[[str, float], None],
+    announce: Progress,
 ) -> HeadResult:
     announce("finding the head", 0.0)
     brain = (tissue == 1) | (tissue == 2)

@@ -1,12 +1,12 @@
 """The order of the steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas.template import Template, load_template
+from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
 from bidsapp.methods.tissue._amap import classify
 from bidsapp.methods.tissue._assemble import Segmentation, assemble
@@ -64,7 +64,7 @@ def segment_tissue(
     voxel_to_world: Array,
     *,
     settings: TissueSettings | None = None,
-    progress: Callable[[str, float], None] | None = None,
+    progress: Progress | None = None,
 ) -> TissueResult:
     """Segment a T1-weighted image of a head, or of a brain without its skull.
 
@@ -88,7 +88,7 @@ def segment_tissue(
     Dahnke 2018, chapter 5. docs/tissue.md says where this differs.
     """
     settings = settings or TissueSettings()
-    announce = progress or (lambda step, share: None)
+    announce = progress or silent
     # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
     with threadpool_limits(1, user_api="blas"):
         announce("finding the brain", 0.0)

@@ -8,6 +8,7 @@ from bidsapp.atlas.template import SPACE
 from bidsapp.errors import UserError
 from bidsapp.methods.cohort.design import normal_name
 from bidsapp.methods.cohort.outliers import MARGIN_RPS, homogeneity, least_rating_rps, least_usual
+from bidsapp.volume.arrays import Array
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import Row
@@ -48,21 +49,20 @@ def mark_outliers(study: Study, rows: Mapping[Entry, Row], settings: Settings) -
 
 
 def _homogeneity(study: Study, entries: list[Entry]) -> dict[Entry, float]:
-    maps, inside = None, None
-    read: list[Entry] = []
+    def grey_matter(entry: Entry) -> Array:
+        return study.reader(entry).image(f"space-{SPACE}_res-4_label-GM_probseg").data.ravel("F")
+
+    total: Array = np.zeros(())
+    readable = []
     for entry in entries if len(entries) > 2 else ():
         try:
-            gm = study.reader(entry).image(f"space-{SPACE}_res-4_label-GM_probseg").data
+            total = total + grey_matter(entry)
+            readable.append(entry)
         except UserError as error:
             study.warn(f"{error} Until then, that scan has no homogeneity.")
-            continue
-        if maps is None:
-            maps, inside = np.empty((len(entries), gm.size), np.float16), np.zeros(gm.size)
-        maps[len(read)] = gm.ravel()
-        inside += gm.ravel()
-        read.append(entry)
-    if maps is None or inside is None or len(read) < 3:
+    if len(readable) < 3:
         return {}
     # The empty background would make any two brains look alike.
-    values = homogeneity(maps[: len(read), inside > 0.05 * len(read)].astype(np.float32))
-    return dict(zip(read, values.round(5).tolist(), strict=True))
+    inside = total > 0.05 * len(readable)
+    values = homogeneity(lambda: (grey_matter(entry)[inside] for entry in readable))
+    return dict(zip(readable, values.round(5).tolist(), strict=True))

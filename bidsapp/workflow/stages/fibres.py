@@ -82,9 +82,10 @@ def run(job: Job) -> Outcome:
         fibres.peaks, fibres.voxel_to_world, extent=fibres.mask, settings=job.settings
     )
     pictures, positions_mm, colours = draw_checks(fibres, t1w), {}, colour_fa(fibres)
+    brain_mm = grid.points_mm(fibres.mask)
     for plane, (axis, _, _) in PLANES.items():
         job.progress(f"drawing {plane} slabs", 0.9 - 0.1 * axis)
-        positions_mm[plane] = _positions_mm(grid.points_mm(fibres.mask)[:, axis])
+        positions_mm[plane] = _positions_mm(brain_mm[:, axis])
         for number, position_mm in enumerate(positions_mm[plane]):
             slab = painter.slab(plane, position_mm)
             versions = _versions(slab, t1w, job.settings)

@@ -100,4 +100,4 @@ def test_a_protocol_is_judged_by_its_best_scans():
 
 def test_homogeneity_is_the_mean_correlation():
     maps = RNG.normal(size=(5, 40)) + RNG.normal(size=40)
-    assert homogeneity(maps.copy()) == pytest.approx((np.corrcoef(maps).sum(axis=1) - 1) / 4)
+    assert homogeneity(lambda: maps) == pytest.approx((np.corrcoef(maps).sum(axis=1) - 1) / 4)
