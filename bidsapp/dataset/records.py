@@ -3,6 +3,7 @@
 import glob
 import logging
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal
@@ -67,8 +68,8 @@ def remove_outputs(output_dir: Path, source: str, names: Iterable[str]) -> None:
             (output_dir / path).unlink(missing_ok=True)
 
 
-def remove_partial_files(output_dir: Path, scan: Scan) -> None:
-    """What a killed run left of this scan's files."""
+def remove_partial_files(output_dir: Path, scan: Scan, before: float) -> None:
+    """What a killed run left of this scan's files. A newer one may be a sibling scan's, in use."""
     participant = output_dir / scan.relative.parts[0]
     for folder in (
         output_dir / scan.relative.parent,
@@ -76,7 +77,9 @@ def remove_partial_files(output_dir: Path, scan: Scan) -> None:
         participant / "logs",
     ):
         for path in folder.glob(f".{glob.escape(scan.stem)}_*.partial"):
-            path.unlink(missing_ok=True)
+            with suppress(OSError):
+                if path.stat().st_mtime < before:
+                    path.unlink()
 
 
 def read_figures(output_dir: Path, record: Record) -> dict[str, bytes]:

@@ -18,7 +18,6 @@ from bidsapp.dataset.records import (
     is_complete,
     read_record,
     remove_outputs,
-    remove_partial_files,
     write_record,
 )
 from bidsapp.dataset.scan import Scan
@@ -77,7 +76,6 @@ def run_stage(
             if not unchanged:
                 _outdate_dependants(stage, source, output_dir)
             stage.load().check(scan, inputs.companions, inputs.settings)
-            remove_partial_files(output_dir, scan)
             write_record(output_dir, record)
             job = _job(inputs, output_dir, progress)
             use_threads(reserve(stage.load().peak_mb(job)))

@@ -19,6 +19,7 @@ from bidsapp.workflow.resources import (
     available_cpus,
     available_memory_mb,
     library_limits,
+    threads_each,
     use_threads,
 )
 
@@ -80,4 +81,6 @@ def _prepare_process(options: Options) -> Budget:
     place_caches(options.work_dir, None if options.dry_run else options.output_dir)
     os.environ.update(library_limits())
     memory_mb = available_memory_mb(options.memory_mb)
-    return Budget(available_cpus(options.cpus), memory_mb, options.threads_per_process)
+    return Budget(
+        available_cpus(options.cpus), memory_mb, threads_each(options.threads_per_process)
+    )

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import suppress
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
 
-from bidsapp.dataset.records import read_record, write_record
+from bidsapp.dataset.records import read_record, remove_partial_files, write_record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.status import write_status
 from bidsapp.errors import ExitCode, UserError, summary_code
@@ -41,7 +42,7 @@ class Pool:
     ) -> None:
         self.codes: list[ExitCode] = []
         self._options, self._stages, self._settings = options, stages, settings
-        self._budget = budget
+        self._budget, self._started = budget, time.time()
         self._lock, self._stopped = threading.Lock(), threading.Event()
         self._open: set[Participant] = set()
 
@@ -90,6 +91,8 @@ class Pool:
             task = None if self._stopped.is_set() else next(self._tasks, None)
             if task and task[0] not in self._open:
                 self._open.add(task[0])
+                for scan in task[0].scans:
+                    remove_partial_files(self._options.output_dir, scan, before=self._started)
                 self._write_status(task[0], "running", None)
             return task
 

@@ -16,7 +16,7 @@ _LIBRARY_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_T
 def available_cpus(asked: int | None = None, root: Path = _ROOT) -> int:
     """The least of `asked`, the affinity, every cgroup quota and what Slurm granted."""
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    limits = [cores, asked, _variable("SLURM_CPUS_PER_TASK"), _variable("NUMBA_NUM_THREADS")]
+    limits = [cores, asked, _variable("SLURM_CPUS_PER_TASK")]
     for folder in _cgroups("cpu", root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             # No such file, or the quota "max"
@@ -36,6 +36,11 @@ def available_memory_mb(asked_mb: float | None = None, root: Path = _ROOT) -> fl
             with suppress(OSError, ValueError):
                 limits_mb.append(int((folder / name).read_text()) / 1e6)
     return min(limit_mb for limit_mb in limits_mb if limit_mb > 0)
+
+
+def threads_each(asked: int | None) -> int | None:
+    """The user's limit for one process, if there is one."""
+    return min(filter(None, (asked, _variable("NUMBA_NUM_THREADS"))), default=None)
 
 
 def library_limits() -> dict[str, str]:

@@ -1,11 +1,14 @@
 import errno
 import json
 import os
+from pathlib import PurePosixPath
 
 import pytest
 
 from bidsapp.dataset.atomic import write_atomically
 from bidsapp.dataset.output_folder import check_output, describe_output
+from bidsapp.dataset.records import remove_partial_files
+from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.simulated import write_simulated_dataset
 from bidsapp.dataset.text import json_text, tsv_text
 from bidsapp.errors import UserError
@@ -47,3 +50,14 @@ def test_own_lines_in_bidsignore_stay(make_dataset):
     assert {"notes.txt", "*.html"} <= set(
         (raw / "derivatives/kopfwerk/.bidsignore").read_text().split()
     )
+
+
+def test_a_file_that_a_sibling_scan_is_writing_is_no_leftover(tmp_path):
+    (figures := tmp_path / "sub-1/figures").mkdir(parents=True)
+    left, in_use = (figures / f".sub-1_desc-a_{kind}.webp.0.partial" for kind in ("T1w", "dwi"))
+    for path, written in ((left, 100), (in_use, 300)):
+        path.touch()
+        os.utime(path, (written, written))
+    scan = Scan(tmp_path, PurePosixPath("sub-1/anat/sub-1_T1w.nii"))
+    remove_partial_files(tmp_path, scan, before=200)
+    assert list(figures.iterdir()) == [in_use]

@@ -11,7 +11,7 @@ CORES = len(os.sched_getaffinity(0))
 def machine(tmp_path, monkeypatch):
     """A root folder with 8 GB free, a process in these groups, and these files of theirs."""
     for name in list(os.environ):
-        if name.startswith(("SLURM_", "NUMBA_NUM")):
+        if name.startswith("SLURM_"):
             monkeypatch.delenv(name)
 
     def make(groups, files):

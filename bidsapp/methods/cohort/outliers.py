@@ -55,7 +55,7 @@ def homogeneity(read_maps: Callable[[], Iterable[Array]]) -> Array:
     """
     total = sum(map(_standardised, read_maps()))
     sums = np.array([one @ (total - one) for one in map(_standardised, read_maps())])
-    return sums / (len(sums) - 1)
+    return np.asarray(sums / (len(sums) - 1))
 
 
 def _standardised(values: Array) -> Array:
