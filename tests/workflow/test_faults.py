@@ -23,7 +23,13 @@ def command(sections, output, *options):
 
 
 def start_until(step, *arguments):
-    process = subprocess.Popen(command(*arguments), stderr=subprocess.PIPE, text=True)
+    process = subprocess.Popen(
+        command(*arguments),
+        stderr=subprocess.PIPE,
+        text=True,
+        # Tests that run in the background would pass on that Ctrl-C is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     assert any(step in line for line in process.stderr)
     return process
 
