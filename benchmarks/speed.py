@@ -28,19 +28,20 @@ def beside_peers(work_dir: Path, peers: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", work_dir / "warm", "aomic", stage="cortex")
     run_timed([sys.executable, "-m", "benchmarks.step_times", work_dir / "steps.json"])
     ours = json.loads((work_dir / "steps.json").read_text())
-    # In this order, a machine that speeds up or slows down favours neither.
-    first, *singles, last = (
+    # By turns, so that a machine that speeds up or slows down favours neither.
+    costs = [
         run_kopfwerk(DATA / "heads", work_dir / str(n), "aomic", stage="cortex", cores=cores)
-        for n, cores in enumerate((THREADS, 1, 1, THREADS))
-    )
-    seconds, chain = mean((first.seconds, last.seconds)), sum(theirs.values())
-    alone = mean(single.seconds for single in singles)
+        for n, cores in enumerate((THREADS, 1) * 3 + (THREADS,))
+    ]
+    pairs, singles = [cost.seconds for cost in costs[::2]], [cost.seconds for cost in costs[1::2]]
+    seconds, alone, chain = mean(pairs), mean(singles), sum(theirs.values())
     return [
         _against("aomic, tissue and cortex: seconds", seconds, chain, 3),
         *(_against(f"{name}: seconds", ours[key], theirs[key], 1) for key, name in _STEPS.items()),
-        at_most("Peak memory, GB", max(first.peak_gb, last.peak_gb), 2.5),
-        Row("On one thread: seconds; peak memory, GB", f"{alone:.1f}; {singles[0].peak_gb:.2f}"),
+        at_most("Peak memory, GB", max(cost.peak_gb for cost in costs), 2.5),
+        Row("On one thread: seconds; peak memory, GB", f"{alone:.1f}; {costs[1].peak_gb:.2f}"),
         at_least("Two threads against one", alone / seconds, 1.6),
+        Row("Range of the seconds on two threads; on one", f"{_span(pairs)}; {_span(singles)}"),
     ]
 
 
@@ -90,6 +91,10 @@ def sizing(work_dir: Path) -> list[Row]:
         at_most("20 participants over 2: time", many.seconds / few.seconds, 11),
         at_most("20 participants over 2: a worker's peak memory", many.peak_gb / few.peak_gb, 1.15),
     ]
+
+
+def _span(seconds: list[float]) -> str:
+    return f"{min(seconds):.0f} to {max(seconds):.0f}"
 
 
 def _against(measure: str, seconds: float, peer: float, factor: int) -> Row:

@@ -5,6 +5,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from isal import isal_zlib
 
 from bidsapp.methods.tissue import TemplateWarp
 from bidsapp.volume.arrays import Array
@@ -57,10 +58,16 @@ def _composite(transforms: list[_Transform]) -> bytes:
             group = file.create_group(f"TransformGroup/{number}")
             group.create_dataset("TransformType", data=[kind], dtype=text)
             group.create_dataset("TransformFixedParameters", data=fixed, dtype="f8")
-            group.create_dataset(
-                "TransformParameters", data=parameters, dtype="f4", compression=1, shuffle=True
-            )
+            _store_packed(group, "TransformParameters", parameters)
     return buffer.getvalue()
+
+
+def _store_packed(group: h5py.Group, name: str, values: Array) -> None:
+    """Shuffle and deflate here: HDF5's own filters are slower, and stall all other threads."""
+    shape = values.shape
+    dataset = group.create_dataset(name, shape, "<f4", chunks=shape, compression=1, shuffle=True)
+    shuffled = values.astype("<f4").view(np.uint8).reshape(-1, 4).T.copy()
+    dataset.id.write_direct_chunk((0,), isal_zlib.compress(shuffled.data, 2))
 
 
 def affine_text(fixed_to_moving: Array) -> str:

@@ -1,6 +1,7 @@
 """Bring the segmentation back to the scan's own grid, and sum its volumes."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
-from bidsapp.volume.threads import by_slabs, side_by_side
+from bidsapp.volume.threads import by_slabs, side_by_side, together
 
 # Fractions in these steps are exact in float32, so they sum to exactly 1, and compress well.
 _FRACTION_STEPS = 256
@@ -66,22 +67,23 @@ def assemble(
     )
     filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
     regions = Sampler(crop).labels(filled).astype(np.uint8) * mask
+    maps = {"gm": gm, "wm": wm, "csf": csf, "wmh": wmh}
+    maps |= {"brain_mask": mask, "labels": labels, "regions": regions}
+    corrected, region_volumes, *whole_maps = together(
+        lambda: from_ras_order(_corrected(head, found), head.source_grid),
+        lambda: _region_volumes(found),
+        *(partial(on_source, data) for data in maps.values()),
+    )
     return TissueResult(
         voxel_to_world=head.source_grid.voxel_to_world,
-        corrected=from_ras_order(_corrected(head, found), head.source_grid),
-        brain_mask=on_source(mask),
-        gm=on_source(gm),
-        wm=on_source(wm),
-        csf=on_source(csf),
-        wmh=on_source(wmh),
-        labels=on_source(labels),
-        regions=on_source(regions),
+        corrected=corrected,
+        **dict(zip(maps, whole_maps, strict=True)),
         gm_ml=ml(gm),
         wm_ml=ml(wm),
         csf_ml=ml(csf),
         wmh_ml=ml(wmh),
         tiv_ml=ml(mask),
-        region_volumes=_region_volumes(found),
+        region_volumes=region_volumes,
         warp=TemplateWarp(
             affine=found.warp.affine,
             displacement_mm=found.warp.displacement_mm,
@@ -105,7 +107,8 @@ def _corrected(head: Head, found: Segmentation) -> Array:
         for part, size in zip(working.box, working.native.shape, strict=True)
     ]
     whole = np.pad(rescale(field, working.crop_shape), pads, mode="edge")
-    return np.asarray(head.volume.data / whole * np.float32(head.gain) + np.float32(head.offset))
+    gain, offset = np.float32(head.gain), np.float32(head.offset)
+    return by_slabs(lambda data, bias: data / bias * gain + offset, head.volume.data, whole)
 
 
 def _region_volumes(found: Segmentation) -> tuple[RegionVolume, ...]:

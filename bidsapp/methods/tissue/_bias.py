@@ -87,9 +87,9 @@ def refine_bias(
         values = start / np.exp(field.evaluate(sparse)[inside])
     gm, wm = parenchyma_levels(values, flat, gm_prior, wm_prior)
     csf = csf_level(values[pick(priors.near(aseg.LATERAL_VENTRICLE, 3.0))[inside]], gm)
-    return bias * np.exp(field.evaluate(grid.shape)) * np.float32(wm), Levels(
-        csf / wm, gm / wm, 1.0
-    )
+    log_field, level = field.evaluate(grid.shape), np.float32(wm)
+    refined = by_slabs(lambda old, log_new: old * np.exp(log_new) * level, bias, log_field)
+    return refined, Levels(csf / wm, gm / wm, 1.0)
 
 
 def _brightness(scaled: Array) -> Array:

@@ -12,6 +12,7 @@ from bidsapp.volume.morphology import (
     largest_component,
     opening,
 )
+from bidsapp.volume.threads import by_slabs
 
 _BRAIN, _HEAD = 1, 2
 # On the tissue scale. Fat, marrow and arteries are brighter than any WM.
@@ -34,13 +35,15 @@ def extract_tissue(scaled: Array, priors: Priors, slack_mm: float) -> Mask:
     bulk = opening(plausible & (scaled > 1.8) & (depth_mm > slack_mm + 2), 2.0, spacing_mm)
     white = plausible & (scaled > 2.5) & (depth_mm > 1 - slack_mm / 2)
     thick_white = connected_to(erode(white, 1.2, spacing_mm), bulk & (depth_mm > 12))
-    expected = priors.gm + priors.wm > 0.8
+    expected = priors.gm + priors.wm
     seeds = np.zeros(scaled.shape, np.int16)
     seeds[tissue & ((depth_mm < -slack_mm) | (~plausible & (depth_mm < slack_mm)))] = _HEAD
-    seeds[thick_white | (bulk & expected)] = _BRAIN
+    seeds[thick_white | (bulk & (expected > 0.8))] = _BRAIN
     # Blades of WM are nearly free to follow, and GM costs its length. That limits the cortex to
     # about 5 mm where the template expects none, as at the sinuses, and lets it be deep elsewhere.
-    cost_per_mm = np.clip(2.9 - scaled, 0.15, 1.3) * (2.2 - 1.6 * (priors.gm + priors.wm))
+    cost_per_mm = by_slabs(
+        lambda level, prior: np.clip(2.9 - level, 0.15, 1.3) * (2.2 - 1.6 * prior), scaled, expected
+    )
     # The WM of the cerebellar folia is too thin to be seen.
     cost_per_mm[aseg.is_in(priors.labels, aseg.CEREBELLUM)] *= 0.6
     regions = grow_regions(
