@@ -5,7 +5,7 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -43,8 +43,12 @@ def json_text(content: Mapping[str, Any]) -> str:
 
 
 def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    return "".join(tsv_lines(columns, rows))
+
+
+def tsv_lines(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Iterator[str]:
     lines = chain([columns], (map(row.get, columns) for row in rows))
-    return "".join("\t".join(map(_cell, line)) + "\n" for line in lines)
+    return ("\t".join(map(_cell, line)) + "\n" for line in lines)
 
 
 def _parse(

@@ -90,6 +90,28 @@ def test_the_page_sorts_and_links(study, browser):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
+@pytest.mark.parametrize(("most", "shown"), [(5, 5), (0, 1)])
+def test_a_large_study_shows_its_worst_scans_and_all_outliers(
+    study, tmp_path, monkeypatch, most, shown
+):
+    monkeypatch.setattr("bidsapp.workflow.group.run._MOST_PICTURES", most)
+    folder = shutil.copytree(study, tmp_path / "study")
+    assert run(folder, "--stages", "tissue") == 0
+    page = (folder / "out/group.html").read_text()
+    assert f"the worst {shown} of 23" in page
+    assert page.count('alt="Two slices"') == shown
+    assert "Outliers: 1." in page
+
+
+def test_a_missing_value_stays_missing_in_the_long_tables(study, tmp_path):
+    folder = shutil.copytree(study, tmp_path / "study")
+    table = next(folder.glob("out/sub-0000/ses-a/anat/*aseg_morph.tsv"))
+    table.write_text("name\tvolume_ml\nregion0\tn/a\nregion1\t5.25\n")
+    assert run(folder, "--stages", "tissue") == 0
+    rows = read_table(folder / "out/group_aseg.tsv")
+    assert [row["volume_ml"] for row in rows[:2]] == ["n/a", "5.25"]
+
+
 def test_sessions_are_compared_within_people(study, tmp_path):
     folder = shutil.copytree(study, tmp_path / "study")
     assert run(folder, "--model", "session", "--stages", "cortex") == 0

@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 # A model may not make all of these, and another model's would pass for its own.
 _OF_A_MODEL = ("group_statistics.*", "group_*_stat-*")
+# These make a page of 10 MB, which any browser opens.
+_MOST_PICTURES = 1000
 
 
 def run_group(options: Options, wanted: EntityFilter, settings: Settings | None) -> ExitCode:
@@ -88,15 +90,17 @@ def _unfinished(tables: Mapping[str, Mapping[Entry, Row]]) -> list[Row]:
 
 
 def _contact_sheet(study: Study, rows: Mapping[Entry, Row]) -> list[Row]:
-    def badness(row: Row) -> tuple[Any, ...]:
-        return not row["outlier"], row["iqr_rps"] + row["noise_rps"]
+    """Worst first. In a large study, only the worst and the outliers."""
 
-    sheet = []
-    for entry, row in rows.items():
-        if record := entry.done("tissue"):
-            path = study.output_dir / record.figures.get("thumbnail", "")
-            sheet.append(row | {"picture": path.read_bytes() if path.is_file() else None})
-    return sorted(sheet, key=badness)
+    def badness(entry: Entry) -> tuple[Any, ...]:
+        return not rows[entry]["outlier"], rows[entry]["iqr_rps"] + rows[entry]["noise_rps"]
+
+    sheet: list[Row] = []
+    for entry in sorted((one for one in rows if one.done("tissue")), key=badness):
+        if len(sheet) < _MOST_PICTURES or rows[entry]["outlier"]:
+            path = study.output_dir / entry.records["tissue"].figures.get("thumbnail", "")
+            sheet.append(rows[entry] | {"picture": path.read_bytes() if path.is_file() else None})
+    return sheet
 
 
 def _spectra(study: Study, parts: Parts, column: str) -> bytes:

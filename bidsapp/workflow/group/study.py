@@ -3,7 +3,7 @@
 import difflib
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -127,7 +127,7 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
             scan = Scan(options.bids_dir, PurePosixPath(record.source))
             is_wanted = wanted.accepts(scan.relative) and record.stage in (options.stages or STAGES)
             if is_wanted and (not options.modalities or scan.name.modality in options.modalities):
-                entry_of(scan).records[record.stage] = record
+                entry_of(scan).records[record.stage] = _lightened(record)
     stages = [name for name in STAGES if any(name in one.records for one in entries.values())]
     if not stages:
         message = (
@@ -157,3 +157,8 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
             raise
         study.warn(f"{error} The participants' columns are left out.")
     return study
+
+
+def _lightened(record: Record) -> Record:
+    """The details are most of a record's memory, and only the PinWheels need them here."""
+    return record if record.stage == "axons" else replace(record, details={})

@@ -1,11 +1,13 @@
 """The group tables: a row for each scan, or for each of its regions, degrees or cells."""
 
+import math
+from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bidsapp.dataset.atomic import write_atomically
-from bidsapp.dataset.text import json_text, tsv_text
+from bidsapp.dataset.text import json_text, tsv_lines
 from bidsapp.errors import UserError
 from bidsapp.workflow.group.columns import describe
 from bidsapp.workflow.group.study import Entry, Study
@@ -67,7 +69,8 @@ def write_scan_table(
 
 
 def write_table(study: Study, name: str, dictionary: Mapping[str, Any], rows: Any) -> None:
-    write_atomically(study.output_dir / f"group_{name}.tsv", tsv_text(list(dictionary), rows))
+    lines = (line.encode(errors="replace") for line in tsv_lines(list(dictionary), rows))
+    write_atomically(study.output_dir / f"group_{name}.tsv", lines)
     write_atomically(study.output_dir / f"group_{name}.json", json_text(dictionary))
 
 
@@ -112,4 +115,11 @@ def _add_scan(study: Study, entry: Entry, stage: str, table: str, parts: Parts) 
         columns = reader.table(table)
     if not parts.dictionary:
         parts.dictionary.update(reader.sidecar(table))
-    parts.of_scan[entry] = dict(columns)
+    parts.of_scan[entry] = {key: _packed(values) for key, values in columns.items()}
+
+
+def _packed(values: list[Any]) -> Sequence[Any]:
+    """Numbers take a quarter of the memory this way. Missing ones become NaN."""
+    if any(isinstance(value, str) for value in values):
+        return values
+    return array("d", (math.nan if value is None else value for value in values))
