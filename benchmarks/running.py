@@ -4,7 +4,7 @@ import json
 import os
 import subprocess
 import sys
-import time
+import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ DATA = Path(os.environ.get("KOPFWERK_DATA", Path(__file__).parents[2] / "shared"
 PEER_SCRIPTS = Path(__file__).parent / "peers"
 RESULTS = Path(__file__).parent / "results"
 THREADS = 2
+_STOPWATCH = Path(__file__).parent / "stopwatch.py"
 
 
 class Row(NamedTuple):
@@ -67,12 +68,15 @@ def run_timed(command: list[Any], **variables: str) -> Cost:
     """The peak is that of the largest process."""
     limits = ("OMP_NUM_THREADS", "ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS")
     environment = os.environ | dict.fromkeys(limits, str(THREADS)) | variables
-    started = time.perf_counter()
-    with subprocess.Popen([str(part) for part in command], env=environment) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"This command failed: {command}")
-    return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9)
+    with tempfile.TemporaryFile() as result:
+        timed = [
+            str(part) for part in (sys.executable, "-I", _STOPWATCH, result.fileno(), *command)
+        ]
+        if subprocess.call(timed, env=environment, pass_fds=[result.fileno()]):
+            raise RuntimeError(f"This command failed: {command}")
+        result.seek(0)
+        seconds, peak_kb = map(float, result.read().split())
+    return Cost(seconds, peak_kb * 1024 / 1e9)
 
 
 def derivative(output_dir: Path, stem: str, name: str) -> Path:
