@@ -1,7 +1,10 @@
 """Use all threads where the work is no kernel. numpy and zlib run without Python's lock."""
 
+import threading
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -13,22 +16,51 @@ _Result = TypeVar("_Result")
 
 # A few slabs of this many values stay in a core's cache.
 _SLAB_VALUES = 2**17
+# The pool that this thread belongs to
+_current = threading.local()
 
 
 def side_by_side(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """Map `function` over `items`, which share the caller's threads."""
+    """Map `function` over `items`, which share the caller's threads.
+
+    In a nested call, the outer call's threads help once they have nothing else to do.
+    """
     workers = min(len(items), numba.get_num_threads())
+    if workers < 2 and len(items) > 1 and (outer := getattr(_current, "pool", None)):
+        return _with_help(outer, deque(enumerate(partial(function, item) for item in items)))
     # Numba's fallback scheduler aborts the process if two threads enter it.
     if workers < 2 or numba.threading_layer() == "workqueue":
         return [function(item) for item in items]
     threads_each = numba.get_num_threads() // workers
 
-    def run(item: _Item) -> _Result:
+    def enlist() -> None:
         numba.set_num_threads(threads_each)
-        return function(item)
+        _current.pool = pool
 
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, items))
+    with ThreadPoolExecutor(workers, initializer=enlist) as pool:
+        return list(pool.map(function, items))
+
+
+def _with_help(
+    pool: ThreadPoolExecutor, jobs: deque[tuple[int, Callable[[], _Result]]]
+) -> list[_Result]:
+    results: dict[int, _Result] = {}
+
+    def work() -> None:
+        while True:
+            try:
+                number, job = jobs.popleft()
+            except IndexError:
+                return
+            results[number] = job()
+
+    helper = pool.submit(work)
+    work()
+    # Waiting only for a helper that has begun cannot deadlock.
+    if not helper.cancel():
+        helper.result()
+    # A cancelled helper stays in the pool's queue, and must not keep the results alive.
+    return [results.pop(number) for number in sorted(results)]
 
 
 def together(*jobs: Callable[[], Any]) -> list[Any]:
