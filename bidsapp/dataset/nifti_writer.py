@@ -11,18 +11,21 @@ from bidsapp.dataset.nifti import Frame
 from bidsapp.volume.arrays import Array, in_c_order
 
 MNI_CODE = 4
+# Few enough to spare a copy of the image, and enough to wait seldom for Python's lock
+_PLANES_AT_ONCE = 32
 
 
 def nifti_bytes(data: Array, frame: Frame) -> bytes:
     """A gzipped NIfTI-1 file. Masks and labels stay unscaled integers; the rest is float32."""
     dtype = np.uint8 if data.dtype == bool else np.float32 if data.dtype.kind == "f" else data.dtype
-    planes = in_c_order(data.T, dtype)
+    slabs = (
+        in_c_order(data.T[start : start + _PLANES_AT_ONCE], dtype)
+        for start in range(0, data.shape[-1], _PLANES_AT_ONCE)
+    )
     if dtype == np.float32:
         # Rounding off the lowest byte keeps five digits, and the file shrinks by a quarter.
-        pieces = ((plane.view(np.uint32) + 0x80) & 0xFFFFFF00 for plane in planes)
-    else:
-        pieces = (plane for plane in planes)
-    return b"".join(_packed(_header(data.shape, dtype, frame), pieces))
+        slabs = ((slab.view(np.uint32) + 0x80) & 0xFFFFFF00 for slab in slabs)
+    return b"".join(_packed(_header(data.shape, dtype, frame), slabs))
 
 
 def streamed_nifti(
@@ -37,7 +40,7 @@ def _packed(header: bytes, pieces: Iterable[Array]) -> Iterator[bytes]:
     packer = isal_zlib.compressobj(2, wbits=31)
     yield packer.compress(header)
     for piece in pieces:
-        yield packer.compress(piece.tobytes())
+        yield packer.compress(np.ascontiguousarray(piece).data)
     yield packer.flush()
 
 

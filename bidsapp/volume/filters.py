@@ -7,10 +7,18 @@ from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_ker
 from bidsapp.volume.threads import by_slabs
 
 
-def gaussian(image: Array, sigma_mm: float | Array, spacing_mm: Array | float = 1.0) -> Array:
-    """Smooth a 3-D image with a Gaussian that is cut off at three standard deviations."""
+def gaussian(
+    image: Array,
+    sigma_mm: float | Array,
+    spacing_mm: Array | float = 1.0,
+    out: Array | None = None,
+) -> Array:
+    """Smooth a 3-D image with a Gaussian that is cut off at three standard deviations.
+
+    `out` is another float32 array of its shape, which takes the result.
+    """
     sigmas = np.broadcast_to(np.divide(sigma_mm, spacing_mm), 3)
-    return _separable(image, [gaussian_taps(sigma) for sigma in sigmas])
+    return _separable(image, [gaussian_taps(sigma) for sigma in sigmas], out)
 
 
 def gaussian_taps(sigma: float) -> Array:
@@ -45,8 +53,8 @@ def gradient_magnitude(image: Array, spacing_mm: Array) -> Array:
     return by_slabs(lambda x, y, z: np.sqrt(x * x + y * y + z * z), *slopes)
 
 
-def _separable(image: Array, taps: list[Array]) -> Array:
-    result = np.empty(image.shape, np.float32)
+def _separable(image: Array, taps: list[Array], out: Array | None = None) -> Array:
+    result = np.empty(image.shape, np.float32) if out is None else out
     _correlate(as_float32(image), taps[0], taps[1], taps[2], result)
     return result
 

@@ -24,6 +24,7 @@ from bidsapp.surface.spheres import edge_distortion, flipped_faces
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points
+from bidsapp.volume.threads import together
 
 # Cortex is 1.5 to 4.5 mm thick; these leave room for the error of single vertices.
 _THINNEST_MM, _THICKEST_MM = 1.0, 5.0
@@ -67,8 +68,13 @@ def reconstruct_hemisphere(
     cortex = labels > 0
 
     announce("measuring folds and regions", 0.8)
-    folding = measure_folding(middle)
     wm = Volume(np.clip(label.data - 2, 0, 1), label.grid)
+    wm_width_mm, csf_width_mm, folding, dimension = together(
+        lambda: layer_width_mm(wm, white.vertices - 0.3 * white.normals()),
+        lambda: layer_width_mm(half.fluid, pial.vertices + 0.3 * pial.normals()),
+        lambda: measure_folding(middle),
+        lambda: fractal_dimension(middle.vertices),
+    )
     measures = {
         "thickness_mm": cortex * thickness_mm,
         "area_mm2": middle.vertex_areas(),
@@ -80,9 +86,8 @@ def reconstruct_hemisphere(
         "convexity_mm": convexity_mm,
         "sulcal_depth_mm": folding.depth_mm,
         "gyrification": folding.gyrification,
-        "wm_thickness_mm": cortex * layer_width_mm(wm, white.vertices - 0.3 * white.normals()),
-        "csf_thickness_mm": cortex
-        * layer_width_mm(half.fluid, pial.vertices + 0.3 * pial.normals()),
+        "wm_thickness_mm": cortex * wm_width_mm,
+        "csf_thickness_mm": cortex * csf_width_mm,
     }
     resampled, smoothed = resample_measures(
         measures, cortex, middle, registered.sphere, hits, average, settings.smoothing_fwhm_mm
@@ -108,7 +113,7 @@ def reconstruct_hemisphere(
         summary={
             **summarise(cortex, measures, *areas),
             "global_gyrification": middle.area() / folding.hull_area_mm2,
-            "fractal_dimension": fractal_dimension(middle.vertices),
+            "fractal_dimension": dimension,
             "defects": found.defects,
         },
         checks={

@@ -44,45 +44,31 @@ class Segmentation:
 def assemble(
     head: Head, found: Segmentation, checks: dict[str, float], findings: tuple[Finding, ...]
 ) -> TissueResult:
-    working, native = found.working, found.working.native
-    crop = native.cropped(working.box)
-    # The slight blur decides large voxels that are exactly half inside.
-    mask = rescale(gaussian(found.mask, 0.4), crop.shape) > 0.5
+    native, box = found.working.native, found.working.box
+    maps = _on_native_crop(found)
+    ml = {
+        name: float(maps[name].sum(dtype=np.float64)) * native.voxel_ml
+        for name in ("gm", "wm", "csf", "wmh", "brain_mask")
+    }
 
-    def fraction(data: Array) -> Array:
-        steps = np.round(np.clip(rescale(data, crop.shape), 0, 1) * _FRACTION_STEPS)
-        return np.asarray(steps * mask / np.float32(_FRACTION_STEPS))
+    def to_source_grid(name: str) -> None:
+        # Each crop is let go at once: in small voxels, this is the stage's peak of memory.
+        maps[name] = from_ras_order(uncrop(maps[name], box, native.shape), head.source_grid)
 
-    def on_source(data: Array) -> Array:
-        return from_ras_order(uncrop(data, working.box, native.shape), head.source_grid)
-
-    def ml(data: Array) -> float:
-        return float(data.sum(dtype=np.float64)) * native.voxel_ml
-
-    wm, wmh, gm = side_by_side(fraction, (found.wm, found.wm * found.lesions, found.gm))
-    gm = np.minimum(gm, 1 - wm)
-    csf = mask - gm - wm
-    labels = (
-        by_slabs(lambda *parts: (np.argmax(parts, axis=0) + 1).astype(np.uint8), gm, wm, csf) * mask
-    )
-    filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
-    regions = Sampler(crop).labels(filled).astype(np.uint8) * mask
-    maps = {"gm": gm, "wm": wm, "csf": csf, "wmh": wmh}
-    maps |= {"brain_mask": mask, "labels": labels, "regions": regions}
-    corrected, region_volumes, *whole_maps = together(
+    corrected, region_volumes, *_ = together(
         lambda: from_ras_order(_corrected(head, found), head.source_grid),
         lambda: _region_volumes(found),
-        *(partial(on_source, data) for data in maps.values()),
+        *(partial(to_source_grid, name) for name in maps),
     )
     return TissueResult(
         voxel_to_world=head.source_grid.voxel_to_world,
         corrected=corrected,
-        **dict(zip(maps, whole_maps, strict=True)),
-        gm_ml=ml(gm),
-        wm_ml=ml(wm),
-        csf_ml=ml(csf),
-        wmh_ml=ml(wmh),
-        tiv_ml=ml(mask),
+        **maps,
+        gm_ml=ml["gm"],
+        wm_ml=ml["wm"],
+        csf_ml=ml["csf"],
+        wmh_ml=ml["wmh"],
+        tiv_ml=ml["brain_mask"],
         region_volumes=region_volumes,
         warp=TemplateWarp(
             affine=found.warp.affine,
@@ -96,6 +82,33 @@ def assemble(
     )
 
 
+def _on_native_crop(found: Segmentation) -> dict[str, Array]:
+    """The maps by their names in the result, in the scan's own voxels around the brain."""
+    working = found.working
+    crop = working.native.cropped(working.box)
+    # The slight blur decides large voxels that are exactly half inside.
+    mask = rescale(gaussian(found.mask, 0.4), crop.shape) > 0.5
+
+    def fraction(data: Array) -> Array:
+        steps = np.round(np.clip(rescale(data, crop.shape), 0, 1) * _FRACTION_STEPS)
+        return np.asarray(steps * mask / np.float32(_FRACTION_STEPS))
+
+    wm, wmh, gm = side_by_side(fraction, (found.wm, found.wm * found.lesions, found.gm))
+    gm = np.minimum(gm, 1 - wm)
+    csf = mask - gm - wm
+    largest = by_slabs(lambda *parts: (np.argmax(parts, axis=0) + 1).astype(np.uint8), gm, wm, csf)
+    filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
+    return {
+        "gm": gm,
+        "wm": wm,
+        "csf": csf,
+        "wmh": wmh,
+        "brain_mask": mask,
+        "labels": largest * mask,
+        "regions": Sampler(crop).labels(filled).astype(np.uint8) * mask,
+    }
+
+
 def _corrected(head: Head, found: Segmentation) -> Array:
     """The whole head divided by the field, which keeps its edge values beyond the working grid."""
     working = found.working
@@ -107,8 +120,9 @@ def _corrected(head: Head, found: Segmentation) -> Array:
         for part, size in zip(working.box, working.native.shape, strict=True)
     ]
     whole = np.pad(rescale(field, working.crop_shape), pads, mode="edge")
-    gain, offset = np.float32(head.gain), np.float32(head.offset)
-    return by_slabs(lambda data, bias: data / bias * gain + offset, head.volume.data, whole)
+    for plane, data in zip(whole, head.volume.data, strict=True):
+        plane[:] = data / plane * np.float32(head.gain) + np.float32(head.offset)
+    return whole
 
 
 def _region_volumes(found: Segmentation) -> tuple[RegionVolume, ...]:

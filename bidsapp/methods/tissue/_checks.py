@@ -15,6 +15,7 @@ from bidsapp.volume.morphology import edge_voxels, grow_one_voxel, opening
 from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
+from bidsapp.volume.threads import together
 
 # Noise and necks stay below this. A bright ball may pass, and then fails on its contrast.
 _LEAST_SIMILARITY = 0.16
@@ -56,19 +57,29 @@ def measure(
         float(tissue[aseg.is_in(found.regions, (aseg.CORTEX[side], aseg.CEREBRAL_WM[side]))].sum())
         for side in range(2)
     )
-    inside = priors.depth_mm > 0
+
+    def correlation() -> float:
+        inside = priors.depth_mm > 0
+        return float(np.corrcoef(brain.data[inside], priors.t1[inside])[0, 1])
+
+    similarity, cut_area_mm2, coverage, smallest_jacobian = together(
+        correlation,
+        lambda: _cut_area_mm2(found, head, tissue, priors),
+        lambda: _coverage(pose, head.grid, priors.template),
+        lambda: found.warp.jacobian().min(),
+    )
     cosine = (np.trace(rotation_of(pose.fixed_to_moving)) - 1) / 2
     low, high = np.quantile(found.bias[found.mask][::11], (0.01, 0.99))
     measured = {
         "affine_similarity": pose.similarity,
         "rotation_deg": np.degrees(np.arccos(np.clip(cosine, -1, 1))),
-        "coverage": _coverage(pose, head.grid, priors.template),
-        "cut_area_mm2": _cut_area_mm2(found, head, tissue, priors),
+        "coverage": coverage,
+        "cut_area_mm2": cut_area_mm2,
         "largest_voxel_mm": head.grid.spacing_mm.max(),
         "bias_ratio": high / low,
         "gm_wm_contrast": 1 - found.levels.gm / found.levels.wm,
-        "template_correlation": np.corrcoef(brain.data[inside], priors.t1[inside])[0, 1],
-        "smallest_jacobian": found.warp.jacobian().min(),
+        "template_correlation": similarity,
+        "smallest_jacobian": smallest_jacobian,
         "tiv_ml": found.mask.sum() * voxel_ml,
         "tissue_share": tissue.sum() / found.mask.sum(),
         "gm_wm_ratio": found.gm.sum() / max(found.wm.sum(), 1),

@@ -46,15 +46,17 @@ _CROP_MARGIN_MM = 13.0
 
 @dataclass(frozen=True, eq=False)
 class _Brain:
-    """The extracted brain on the working grid. `scaled` is on the global tissue scale."""
+    """The extracted brain on the working grid. `scaled` is on the global tissue scale.
+
+    `depth_mm` is the depth below where the inner skull is expected.
+    """
 
     bias: Array
     corrected: Volume
     levels: Levels
     scaled: Volume
     tissue: Mask
-    mask: Mask
-    skull_stripped: bool
+    depth_mm: Array
     warp: Deformation
     priors: Priors
 
@@ -110,7 +112,11 @@ def segment_tissue(
         brain = _extract(denoised, template, pose.fixed_to_moving, settings)
 
         announce("classifying tissue", 0.58)
-        label, lesions, gm, wm = _classify(brain, working, settings)
+        voxel_mm = np.maximum(working.native.spacing_mm, working.grid.spacing_mm)
+        local, (mask, stripped) = together(
+            lambda: _on_local_scale(brain, voxel_mm, settings), lambda: _enclose(brain)
+        )
+        label, lesions, gm, wm = _classify(local, mask, brain, voxel_mm, settings)
 
         announce("registering to the template", 0.76)
         healed = Volume(np.where(lesions, np.float32(3), brain.scaled.data), working.grid)
@@ -123,16 +129,16 @@ def segment_tissue(
             working=working,
             bias=brain.bias,
             levels=brain.levels,
-            mask=brain.mask,
+            mask=mask,
             gm=gm,
             wm=wm,
             lesions=lesions,
             regions=partition(brain.scaled.data, label, lesions, priors),
             warp=warp,
-            skull_stripped=brain.skull_stripped,
+            skull_stripped=stripped,
         )
         measured = checks.measure(segmentation, head.volume, pose, moving, priors)
-        return assemble(head, segmentation, measured, judge(measured, brain.skull_stripped))
+        return assemble(head, segmentation, measured, judge(measured, stripped))
 
 
 def _extract(image: Volume, template: Template, affine: Array, settings: TissueSettings) -> _Brain:
@@ -153,25 +159,33 @@ def _extract(image: Volume, template: Template, affine: Array, settings: TissueS
     scaled = Volume(to_tissue_scale(corrected.data, levels), grid)
     tissue = extract_tissue(scaled.data, priors, _WARPED_SLACK_MM)
     # The warp follows a shrunken brain inwards; the affine still knows where the skull is.
-    mask = intracranial_mask(scaled, tissue, np.maximum(priors.depth_mm, placed.depth_mm - 2))
-    stripped = is_skull_stripped(corrected, mask)
+    depth_mm = np.maximum(priors.depth_mm, placed.depth_mm - 2)
+    return _Brain(bias, corrected, levels, scaled, tissue, depth_mm, warp, priors)
+
+
+def _enclose(brain: _Brain) -> tuple[Mask, bool]:
+    """The intracranial mask, and whether the scan was skull-stripped."""
+    mask, image = intracranial_mask(brain.scaled, brain.tissue, brain.depth_mm), brain.corrected
+    stripped = is_skull_stripped(image, mask)
     if stripped:
-        mask &= tissue | fill_holes(closing(corrected.data > 0.02, 3.0, grid.spacing_mm))
-    return _Brain(bias, corrected, levels, scaled, tissue, mask, stripped, warp, priors)
+        mask &= brain.tissue | fill_holes(closing(image.data > 0.02, 3.0, image.grid.spacing_mm))
+    return mask, stripped
+
+
+def _on_local_scale(brain: _Brain, voxel_mm: Array, settings: TissueSettings) -> Volume:
+    grid = brain.corrected.grid
+    local = adapt_locally(
+        brain.corrected, brain.levels, brain.tissue, brain.priors, settings.local_adaptation
+    )
+    return Volume(sharpen(local, voxel_mm / grid.spacing_mm), grid)
 
 
 def _classify(
-    brain: _Brain, working: WorkingGrid, settings: TissueSettings
+    local: Volume, mask: Mask, brain: _Brain, voxel_mm: Array, settings: TissueSettings
 ) -> tuple[Array, Mask, Array, Array]:
     """The label map, the hyperintensities and the fractions of GM and WM."""
-    grid, priors = working.grid, brain.priors
-    voxel_mm = np.maximum(working.native.spacing_mm, grid.spacing_mm)
-    local = adapt_locally(
-        brain.corrected, brain.levels, brain.tissue, priors, settings.local_adaptation
-    )
-    local = sharpen(local, voxel_mm / grid.spacing_mm)
-    label = classify(Volume(local, grid), brain.mask)
-    label = clean_up(label, local, brain.tissue, priors, settings.cleanup)
+    priors = brain.priors
+    label = clean_up(classify(local, mask), local.data, brain.tissue, priors, settings.cleanup)
     fluid = find_ventricles(label, priors)
     blur_mm = min(float(voxel_mm.max()), 3.0)
     lesions, shores = together(

@@ -55,10 +55,21 @@ class LocalCorrelation:
         return terms
 
     def _moments(self, warped: Array) -> tuple[Array, Array, Array]:
-        return self._mean(warped), self._mean(warped * warped), self._mean(warped * self._fixed)
+        square, product = np.empty((2, *warped.shape), np.float32)
+        _products(as_float32(warped), self._fixed, square, product)
+        return self._mean(warped), self._mean(square), self._mean(product)
 
     def _mean(self, image: Array) -> Array:
         return box_mean(image, self._radius)
+
+
+@parallel_kernel
+def _products(warped: Array, fixed: Array, square: Array, product: Array) -> None:
+    for i in prange(fixed.shape[0]):
+        for j in range(fixed.shape[1]):
+            for k in range(fixed.shape[2]):
+                square[i, j, k] = warped[i, j, k] * warped[i, j, k]
+                product[i, j, k] = warped[i, j, k] * fixed[i, j, k]
 
 
 @parallel_kernel

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from bidsapp.volume.arrays import Array, parallel_kernel
-from bidsapp.volume.filters import gaussian
+from bidsapp.volume.filters import add_scaled, gaussian
 from bidsapp.volume.grid import Grid, Volume, upright_grid
 from bidsapp.volume.morphology import shrink_one_voxel
 from bidsapp.volume.registration.correlation import LocalCorrelation
@@ -66,9 +66,10 @@ def _compose_step(field: Array, terms: Array, grid: Grid, level: Level) -> Array
     step = np.empty_like(field)
     force_x, force_y, force_z, stiffness = (gaussian(t, level.step_sigma_voxels) for t in terms)
     _solve_step(force_x, force_y, force_z, stiffness, np.float32(level.spacing_mm), step)
-    step += Sampler(grid, displacement_mm=step).channels(field, grid)
-    for axis in range(3):
-        step[axis] = gaussian(step[axis], level.field_sigma_voxels)
+    composed = Sampler(grid, displacement_mm=step).channels(field, grid)
+    _add_rows(composed.reshape(-1, grid.shape[2]), step.reshape(-1, grid.shape[2]))
+    for component, smoothed in zip(composed, step, strict=True):
+        gaussian(component, level.field_sigma_voxels, out=smoothed)
     return step
 
 
@@ -81,6 +82,12 @@ def _relax_folds(field: Array, grid: Grid) -> Array:
         for component in field:
             component += blend * (gaussian(component, 1.0) - component)
     return field
+
+
+@parallel_kernel
+def _add_rows(totals: Array, values: Array) -> None:
+    for row in prange(len(totals)):
+        add_scaled(totals[row], values[row], 1.0)
 
 
 @parallel_kernel

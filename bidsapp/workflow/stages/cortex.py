@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -74,8 +75,8 @@ def run(job: Job) -> Outcome:
     findings = (*cortex.findings, *job.inherited_warnings("tissue", _HARMLESS))
 
     job.progress("writing", 0.82)
-    for write in (_write_surfaces, _write_maps):
-        together(*(partial(write, job.writer, *one) for one in cortex.hemispheres.items()))
+    files = product((_write_surfaces, _write_maps), cortex.hemispheres.items())
+    together(*(partial(write, job.writer, *one) for write, one in files))
     rows, metrics = _regional_rows(cortex), _metrics(cortex)
     job.writer.describe_atlas("DK", DESCRIPTION)
     job.writer.table("atlas-DK_morph", _COLUMNS, rows)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.atlas.template import SPACE
+from bidsapp.atlas.template import SPACE, load_template
 from bidsapp.dataset import itk
 from bidsapp.dataset.derivatives import DerivativeWriter
 from bidsapp.dataset.nifti import Frame, read_header, read_volume
@@ -62,7 +62,7 @@ _REGION_COLUMNS = {
 }
 _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 # Peak memory: a fixed part for the working grid, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 900, 4.6e-5
+_BASE_MB, _MB_PER_VOXEL = 1100, 3.4e-5
 
 
 def companions(scan: Scan, options: Options) -> dict[str, Path]:
@@ -76,7 +76,7 @@ def check(scan: Scan, companions: Mapping[str, Path], settings: TissueSettings) 
 
 def run(job: Job) -> Outcome:
     job.progress("reading", 0.0)
-    scan = read_volume(job.scan)
+    scan, _ = together(lambda: read_volume(job.scan), load_template)
     (image, notes), grid = _without_noisy_background(job, scan.volume), scan.volume.grid
 
     tissue = segment_tissue(
