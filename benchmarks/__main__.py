@@ -15,6 +15,7 @@ def main() -> int:
         "speed": lambda work_dir: speed.beside_peers(work_dir, arguments.peers),
         "first-run": speed.first_run,
         "sizing": speed.sizing,
+        "scaling": speed.scaling,
         "heads": lambda work_dir: real_scans.heads(work_dir, arguments.peers),
         "worst-case": brainweb.worst_case,
         "ageing": real_scans.ageing,

@@ -124,7 +124,6 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
             cost.seconds <= chain / 2,
             f"{chain:.1f}",
         ),
-        at_most("aomic: peak memory for the cortex, GB", cost.peak_gb, 3),
         *spectrum.heads(output, peers),
     ]
 

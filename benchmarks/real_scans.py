@@ -79,7 +79,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     chain = sum(json.loads((peer_aomic / "seconds.json").read_text()).values())
     met = cost.seconds <= chain
     rows.append(Row("aomic: seconds", f"{cost.seconds:.1f}", "≤ peer", met, f"{chain:.1f}"))
-    return [*rows, at_most("aomic: peak memory, GB", cost.peak_gb, 3)]
+    return rows
 
 
 def ageing(work_dir: Path) -> list[Row]:

@@ -75,12 +75,6 @@ def sizing(work_dir: Path) -> list[Row]:
     write_simulated_dataset(work_dir / "fine", {name: at_half_mm(upright_head())})
     fine = run_timed([*_KOPFWERK, work_dir / "fine", work_dir / "fine-out", "participant"])
 
-    scan, costs = min((DATA / "ageing").rglob("*_T1w.nii.gz")).read_bytes(), []
-    for count in (2, 20):
-        bids = work_dir / str(count)
-        write_simulated_dataset(bids, {name.replace("-1", f"-{n}"): scan for n in range(count)})
-        costs.append(run_kopfwerk(bids, work_dir / f"{count}-out"))
-    few, many = costs
     return [
         Row("aomic, all stages on one core: seconds", f"{one.seconds:.0f}"),
         Row(f"Of that: {', '.join(stages)}", ", ".join(f"{by_stage[s]:.0f}" for s in stages)),
@@ -88,8 +82,21 @@ def sizing(work_dir: Path) -> list[Row]:
         Row("Its outputs: MB; files", f"{disk_mb:.0f}; {len(files)}"),
         Row("At 0.5 mm, all stages on two cores: seconds", f"{fine.seconds:.0f}"),
         at_most("At 0.5 mm: peak memory, GB", fine.peak_gb, 6),
-        at_most("20 participants over 2: time", many.seconds / few.seconds, 11),
-        at_most("20 participants over 2: a worker's peak memory", many.peak_gb / few.peak_gb, 1.15),
+    ]
+
+
+def scaling(work_dir: Path) -> list[Row]:
+    """A worker's first scan has a lower peak than all later ones, so each gets at least two."""
+    scan, costs = min((DATA / "ageing").rglob("*_T1w.nii.gz")).read_bytes(), []
+    for count in (4, 40):
+        bids = work_dir / str(count)
+        files = {f"sub-{n}/anat/sub-{n}_T1w.nii.gz": scan for n in range(count)}
+        write_simulated_dataset(bids, files)
+        costs.append(run_kopfwerk(bids, work_dir / f"{count}-out"))
+    few, many = costs
+    return [
+        at_most("40 participants over 4: time", many.seconds / few.seconds, 11),
+        at_most("40 participants over 4: a worker's peak memory", many.peak_gb / few.peak_gb, 1.15),
     ]
 
 
