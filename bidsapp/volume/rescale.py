@@ -82,7 +82,9 @@ def _combine_rows(
 @parallel_kernel
 def _combine(source: Array, starts: Array, columns: Array, weights: Array, target: Array) -> None:
     blocks, count = target.shape[:2]
-    for index in prange(count if blocks == 1 else blocks):
+    # numba does not recognise a prange whose argument holds a branch.
+    length = count if blocks == 1 else blocks
+    for index in prange(length):
         n = signed(index)
         block, rows = (0, (n, n + 1)) if blocks == 1 else (n, (0, count))
         _combine_rows(source[block], starts, columns, weights, rows, target[block])

@@ -1,4 +1,5 @@
 import nibabel as nib
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.orientation import from_ras_order, to_ras_order
 from bidsapp.volume.resample import Sampler
-from bidsapp.volume.rescale import rescale
+from bidsapp.volume.rescale import _combine, rescale
 
 seeds = st.integers(0, 1000)
 
@@ -76,3 +77,13 @@ def test_enlarging_agrees_with_the_grid(interpolation):
     fine = coarse.with_shape((23, 20, 17))
     enlarged = rescale(coarse.coordinate_mm(1), fine.shape, interpolation)
     assert np.abs(enlarged - fine.coordinate_mm(1))[5:-5, 5:-5, 5:-5].max() < 1e-4
+
+
+@pytest.mark.filterwarnings("error::numba.core.errors.NumbaPerformanceWarning")
+def test_the_rescaling_kernel_compiles_to_a_parallel_loop():
+    source, target = np.ones((1, 2, 3), np.float32), np.empty((1, 1, 3), np.float32)
+    weights = np.full(2, 0.5, np.float32)
+    numba.njit(parallel=True)(_combine.py_func)(
+        source, np.array([0, 2]), np.arange(2), weights, target
+    )
+    assert (target == 1).all()
