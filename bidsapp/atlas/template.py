@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+import nibabel as nib
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.atlas.sources import read_source, read_warp
+from bidsapp.atlas.sources import read_source, read_warp, source_path
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Box, Grid, Volume, bounding_box
 from bidsapp.volume.morphology import fill_holes, shrink_one_voxel
-from bidsapp.volume.threads import each_of
+from bidsapp.volume.rescale import coarsen
+from bidsapp.volume.threads import by_slabs, each_of
 
 # The template's intensity in ventricular CSF, cortical GM and deep WM.
 _T1_KNOTS = (26.0, 67.0, 88.0)
@@ -45,9 +47,7 @@ class Template:
 
 @cache
 def load_template() -> Template:
-    whole = read_source("2009c_t1")
-    box = bounding_box(whole.data > 0, _MARGIN_VOXELS)
-    brain = whole.cropped(box)
+    brain, full_grid, box = _read_brain()
     from_2009a = read_warp("2009a").to_fixed(brain.grid)
     maps = {
         "labels": lambda: read_warp("aseg").to_fixed(brain.grid).labels(read_aseg()),
@@ -56,7 +56,27 @@ def load_template() -> Template:
         "t1": lambda: on_tissue_scale(brain.data),
         "mask": lambda: fill_holes(brain.data > 0),
     }
-    return Template(grid=brain.grid, full_grid=whole.grid, box=box, **each_of(maps))
+    return Template(grid=brain.grid, full_grid=full_grid, box=box, **each_of(maps))
+
+
+def load_t1() -> Volume:
+    """The `t1` of `load_template` alone, in a fraction of the memory."""
+    brain = _read_brain()[0]
+    return Volume(by_slabs(on_tissue_scale, brain.data), brain.grid)
+
+
+def _read_brain() -> tuple[Volume, Grid, Box]:
+    whole = read_source("2009c_t1")
+    box = bounding_box(whole.data > 0, _MARGIN_VOXELS)
+    return whole.cropped(box), whole.grid, box
+
+
+def coarse_gm(voxel_mm: float) -> Volume:
+    """The GM probability on the published grid in larger voxels, in a fraction of the memory."""
+    image = nib.Nifti1Image.from_filename(source_path("2009c_t1"))
+    grid = Grid(image.shape, image.affine).with_spacing(voxel_mm)
+    source = coarsen(read_source("2009a_gm"), voxel_mm)
+    return Volume(read_warp("2009a").to_fixed(grid).linear(source) / 255, grid)
 
 
 def on_tissue_scale(t1: Array) -> Array:

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.atlas.template import load_template
+from bidsapp.atlas.template import load_t1
 from bidsapp.report.axon_figures import draw_barrels, draw_polar
 from bidsapp.report.cortex_figures import both_sides
 from bidsapp.report.shading import draw_surfaces
@@ -32,15 +32,15 @@ def draw_vertex_test(t: Sequence[Array], p_fdr: Sequence[Array], label: str) -> 
 
 
 def draw_voxel_test(t: Volume, p_fdr: Array) -> bytes:
-    template, steps = load_template(), np.arange(-LARGEST_T, LARGEST_T + 1)
+    anatomy, steps = load_t1(), np.arange(-LARGEST_T, LARGEST_T + 1)
     rgba = ScalarMappable(Normalize(-LARGEST_T, LARGEST_T), "RdBu_r").to_rgba(steps)
     pale, strong = (
         rgba * (1, 1, 1, alpha) * (np.abs(steps) > 1)[:, None] for alpha in (0.35, 0.95)
     )
     index = 1 + LARGEST_T + t.data.clip(-LARGEST_T, LARGEST_T).round() + len(steps) * (p_fdr < 0.05)
-    corners_mm = template.grid.corners_mm()
+    corners_mm = anatomy.grid.corners_mm()
     return draw_slices(
-        template.volume(template.t1),
+        anatomy,
         (1.0, 3.6),
         View(np.eye(4), corners_mm.min(axis=0), corners_mm.max(axis=0)),
         [Cut("axial", 0.36), Cut("axial", 0.52), Cut("axial", 0.72), Cut("coronal", 0.53)],

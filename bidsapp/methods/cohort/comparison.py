@@ -16,26 +16,32 @@ from bidsapp.volume.arrays import Array, Mask
 # A variable lies within people if its variance there is this share of that over all visits. Time
 # since the first visit has about 1 or more, and age in a study of adults about 0.01.
 _WITHIN_SHARE = 0.5
-# The plain standard error serves while unequal visits could change its square by less than this.
-_VARIANCE_TOLERANCE = 0.1
 _FEWEST_PAIRS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """The `people` and `sessions` of the scans. A person's scans of one session are one visit."""
+    """The `people` and `sessions` of the scans. A person's scans of one session are one visit.
+
+    Relatives have the same label in `families`, and everyone else has a label of their own.
+    `sizes` weigh the scans of one visit, as the areas of an animal's sections do.
+    """
 
     people: Array
     sessions: Array
+    families: Array
+    sizes: Array | None = None
 
     def of(self, chosen: Mask) -> "Visits":
-        return Visits(self.people[chosen], self.sessions[chosen])
+        sizes = None if self.sizes is None else self.sizes[chosen]
+        return Visits(self.people[chosen], self.sessions[chosen], self.families[chosen], sizes)
 
     @cached_property
     def _numbered(self) -> tuple[Array, Array]:
         codes = [np.unique(one, return_inverse=True)[1] for one in (self.people, self.sessions)]
-        pairs, visit = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-        return pairs, visit.ravel()
+        count = codes[1].max() + 1
+        pairs, visit = np.unique(codes[0] * count + codes[1], return_inverse=True)
+        return np.column_stack(np.divmod(pairs, count)), visit
 
     @property
     def person(self) -> Array:
@@ -46,9 +52,14 @@ class Visits:
     def session(self) -> Array:
         return self._numbered[0][:, 1]
 
+    @property
+    def family(self) -> Array:
+        """The label of each person's."""
+        return np.asarray(self.families[np.unique(self.people, return_index=True)[1]])
+
     @cached_property
     def from_scans(self) -> sparse.csr_array:
-        return _means(self._numbered[1])
+        return _means(self._numbered[1], self.sizes)
 
     @cached_property
     def to_people(self) -> sparse.csr_array:
@@ -59,19 +70,23 @@ class Visits:
 class Comparison:
     """`weights` (rows, scans) make the rows that are regressed, and `person` owns each row.
 
+    Each row's `cluster` is an index into `clusters`, the labels of the families. These are the
+    independent units, and each belongs to a `group` of those that the contrast compares.
+
     `basis` is orthonormal. Its first columns span the nuisance, and its last `count` what the
-    tested columns add: for one column, `size` times the last. `labels` are equal for rows that
-    have the same design. `inflation` is the factor by which the nuisance raises the variance.
+    tested columns add: for one column, `size` times the last. `inflation` is the factor by which
+    the nuisance raises the variance.
     """
 
     weights: sparse.csr_array
     person: Array
+    cluster: Array
+    clusters: Array
+    group: Array
     basis: Array
     count: int
     size: float
-    labels: Array
     is_within: bool
-    is_robust: bool
     least_p: float
     inflation: float
 
@@ -80,14 +95,17 @@ class Comparison:
         return int(self.person[-1]) + 1
 
     @property
+    def unit(self) -> str:
+        return "families" if len(self.clusters) < self.people else "people"
+
+    @property
+    def residual_freedom(self) -> int:
+        return int(self.basis.shape[0] - self.basis.shape[1])
+
+    @property
     def is_used(self) -> Mask:
         """For each scan. One visit says nothing about change."""
         return np.asarray(abs(self.weights).sum(axis=0) > 0)
-
-    @property
-    def is_exchangeable(self) -> bool:
-        """Whether rows may be permuted. If their mean is part of the test, only signs may flip."""
-        return not self.is_robust and _spans_constant(self.basis[:, : -self.count])
 
 
 def within_variables(design: Design, visits: Visits) -> set[str]:
@@ -125,20 +143,28 @@ def changing_people(coding: Coding, visits: Visits) -> int:
     return len(np.unique(visits.person[moved > 1e-12 * values.var(axis=0).sum()]))
 
 
-def compare(
+def require_distinct_terms(
     design: Design, contrast: Contrast, visits: Visits, within: Collection[str]
-) -> Comparison:
-    """`visits` go with the design's rows, and `within` are the names of `within_variables`."""
-    if len(visits.person) < len(design.columns) + 3:
-        raise _too_few(len(design.columns) + 1, int(visits.person[-1]) + 1)
+) -> None:
+    """Raise `ModelError` if a term of the model as it was typed follows from the others."""
+    _require_visits(design, visits)
+    columns = set(range(len(design.columns)))
     if any(factor.name in within for factor in contrast.term):
         # What stays the same in a person cancels, so those terms may follow from each other.
         by_visit = visits.from_scans @ design.matrix
         moved = np.abs(by_visit - (visits.to_people @ by_visit)[visits.person]).max(axis=0)
         is_moving = moved > 1e-9 * np.abs(by_visit).max(axis=0)
-        require_full_rank(design, {*np.flatnonzero(is_moving).tolist(), *contrast.columns})
+        columns = {*np.flatnonzero(is_moving).tolist(), *contrast.columns}
+    require_full_rank(design, columns)
+
+
+def compare(
+    design: Design, contrast: Contrast, visits: Visits, within: Collection[str]
+) -> Comparison:
+    """`visits` go with the design's rows, and `within` are the names of `within_variables`."""
+    _require_visits(design, visits)
+    if any(factor.name in within for factor in contrast.term):
         return _regression(design, contrast, visits, within, *_changes(contrast, visits))
-    require_full_rank(design, range(len(design.columns)))
     # With time in an interaction, the contrast holds at one time, which a mean over visits lacks.
     crossed = (one for term in design.terms if set(contrast.term) < set(term) for one in term)
     if not any(factor.name in within for factor in crossed):
@@ -155,6 +181,11 @@ class _AliasedError(ModelError):
     pass
 
 
+def _require_visits(design: Design, visits: Visits) -> None:
+    if not len(visits.people) or len(visits.person) < len(design.columns) + 3:
+        raise _too_few(len(design.columns) + 1, len(np.unique(visits.people)))
+
+
 def _changes(contrast: Contrast, visits: Visits) -> tuple[sparse.csr_array, Array]:
     """Regressing these rows equals a regression with an intercept for each person."""
     counts = np.bincount(visits.person)
@@ -165,9 +196,15 @@ def _changes(contrast: Contrast, visits: Visits) -> tuple[sparse.csr_array, Arra
             "variables in the model."
         )
     # Scaled so that a pair's row is its second visit minus its first.
-    blocks = {count: -np.sqrt(2) * linalg.helmert(count) for count in set(counts.tolist())}
-    rows = sparse.block_diag([blocks[count] for count in counts.tolist()], format="csr")
-    return sparse.csr_array(rows), np.repeat(np.arange(paired), counts[counts > 1] - 1)
+    blocks = {count: -np.sqrt(2) * linalg.helmert(count).ravel() for count in set(counts.tolist())}
+    owner = np.repeat(np.arange(len(counts)), counts - 1)
+    lengths, first_visit = counts[owner], (np.cumsum(counts) - counts)[owner]
+    ends = np.cumsum(lengths)
+    visit = np.arange(ends[-1]) + np.repeat(first_visit - (ends - lengths), lengths)
+    entries = np.concatenate([blocks[count] for count in counts.tolist()])
+    rows = sparse.csr_array((entries, visit, np.r_[0, ends]), (len(owner), len(visits.person)))
+    rows.eliminate_zeros()
+    return rows, np.repeat(np.arange(paired), counts[counts > 1] - 1)
 
 
 def _regression(
@@ -179,9 +216,10 @@ def _regression(
     person: Array,
 ) -> Comparison:
     weights = from_visits @ visits.from_scans
-    whole = np.column_stack([design.matrix, np.ones(len(design.matrix))])
+    whole = np.column_stack([design.matrix, *design.protocol_columns, np.ones(len(design.matrix))])
     # In units of each column's own size, so that what cancels is told from what is small.
     sizes = np.sqrt(np.square(whole).mean(axis=0))
+    sizes[sizes == 0] = 1
     matrix, tested = weights @ (whole / sizes), list(contrast.columns)
     is_within = any(factor.name in within for factor in contrast.term)
     others = _span(np.delete(matrix, tested, axis=1))
@@ -190,10 +228,13 @@ def _regression(
     people, parameters = int(person[-1]) + 1, others.shape[1] + len(tested)
     if len(person) < parameters + 2:
         raise _too_few(parameters, people)
-    if people < len(tested) + 3:
+    used = np.unique(visits.person[np.asarray(abs(from_visits).sum(axis=0)) > 0])
+    clusters, family = np.unique(visits.family[used], return_inverse=True)
+    if len(clusters) < len(tested) + 3:
+        unit = "families" if len(clusters) < people else "people"
         raise ModelError(
-            f"{contrast.name} has {len(tested)} parameters, and needs {len(tested) + 3} people, "
-            f"but there are {people}. Name one level in --contrast."
+            f"{contrast.name} needs {len(tested) + 3} {unit}, but there are {len(clusters)}."
+            + (" Name one level in --contrast." if len(tested) > 1 else "")
         )
     if np.linalg.svd(triangle, compute_uv=False).min() < ALIASED * np.sqrt(len(person)):
         where = "Within people" if is_within else "Between people"
@@ -202,55 +243,57 @@ def _regression(
             "it cannot be tested. Remove terms that change in step with it, or check that every "
             "group has every session. For a crossover, write treatment + session."
         )
-    basis = np.column_stack([others, own])
-    variances = [np.asarray(weights.power(2).sum(axis=1))]
-    for factor in (one for one in contrast.term if one.name in within):
-        # People differ in their rates, which weighs more over a longer interval.
-        variances.append(np.square(weights @ _as_numbers(design.codings[factor])).sum(axis=1))
-    is_plain = people == len(person) and all(
-        _tolerates(basis, len(tested), variance) for variance in variances
-    )
     alone = matrix[:, tested] - _spans_constant(others) * matrix[:, tested].mean(axis=0)
-    used = np.unique(visits.person[np.asarray(abs(from_visits).sum(axis=0)) > 0])
     between = [design.codings[one] for one in contrast.term if one.name not in within]
+    categories = [one for one in between if one.levels]
+    # A family with members in several groups is a group of its own kind.
+    group = _labels(_means(family) @ _by_person(categories, visits)[used] > 0)
     return Comparison(
         weights=weights,
         person=person,
-        basis=basis,
+        cluster=family[person],
+        clusters=clusters,
+        group=group,
+        basis=np.column_stack([others, own]),
         count=len(tested),
         size=float(triangle[0, 0] * sizes[tested[0]]),
-        labels=_labels(matrix),
         is_within=is_within,
-        is_robust=not is_plain,
-        least_p=_least_p(between, visits, used),
+        least_p=_least_p(between, _by_person(between, visits)[used], family),
         inflation=float(np.square(alone).sum() / np.square(added).sum()),
     )
 
 
-def _tolerates(basis: Array, count: int, variances: Array) -> bool:
-    """Whether the plain standard error is about right, even if the rows have these variances."""
-    left = 1 - np.square(basis).sum(axis=1)
-    tested, assumed = basis[:, -count:], left @ variances / left.sum()
-    true = np.linalg.eigvalsh(tested.T @ (variances[:, None] * tested))
-    return bool(np.abs(true - assumed).max() <= _VARIANCE_TOLERANCE * assumed)
+def _by_person(codings: Sequence[Coding], visits: Visits) -> Array:
+    values = np.column_stack([np.ones(len(visits.people)), *map(_as_numbers, codings)])
+    return np.asarray(visits.to_people @ (visits.from_scans @ values))
 
 
-def _least_p(between: Sequence[Coding], visits: Visits, used: Array) -> float:
-    """The share of all relabellings of the people, or of all signs, that equal the true one."""
+def _least_p(between: Sequence[Coding], values: Array, family: Array) -> float:
+    """The share of all signs, or of all relabellings, that equal the true one: the larger.
+
+    `values` are the people's. Relatives who agree in them can only be relabelled together.
+    """
+    of_signs = float(0.5 ** int(family.max()))
     if not between:
-        return float(0.5 ** (len(used) - 1))
-    values = np.column_stack([_as_numbers(coding) for coding in between])
-    labels = _labels((visits.to_people @ (visits.from_scans @ values))[used])
+        return of_signs
+    labels = _labels(values)
+    of_families = labels[np.unique(family, return_index=True)[1]]
+    if (of_families[family] == labels).all():
+        labels = of_families
     sizes = np.bincount(labels).tolist()
     # Groups of one size can swap their names without changing the test.
     are_groups = len(sizes) == 2 or len(sizes) == prod(len(one.levels) for one in between)
     swaps = prod(map(factorial, Counter(sizes).values())) if are_groups else 1
-    return float(swaps * prod(map(factorial, sizes)) / factorial(len(used)))
+    return max(of_signs, swaps * prod(map(factorial, sizes)) / factorial(len(labels)))
 
 
-def _labels(rows: Array) -> Array:
-    scaled = rows / np.maximum(np.abs(rows).max(axis=0), ALIASED)
-    return np.unique(scaled.round(9) + 0.0, axis=0, return_inverse=True)[1].ravel()
+def _labels(matrix: Array) -> Array:
+    """Equal for equal rows, and counted from 0."""
+    labels = np.zeros(len(matrix), int)
+    for column in matrix.astype(float).round(9).T:
+        own = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(matrix) + own, return_inverse=True)[1]
+    return labels
 
 
 def _span(matrix: Array) -> Array:
@@ -273,8 +316,9 @@ def _variance_within(values: Array, group: Array) -> float:
     return float(np.square(values - (_means(group) @ values)[group]).sum() / max(freedom, 1))
 
 
-def _means(group: Array) -> sparse.csr_array:
-    return sparse.csr_array((1 / np.bincount(group)[group], (group, np.arange(len(group)))))
+def _means(group: Array, weights: Array | None = None) -> sparse.csr_array:
+    shares = (1 if weights is None else weights) / np.bincount(group, weights)[group]
+    return sparse.csr_array((shares, (group, np.arange(len(group)))))
 
 
 def _too_few(parameters: int, people: int) -> ModelError:

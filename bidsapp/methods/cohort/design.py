@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
 import numpy as np
@@ -66,16 +66,38 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`matrix` has a row for each scan that `is_complete`, and no column for the intercept."""
+    """`matrix` has a row for each scan that `is_complete`, and no column for the intercept.
+
+    `protocol` holds those scans' levels of each nuisance category that the user did not name.
+    These may follow from each other, and from the model's terms.
+    """
 
     matrix: Array
     columns: list[Column]
     codings: dict[Factor, Coding]
     is_complete: Mask
+    protocol: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def terms(self) -> list[Term]:
         return list(dict.fromkeys(column.term for column in self.columns))
+
+    @property
+    def protocol_columns(self) -> list[Array]:
+        return [one[:, None] == np.unique(one)[1:] for one in self.protocol.values()]
+
+    def with_protocol(self, protocol: Mapping[str, Array]) -> "Design":
+        """From the levels of all scans. A category with one level is dropped."""
+        own = {name: levels[self.is_complete] for name, levels in protocol.items()}
+        return replace(self, protocol={k: one for k, one in own.items() if (one != one[0]).any()})
+
+    def of(self, chosen: Mask) -> "Design":
+        """Some of the rows. Levels and centres stay, so that each column keeps its meaning."""
+        is_complete = self.is_complete.copy()
+        is_complete[self.is_complete] = chosen
+        codings = {k: replace(one, values=one.values[chosen]) for k, one in self.codings.items()}
+        protocol = {name: levels[chosen] for name, levels in self.protocol.items()}
+        return Design(self.matrix[chosen], self.columns, codings, is_complete, protocol)
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,15 @@ def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
     return float(middle - max(_UNUSUAL * 1.4826 * np.median(np.abs(known - middle)), least_drop))
 
 
+def least_homogeneity(own: Array, everyones: Array) -> float:
+    """For one protocol's scans, which are less like the others if they are a minority."""
+    known = own[np.isfinite(own)]
+    if len(known) >= SMALLEST_GROUP:
+        return least_usual(known)
+    lower = max(0, np.median(everyones) - np.median(known)) if len(known) > 2 else 0
+    return float(least_usual(everyones) - lower)
+
+
 def homogeneity(read_maps: Callable[[], Iterable[Array]]) -> Array:
     """Each map's mean correlation with all others, in time proportional to their number.
 

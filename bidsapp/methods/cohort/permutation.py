@@ -1,93 +1,73 @@
-"""The family-wise error, from the largest statistic of each rearrangement of the people.
+"""The family-wise error, from the smallest p of each rearrangement (Westfall and Young 1993).
 
-What is rearranged are the residuals of the model without the contrast (Freedman and Lane 1983).
-People are permuted where they are alike, and else each person's residuals flip their sign together.
+The residuals of the model without the contrast flip their sign, all of a cluster together. This
+is the wild cluster bootstrap. Unlike a permutation of people, it leaves everyone their variance.
 """
 
-from collections.abc import Iterator
 from functools import partial
-from itertools import chain, combinations, islice, product
-from math import factorial, prod
 
 import numpy as np
 
-from bidsapp.methods.cohort.comparison import Comparison
-from bidsapp.methods.cohort.sandwich import Sandwich, wald
-from bidsapp.volume.arrays import Array
+from bidsapp.methods.cohort.sandwich import Sandwich
+from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.threads import side_by_side
 
 # Blocks of this size stay near the processor's cache, and are the same at any thread count.
-_DRAWS_AT_ONCE, _MEASURES_AT_ONCE = 128, 256
+_DRAWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**18
 # Rearrangements that equal the true one differ from it only by rounding.
 _TIE = 1e-9
 
 
-def family_wise_p(
-    comparison: Comparison, sandwich: Sandwich | None, residuals: Array, permutations: int
-) -> Array:
-    """`residuals` are (rows, measures). A small design has all its rearrangements tried."""
-    arrange = _orders if comparison.is_exchangeable else _signs
-    draws, largest, observed = arrange(comparison, permutations), [], None
-    starts = range(0, residuals.shape[1], _MEASURES_AT_ONCE)
-    while block := list(islice(draws, _DRAWS_AT_ONCE)):
-        arranged = np.array(block)
-        if not sandwich:
-            basis = comparison.basis.T[:, None, :]
-            arranged = basis[:, 0, arranged] if comparison.is_exchangeable else basis * arranged
-            arranged = np.ascontiguousarray(arranged)
-        task = partial(_first_and_largest, comparison.count, sandwich, arranged, residuals)
-        firsts, tops = zip(*side_by_side(task, starts), strict=True)
-        largest.append(np.max(tops, axis=0))
-        if observed is None:
-            observed = np.concatenate(firsts)
-    ranked = np.sort(np.concatenate(largest))
-    p = 1 - np.searchsorted(ranked, np.asarray(observed) * (1 - _TIE)) / len(ranked)
-    # Covariates and signs allow more rearrangements than the groups have, but add no evidence.
-    return np.asarray(np.maximum(p, comparison.least_p))
+class SignFlips:
+    """The same signs for all measures of a family, whichever of the `clusters` have each one.
 
+    The true signs come first. A small study has all signs tried.
+    """
 
-def _first_and_largest(
-    count: int, sandwich: Sandwich | None, arranged: Array, residuals: Array, start: int
-) -> tuple[Array, Array]:
-    values = residuals[:, start : start + _MEASURES_AT_ONCE].astype(float)
-    values /= np.linalg.norm(values, axis=0)
-    if sandwich:
-        statistic = wald(*sandwich.estimate(values, arranged))
-    else:
-        # The contrast's share of what the nuisance leaves, which rises with F.
-        explained = np.square(arranged @ values)
-        left = np.maximum(1 - explained[:-count].sum(axis=0), 1e-6)
-        statistic = explained[-count:].sum(axis=0) / left
-    return statistic[0].copy(), statistic.max(axis=1)
+    def __init__(self, clusters: Array, permutations: int) -> None:
+        self._clusters, size = clusters, -(-len(clusters) // 8)
+        # Flipping all changes no test, so the last cluster's sign may stay.
+        if 2 ** (len(clusters) - 1) <= permutations + 1:
+            numbers = np.arange(2 ** (len(clusters) - 1), dtype="<u8")
+            self._bits = numbers.view(np.uint8).reshape(-1, 8)
+        else:
+            self._bits = np.random.default_rng(0).integers(
+                256, size=(permutations + 1, size), dtype=np.uint8
+            )
+            self._bits[0] = 0
+        self._smallest_p = np.ones(len(self._bits))
 
+    def add(self, sandwich: Sandwich, residuals: Array, is_floored: Mask) -> Array:
+        """Take in more measures, and return each one's p as `corrected` needs it.
 
-def _orders(comparison: Comparison, permutations: int) -> Iterator[Array]:
-    """The true order comes first."""
-    labels = comparison.labels
-    sizes, true = np.bincount(labels).tolist(), np.arange(len(labels))
-    # Half of them may be mirror images, so that a sample could give a p below the exact least.
-    if factorial(len(labels)) // prod(map(factorial, sizes)) > 2 * (permutations + 1):
-        random = np.random.default_rng(0)
-        return chain([true], (random.permutation(true) for _ in range(permutations)))
-    by_label = np.argsort(labels, kind="stable")
-    return (by_label[np.argsort(places)] for places in _placings(by_label.tolist(), sizes))
+        `residuals` are (rows, measures). Measures that different scans lack differ in their
+        degrees of freedom, so that only their p can be compared.
+        """
+        size = max(len(residuals), _DRAWS_AT_ONCE) * sandwich.comparison.basis.shape[1]
+        step = max(1, _VALUES_AT_ONCE // size)
+        parts = [slice(start, start + step) for start in range(0, residuals.shape[1], step)]
+        task = partial(self._true_and_largest, sandwich, residuals, is_floored)
+        true, largest = zip(*side_by_side(task, parts), strict=True)
+        np.minimum(self._smallest_p, sandwich.p(np.max(largest, axis=0)), out=self._smallest_p)
+        return sandwich.p(np.concatenate(true) * (1 - _TIE))
 
+    def corrected(self, p: Array) -> Array:
+        """The share of the draws in which any measure so far had a p as small."""
+        ranked = np.sort(self._smallest_p)
+        return np.asarray(np.maximum(np.searchsorted(ranked, p, "right"), 1) / len(ranked))
 
-def _placings(free: list[int], sizes: list[int]) -> Iterator[list[int]]:
-    """Every way to deal the places out to groups of these sizes, first as they stand."""
-    if len(sizes) == 1:
-        yield free
-        return
-    for chosen in combinations(free, sizes[0]):
-        for rest in _placings([one for one in free if one not in chosen], sizes[1:]):
-            yield [*chosen, *rest]
-
-
-def _signs(comparison: Comparison, permutations: int) -> Iterator[Array]:
-    """The true signs come first. Flipping all changes no test, so the first person's may stay."""
-    people = comparison.people
-    if 2 ** (people - 1) <= permutations + 1:
-        return (np.array([1.0, *rest]) for rest in product((1.0, -1.0), repeat=people - 1))
-    random = np.random.default_rng(0)
-    drawn = (1.0 - 2 * random.integers(2, size=people) for _ in range(permutations))
-    return chain([np.ones(people)], drawn)
+    def _true_and_largest(
+        self, sandwich: Sandwich, residuals: Array, is_floored: Mask, part: slice
+    ) -> tuple[Array, Array]:
+        rows = residuals[:, part] / np.linalg.norm(residuals[:, part], axis=0)
+        statistics = sandwich.flipper(rows, is_floored[part])
+        own = np.searchsorted(self._clusters, sandwich.comparison.clusters)
+        largest = np.empty(len(self._bits))
+        for start in range(0, len(largest), _DRAWS_AT_ONCE):
+            draws = slice(start, start + _DRAWS_AT_ONCE)
+            is_flipped = np.unpackbits(self._bits[draws], axis=1, bitorder="little").take(own, 1)
+            found = statistics((1 - 2 * is_flipped.view(np.int8)).astype(float))
+            largest[draws] = found.max(axis=1)
+            if not start:
+                true = found[0].copy()
+        return true, largest

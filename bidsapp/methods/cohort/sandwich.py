@@ -1,74 +1,146 @@
-"""Standard errors that hold however people's rows differ in variance and depend on each other.
+"""Standard errors that hold however the rows differ in variance, or depend within a cluster.
 
 This is the bias-reduced cluster sandwich (CR2; Bell and McCaffrey 2002), with the degrees of
-freedom of Pustejovsky and Tipton (2018). For a paired design it is exactly the paired t test.
+freedom of Pustejovsky and Tipton (2018). For a paired design it is exactly the paired t test, and
+for two groups Welch's.
 """
 
+from collections.abc import Callable
+from functools import partial
 from itertools import product
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from bidsapp.methods.cohort.comparison import Comparison
 from bidsapp.methods.cohort.formula import ModelError
-from bidsapp.volume.arrays import Array
+from bidsapp.volume.arrays import Array, Mask
+
+# Arrays of this many values stay near the processor's cache.
+_VALUES_AT_ONCE = 2**16
 
 
 class Sandwich:
-    """`freedom` is that of the estimated covariance: for one tested column, the t test's."""
+    """Raises `ModelError` if the contrast rests on too few clusters.
+
+    `freedom` is that of the estimated covariance if all rows vary alike.
+    """
 
     def __init__(self, comparison: Comparison) -> None:
-        basis, person, count = comparison.basis, comparison.person, comparison.count
-        adjusted = basis[:, -count:].copy()
-        starts = np.searchsorted(person, np.arange(comparison.people + 1))
-        for rows in map(slice, starts[:-1], starts[1:]):
-            left, axes = np.linalg.eigh(np.eye(len(basis[rows])) - basis[rows] @ basis[rows].T)
-            scale = np.where(left > 1e-9, 1 / np.sqrt(np.maximum(left, 1e-9)), 0)
-            adjusted[rows] = (axes * scale) @ axes.T @ adjusted[rows]
+        self.comparison = comparison
+        basis, cluster, count = comparison.basis, comparison.cluster, comparison.count
+        self._sum = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
+        self._adjusted = _adjusted(basis, cluster, count)
+        self._leaks = [self._sum @ (one[:, None] * basis) for one in self._adjusted.T]
+        self.freedom = self._freedom()
 
-        def sums(weights: Array) -> sparse.csr_array:
-            return sparse.csr_array((weights, (person, np.arange(len(person)))))
+    def fit(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The tested slopes, the residuals, and the slopes' covariance, for (rows, measures)."""
+        basis, count, adjusted = self.comparison.basis, self.comparison.count, self._adjusted
+        slopes = basis.T @ rows
+        residuals = rows - basis @ slopes
+        if len(rows) == len(self.comparison.clusters):
+            pairs = adjusted.T[:, None, :] * adjusted.T
+            covariance = (pairs.reshape(count**2, -1) @ np.square(residuals)).reshape(
+                count, count, -1
+            )
+        else:
+            scores = np.array([self._sum @ (one[:, None] * residuals) for one in adjusted.T])
+            covariance = np.einsum("acm,bcm->abm", scores, scores)
+        return slopes[-count:], residuals, covariance
 
-        self._to_scores = [sums(column) for column in adjusted.T]
-        self._to_slopes = [sums(column) for column in basis.T]
-        self._leaks = [one @ basis for one in self._to_scores]
-        self.freedom = self._freedom(adjusted)
+    def welch_freedom(self, residuals: Array) -> Array:
+        """The error's degrees of freedom, if each compared group has the variance that it shows.
 
-    def estimate(self, residuals: Array, signs: Array) -> tuple[Array, Array]:
-        """The tested slopes and their covariance, once each person's residuals have these signs.
-
-        `residuals` are (rows, measures) and `signs` (draws, people). The results end in
-        (draws, measures). Nothing is refitted: all is linear in the signs.
+        Where a small group varies most, `freedom` is too high, and small p values too small.
         """
-        count = len(self._leaks)
-        slopes = np.array([signs @ (one @ residuals) for one in self._to_slopes])
-        scores = [one @ residuals for one in self._to_scores]
-        covariance = np.zeros((count, count, *slopes.shape[1:]))
-        for first, second in product(range(count), repeat=2):
-            leaks = self._leaks[first]
-            part = np.tensordot(leaks.T @ self._leaks[second] / 2, slopes, 1)
-            part -= (signs * leaks.T[:, None, :]) @ scores[second]
-            half = np.einsum("kdm,kdm->dm", slopes, part)
-            half += (scores[first] * scores[second]).sum(axis=0) / 2
-            covariance[first, second] += half
-            covariance[second, first] += half
-        return slopes[-count:], covariance
+        group, count = self.comparison.group, self.comparison.count
+        if count > 1 or not group.any():
+            return np.full(residuals.shape[1], self.freedom - count + 1)
+        members = np.asarray(group == np.unique(group)[:, None], float)
+        own, leaks = self._sum @ np.square(self._adjusted[:, 0]), self._leaks[0]
+        leaked = np.square(leaks).sum(axis=1)
+        grams = np.array([((leaks.T * one) @ leaks).ravel() for one in members])
+        spread = grams @ grams.T + np.diag(members @ (own * (own - 2 * leaked)))
+        shown = members @ np.square(self._sum @ (self._adjusted * residuals))
+        expected = members @ (own - leaked)
+        scale = shown / np.where(expected > 1e-9, expected, np.inf)[:, None]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            freedom = np.square(shown.sum(axis=0)) / (scale * (spread @ scale)).sum(axis=0)
+        return np.where(np.isfinite(freedom), np.maximum(freedom, 1), self.freedom)
 
-    def _freedom(self, adjusted: Array) -> float:
-        count = adjusted.shape[1]
+    def f(self, statistic: Array) -> Array:
+        """Hotelling's F for a Wald statistic."""
+        count = self.comparison.count
+        return statistic * (self.freedom - count + 1) / (self.freedom * count)
 
-        def overlap(first: int, second: int) -> Array:
-            own = np.diag(self._to_scores[first] @ adjusted[:, second])
-            return np.asarray(own - self._leaks[first] @ self._leaks[second].T)
+    def p(self, statistic: Array) -> Array:
+        """Of a Wald statistic, if all rows vary alike."""
+        count = self.comparison.count
+        return np.asarray(special.fdtrc(count, self.freedom - count + 1, self.f(statistic)))
 
-        squares = np.sum([overlap(one, one) for one in range(count)], axis=0)
-        crossed = (overlap(*pair) for pair in product(range(count), repeat=2))
-        spread = np.square(squares).sum() + sum((one * one.T).sum() for one in crossed)
-        # The trace is the expected estimate of a variance that is 1 in each tested direction.
-        if np.trace(squares) < count - 0.01 or count * (count + 1) / spread < count - 0.01:
+    def statistic(self, slopes: Array, covariance: Array, left: Array, is_floored: Mask) -> Array:
+        """Wald's. Where a measure `is_floored`, it is at most that of ordinary least squares.
+
+        `left` is the residuals' sum of squares.
+        """
+        robust = wald(slopes, covariance)
+        if not is_floored.any():
+            return robust
+        variance = np.maximum(left, 1e-300) / self.comparison.residual_freedom
+        with np.errstate(over="ignore"):
+            ordinary = np.square(slopes).sum(axis=0) / variance
+        return np.where(is_floored, np.minimum(robust, ordinary), robust)
+
+    def flipper(self, rows: Array, is_floored: Mask) -> Callable[[Array], Array]:
+        """A function from signs (draws, clusters) to the statistics (draws, measures).
+
+        `rows` are (rows, measures).
+        """
+        if self.comparison.count > 1:
+            return partial(self._refit, rows, is_floored)
+        # For one tested column nothing is refitted: all that is needed is linear in the signs.
+        basis, (leaks,) = self.comparison.basis, self._leaks
+        scores, gram = self._sum @ (self._adjusted * rows), leaks.T @ leaks
+        to_slopes = np.hstack([self._sum @ (one[:, None] * rows) for one in basis.T])
+        to_crossed = np.hstack([-2 * one[:, None] * scores for one in leaks.T])
+        fixed, total = np.square(scores).sum(axis=0), np.square(rows).sum(axis=0)
+
+        def statistics(signs: Array) -> Array:
+            shape = len(signs), basis.shape[1], -1
+            slopes = (signs @ to_slopes).reshape(shape)
+            crossed = (signs @ to_crossed).reshape(shape) + gram @ slopes
+            variance = fixed + np.einsum("dkm,dkm->dm", slopes, crossed)
+            left = total - np.einsum("dkm,dkm->dm", slopes, slopes)
+            return self.statistic(slopes[None, :, -1], variance[None, None], left, is_floored)
+
+        return statistics
+
+    def _refit(self, rows: Array, is_floored: Mask, signs: Array) -> Array:
+        found, step = [], max(1, _VALUES_AT_ONCE // rows.size)
+        for start in range(0, len(signs), step):
+            own = signs[start : start + step, self.comparison.cluster].T
+            flipped = (own[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+            slopes, residuals, covariance = self.fit(flipped)
+            left = np.einsum("rm,rm->m", residuals, residuals)
+            found.append(
+                self.statistic(slopes, covariance, left, np.tile(is_floored, own.shape[1]))
+            )
+        return np.concatenate(found).reshape(len(signs), -1)
+
+    def _freedom(self) -> float:
+        adjusted, leaks, count = self._adjusted, self._leaks, self.comparison.count
+        own, all_leaks = self._sum @ np.square(adjusted).sum(axis=1), np.hstack(leaks)
+        spread = _trace_of_square(own, all_leaks, all_leaks) + sum(
+            _trace_of_square(self._sum @ (adjusted[:, a] * adjusted[:, b]), leaks[a], leaks[b])
+            for a, b in product(range(count), repeat=2)
+        )
+        # The expected estimate of a variance that is 1 in each tested direction
+        expected = own.sum() - np.square(all_leaks).sum()
+        if expected < count - 0.01 or count * (count + 1) / spread < count - 0.01:
             raise ModelError(
-                "The contrast rests on so few people that its error cannot be estimated. Check "
-                "that each of its groups has several people with each session."
+                f"The contrast rests on so few {self.comparison.unit} that its error cannot be "
+                "estimated. Check that each of its groups has several with each session."
             )
         return float(count * (count + 1) / spread)
 
@@ -86,3 +158,21 @@ def wald(slopes: Array, covariance: Array) -> Array:
         slopes = slopes[1:] - share * slopes[0]
         covariance = covariance[1:, 1:] - share[:, None] * covariance[0, 1:]
     return total
+
+
+def _adjusted(basis: Array, cluster: Array, count: int) -> Array:
+    """The tested columns, times the inverse root of each cluster's block of the residual maker."""
+    adjusted, sizes = basis[:, -count:].copy(), np.bincount(cluster)
+    order, starts = np.argsort(cluster, kind="stable"), np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        left, axes = np.linalg.eigh(np.eye(size) - basis[rows] @ basis[rows].swapaxes(1, 2))
+        scale = np.where(left > 1e-9, 1 / np.sqrt(np.maximum(left, 1e-9)), 0)
+        adjusted[rows] = (axes * scale[:, None]) @ axes.swapaxes(1, 2) @ adjusted[rows]
+    return adjusted
+
+
+def _trace_of_square(diagonal: Array, left: Array, right: Array) -> float:
+    """Of ``diag(diagonal) - left @ right.T``, which has a row and a column for each cluster."""
+    inner = right.T @ left
+    return float(diagonal @ (diagonal - 2 * (left * right).sum(axis=1)) + (inner * inner.T).sum())

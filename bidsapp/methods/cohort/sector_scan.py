@@ -1,7 +1,10 @@
-"""Broser's sector scan and contour distance: how two groups of animals differ in their axons."""
+"""Broser's sector scan and contour distance: how two groups of animals differ in their axons.
 
-from itertools import combinations
-from math import comb
+Animals swap their labels only within their stratum, such as a litter or a protocol.
+"""
+
+from itertools import chain, combinations, product
+from math import comb, prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +15,9 @@ from bidsapp.volume.arrays import Array, Mask
 _SECTORS, _MOST_LABELLINGS = 24, 20_000
 
 
-def scan_sectors(length_um: Array, is_second: Mask, width: int) -> list[dict[str, Any]]:
+def scan_sectors(
+    length_um: Array, is_second: Mask, strata: Array, width: int
+) -> list[dict[str, Any]]:
     """Test each window of `width` sectors against the whole annulus, and against each other one.
 
     `length_um` is (animals, 24). Each of these two families is corrected by itself.
@@ -31,7 +36,7 @@ def scan_sectors(length_um: Array, is_second: Mask, width: int) -> list[dict[str
         usable = np.flatnonzero(np.isfinite(values).all(axis=0))
         if not usable.size:
             continue
-        columns = _compare(values[:, usable], is_second)
+        columns = _compare(values[:, usable], is_second, strata)
         rows += [
             {
                 "window_degrees": 15 * family[n][0],
@@ -43,7 +48,7 @@ def scan_sectors(length_um: Array, is_second: Mask, width: int) -> list[dict[str
     return rows
 
 
-def compare_contours(contours_um: Array, is_second: Mask) -> dict[str, float]:
+def compare_contours(contours_um: Array, is_second: Mask, strata: Array) -> dict[str, float]:
     """The distance between the two groups' mean contours, and the share of all labellings that
     give one as large. `contours_um` is (animals, 24).
 
@@ -51,44 +56,76 @@ def compare_contours(contours_um: Array, is_second: Mask) -> dict[str, float]:
     """
     orders = np.arange(1 - _SECTORS // 2, _SECTORS // 2)
     descriptors = np.fft.fft(contours_um)[:, orders] / np.sqrt(_SECTORS)
-    second = np.vstack([is_second, _labellings(is_second)])
-    weights = second / is_second.sum() - (1 - second) / (~is_second).sum()
-    found_um, *others_um = np.abs(weights @ descriptors) @ (1 / (np.abs(orders) + 1))
-    p = np.mean(np.array(others_um) >= found_um - 1e-9)
-    return {"distance_um": float(found_um), "p": max(float(p), _least_p(is_second))}
+
+    def distances_um(second: Array, values: Array) -> Array:
+        weights = second / is_second.sum() - (1 - second) / (~is_second).sum()
+        return np.asarray(np.abs(weights @ values) @ (1 / (np.abs(orders) + 1)))
+
+    centred, true = _centred(descriptors, strata), is_second.astype(float)
+    others_um = distances_um(_labellings(is_second, strata), centred)
+    p = np.mean(others_um >= distances_um(true, centred) - 1e-9)
+    return {
+        "distance_um": float(distances_um(true, descriptors)),
+        "p": float(np.maximum(p, _least_p(is_second, strata))),
+    }
 
 
-def _labellings(is_second: Mask) -> Array:
+def is_comparable(is_second: Mask, strata: Array) -> bool:
+    """Whether any stratum has both groups. If none has, every p is NaN."""
+    return _count_labellings(is_second, strata) > 1
+
+
+def _members(strata: Array) -> list[Array]:
+    return [np.flatnonzero(strata == one) for one in np.unique(strata)]
+
+
+def _count_labellings(is_second: Mask, strata: Array) -> int:
+    return prod(comb(len(own), int(is_second[own].sum())) for own in _members(strata))
+
+
+def _centred(values: Array, strata: Array) -> Array:
+    is_beside = strata[:, None] == strata
+    return np.asarray(values - is_beside @ values / is_beside.sum(axis=1, keepdims=True))
+
+
+def _labellings(is_second: Mask, strata: Array) -> Array:
     """A row for each way to choose the second group, or for a sample of them with the true one."""
-    count, size = len(is_second), int(is_second.sum())
-    if comb(count, size) <= _MOST_LABELLINGS:
-        chosen = np.array(list(combinations(range(count), size)))
-    else:
-        shuffled = np.random.default_rng(0).random((_MOST_LABELLINGS - 1, count)).argsort(axis=1)
-        chosen = np.vstack([np.flatnonzero(is_second), shuffled[:, :size]])
-    labellings = np.zeros((len(chosen), count))
-    np.put_along_axis(labellings, chosen, 1, axis=1)
+    if (count := _count_labellings(is_second, strata)) <= _MOST_LABELLINGS:
+        ways = (combinations(own, int(is_second[own].sum())) for own in _members(strata))
+        labellings = np.zeros((count, len(is_second)))
+        for row, chosen in zip(labellings, product(*ways), strict=True):
+            row[list(chain(*chosen))] = 1
+        return labellings
+    labellings = np.tile(is_second.astype(float), (_MOST_LABELLINGS, 1))
+    random = np.random.default_rng(0)
+    for own in _members(strata):
+        labellings[1:, own] = random.permuted(labellings[1:, own], axis=1)
     return labellings
 
 
-def _least_p(is_second: Mask) -> float:
+def _least_p(is_second: Mask, strata: Array) -> float:
     """A sample of the labellings may miss the true one's mirror image."""
-    count, size = len(is_second), int(is_second.sum())
-    return (1 + (2 * size == count)) / comb(count, size)
+    if not is_comparable(is_second, strata):
+        return np.nan
+    has_mirror = all(is_second[own].mean() in (0, 0.5, 1) for own in _members(strata))
+    return (1 + has_mirror) / _count_labellings(is_second, strata)
 
 
-def _compare(values: Array, is_second: Mask) -> dict[str, Array]:
-    count, size = len(values), int(is_second.sum())
-    u, p = stats.mannwhitneyu(values[is_second], values[~is_second], method="exact")
-    ranks = stats.rankdata(values, axis=0) - (count + 1) / 2
-    labellings = _labellings(is_second)
-    largest = np.abs(labellings @ ranks).max(axis=1)
-    p_fwe = (largest[:, None] >= np.abs(is_second @ ranks) - 1e-9).mean(axis=0)
+def _compare(values: Array, is_second: Mask, strata: Array) -> dict[str, Array]:
+    """Mann and Whitney's test, by the ranks' departure from their stratum's mean."""
+    ranks = stats.rankdata(values, axis=0)
+    centred, least = _centred(ranks, strata), _least_p(is_second, strata)
+    true, labellings = np.abs(is_second @ centred) - 1e-9, _labellings(is_second, strata)
+    p, largest = np.empty(len(true)), np.zeros(len(labellings))
+    for n, column in enumerate(centred.T):
+        sums = np.abs(labellings @ column)
+        p[n], largest = (sums >= true[n]).mean(), np.maximum(largest, sums)
+    p_fwe = (largest[:, None] >= true).mean(axis=0)
     return {
         "first_mean": values[~is_second].mean(axis=0),
         "second_mean": values[is_second].mean(axis=0),
-        "rank_biserial": 2 * u / (size * (count - size)) - 1,
-        "p": p,
-        "p_fdr": stats.false_discovery_control(p),
-        "p_fwe": np.maximum(p_fwe, _least_p(is_second)),
+        "rank_biserial": 2 * (ranks[is_second].mean(0) - ranks[~is_second].mean(0)) / len(ranks),
+        "p": np.maximum(p, least),
+        "p_fdr": np.maximum(stats.false_discovery_control(np.fmax(p, least)), least),
+        "p_fwe": np.maximum(p_fwe, least),
     }

@@ -19,10 +19,15 @@ def describe_test(
     kind = "t test" if comparison.count == 1 else "F test"
     unit = "within" if comparison.is_within else "between"
     others = [term_label(one) for one in design.terms if not set(one) <= set(contrast.term)]
+    if design.protocol:
+        others.append(f"the protocol ({listed(design.protocol)})")
+    families = ""
+    if comparison.unit == "families":
+        families = f" in {len(comparison.clusters)} families, with the family as the unit"
     return (
         f"{kind} of {contrast.name} {unit} {comparison.people} people "
-        f"({comparison.is_used.sum()} scans){_held_at(design, contrast)}"
-        + (f", in a model that also has {_listed(others)}" if others else "")
+        f"({comparison.is_used.sum()} scans){families}{_held_at(design, contrast)}"
+        + (f", in a model that also has {listed(others)}" if others else "")
         + f". {describe_direction(design, contrast, within)}"
         + _cell_sizes(design, contrast, comparison)
     )
@@ -50,7 +55,7 @@ def describe_direction(design: Design, contrast: Contrast, within: Collection[st
     own = design.codings[outer].levels
     if len(contrast.columns) > 1:
         shown = own if len(levels[outer]) > 1 else [*own[:1], *filter(None, levels[outer])]
-        where = f"between {outer.name} {_listed(shown)}" if own else f"with {outer.label}"
+        where = f"between {outer.name} {listed(shown)}" if own else f"with {outer.label}"
         return f"It asks whether {quantity} differs {where}, and has no direction."
     if own:
         return (
@@ -62,7 +67,7 @@ def describe_direction(design: Design, contrast: Contrast, within: Collection[st
     return f"Positive means that {quantity} rises with {outer.name}; the effect is per unit of it."
 
 
-def describe_method(comparison: Comparison, permutations: int) -> str:
+def describe_method(design: Design, comparison: Comparison, permutations: int) -> str:
     if comparison.is_within:
         rows = "Each person had an intercept of their own, so whatever stays the same in a person "
         rows += "cancels, and people with one session do not count."
@@ -70,24 +75,26 @@ def describe_method(comparison: Comparison, permutations: int) -> str:
         rows = "Each session was one observation."
     else:
         rows = "Each person was one observation, the mean of their sessions."
-    errors = (
-        "Standard errors were cluster-robust by person (CR2), with Satterthwaite's degrees of "
-        "freedom for one parameter and Hotelling's approximation for several."
-        if comparison.is_robust
-        else "Standard errors were those of ordinary least squares."
+    if design.protocol:
+        rows += f" The protocol ({listed(design.protocol)}) entered as nuisance categories."
+    unit = "family" if comparison.unit == "families" else "person"
+    freedom = (
+        "the degrees of freedom of Welch and Satterthwaite"
+        if comparison.count == 1
+        else "Hotelling's approximation"
     )
     text = (
-        f"A linear model was fitted to each measure by least squares. {rows} {errors} Tests were "
+        "A linear model was fitted by least squares to each measure, on the scans that have it. "
+        f"{rows} Standard errors were cluster-robust by {unit} (CR2), with {freedom}. Tests were "
         "two-sided. The false discovery rate was controlled within each family of measures "
         "(Benjamini and Hochberg)."
     )
     if not permutations:
         return text
-    how = "permuted" if comparison.is_exchangeable else "flipped in sign, person by person,"
     return (
         f"{text} For the family-wise error, the residuals of the model without the contrast were "
-        f"{how} {permutations} times, or in all distinct ways where those are few, and the "
-        "largest statistic of the family was taken each time (Freedman and Lane)."
+        f"flipped in sign, {unit} by {unit}, {permutations} times, or in all distinct ways where "
+        "those are few, and the smallest p of the measures was taken each time (wild bootstrap)."
     )
 
 
@@ -171,8 +178,8 @@ def _cell_sizes(design: Design, contrast: Contrast, comparison: Comparison) -> s
     sizes = sorted((len(people), "/".join(cell)) for cell, people in cells.items())
     if len(sizes) > _MOST_CELLS:
         return f" The fewest people, {sizes[0][0]}, are at {sizes[0][1]}."
-    listed = ", ".join(f"{count} at {cell}" for count, cell in sorted(sizes, key=lambda x: x[1]))
-    return f" People: {listed}." if sizes else ""
+    counts = ", ".join(f"{count} at {cell}" for count, cell in sorted(sizes, key=lambda x: x[1]))
+    return f" People: {counts}." if sizes else ""
 
 
 def _held_at(design: Design, contrast: Contrast) -> str:
@@ -190,13 +197,13 @@ def _held_at(design: Design, contrast: Contrast) -> str:
         else f"{factor.name} = {own.values.mean():.4g} (its mean)"
         for factor in rest
     )
-    return f", only at {_listed(places)}" if places else ""
+    return f", only at {listed(places)}" if places else ""
 
 
 def _shape(factor: Factor) -> str:
     return {1: "slope", 2: "bend"}.get(factor.power, f"term of power {factor.power}")
 
 
-def _listed(words: Iterable[str]) -> str:
+def listed(words: Iterable[str]) -> str:
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last

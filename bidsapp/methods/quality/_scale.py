@@ -31,6 +31,13 @@ def overall_points(noise_rps: float, resolution_rps: float) -> float:
     return float(105 - 10 * np.mean(grades**8) ** (1 / 8))
 
 
+def points_at_resolution(overall_rps: float, from_mm: float, to_mm: float) -> float:
+    """The overall rating of an image with the same noise rating, and another voxel size."""
+    old, new = ((105 - rating_points(mm, RES_ANCHORS_MM)) / 10 for mm in (from_mm, to_mm))
+    noise = max(2 * ((105 - overall_rps) / 10) ** 8 - old**8, 0) ** (1 / 8)
+    return overall_points(105 - 10 * noise, 105 - 10 * new)
+
+
 def letter(rps: float) -> str:
     """A to E in bands of ten points, their outer thirds marked + and -, and F below 50."""
     if rps < 50:

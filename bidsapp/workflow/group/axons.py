@@ -1,15 +1,18 @@
 """Mean PinWheels and Sholl profiles of groups of animals, and the tests between two groups."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bidsapp.methods.axons import half_contour_um
-from bidsapp.methods.cohort.sector_scan import compare_contours, scan_sectors
+from bidsapp.methods.cohort.sector_scan import compare_contours, is_comparable, scan_sectors
 from bidsapp.report.arbor_figures import draw_group_sholl
 from bidsapp.report.group_figures import draw_group_wheels
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.workflow.group.columns import describe
+from bidsapp.workflow.group.protocol import acquisition_protocol, protocol_names
+from bidsapp.workflow.group.relatives import family_labels
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import write_table
@@ -33,12 +36,25 @@ _CONTOUR_COLUMNS = {
 }
 
 
+class _Animals(NamedTuple):
+    """`length_um` is (animals, rings, 24). `protocols` name all those of an animal's sections."""
+
+    length_um: Array
+    is_second: Mask
+    families: Array
+    protocols: Array
+
+    def of(self, chosen: Mask) -> "_Animals":
+        return _Animals(*(one[chosen] for one in self))
+
+
 def draw_sholl(study: Study, column: str) -> bytes | None:
     """Each animal's mean profile, from the sections that have a real centre."""
     entries = [
         one
         for one in study.compared("axons")
         if _details(one).get("sholl_about") in ("given centre", "cell body")
+        and _has(one, "sholl_radius_um")
     ]
     steps_um = {_details(one)["settings"]["sholl_um"] for one in entries}
     if len(steps_um) > 1:
@@ -62,11 +78,18 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
     """Writes the tests' tables, and returns the report's part."""
     for path in study.output_dir.glob("group_contours.*"):
         path.unlink()
-    entries = [one for one in study.compared("axons") if _details(one)["centre_given"]]
+    entries = [
+        one
+        for one in study.compared("axons")
+        if _details(one)["centre_given"] and _has(one, "contour_radius_um")
+    ]
     if not entries:
         return None
     if len(entries) < len(study.compared("axons")):
-        study.warn("Sections without a PinWheelCentre are left out of the group PinWheels.")
+        study.warn(
+            "Sections without a PinWheelCentre, or whose contour is n/a, are left out of the "
+            "group PinWheels."
+        )
     wheels = {wheel_of(_details(one)) for one in entries}
     if len(wheels) > 1:
         study.warn(
@@ -93,9 +116,15 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
     rows, contours = [], None
     if len(names) == 2:
         is_grouped = np.isin(groups, names)
-        contours = _test_contours(
-            study, length_um[is_grouped], groups[is_grouped] == names[1], ring_um, share
+        protocols = protocol_names(acquisition_protocol(study, "axons", entries, settings))
+        of_section = dict(zip(entries, protocols, strict=True))
+        animals = _Animals(
+            length_um,
+            groups == names[1],
+            np.array(family_labels(study, [own[0] for own in sections.values()])),
+            np.array([_joined(map(of_section.__getitem__, own)) for own in sections.values()]),
         )
+        contours = _test_contours(study, animals.of(is_grouped), ring_um, share)
         by_sector = length_um[:, in_annulus].sum(axis=1)
         usable = is_grouped & np.isfinite(by_sector).all(axis=1) & (by_sector.sum(axis=1) > 0)
         if left := [
@@ -107,9 +136,8 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
                 "under [group]."
             )
         if len(set(groups[usable])) == 2:
-            rows = scan_sectors(
-                by_sector[usable], groups[usable] == names[1], settings.window_sectors
-            )
+            units = _independent(study, animals.of(usable), by_sector[usable])
+            rows = scan_sectors(*units, settings.window_sectors)
     elif len(names) > 2:
         study.warn(f"The sector scan compares two groups, but {column} has {len(names)}.")
     if rows:
@@ -125,10 +153,39 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
     return {"picture": picture, "groups": names, "rows": strongest, "contours": contours}
 
 
+def _independent(study: Study, animals: _Animals, values: Array) -> tuple[Array, Mask, Array]:
+    """The units that may swap labels: their values, their group and their stratum.
+
+    A family within one group is one unit, the mean of its animals. In a family that has both
+    groups, such as a litter, the animals swap only with each other.
+    """
+    units = []
+    for family in np.unique(animals.families):
+        own = np.flatnonzero(animals.families == family)
+        if len(set(animals.is_second[own])) == 1:
+            protocol = _joined(animals.protocols[own])
+            units.append((values[own].mean(axis=0), animals.is_second[own[0]], protocol))
+        else:
+            strata = (f"{family}\t{protocol}" for protocol in animals.protocols[own])
+            units += zip(values[own], animals.is_second[own], strata, strict=True)
+    means, is_second, stratum = map(np.array, zip(*units, strict=True))
+    if not is_comparable(is_second, stratum):
+        study.warn(
+            "The sector scan and the contours have no p: the groups cannot be told from the "
+            "protocol (site, microscope or pixel size), since no animals of both share one."
+        )
+    return means, is_second, stratum
+
+
+def _joined(protocols: Iterable[str]) -> str:
+    return "; ".join(sorted(set(protocols)))
+
+
 def _test_contours(
-    study: Study, length_um: Array, is_second: Mask, ring_um: float, share: float
+    study: Study, animals: _Animals, ring_um: float, share: float
 ) -> dict[str, Any] | None:
     """A contour needs whole rings, and must be drawn from the same ones in every animal."""
+    length_um = animals.length_um
     is_whole = np.asarray(np.isfinite(length_um).all(axis=(0, 2)))
     if not length_um[:, is_whole].any(axis=(1, 2)).all():
         study.warn(
@@ -141,7 +198,7 @@ def _test_contours(
         "share": share,
         "outer_um": float(ring_um * (np.flatnonzero(is_whole)[-1] + 1)),
         "people": len(length_um),
-        **compare_contours(contours_um, is_second),
+        **compare_contours(*_independent(study, animals, contours_um)),
     }
     write_table(study, "contours", _CONTOUR_COLUMNS, [row])
     return row
@@ -150,13 +207,18 @@ def _test_contours(
 def _strength(row: dict[str, Any]) -> tuple[float, ...]:
     return (
         row["against_degrees"] is not None,
-        row["p"],
+        np.nan_to_num(row["p"]),
         -abs(row["second_mean"] - row["first_mean"]),
     )
 
 
 def _details(entry: Entry) -> dict[str, Any]:
     return entry.records["axons"].details
+
+
+def _has(entry: Entry, metric: str) -> bool:
+    """Outputs of an earlier version may lack the key."""
+    return entry.records["axons"].metrics.get(metric, 0) is not None
 
 
 def _mean_wheel(sections: list[Entry], ring_um: float) -> Array:

@@ -1,5 +1,6 @@
 """Test thickness at each vertex and grey matter at each voxel, and make the files of those maps."""
 
+import tempfile
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from scipy import stats
 
 from bidsapp.atlas import SPACE
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.atlas.template import load_template
+from bidsapp.atlas.template import coarse_gm
 from bidsapp.dataset.products import Gifti
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.mri.nifti import Frame
@@ -18,13 +19,15 @@ from bidsapp.dataset.writing.nifti_writer import MNI_CODE, nifti_bytes
 from bidsapp.errors import UserError
 from bidsapp.report.group_figures import draw_vertex_test, draw_voxel_test
 from bidsapp.volume.arrays import Array, Mask
-from bidsapp.volume.filters import gaussian
-from bidsapp.volume.grid import Volume, uncrop
+from bidsapp.volume.filters import gaussian, weighted_gaussian
+from bidsapp.volume.grid import Volume
 from bidsapp.volume.rescale import rescale
 from bidsapp.workflow.group.columns import describe
 from bidsapp.workflow.group.measures import Family
+from bidsapp.workflow.group.stacked_maps import StackedMaps
 from bidsapp.workflow.group.statistics import Result, Tester
 from bidsapp.workflow.group.study import Entry, Study
+from bidsapp.workflow.resources import return_freed_memory
 from bidsapp.workflow.stages.change import SMOOTHED_THICKNESS
 from bidsapp.workflow.stages.cortex import SMOOTHED_MAP
 from bidsapp.workflow.stages.tissue import SMALL_MODULATED
@@ -32,7 +35,8 @@ from bidsapp.workflow.stages.tissue import SMALL_MODULATED
 _T_MAPS = ("effect", "t", "partial_r", "p_fdr", "p_fwe")
 _F_MAPS = ("f", "partial_eta2", "p_fdr", "p_fwe")
 _LEAST_GM = 0.2
-# The voxels grow from 2 mm so that all maps together stay within this many values.
+# The voxels grow from 2 mm so that all maps together stay within this many values, which
+# bounds the time and the temporary file.
 _MOST_VALUES, _GM_ML = 4e7, 1300
 
 
@@ -44,21 +48,21 @@ def add_vertex_maps(study: Study, tester: Tester) -> None:
 def _add_thickness(
     study: Study, tester: Tester, stage: str, product: Callable[[str], Gifti]
 ) -> None:
-    if not (entries := study.compared(stage)):
+    if not study.compared(stage):
         return
     prefix, desc = ("", "") if stage == "cortex" else (f"{stage} ", f"_desc-{stage}")
     cortex = np.concatenate([load_average(hemi).labels > 0 for hemi in SIDES])
 
-    def read(entry: Entry, reader: DerivativeReader) -> Array | float:
-        if not entry.records[stage].metrics["thickness_mm"]:  # A hemisphere failed.
-            return np.nan
-        sides = [reader.gifti(product(hemi))[0] for hemi in SIDES]
-        return np.asarray(np.concatenate(sides)[cortex])
+    def read(entry: Entry, reader: DerivativeReader) -> Array:
+        metrics, sides = entry.records[stage].metrics, np.full((2, len(cortex) // 2), np.nan)
+        for row, hemi, word in zip(sides, SIDES, ("left", "right"), strict=True):
+            # A hemisphere that failed has no map.
+            if metrics.get(f"{word}_thickness_mm", metrics["thickness_mm"]):
+                row[:] = reader.gifti(product(hemi))[0]
+        return np.asarray(sides.ravel()[cortex])
 
-    values = _stack(study, entries, int(cortex.sum()), read)
-    if not (
-        result := tester.test(Family(f"{prefix}thickness at vertices", stage, entries, values))
-    ):
+    name = f"{prefix}thickness at vertices"
+    if not (result := _test(study, tester, name, stage, int(cortex.sum()), read)):
         return
     about = {
         "Measure": "Cortical thickness in mm",
@@ -80,19 +84,22 @@ def _add_thickness(
 def add_voxel_maps(study: Study, tester: Tester, smoothing_fwhm_mm: float) -> None:
     if not (entries := study.compared("tissue")):
         return
-    template = load_template()
     voxel_mm = max(2.0, float(np.ceil(np.cbrt(len(entries) * _GM_ML * 1000 / _MOST_VALUES))))
-    grid = template.full_grid.with_spacing(voxel_mm)
-    whole = uncrop(template.gm, template.box, template.full_grid.shape)
-    inside = rescale(whole, grid.shape) > _LEAST_GM
+    template = coarse_gm(voxel_mm)
+    grid, inside = template.grid, template.data > _LEAST_GM
     sigma_mm = smoothing_fwhm_mm / np.sqrt(8 * np.log(2))
 
     def read(_: Entry, reader: DerivativeReader) -> Array:
-        gm = reader.image(SMALL_MODULATED).data
-        return np.asarray(gaussian(rescale(gm, grid.shape), sigma_mm, grid.spacing_mm)[inside])
+        gm = rescale(reader.image(SMALL_MODULATED).data, grid.shape)
+        if (is_known := np.isfinite(gm)).all():
+            return np.asarray(gaussian(gm, sigma_mm, grid.spacing_mm)[inside])
+        # A gap must not spread as far as the kernel reaches.
+        weights = is_known.astype(np.float32)
+        smooth = weighted_gaussian(np.where(is_known, gm, 0), weights, sigma_mm, grid.spacing_mm)
+        return np.asarray(np.where(is_known, smooth, np.nan)[inside])
 
-    values = _stack(study, entries, int(inside.sum()), read)
-    if not (result := tester.test(Family("grey matter at voxels", "tissue", entries, values))):
+    name = "grey matter at voxels"
+    if not (result := _test(study, tester, name, "tissue", int(inside.sum()), read)):
         return
     about = {
         "Measure": f"Modulated grey matter, where the template has more than {_LEAST_GM}",
@@ -109,19 +116,29 @@ def add_voxel_maps(study: Study, tester: Tester, smoothing_fwhm_mm: float) -> No
     tester.result.figures["voxels"] = draw_voxel_test(Volume(maps["shown"], grid), maps["p_fdr"])
 
 
-def _stack(
+def _test(
     study: Study,
-    entries: list[Entry],
+    tester: Tester,
+    name: str,
+    stage: str,
     size: int,
-    read: Callable[[Entry, DerivativeReader], Array | float],
-) -> Array:
-    values = np.full((len(entries), size), np.nan, np.float32)
-    for row, entry in zip(values, entries, strict=True):
-        try:
-            row[:] = read(entry, study.reader(entry))
-        except UserError as error:
-            study.warn(str(error))
-    return values
+    read: Callable[[Entry, DerivativeReader], Array],
+) -> Result | None:
+    """None if no place was tested: a map of zeros would pass for no effect."""
+    entries = study.compared(stage)
+    return_freed_memory()
+    # The system's temporary folder is often memory itself.
+    with tempfile.TemporaryFile(dir=study.output_dir) as file:
+        maps = StackedMaps(file, size)
+        for entry in entries:
+            try:
+                maps.append(read(entry, study.reader(entry)))
+            except UserError as error:
+                study.warn(str(error))
+                maps.append(np.nan)
+        result = tester.test(Family(name, stage, entries, maps))
+    return_freed_memory()
+    return result if result and result.summary["tests"] else None
 
 
 def _surface_smoothing_mm(result: Result) -> list[float] | float | None:
@@ -137,7 +154,7 @@ def _stored(result: Result) -> tuple[str, ...]:
 
 def _maps(result: Result, inside: Mask) -> dict[str, Array]:
     """Where nothing was tested, p is 1 and the rest 0. The picture shows an F by the z of its p."""
-    columns = result.columns
+    columns = result.fit.columns
     is_signed = result.summary["test_kind"] == "t"
     shown = columns["t"] if is_signed else stats.norm.isf(np.maximum(columns["p"], 1e-300) / 2)
     maps = {}

@@ -1,20 +1,23 @@
 """Mark the outliers among the T1w scans and the diffusion series."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from bidsapp.errors import UserError
-from bidsapp.methods.cohort.formula import normal_name
 from bidsapp.methods.cohort.outliers import (
     MARGIN_RPS,
+    SMALLEST_GROUP,
     diffusion_outliers,
     homogeneity,
+    least_homogeneity,
     least_motion_rps,
     least_rating_rps,
     least_usual,
 )
+from bidsapp.methods.quality._scale import points_at_resolution
 from bidsapp.volume.arrays import Array
+from bidsapp.workflow.group.protocol import acquisition_protocol, protocol_names
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import Row
@@ -22,48 +25,42 @@ from bidsapp.workflow.stages import tissue
 
 COLUMNS = ("homogeneity", "protocol", "least_iqr_rps", "outlier", "outlier_reason")
 DIFFUSION_COLUMNS = ("protocol", "outlier", "outlier_reason")
-# Voxel sizes within this step count as one protocol.
-_VOXEL_STEP_MM = 0.25
 
 
 def mark_outliers(study: Study, rows: Mapping[Entry, Row], settings: Settings) -> None:
     """Add the `COLUMNS` to the rows of finished scans."""
-    entries = study.finished("tissue")
-    protocols = _protocols(study, entries, settings, lambda one: _size(one.metrics["res_mm"]))
-    alike = _homogeneity(study, entries)
-    least_alike = least_usual(np.array(list(alike.values())))
-    for protocol, members in protocols.items():
-        iqr, noise, bias = (
+    alike = _homogeneity(study, study.finished("tissue"))
+    for protocol, members in _protocols(study, "tissue", settings).items():
+        iqr, noise, bias, res_mm = (
             np.array([one.metrics[key] for one in members])
-            for key in ("iqr_rps", "noise_rps", "bias_rps")
+            for key in ("iqr_rps", "noise_rps", "bias_rps", "res_mm")
+        )
+        least_iqr = dict(zip(members, _least_ratings(iqr, res_mm), strict=True))
+        least_alike = least_homogeneity(
+            np.array([alike.get(one) for one in members], float), np.array(list(alike.values()))
         )
         # With large voxels the overall rating is nearly all resolution, and blind to noise.
-        least_iqr, least_noise = least_rating_rps(iqr), least_usual(noise, 2 * MARGIN_RPS)
+        least_noise = least_usual(noise, 2 * MARGIN_RPS)
         least_bias = least_usual(bias, 2 * MARGIN_RPS)
         # Outputs of earlier versions have no motion rating.
         motion = np.array([one.metrics.get("motion_rps") for one in members], float)
         for entry, has_moved in zip(members, motion < least_motion_rps(motion), strict=True):
             reasons = {
-                "rating": entry.metrics["iqr_rps"] < least_iqr,
+                "rating": entry.metrics["iqr_rps"] < least_iqr[entry],
                 "noise": entry.metrics["noise_rps"] < least_noise,
                 "bias": entry.metrics["bias_rps"] < least_bias,
                 "motion": has_moved,
                 "homogeneity": alike.get(entry, np.nan) < least_alike,
             }
             reason = ",".join(name for name, applies in reasons.items() if applies)
-            values = alike.get(entry), protocol, round(least_iqr, 2), bool(reason), reason or None
+            least = round(least_iqr[entry], 2)
+            values = alike.get(entry), protocol, least, bool(reason), reason or None
             rows[entry] |= dict(zip(COLUMNS, values, strict=True))
 
 
 def mark_diffusion_outliers(study: Study, rows: Mapping[Entry, Row], settings: Settings) -> None:
     """Add the `DIFFUSION_COLUMNS` to the rows of finished series."""
-
-    def protocol(entry: Entry) -> str:
-        # The unweighted signal falls with the echo time, which the highest shell sets.
-        size, b = _size(rows[entry]["largest_voxel_mm"]), rows[entry].get("shell")
-        return f"{size} b {round(b, -2)}" if b else size
-
-    for name, members in _protocols(study, study.finished("fibres"), settings, protocol).items():
+    for name, members in _protocols(study, "fibres", settings).items():
         keys = "mean_motion_mm", "snr", "replaced_percent"
         found = diffusion_outliers(
             *(np.array([rows[x].get(k) for x in members], float) for k in keys)
@@ -75,18 +72,22 @@ def mark_diffusion_outliers(study: Study, rows: Mapping[Entry, Row], settings: S
             )
 
 
-def _size(voxel_mm: float) -> str:
-    return f"{round(voxel_mm / _VOXEL_STEP_MM) * _VOXEL_STEP_MM:g} mm"
+def _least_ratings(iqr_rps: Array, res_mm: Array) -> list[float]:
+    """For each scan of one protocol, so that none is an outlier for its voxel size alone."""
+    # The limit for a few scans was found at 1 mm.
+    usual_mm = float(np.median(res_mm)) if len(res_mm) >= SMALLEST_GROUP else 1.0
+    as_usual = [
+        points_at_resolution(x, mm, usual_mm) for x, mm in zip(iqr_rps, res_mm, strict=True)
+    ]
+    least = least_rating_rps(np.array(as_usual))
+    return [points_at_resolution(least, usual_mm, own_mm) for own_mm in res_mm]
 
 
-def _protocols(
-    study: Study, entries: list[Entry], settings: Settings, name: Callable[[Entry], str]
-) -> dict[str, list[Entry]]:
-    found: dict[str, list[Entry]] = {}
-    for entry, site in zip(
-        entries, study.texts(normal_name(settings.site_column), entries), strict=True
-    ):
-        found.setdefault(f"{site} {name(entry)}".strip(), []).append(entry)
+def _protocols(study: Study, stage: str, settings: Settings) -> dict[str, list[Entry]]:
+    entries, found = study.finished(stage), dict[str, list[Entry]]()
+    names = protocol_names(acquisition_protocol(study, stage, entries, settings))
+    for entry, name in zip(entries, names, strict=True):
+        found.setdefault(name, []).append(entry)
     return found
 
 

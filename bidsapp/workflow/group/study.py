@@ -232,4 +232,6 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
 def _lightened(record: Record) -> Record:
     """The details are most of a record's memory, and only the PinWheels need them all here."""
     kept = {"settings": record.details.get("settings", {}), "contrasts": record.contrasts}
+    of_protocol = ("scanner", "voxel_mm", "shells", "preprocessed", "surfaces")
+    kept |= {key: record.details[key] for key in of_protocol if key in record.details}
     return record if record.stage == "axons" else replace(record, details=kept)

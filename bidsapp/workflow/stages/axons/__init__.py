@@ -146,7 +146,7 @@ STAGE = Stage(
     ],
     metrics=[
         Metric("length_um", "Axon length in the image plane", "um", "axons"),
-        Metric("length_3d_um", "Axon length in depth too", "um"),
+        Metric("length_3d_um", "Axon length in depth too", "um", "axons"),
         Metric("area_um2", "Area that was analysed", "um^2"),
         Metric("pinwheel_length_um", "Axon length within the PinWheel", "um"),
         Metric("contour_radius_um", "Mean radius of the contour", "um", "axons"),
