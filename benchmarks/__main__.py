@@ -38,7 +38,15 @@ from benchmarks.running import DATA, RESULTS, SHARED_RUNS, Row
 from benchmarks.stress import stress
 
 # These simulate all their input.
-SIMULATED = ("spheres", "crossings", "fibre-size", "mosaic", "null-studies", "thousand")
+SIMULATED = (
+    "spheres",
+    "crossings",
+    "fibre-size",
+    "mosaic",
+    "null-studies",
+    "thousand",
+    "group-memory",
+)
 
 
 def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
@@ -86,6 +94,7 @@ def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
         "group": group.ageing,
         "null-studies": null_studies,
         "thousand": group.scale,
+        "group-memory": group.memory,
         "storage": storage.same_answer,
         "acquisitions": storage.acquisitions,
         "start": storage.start_up,

@@ -16,6 +16,7 @@ from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.volume.arrays import Array
 
 _MODEL = ("--model", "age + sex + tiv_ml")
+_LEAST_MB = 500
 
 
 def ageing(work_dir: Path) -> list[Row]:
@@ -33,7 +34,8 @@ def ageing_statistics(output: Path) -> list[Row]:
     )
     regions = np.array([row["thickness_mm"] for row in read_table(output / "group_DK.tsv")], float)
     regions = regions.reshape(len(scans), -1)
-    theirs = [sm.OLS(one, sm.add_constant(matrix)).fit().tvalues[1] for one in regions.T]
+    fits = (sm.OLS(one, sm.add_constant(matrix)).fit(cov_type="HC2") for one in regions.T)
+    theirs = [one.tvalues[1] for one in fits]
     ours = np.array([row["t"] for row in tests if row["family"] == "DK thickness_mm"], float)
     rows = []
     for name in ("gm_ml", "thickness_mm"):
@@ -107,6 +109,17 @@ def scale(work_dir: Path) -> list[Row]:
         at_most("With a model but no permutations: peak memory, GB", modelled.peak_gb, 2),
         at_most("The page, MB", (folder / "out/group.html").stat().st_size / 1e6, 30),
     ]
+
+
+def memory(work_dir: Path) -> list[Row]:
+    rows = []
+    for count in (12, 300):
+        folder = work_dir / str(count)
+        write_heads(folder, count)
+        cost = _run_group(folder / "bids", folder / "out", "", *_MODEL, "--mem", f"{_LEAST_MB}M")
+        name = f"{count} participants, a model and `--mem {_LEAST_MB}M`: peak memory, MB"
+        rows.append(at_most(name, 1000 * cost.peak_gb, _LEAST_MB))
+    return rows
 
 
 def read_table(path: Path) -> list[dict[str, str]]:

@@ -200,8 +200,13 @@ class Rates(NamedTuple):
     bias_se: float
 
 
-def simulate(plan: Plan, rng: np.random.Generator, measures: int) -> tuple[dict[str, Array], Array]:
-    """A null study's table and its (scans, measures). People differ in level and in rate."""
+def simulate(
+    plan: Plan, rng: np.random.Generator, measures: int, shared: float = 0.6
+) -> tuple[dict[str, Array], Array]:
+    """A null study's table and its (scans, measures). People differ in level and in rate.
+
+    The measures have a `shared` part of this deviation, as regions do.
+    """
     group = np.repeat(np.arange(len(plan.sizes)), plan.sizes)
     count = len(group)
     attends = rng.random((count, plan.visits)) < np.array(plan.attendance)[group, None]
@@ -228,12 +233,13 @@ def simulate(plan: Plan, rng: np.random.Generator, measures: int) -> tuple[dict[
         table["protocol"] = table["site"]
 
     def noise(owner: Array, kin: Array) -> Array:
-        """The measures share a part, as regions do, and so do twins."""
-        own, shared = (
-            0.8 * rng.normal(size=(size, measures)) + 0.6 * rng.normal(size=(size, 1))
+        """Twins have a part of it in common."""
+        own, common = (
+            (1 - shared**2) ** 0.5 * rng.normal(size=(size, measures))
+            + shared * rng.normal(size=(size, 1))
             for size in (owner.max() + 1, kin.max() + 1)
         )
-        return np.asarray((1 - plan.kinship) ** 0.5 * own[owner] + plan.kinship**0.5 * shared[kin])
+        return np.asarray((1 - plan.kinship) ** 0.5 * own[owner] + plan.kinship**0.5 * common[kin])
 
     level, rate = (plan.person_sd * noise(person, table["family"]) for _ in range(2))
     values = level + 0.2 * rate * years[:, None]

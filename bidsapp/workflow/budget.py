@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 # What a worker needs for a T1w of 1 mm, and what it keeps between two stages.
 USUAL_MB, IDLE_MB = 2200, 600
+# What the group level needs with a model, and for each thread of its permutations
+_GROUP_MB, _GROUP_THREAD_MB = 450, 25
 
 
 @dataclass
@@ -28,6 +30,10 @@ class Budget:
         self._shares: dict[object, Share] = {}
         self._waiting: deque[object] = deque()
         self._changed = threading.Condition()
+
+    @property
+    def group_threads(self) -> int:
+        return max(1, min(self.most_threads, int((self.memory_mb - _GROUP_MB) // _GROUP_THREAD_MB)))
 
     def release(self, worker: object) -> None:
         """Count a new worker, or take back what one had reserved."""

@@ -49,7 +49,7 @@ def launch(options: Options) -> ExitCode:
             if is_group:
                 from bidsapp.workflow.group.run import run_group
 
-                use_threads(budget.most_threads)
+                use_threads(budget.group_threads)
                 return run_group(options, wanted, settings.get("group"))
             return run_participants(options, wanted, settings, budget)
         except UserError as error:

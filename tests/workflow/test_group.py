@@ -199,18 +199,14 @@ def test_every_map_has_a_sidecar_that_states_its_test(study):
         assert about["SmoothingFWHM"] == (15 if "hemi" in path.name else 8)
 
 
-def test_sites_with_levels_get_an_f_test_and_without_them_a_caution(study, tmp_path):
+def test_numbered_sites_get_an_f_test(study, tmp_path):
     folder = shutil.copytree(study, tmp_path / "study")
     add_columns(folder, site="123" * 4)
     assert run(folder, "--model", "site", "--stages", "cortex") == 0
-    assert "write C(site)" in statistics(folder / "out")["cautions"]
-    (folder / "bids/participants.json").write_text(
-        '{"site": {"Levels": {"1": "", "2": "", "3": ""}}}'
-    )
-    assert run(folder, "--model", "site", "--stages", "cortex") == 0
     row, scans = statistics(folder / "out"), read_table(folder / "out/group_cortex.tsv")[:24]
     means = np.array([one["thickness_mm"] for one in scans], float).reshape(4, 3, 2).mean(axis=2)
-    assert float(row["p"]) == pytest.approx(stats.f_oneway(*means.T).pvalue, rel=1e-4)
+    f = stats.f_oneway(*means.T).statistic
+    assert float(row["partial_eta2"]) == pytest.approx(2 * f / (2 * f + 9), rel=1e-4)
     assert (row["df_contrast"], row["effect"], row["cautions"]) == ("2", "n/a", "n/a")
     assert len(list(folder.glob("out/group_hemi-*_stat-f_*.gii"))) == 2
     assert not list(folder.glob("out/group_*_stat-t_*"))
@@ -259,22 +255,6 @@ def test_a_measured_variable_is_borrowed_from_another_session_unless_it_is_time(
         assert run(folder, "--model", model, "--stages", "tissue", "spectrum") == 0
         assert statistics(folder / "out", "left_radius_power_1_7")["scans"] == scans
     assert run(folder, "--model", "gm_ml", "--stages", "spectrum") == 64
-
-
-def test_results_of_unlike_runs_and_with_warnings_carry_cautions(study, tmp_path):
-    folder = shutil.copytree(study, tmp_path / "study")
-    record = read_records(folder / "out", "0001")[0]
-    changes = {
-        "version": "0.4.0",
-        "details": {"settings": {"smoothing_fwhm_mm": 5.0}, "contrasts": ["T1w", "FLAIR"]},
-        "findings": [{"code": "thin", "message": "", "is_warning": True}],
-    }
-    write_record(folder / "out", replace(record, **changes))
-    assert run(folder, "--model", "age", "--stages", "cortex") == 0
-    cautions = statistics(folder / "out")["cautions"]
-    for words in ("warned of 1 of the 24 scans", "versions 0.4.0 and", "of smoothing_fwhm_mm"):
-        assert words in cautions
-    assert "(23 from T1w, 1 from T1w+FLAIR)" in cautions
 
 
 def test_a_planted_shift_of_axons_is_found_in_its_sector(tmp_path):

@@ -29,7 +29,7 @@ _PATTERNS_KEPT = 16
 _ROUNDING = 1e-6
 # If so many values are the lowest, as with no lesion, a small group may have only those by chance.
 # Its own variance is then 0, and the robust error alone would make a finding of that.
-_FLOOR_SHARE, _FLOOR_COUNT = 0.2, 3
+_FLOOR_SHARE, _FLOOR_COUNT = 0.4, 4
 # Beyond this, the numerator of F is as good as exact, and the noncentral law slow to compute.
 _HUGE_NONCENTRALITY = 1e4
 

@@ -85,6 +85,7 @@ def add_voxel_maps(study: Study, tester: Tester, smoothing_fwhm_mm: float) -> No
     if not (entries := study.compared("tissue")):
         return
     voxel_mm = max(2.0, float(np.ceil(np.cbrt(len(entries) * _GM_ML * 1000 / _MOST_VALUES))))
+    return_freed_memory()
     template = coarse_gm(voxel_mm)
     grid, inside = template.grid, template.data > _LEAST_GM
     sigma_mm = smoothing_fwhm_mm / np.sqrt(8 * np.log(2))
@@ -113,7 +114,12 @@ def add_voxel_maps(study: Study, tester: Tester, smoothing_fwhm_mm: float) -> No
         name = f"group_space-{SPACE}_label-GM_stat-{key.replace('_', '')}_statmap"
         tester.result.files[f"{name}.nii.gz"] = nifti_bytes(maps[key], frame)
         tester.result.files[f"{name}.json"] = _sidecar(tester, result, key, about)
-    tester.result.figures["voxels"] = draw_voxel_test(Volume(maps["shown"], grid), maps["p_fdr"])
+    # The picture is the peak of memory, so all that it does not need goes first.
+    shown, p_fdr = Volume(maps["shown"], grid), maps["p_fdr"]
+    del result, maps
+    return_freed_memory()
+    tester.result.figures["voxels"] = draw_voxel_test(shown, p_fdr)
+    return_freed_memory()
 
 
 def _test(
@@ -126,7 +132,6 @@ def _test(
 ) -> Result | None:
     """None if no place was tested: a map of zeros would pass for no effect."""
     entries = study.compared(stage)
-    return_freed_memory()
     # The system's temporary folder is often memory itself.
     with tempfile.TemporaryFile(dir=study.output_dir) as file:
         maps = StackedMaps(file, size)

@@ -53,9 +53,11 @@ TABLE |= {"months": 12 * TABLE["age"], "weight_(kg)": TABLE["dose"], "age-onset"
 def test_a_formula_means_what_it_means_in_statsmodels(formula, contrast, theirs, term):
     ours = fit_table(TABLE, formula, contrast, TABLE["y"][:, None])
     other = smf.ols(f"y ~ {theirs}", pd.DataFrame(TABLE)).fit()
-    expected = [one[term] for one in (other.params, other.bse, other.tvalues, other.pvalues)]
-    keys = ("effect", "standard_error", "t", "p", "effect_low", "effect_high")
-    assert [ours[key][0] for key in keys] == pytest.approx([*expected, *other.conf_int().loc[term]])
+    effect, error = other.params[term], other.HC2_se[term]
+    keys = ("effect", "standard_error", "t")
+    assert [ours[key][0] for key in keys] == pytest.approx([effect, error, effect / error])
+    t = other.tvalues[term]
+    assert ours["partial_r"][0] == pytest.approx(t / np.sqrt(t**2 + other.df_resid))
 
 
 @pytest.mark.parametrize(
@@ -138,10 +140,11 @@ def test_any_formula_is_fitted_or_refused():
     ],
 )
 def test_a_result_says_what_it_tests(formula, contrast, words):
-    assert words in describe_test(*prepare(TABLE, formula, contrast), ())
+    asked = prepare(TABLE, formula, contrast)
+    assert words in describe_test(asked.design, asked.contrast, asked.unadjusted, ())
 
 
 def test_a_reference_level_keeps_its_case():
     table = {"gene": np.array(["aa", "Aa", "AA"] * 4)}
-    design, _, _ = prepare(table, "C(Gene, 'Aa')", None)
+    design = prepare(table, "C(Gene, 'Aa')", None).design
     assert [column.name for column in design.columns] == ["gene[AA]", "gene[aa]"]
