@@ -7,6 +7,7 @@ import numpy as np
 
 from bidsapp.methods.tissue import TissueResult
 from bidsapp.report.doubtful_figure import draw_closeup
+from bidsapp.report.face import Face
 from bidsapp.report.palette import LINES
 from bidsapp.report.slices import Contour, Cut, View, draw_slices
 from bidsapp.volume.arrays import Array
@@ -20,12 +21,15 @@ _WHITE = {"FLAIR": 2.0, "T2w": 2.8}
 
 
 def companion_figures(
-    tissue: TissueResult, native: Callable[[Array], Volume], view: View
+    tissue: TissueResult, native: Callable[[Array], Volume], view: View, face: Face
 ) -> dict[str, Callable[[], bytes]]:
     """Undrawn, by the names that the template uses. `native` crops an image of the result."""
     figures: dict[str, Callable[[], bytes]] = {}
     for name, one in tissue.companions.items():
-        image, wm = native(one.image), one.image[(tissue.wm > 0.5) & (one.image > 0)]
+        image, wm = (
+            face.hidden_in(native(one.image)),
+            one.image[(tissue.wm > 0.5) & (one.image > 0)],
+        )
         window = (0.0, _WHITE[name] * float(np.median(wm)) if wm.size else 1.0)
         draw = partial(draw_slices, image, window, view)
         white = Contour(native(tissue.wm), LINES["white"])

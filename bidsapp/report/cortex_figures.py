@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bidsapp.atlas.fsaverage import SIDES, load_average
 from bidsapp.methods.cortex import CortexResult, Hemisphere
 from bidsapp.report.doubtful_figure import draw_closeup
+from bidsapp.report.face import Face
 from bidsapp.report.palette import HEMISPHERES, LINES
 from bidsapp.report.shading import Panel, draw_surfaces
 from bidsapp.report.slices import Cut, Outline, View, as_webp, draw_slices, grey_window
@@ -31,6 +32,7 @@ def draw_cortex_figures(
     cortex: CortexResult,
     anatomy: Volume,
     wm: Volume,
+    brain: Volume,
     template_to_world: Array,
     ratios: Mapping[str, Array],
 ) -> dict[str, bytes]:
@@ -46,6 +48,7 @@ def draw_cortex_figures(
         for name, vertices in (("white", one.white), ("pial", one.pial))
     ]
     window = grey_window(anatomy.data, anatomy.data[wm.data > 0.9])
+    anatomy = Face.before(brain, rotation_of(template_to_world)).hidden_in(anatomy)
     figures = {
         f"surfaces{plane}": partial(
             draw_slices,

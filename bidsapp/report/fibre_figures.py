@@ -10,6 +10,7 @@ from bidsapp.methods.fibres import FibreResult, Slab
 from bidsapp.methods.fibres._pipeline import Modelled
 from bidsapp.methods.fibres._regions import Regions
 from bidsapp.report import palette
+from bidsapp.report.face import Face
 from bidsapp.report.slices import (
     EDGE_LETTERS,
     Contour,
@@ -79,13 +80,15 @@ def draw_checks(found: Modelled, t1w: Volume | None, regions: Regions | None) ->
     b0, fa = Volume(np.sqrt(np.maximum(fibres.b0, 0)), grid), Volume(fibres.fa, grid)
     window = 0.0, float(np.quantile(b0.data[fibres.mask], 0.99))
     mask = Contour(Volume(fibres.mask, grid), palette.LINES["mask"])
+    face = Face.before(mask.volume, np.eye(3))
+    b0 = face.hidden_in(b0)
     figures = {"dwimask": draw_slices(b0, window, view, _CUTS, contours=[mask])}
     if t1w:
         outline = Contour(fa, palette.LINES["pial"], _OUTLINED_FA)
         figures["dwiregistration"] = draw_slices(t1w, (0.0, 1.0), view, _CUTS, contours=[outline])
     if correction.before is not None and correction.susceptibility.shift_mm is not None:
         lines = _t1w_contours(t1w, found) if t1w else [mask]
-        before = Volume(np.sqrt(np.maximum(correction.before, 0)), found.grid)
+        before = face.hidden_in(Volume(np.sqrt(np.maximum(correction.before, 0)), found.grid))
         for name, image in (("dwibefore", before), ("dwiafter", b0)):
             figures[name] = draw_slices(image, window, view, _DISTORTED_CUTS, contours=lines)
     if regions:

@@ -5,6 +5,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgb
 
 from bidsapp.methods.head import HeadResult
+from bidsapp.report.face import Face
 from bidsapp.report.palette import EVIDENCE, HEAD_LINES, LINES
 from bidsapp.report.shading import Panel, draw_surfaces
 from bidsapp.report.slices import Contour, Cut, Outline, View, draw_slices, grey_window
@@ -31,13 +32,18 @@ def draw_head_figures(
     surfaces = zip(
         (head.inner_skull, head.outer_skull, head.scalp), HEAD_LINES.values(), strict=True
     )
+    face = Face.before(Volume(head.labels == 1, t1w.grid), rotation_of(template_to_world))
     outlines = [Outline(Mesh(vertices, head.faces), colour) for vertices, colour in surfaces]
+    outlines[-1] = Outline(face.cut_from(outlines[-1].mesh), outlines[-1].colour)
     anatomy = Volume(as_float32(t1w.data), t1w.grid)
     window = grey_window(anatomy.data, anatomy.data[wm])
-    figures = {"skullt1w": draw_slices(anatomy, window, view, _CUTS, outlines=outlines)}
+    figures = {
+        "skullt1w": draw_slices(face.hidden_in(anatomy), window, view, _CUTS, outlines=outlines)
+    }
     if head.aligned_pdw is not None:
         pdw = Volume(head.aligned_pdw, t1w.grid)
         black, white = grey_window(pdw.data, pdw.data[wm & (pdw.data > 0)])
+        pdw = face.hidden_in(pdw)
         figures["skullpdw"] = draw_slices(pdw, (black, 1.2 * white), view, _CUTS, outlines=outlines)
         # On a PDw, all of the brain's contrast lies near the level of WM.
         contours = [Contour(Volume(as_float32(wm), t1w.grid), LINES["white"])]
@@ -47,7 +53,7 @@ def draw_head_figures(
     elif t2w is not None and head.summary["t2w_percent"]:
         window = (0.0, _T2W_WHITE * float(np.median(t2w[wm & (t2w > 0)])))
         figures["skullt2w"] = draw_slices(
-            Volume(t2w, t1w.grid), window, view, _CUTS, outlines=outlines
+            face.hidden_in(Volume(t2w, t1w.grid)), window, view, _CUTS, outlines=outlines
         )
 
     skull = Mesh(head.outer_skull @ rotation_of(template_to_world), head.faces)

@@ -11,6 +11,7 @@ from bidsapp.atlas.template import load_template
 from bidsapp.methods.tissue import TemplateMaps, TissueResult
 from bidsapp.report.companion_figures import companion_figures
 from bidsapp.report.doubtful_figure import draw_closeup
+from bidsapp.report.face import Face
 from bidsapp.report.palette import LINES, TISSUES
 from bidsapp.report.slice_stack import draw_stack
 from bidsapp.report.slices import (
@@ -23,7 +24,7 @@ from bidsapp.report.slices import (
     region_colours,
 )
 from bidsapp.volume.arrays import Array, as_float32, in_c_order
-from bidsapp.volume.grid import Grid, Volume, bounding_box, transform_points
+from bidsapp.volume.grid import Grid, Volume, bounding_box, rotation_of, transform_points
 from bidsapp.volume.threads import each_of, side_by_side, together
 
 _POSITIONS = {
@@ -57,6 +58,8 @@ def draw_tissue_figures(
     view = View.upright(points_mm, tissue.warp.affine, _MARGIN_MM)
     window, values = grey_window(anatomy.data, anatomy.data[wm.data > 0.9]), anatomy.data[inside]
     fractions = {"CSF": csf.data[inside], "GM": gm.data[inside], "WM": wm.data[inside]}
+    face = Face.before(mask, rotation_of(tissue.warp.affine))
+    anatomy = face.hidden_in(anatomy)
     if tissue.contrast != "T1w":
         window = window[0], float(np.quantile(values, 0.97))
     contours = (
@@ -96,7 +99,7 @@ def draw_tissue_figures(
     del gm, csf
     (sheets, layout), drawn = together(
         lambda: draw_stack(anatomy, label, window, view),
-        lambda: each_of({**figures, **companion_figures(tissue, native, view)}),
+        lambda: each_of({**figures, **companion_figures(tissue, native, view, face)}),
     )
     return drawn | sheets, layout
 

@@ -19,6 +19,7 @@ from bidsapp.methods.change._settings import ChangeSettings
 from bidsapp.methods.change._verdict import judge_change, judge_visits
 from bidsapp.methods.change._visit import Visit, make_visit
 from bidsapp.report.change_figures import draw_session, draw_trajectories, draw_volume_change
+from bidsapp.report.face import Face
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.spline import Spline
@@ -171,6 +172,7 @@ def _write_images(
     template = {"SpatialReference": f"bids::{job.scan.beside(own.ALIGNED.name)}"}
     first = np.mean([change.jacobian(fits[scan]) for scan in timeline.first], axis=0)
     shown = (change.regions > 0) & (change.regions != aseg.CSF) & change.anatomy.in_view
+    face = Face.before(Volume(change.regions, grid), np.eye(3))
     mean, pictures = np.zeros(grid.shape, np.float32), {}
     for n, (scan, fit) in enumerate(fits.items()):
         visit, writer = visits.pop(scan), job.writer.of(scan)
@@ -183,8 +185,8 @@ def _write_images(
         percent = np.where(shown, 100 * (change.jacobian(fit) / np.maximum(first, 0.1) - 1), 0)
         writer.image(own.ALIGNED, aligned, frame, **template)
         writer.image(own.VOLUME_CHANGE, percent, frame, **template)
-        pictures[f"changesession{n}"] = draw_session(Volume(aligned, grid))
-    pictures["changemap"] = draw_volume_change(Volume(mean, grid), percent)
+        pictures[f"changesession{n}"] = draw_session(face.hidden_in(Volume(aligned, grid)))
+    pictures["changemap"] = draw_volume_change(face.hidden_in(Volume(mean, grid)), percent)
     job.writer.image(own.ALIGNED, mean, frame, **template)
     job.writer.image(own.REGIONS, change.regions, frame, **template)
     job.writer.label_names(own.REGIONS, aseg.NAMES)

@@ -76,7 +76,7 @@ def run(job: Job[CortexSettings]) -> Outcome:
             write_cortex(folder, cortex.hemispheres, regions)
 
     pictures, _ = together(
-        lambda: draw_cortex_figures(cortex, around, wm, template_to_world, ratios), write
+        lambda: draw_cortex_figures(cortex, around, wm, regions, template_to_world, ratios), write
     )
     details = {
         "regions": [{key: row.get(key) for key in _REPORTED} for row in rows],
