@@ -73,9 +73,9 @@ mkdir -p "$out/logs/slurm" "$work" || fail 73 "$out or $work cannot be created."
 
 # The files at the top of a dataset that scans inherit. Its tables are not among them.
 inherited() {
-    find -L "$1" -maxdepth 1 -type f \( -name '*.json' -o -name '*.bv[ae][lc]' -o -name .bidsignore \) \
-        ! -name dataset_description.json ! -name participants.json ! -name sessions.json \
-        -exec cksum {} + | LC_ALL=C sort
+    find -L "$1" -maxdepth 1 -type f \( -name '*.json' -o -name '*.bv[ae][lc]' -o -name .bidsignore \
+        -o -name dseg.tsv \) ! -name dataset_description.json ! -name participants.json \
+        ! -name sessions.json -exec cksum {} + | LC_ALL=C sort
 }
 
 # Files and folders among Kopfwerk's options must be visible in the container.
@@ -106,7 +106,8 @@ while (($#)); do
         binds+=(--bind "$path") passed+=("$1" "$path")
         shift
         ;;
-    --config | --bids-filter-file | --fs-subjects-dir | --dwi-derivatives | --exclude)
+    --config | --bids-filter-file | --exclude | --fs-subjects-dir | --dwi-derivatives | \
+        --anat-derivatives | --reference-labels | --profile-images)
         [[ -e ${2:-} ]] || fail 66 "$1 ${2:-} does not exist."
         path=$(realpath "$2")
         binds+=(--bind "$path:$path:ro")
@@ -146,20 +147,27 @@ name=kopfwerk-$(cksum <<<"$out" | cut -d' ' -f1)
 # A task marks a participant that it has finished with this version, these options and these
 # inherited files. Its own files count from when it began, for they may change while it runs.
 marks=$out/logs/slurm/finished-$(cksum <<<"$version $bids ${passed[*]} $settings" | cut -d' ' -f1)
+folders_of() {
+    local source folder
+    for source in "${sources[@]}"; do
+        # FreeSurfer's folders may also be named after a session, or without the prefix.
+        for folder in "$source/sub-$1" "$source/sub-$1"_* "$source/$1"; do
+            [[ ! -d $folder ]] || printf '%s\n' "$folder"
+        done
+    done
+}
 is_finished() {
-    local mark=$marks/$1 status=$out/sub-$1/logs/sub-$1_status.json source folder
+    local mark=$marks/$1 status=$out/sub-$1/logs/sub-$1_status.json folder
     [[ -f $mark && -f $mark.began && -f $status && ! $status -nt $mark ]] || return 1
+    [[ $(<"$mark.began") == "$(folders_of "$1" | cksum)" ]] || return 1
+    [[ -z $(find "$out/sub-$1" -name logs -prune -o -type f -empty -print -quit) ]] || return 1
     # The change between sessions takes ages and dates from the dataset's tables too.
     local sessions=("$bids/sub-$1"/ses-*/)
     ((${#sessions[@]} < 2)) || [[ -z $(find -L "$bids" -maxdepth 1 -cnewer "$mark.began" \
         \( -name 'participants.*' -o -name 'sessions.*' \) -print -quit) ]] || return 1
-    for source in "${sources[@]}"; do
-        # FreeSurfer's folders may also be named after a session, or without the prefix.
-        for folder in "$source/sub-$1" "$source/sub-$1"_* "$source/$1"; do
-            [[ ! -d $folder || -z $(find -L "$folder" -cnewer "$mark.began" -print -quit) ]] ||
-                return 1
-        done
-    done
+    while read -r folder; do
+        [[ -z $(find -L "$folder" -cnewer "$mark.began" -print -quit) ]] || return 1
+    done < <(folders_of "$1")
 }
 list_labels() {
     if [[ -n $listed ]]; then
@@ -202,10 +210,11 @@ if ((${#todo[@]})); then
     printf '%s\n' "${todo[@]}" >"$run/participants.txt"
     cat >"$run/participant.sh" <<END
 #!/usr/bin/env bash
+$(declare -p sources && declare -f folders_of)
 first=\$((SLURM_ARRAY_TASK_ID * $each + 1)) worst=0
 for label in \$(sed -n "\$first,+$((each - 1))p" participants.txt); do
     mark=$(printf %q "$marks")/\$label
-    rm -f "\$mark" && touch "\$mark.began"
+    rm -f "\$mark" && folders_of "\$label" | cksum >"\$mark.began"
     $(printf '%q ' "${app[@]}" "$bids" "$out" participant "${passed[@]}") \\
         $grant --participant-label "\$label"
     code=\$?

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -150,6 +151,29 @@ def test_a_change_resubmits_those_whom_it_concerns(submit, tmp_path, changed, te
     assert "5 of 5 participants" in submit(*options).stdout
     (tmp_path / changed).write_text(text) if text else (tmp_path / changed).unlink()
     assert f"{again} of 5 participants" in submit(*options).stdout
+
+
+@pytest.mark.parametrize("flag", ["--anat-derivatives", "--reference-labels", "--profile-images"])
+def test_other_folders_are_bound_and_watched(submit, tmp_path, flag):
+    (mask := tmp_path / "given/sub-1/anat/sub-1_desc-brain_mask.nii").parent.mkdir(parents=True)
+    mask.write_text("first")
+    assert "5 of 5 participants" in submit("--", flag, "given").stdout
+    arguments, folder = (tmp_path / "apptainer.txt").read_text(), tmp_path / "given"
+    assert f"--bind\n{folder}:{folder}:ro\n" in arguments
+    assert f"participant\n{flag}\n{folder}\n" in arguments
+    assert "2 of 5 participants" in submit("--", flag, "given").stdout  # It finishes one more.
+    mask.write_text("corrected")
+    assert "2 of 5 participants" in submit("--", flag, "given").stdout
+    shutil.rmtree(folder / "sub-1")
+    assert "2 of 5 participants" in submit("--", flag, "given").stdout
+    assert "1 of 5 participants" in submit("--", flag, "given").stdout
+
+
+def test_an_empty_output_resubmits_its_participant(submit, tmp_path):
+    submit()
+    (tmp_path / "out/sub-1/anat").mkdir()
+    (tmp_path / "out/sub-1/anat/sub-1_dseg.nii.gz").touch()
+    assert "3 of 5 participants" in submit().stdout
 
 
 @pytest.mark.parametrize(
