@@ -74,7 +74,8 @@ def cost(output: Path) -> list[Row]:
             stack.enter_context(patch.object(module, name, timed(name, getattr(module, name))))
         for stage in (STAGES["cortex"], STAGES["head"]):
             job = Job(Task(stage, scan, [scan], Surroundings()), stage.load().settings(), options)
-            timed(stage.name, stage.load().run)(job)
+            with job.ledger:
+                timed(stage.name, stage.load().run)(job)
     extra_s = sum(seconds[name] for name in added) - seconds["conform_t1w"]
     folder, anat = measures.subjects_dir(output) / _SUBJECT, output / _SUBJECT / "anat"
     files = {*folder.rglob("*.*"), *anat.glob("*_space-fsLR_*")}

@@ -3,4 +3,4 @@
 The public Python API is listed in docs/python.md. Every other module is private and may change.
 """
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"

@@ -226,6 +226,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     option("--config", dest="config_file", type=Path, metavar="TOML", help="method parameters")
     option(
+        "--forget-options",
+        dest="forgets",
+        action="store_true",
+        help="take only the options of this command, and not those that earlier runs were given",
+    )
+    option(
         "--nprocs",
         "--n-cpus",
         "--nthreads",

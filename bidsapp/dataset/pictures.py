@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 from bidsapp.dataset.annex import is_tracked, require_fetched
 from bidsapp.dataset.scan import Scan
-from bidsapp.dataset.writing.atomic import write_atomically
+from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.errors import ExitCode, UserError
 
 
@@ -34,18 +34,19 @@ def read_pictures(output_dir: Path, scan: Scan, relatives: Mapping[str, str]) ->
     return {key: picture for key, picture in found if picture}
 
 
-def pack_pictures(output_dir: Path, scan: Scan, relatives: Collection[str]) -> None:
+def pack_pictures(ledger: Ledger, scan: Scan, relatives: Collection[str]) -> None:
     """Afterwards the archive holds just these. Their own files stay."""
-    path = archive_path(output_dir, scan)
+    output_dir = ledger.output_dir
+    relative = archive_path(Path(), scan).as_posix()
     if not relatives:
-        path.unlink(missing_ok=True)
+        ledger.retire([relative])
     elif any(is_tracked(output_dir / one) for one in relatives):
         names = {PurePosixPath(one).name: one for one in sorted(relatives)}
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             for name, picture in read_pictures(output_dir, scan, names).items():
                 archive.writestr(zipfile.ZipInfo(name), picture)
-        write_atomically(path, buffer.getvalue())
+        ledger.write(relative, buffer.getvalue())
 
 
 def _unpack(path: Path, names: Collection[str]) -> dict[str, bytes]:

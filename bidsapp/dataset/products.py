@@ -85,6 +85,11 @@ class Gifti(Product):
 class Foreign(Product):
     """A file that another program names: below the top of the output, and without a sidecar."""
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is the same for all participants, and so belongs to none."""
+        return "<mne_subject>" not in self.template
+
 
 @dataclass(frozen=True)
 class Gathered:

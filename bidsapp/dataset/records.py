@@ -1,18 +1,23 @@
 """What each stage did with each scan. Resuming, reports and the group level read these records."""
 
-import glob
 import logging
-from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal
 
 from bidsapp.dataset.annex import is_tracked, require_fetched
+from bidsapp.dataset.format_1 import is_of_format_1, report_checksums, upgraded_record
 from bidsapp.dataset.pictures import archive_path
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.dataset.writing.atomic import write_atomically
+from bidsapp.dataset.writing.ledger import (
+    Checksums,
+    FileLedger,
+    Ledger,
+    has_content,
+    remove_partial_files,
+)
 from bidsapp.errors import ExitCode, UserError
 
 _log = logging.getLogger(__name__)
@@ -23,12 +28,29 @@ SHARES = "shares"
 
 @dataclass(frozen=True, kw_only=True)
 class Record:
-    """`fingerprint` stands for the input, parameters and version. Paths are relative.
+    """The latest whole result of a stage, and in `status` whether it still holds.
 
-    `built_on` names the stages whose results were used, and `stem` is the scan's `own_stem`.
-    A record says "running" from before the first output is replaced until the last is written,
-    and "outdated" once the results that it was computed from are replaced. `spare` are the
-    outputs that ``--outputs minimal`` deletes when the participant is finished.
+    Attributes
+    ----------
+    stem
+        The scan's `own_stem`.
+    status
+        "outdated" once something that the result was computed from has changed. With any status
+        but "done", the result waits to be replaced, or for its inputs to come back.
+    version, results_version
+        The release that wrote it, and the last one that had changed this stage's results.
+    fingerprint
+        Stands for the inputs, parameters and `results_version`. Empty while files are replaced.
+    built_on, members
+        The stages whose results were used, and the stems of the scans.
+    options
+        Those of the command line that shaped the result, so that a later run can do without them.
+    inputs
+        The checksum, size and times of each input file, by its BIDS URI.
+    dataset_inode
+        Of the dataset's folder, which neither a move nor a mount changes.
+    outputs, spare, checksums
+        Paths below the output folder. ``--outputs minimal`` deletes the spare ones.
     """
 
     stage: str
@@ -36,12 +58,18 @@ class Record:
     stem: str = ""
     status: Literal["running", "done", "failed", "outdated", "skipped"]
     version: str
+    results_version: str = ""
     fingerprint: str = ""
     built_on: list[str] = field(default_factory=list)
+    members: list[str] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)
+    inputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    dataset_inode: int | None = None
     error: str = ""
     seconds: float = 0.0
     outputs: list[str] = field(default_factory=list)
     spare: list[str] = field(default_factory=list)
+    checksums: Checksums = field(default_factory=dict)
     findings: list[dict[str, Any]] = field(default_factory=list)
     metrics: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, str] = field(default_factory=dict)
@@ -58,17 +86,68 @@ class Record:
 
     def by_scan(self) -> list["Record"]:
         """Itself, or a record for each scan if it holds their shares."""
-        return [replace(self, **share) for share in self.details.get(SHARES, ())] or [self]
+        whole: dict[str, Any] = {"status": self.status, "error": self.error}
+        shares = (x if self.status == "done" else x | whole for x in self.details.get(SHARES, ()))
+        return [replace(self, **share) for share in shares] or [self]
+
+
+class RecordLedger(Ledger):
+    """The ledger of one stage and scan, kept in its record. `commit` stores the `result`."""
+
+    def __init__(self, output_dir: Path, scan: Scan, stage: str) -> None:
+        super().__init__(output_dir, record_path(output_dir, scan, stage))
+        self._scan, self._stage = scan, stage
+        self.result: Record | None = None
+
+    def checksums(self) -> Checksums:
+        record = read_record(self.output_dir, self._scan, self._stage)
+        return record.checksums if record else {}
+
+    def _of_others(self) -> tuple[Checksums, set[str]]:
+        """Stages share some files of the subject folder, and a renamed scan its predecessor's."""
+        known: Checksums = {}
+        in_use: set[str] = set()
+        for record in read_records(self.output_dir, self._scan.participant):
+            if (
+                record_path(self.output_dir, record.scan(self.output_dir), record.stage)
+                != self.path
+            ):
+                known |= {x: [*known.get(x, ()), *one] for x, one in record.checksums.items()}
+                in_use.update(record.outputs if record.status in ("done", "running") else ())
+        return known, in_use
+
+    def _note(self, checksums: Checksums, *, is_final: bool) -> None:
+        if self.result:
+            noted = replace(self.result, checksums=checksums)
+            unfinished = replace(noted, status="running", fingerprint="")
+            write_record(self.output_dir, noted if is_final else unfinished)
+
+
+def report_ledger(output_dir: Path, participant: str) -> FileLedger:
+    """For the files that are made from all of a participant's records."""
+    name = f"sub-{participant}"
+    ledger = FileLedger(output_dir, output_dir / name / "logs" / f"{name}_files.json")
+    if not is_tracked(ledger.path) and is_of_format_1(output_dir / f"{name}.html"):
+        ledger.adopt(report_checksums(output_dir, participant))
+    return ledger
+
+
+def remove_leftovers(output_dir: Path, scan: Scan, before: float) -> None:
+    """What a killed run left of this scan's files. A newer one may be another job's, in use."""
+    name = scan.relative.parts[0]
+    remove_partial_files(output_dir / scan.folder, f"{scan.stem}_", before)
+    for prefix in (f"{scan.stem}_desc-", f"{name}_files", f"{name}_status"):
+        remove_partial_files(output_dir / name / "logs", prefix, before)
 
 
 def write_record(output_dir: Path, record: Record) -> None:
     write_atomically(
-        _path(output_dir, record.scan(output_dir), record.stage), json_text(asdict(record))
+        record_path(output_dir, record.scan(output_dir), record.stage), json_text(asdict(record))
     )
 
 
 def read_record(output_dir: Path, scan: Scan, stage: str) -> Record | None:
-    path = _path(output_dir, scan, stage)
+    path = record_path(output_dir, scan, stage)
     require_fetched([path])
     return _read(path) if path.is_file() else None
 
@@ -85,47 +164,25 @@ def read_records(output_dir: Path, participant: str) -> list[Record]:
     return [record for record in map(_read, record_paths(output_dir, participant)) if record]
 
 
-def is_complete(output_dir: Path, record: Record, *, with_spare: bool = False) -> bool:
-    """An output that DataLad holds elsewhere is not lost."""
+def has_all_files(output_dir: Path, record: Record, *, with_spare: bool = False) -> bool:
     excused = set() if with_spare else set(record.spare)
-    if not is_tracked(archive_path(output_dir, record.scan(output_dir))):
+    if not has_content(archive_path(output_dir, record.scan(output_dir))):
         excused -= set(record.figures.values())
-    needed = (one for one in record.outputs if one not in excused)
-    return record.status == "done" and all(is_tracked(output_dir / one) for one in needed)
+    return all(has_content(output_dir / one) for one in record.outputs if one not in excused)
 
 
-def remove_outputs(output_dir: Path, scan: Scan, names: Iterable[str]) -> None:
-    """Delete outputs of a scan. Names that cannot be its own, from a damaged record, are kept."""
-    for path in map(PurePosixPath, names):
-        is_inside = path.parts[:1] == scan.relative.parts[:1] and ".." not in path.parts
-        if is_inside and path.parent.name != "logs" and path.name.startswith(f"{scan.stem}_"):
-            (output_dir / path).unlink(missing_ok=True)
-
-
-def remove_partial_files(output_dir: Path, scan: Scan, before: float) -> None:
-    """What a killed run left of this scan's files. A newer one may be a sibling scan's, in use."""
-    participant = output_dir / scan.relative.parts[0]
-    for folder in (
-        output_dir / scan.folder,
-        participant / "figures",
-        participant / "logs",
-    ):
-        for path in folder.glob(f".{glob.escape(scan.stem)}_*.partial"):
-            with suppress(OSError):
-                if path.stat().st_mtime < before:
-                    path.unlink()
-
-
-def _path(output_dir: Path, scan: Scan, stage: str) -> Path:
+def record_path(output_dir: Path, scan: Scan, stage: str) -> Path:
     return output_dir / scan.relative.parts[0] / "logs" / f"{scan.stem}_desc-{stage}_record.json"
 
 
 def _read(path: Path) -> Record | None:
     try:
         stored = read_json(path, ExitCode.BAD_DATA)
+        if not stored.get("results_version"):
+            stored = upgraded_record(stored, path)
         return Record(
             **{key.name: stored[key.name] for key in fields(Record) if key.name in stored}
         )
-    except (UserError, TypeError):
+    except (UserError, TypeError, KeyError, AttributeError):
         _log.warning("%s is damaged and is ignored; run the participant level again.", path)
         return None

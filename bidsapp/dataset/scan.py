@@ -8,7 +8,10 @@ from typing import Any
 from bidsapp.dataset.annex import is_unfetched
 from bidsapp.dataset.names import Name, parse_name
 from bidsapp.dataset.text import read_json
+from bidsapp.dataset.writing.atomic import file_checksum
 from bidsapp.errors import ExitCode, UserError
+
+RAW = "raw"
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,8 @@ class Scan:
 
     `inherited` are its sidecars and gradient tables, from the most general to the most specific.
     An image that is stored in several files lists those as `parts`. `own_stem` names the outputs
-    where the file's name cannot. `is_raw` is False for a scan from another dataset than the one
-    that the outputs link to. A stage of wider scope has a folder of scans for its scan.
+    where the file's name cannot. `dataset` is the name by which the outputs link to the scan's
+    dataset. A stage of wider scope has a folder of scans for its scan.
     """
 
     bids_dir: Path
@@ -26,11 +29,20 @@ class Scan:
     inherited: tuple[PurePosixPath, ...] = field(default=(), compare=False)
     parts: tuple["Scan", ...] = field(default=(), compare=False)
     own_stem: str = ""
-    is_raw: bool = True
+    dataset: str = RAW
 
     @property
     def path(self) -> Path:
         return self.bids_dir / self.relative
+
+    @property
+    def is_raw(self) -> bool:
+        return self.dataset == RAW
+
+    @property
+    def uri(self) -> str:
+        """How sidecars and records name it."""
+        return f"bids:{self.dataset}:{self.relative}"
 
     @property
     def name(self) -> Name:
@@ -76,7 +88,7 @@ class Scan:
         """The folder that stands for all such scans of its session, or of its participant."""
         levels = self.folder.parts[: -1 if of_session else 1]
         relative = PurePosixPath(*levels, self.folder.name)
-        return Scan(self.bids_dir, relative, own_stem="_".join(levels), is_raw=self.is_raw)
+        return Scan(self.bids_dir, relative, own_stem="_".join(levels), dataset=self.dataset)
 
     def covers(self, scan: "Scan") -> bool:
         """Whether this is that scan, or a folder that stands for it among others."""
@@ -101,7 +113,7 @@ class Scan:
     def sibling(self, path: Path) -> "Scan":
         """Another file of this scan's dataset."""
         relative = PurePosixPath(path.relative_to(self.bids_dir).as_posix())
-        return Scan(self.bids_dir, relative, is_raw=self.is_raw)
+        return Scan(self.bids_dir, relative, dataset=self.dataset)
 
     def beside(self, name: str) -> PurePosixPath:
         """The relative path of a derivative, whose `name` follows the scan's entities."""
@@ -111,24 +123,20 @@ class Scan:
         """How a message names an input file."""
         return str(path.relative_to(self.bids_dir) if path.is_relative_to(self.bids_dir) else path)
 
-    def uri_of(self, path: Path) -> str:
-        """How a sidecar names an input file, inside the raw dataset or elsewhere."""
-        if self.is_raw and path.is_relative_to(self.bids_dir):
-            return f"bids:raw:{path.relative_to(self.bids_dir).as_posix()}"
-        return path.absolute().as_uri()
-
     def checksum(self, path: Path) -> str:
         """Of the content of one of the files that this scan's results come from."""
         if path.is_dir():  # OME-Zarr. A reader would take a chunk that is not here for zeros.
             parts = [(one.name, self.checksum(one)) for one in sorted(path.iterdir())]
             return hashlib.sha256(repr(parts).encode()).hexdigest()
         try:
-            with path.open("rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
+            return file_checksum(path)
         except OSError as error:
-            shown = self.shown(path)
-            if is_unfetched(path):
-                advice = f"is a link whose content is not here. Fetch it: datalad get {shown}"
-            else:
-                advice = f"cannot be opened ({error.strerror}). Check its permissions."
-            raise UserError(f"{shown} {advice}", ExitCode.UNREADABLE_INPUT) from error
+            raise self.unreadable(path, error) from error
+
+    def unreadable(self, path: Path, error: OSError) -> UserError:
+        shown = self.shown(path)
+        if is_unfetched(path):
+            advice = f"is a link whose content is not here. Fetch it: datalad get {shown}"
+        else:
+            advice = f"cannot be opened ({error.strerror}). Check its permissions."
+        return UserError(f"{shown} {advice}", ExitCode.UNREADABLE_INPUT)

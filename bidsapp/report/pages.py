@@ -17,10 +17,14 @@ def participant_page(
     sections: Sequence[Mapping[str, Any]],
     summaries: Sequence[Mapping[str, Any]] = (),
     template_dirs: tuple[Path, ...] = (),
+    gone: Sequence[str] = (),
 ) -> str:
-    """`sections` are stage records with figures as bytes. `summaries` span several scans."""
+    """`sections` are stage records with figures as bytes. `summaries` span several scans.
+
+    `gone` are the scans that have results, but are no longer in the dataset.
+    """
     page = _environment(*template_dirs).get_template("participant.html")
-    return page.render(participant=participant, sections=sections, summaries=summaries)
+    return page.render(participant=participant, sections=sections, summaries=summaries, gone=gone)
 
 
 def group_page(**parts: Any) -> str:

@@ -6,13 +6,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from pathlib import Path
 
 from rich.console import Console
 from rich.logging import RichHandler
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.workflow.options import Options
 
 _log = logging.getLogger("bidsapp")
 _PLAIN = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -29,8 +30,13 @@ _bars = Progress(
 
 
 class _LogFile(logging.FileHandler):
-    def __init__(self, output_dir: Path) -> None:
-        path = output_dir / "logs" / f"{time.strftime('%Y%m%d-%H%M%S')}_{os.urandom(3).hex()}.log"
+    def __init__(self, options: Options) -> None:
+        self._places = options.places
+        path = (
+            options.output_dir
+            / "logs"
+            / f"{time.strftime('%Y%m%d-%H%M%S')}_{os.urandom(3).hex()}.log"
+        )
         try:
             path.parent.mkdir(exist_ok=True)
             super().__init__(path, encoding="utf-8", errors="replace")
@@ -39,26 +45,29 @@ class _LogFile(logging.FileHandler):
             raise UserError(message, ExitCode.CANNOT_CREATE_OUTPUT) from error
         self.setFormatter(_PLAIN)
 
+    def format(self, record: logging.LogRecord) -> str:
+        return without_paths(super().format(record), self._places)
+
     def handleError(self, record: logging.LogRecord) -> None:
         """A full disk is reported by the output that it stops, not by a traceback for each line."""
 
 
 @contextmanager
-def logging_to(output_dir: Path | None, verbosity: int) -> Iterator[None]:
+def logging_to(options: Options) -> Iterator[None]:
     """Log to standard error, and in full to a file that no other job shares."""
-    file = _LogFile(output_dir) if output_dir else logging.NullHandler()
+    file = logging.NullHandler() if options.dry_run else _LogFile(options)
     screen: logging.Handler
     if sys.stderr.isatty():
         screen = RichHandler(console=_terminal, show_path=False, log_time_format="%H:%M:%S")
     else:
         screen = logging.StreamHandler(sys.stderr)
         screen.setFormatter(_PLAIN)
-    screen.setLevel(logging.DEBUG if verbosity else logging.INFO)
+    screen.setLevel(logging.DEBUG if options.verbosity else logging.INFO)
     _log.setLevel(logging.DEBUG)
     for handler in (file, screen):
         _log.addHandler(handler)
     try:
-        with _bars if output_dir and sys.stderr.isatty() else nullcontext():
+        with _bars if sys.stderr.isatty() and not options.dry_run else nullcontext():
             yield
     finally:
         for handler in (file, screen):

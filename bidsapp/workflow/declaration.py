@@ -34,6 +34,11 @@ class Source(NamedTuple):
     flag: str
     help: str
 
+    @property
+    def name(self) -> str:
+        """In BIDS URIs."""
+        return self.flag.removeprefix("--")
+
 
 class Role(NamedTuple):
     """Files that a stage reads besides its scan. ``--ignore`` takes an optional role's `switch`.
@@ -95,6 +100,7 @@ class Detail(Generic[_Value]):
 class Stage:
     """`steps` names the module whose ``STEPS`` do the work, which is imported on use.
 
+    `version` is the last release that changed its results. Those of another are computed again.
     It takes the scans of its `modality`, from the `source` if the user gave one. With a wider
     `scope` it runs where it has `least_scans` in `least_sessions`, and if it `is_by_scan` its
     metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
@@ -104,6 +110,7 @@ class Stage:
     """
 
     name: str
+    version: str
     steps: str
     modality: str
     scope: Scope = Scope.SCAN

@@ -1,7 +1,5 @@
 """Run one task: skip it if it is finished, and contain its failure."""
 
-import hashlib
-import json
 import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -12,25 +10,28 @@ from typing import Any
 
 from bidsapp import __version__
 from bidsapp.dataset.annex import is_unfetched
-from bidsapp.dataset.names import NIFTI
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.reading.earlier import NotKeptError
-from bidsapp.dataset.reading.mri.acquisition import telling_sidecars
+from bidsapp.dataset.reading.mri.acquisition import scanner_of
 from bidsapp.dataset.records import (
     SHARES,
     Record,
-    is_complete,
+    has_all_files,
     read_record,
     read_records,
-    remove_outputs,
     write_record,
 )
 from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.stamps import Effort, Stamp
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding, UnusableImageError
+from bidsapp.workflow.fingerprint import fingerprint_of, stamp_inputs
 from bidsapp.workflow.job import Job, NotApplicableError
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Task
+from bidsapp.workflow.remembered import options_of, reason_to_keep, recalled_job
 from bidsapp.workflow.resources import return_freed_memory, spare_the_collector, use_threads
+from bidsapp.workflow.status import note_status
 
 _log = logging.getLogger(__name__)
 
@@ -51,55 +52,48 @@ def run_task(
     """
     scan, output_dir, steps = task.scan, options.output_dir, task.stage.load()
     spare_the_collector()
-    earlier = read_record(output_dir, scan, task.stage.name)
-    old_outputs = earlier.outputs if earlier else []
-    record = Record(
-        stage=task.stage.name,
-        source=str(scan.relative),
-        stem=scan.own_stem,
-        status="running",
-        version=__version__,
-        built_on=task.stage.built_on,
-        outputs=old_outputs,
-    )
-    fingerprint = ""
+    earlier, is_begun = read_record(output_dir, scan, task.stage.name), False
     try:
-        job = Job(task, settings or steps.settings(), options, progress)
-        fingerprint = fingerprint_of(job, earlier)
+        job = recalled_job(task, settings, options, earlier, progress)
+        if reason := reason_to_keep(job, earlier, Effort.ALL):
+            _log.info("%s: already finished, and left as it is: %s", task.title, reason)
+            return ExitCode.SUCCESS
+        stamps = checked_stamps(job, earlier, Effort.ALL)
+        fingerprint = fingerprint_of(job, stamps)
         unchanged = earlier is not None and earlier.fingerprint == fingerprint
         if earlier and unchanged and is_finished(earlier, options, with_spare=with_spare):
-            _log.info("%s: already finished", task.title)
-            record = earlier
-            if absent := [one for one in record.outputs if is_unfetched(output_dir / one)]:
-                message = "%s: %d of its files are not here. To use them: datalad get %s"
-                _log.warning(message, task.title, len(absent), output_dir / scan.relative.parts[0])
+            record = _resume(job, earlier)
         else:
+            is_begun = True
             if not unchanged:
                 _outdate_others(task, output_dir)
-            job.check()
-            write_record(output_dir, record)
+            note_status(task, options, "running")
             use_threads(reserve(steps.peak_mb(job)))
-            record = _compute(job, replace(record, fingerprint=fingerprint))
-            # What this run did not replace would pass for one of its results.
-            remove_outputs(output_dir, scan, set(old_outputs) - set(record.outputs))
-            write_record(output_dir, record)
+            with job.ledger as ledger:
+                ledger.retire()
+                record = replace(_compute(job), fingerprint=fingerprint, inputs=stamps)
+                ledger.result = record
+                ledger.commit()
             _log.info("%s: finished in %.0f s", task.title, record.seconds)
     except NotKeptError as error:
         with suppress(UserError):
-            write_record(output_dir, replace(record, status="failed", error=str(error)))
+            note_status(task, options, "failed", str(error))
         return None
     except NotApplicableError as reason:
         _log.warning("%s is skipped: %s", task.title, reason)
-        remove_outputs(output_dir, scan, old_outputs)
-        write_record(output_dir, replace(record, status="skipped", error=str(reason), outputs=[]))
+        note_status(task, options, "skipped", str(reason))
+        return ExitCode.SUCCESS
     except Exception as error:
         failure = explain(error, scan)
         _log.error("%s failed: %s", task.title, failure)
         _log.debug("Where it failed:", exc_info=True)
-        # An input that is out of reach for now, as after `datalad drop`, voids no finished result.
-        if fingerprint or not (earlier and is_complete(output_dir, earlier)):
+        # Neither an input that is out of reach for now nor a wrong command voids a result.
+        is_passing = failure.exit_code in (ExitCode.UNREADABLE_INPUT, ExitCode.USAGE)
+        if is_begun or not (is_passing and earlier and earlier.status == "done"):
             with suppress(UserError):
-                write_record(output_dir, replace(record, status="failed", error=str(failure)))
+                if not is_begun:
+                    _outdate_others(task, output_dir)
+                note_status(task, options, "failed", str(failure))
         return failure.exit_code
     finally:
         return_freed_memory()
@@ -109,10 +103,33 @@ def run_task(
     return ExitCode.SUCCESS
 
 
+def checked_stamps(job: Job[Any], earlier: Record | None, effort: Effort) -> dict[str, Stamp]:
+    """Whatever can be refused from headers is, before any file is read whole."""
+    stamp_inputs(job, earlier, Effort.NONE)
+    job.check()
+    return stamp_inputs(job, earlier, effort)
+
+
 def is_finished(record: Record, options: Options, *, with_spare: bool = False) -> bool:
     """Whole outputs serve a minimal run, but not the reverse."""
     is_enough = options.is_minimal or not record.spare
-    return is_enough and is_complete(options.output_dir, record, with_spare=with_spare)
+    return is_enough and has_all_files(options.output_dir, record, with_spare=with_spare)
+
+
+def _resume(job: Job[Any], earlier: Record) -> Record:
+    """A result holds again when its inputs are back as they were."""
+    output_dir, scan = job.options.output_dir, job.scan
+    title = f"{scan.stem} {job.stage.name}"
+    _log.info("%s: already finished", title)
+    record = replace(
+        earlier, status="done", error="", source=str(scan.relative), options=options_of(job)
+    )
+    if record != earlier:
+        write_record(output_dir, record)
+    if absent := [one for one in record.outputs if is_unfetched(output_dir / one)]:
+        message = "%s: %d of its files are not here. To use them: datalad get %s"
+        _log.warning(message, title, len(absent), output_dir / scan.relative.parts[0])
+    return record
 
 
 def _outdate_others(task: Task, output_dir: Path) -> None:
@@ -124,16 +141,16 @@ def _outdate_others(task: Task, output_dir: Path) -> None:
         is_renamed = record.source in sources and record.scan(output_dir).stem != scan.stem
         if is_renamed and record.status != "skipped":
             message = f"This file's results are now those of {scan.stem}."
-            write_record(output_dir, replace(record, status="skipped", error=message, findings=[]))
+            write_record(output_dir, replace(record, status="skipped", error=message))
     message = f"The {task.stage.name} results have changed since. Run this stage again."
     covering = [one for one in records if one.scan(output_dir).covers(scan)]
     while stale := [x for x in covering if x.stage not in changed and changed & set(x.built_on)]:
         for record in stale:
             changed.add(record.stage)
-            write_record(output_dir, replace(record, status="outdated", error=message, findings=[]))
+            write_record(output_dir, replace(record, status="outdated", error=message))
 
 
-def _compute(job: Job[Any], record: Record) -> Record:
+def _compute(job: Job[Any]) -> Record:
     started, stage = time.monotonic(), job.stage
     outcome = stage.load().run(job)
     passed_on = list(_passed_on(job, {x for x, one in outcome.shares.items() if one.is_left_out}))
@@ -152,23 +169,38 @@ def _compute(job: Job[Any], record: Record) -> Record:
                 "stem": scan.own_stem,
                 "status": "skipped" if share.is_left_out else "done",
                 "error": " ".join(one.message for one in own) if share.is_left_out else "",
-                "findings": list(map(asdict, own)),
+                "findings": _stored(job, own),
                 "metrics": dict(share.metrics),
             }
         )
     if job.writer.contrasts:
         details["contrasts"] = job.writer.contrasts
-    return replace(
-        record,
+    if not stage.built_on:
+        details["scanner"] = scanner_of(job.scan)
+    return Record(
+        stage=stage.name,
+        source=str(job.scan.relative),
+        stem=job.scan.own_stem,
         status="done",
+        version=__version__,
+        results_version=stage.version,
+        built_on=stage.built_on,
+        members=[scan.stem for scan in job.members],
+        options=options_of(job),
+        dataset_inode=job.options.bids_dir.stat().st_ino,
         seconds=round(time.monotonic() - started, 1),
         outputs=sorted(job.writer.written),
         spare=sorted(job.writer.spare) if job.is_minimal else [],
-        findings=list(map(asdict, findings)),
+        findings=_stored(job, findings),
         metrics={key: value for key, value in outcome.metrics.items() if not is_detail[key]},
         figures=figures,
         details={**details, **outcome.details, "settings": asdict(job.settings)},
     )
+
+
+def _stored(job: Job[Any], findings: Sequence[Finding]) -> list[dict[str, Any]]:
+    places = job.options.places
+    return [asdict(replace(x, message=without_paths(x.message, places))) for x in findings]
 
 
 def _write_metrics(
@@ -176,10 +208,10 @@ def _write_metrics(
 ) -> None:
     if undeclared := metrics.keys() - {one.key for one in job.stage.each_metric()}:
         raise ValueError(f"the stage does not declare the metric {min(undeclared)}")
-    warnings = [one for one in findings if one.is_warning]
+    warnings = [one for one in _stored(job, findings) if one["is_warning"]]
     verdict = {
-        "warnings": [one.message for one in warnings],
-        "warning_codes": list(dict.fromkeys(one.code for one in warnings)),
+        "warnings": [one["message"] for one in warnings],
+        "warning_codes": list(dict.fromkeys(one["code"] for one in warnings)),
     }
     job.writer.of(scan).json(job.stage.metrics_file, {**metrics, **verdict})
 
@@ -193,33 +225,6 @@ def _passed_on(job: Job[Any], left_out: Collection[Scan]) -> Iterator[Finding]:
         if codes := ", ".join(dict.fromkeys(code for code in warned if code not in harmless)):
             message = f"The {stage.name} stage gave warnings ({codes}). They apply here too."
             yield Finding(f"doubtful_{stage.name}", message)
-
-
-def fingerprint_of(job: Job[Any], earlier: Record | None = None) -> str:
-    """An image that is out of reach is an error if the `earlier` result was made with it."""
-    used = earlier.contrasts if earlier else []
-    spare = [role for role in job.stage.roles if role.may_be_lost and role.name not in used]
-    spare_paths = {file.path for role in spare for file in job.files(role)}
-
-    def checksum(path: Path) -> str:
-        try:
-            return job.scan.checksum(path)
-        except UserError:
-            if path not in spare_paths:
-                raise
-            return "out of reach"
-
-    images = [file for file in job.inputs if file.name.extension in NIFTI]
-    sidecars = [path for image in images for path in telling_sidecars(image)]
-    causes = [
-        asdict(job.settings),
-        __version__,
-        [scan.stem for scan in job.members],
-        *(record.fingerprint for record in job.earlier.values()),
-        *map(checksum, (*(file.path for file in job.inputs), *sidecars)),
-        *job.stage.load().causes(job),
-    ]
-    return hashlib.sha256(json.dumps(causes, sort_keys=True).encode()).hexdigest()
 
 
 def explain(error: Exception, scan: Scan) -> UserError:

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.products import Product
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.mri.nifti import read_header
-from bidsapp.dataset.records import Record, read_record
+from bidsapp.dataset.records import Record, RecordLedger, read_record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.methods import Finding
 from bidsapp.workflow.declaration import Detail, Role
 from bidsapp.workflow.options import Options
@@ -42,10 +42,9 @@ class Job(Generic[_Settings]):
     ) -> None:
         self.stage, self.scan, self.members, self.around = task
         self.settings, self.progress, output_dir = settings, progress, options.output_dir
-        self.output_spaces, self.is_minimal = options.output_spaces, options.is_minimal
+        self.options, self.is_minimal = options, options.is_minimal
         self._surroundings = {
-            role.name: replace(self.around, source=_folder(role, options))
-            for role in self.stage.roles
+            role.name: _with_source(self.around, role, options) for role in self.stage.roles
         }
         self.earlier = {
             (scan, name): record
@@ -60,11 +59,12 @@ class Job(Generic[_Settings]):
         }
         self.inputs = [file for scan in self.members for file in scan.files]
         self.inputs += [file for files in self._found.values() for file in files]
-        sources = [self.scan.uri_of(file.path) for file in self.inputs]
+        sources = [file.uri for file in self.inputs]
         products = [*self.stage.products, self.stage.metrics_file]
         readable = [one for need in self.stage.needs for one in need.stage.products]
         parameters = asdict(cast(Any, settings))
-        self.writer = DerivativeWriter(output_dir, self.scan, products, parameters, sources)
+        self.ledger = RecordLedger(output_dir, self.scan, self.stage.name)
+        self.writer = DerivativeWriter(self.ledger, self.scan, products, parameters, sources)
         if self.stage.modality == "T1w":
             main = self.scan.suffix if self.scan.suffix in self.stage.stand_ins else "T1w"
             inherited = (x for one in self.earlier.values() for x in one.contrasts)
@@ -145,7 +145,7 @@ class Steps(Generic[_Settings]):
     causes
         What else its results depend on, such as cells of the users' tables, as JSON values.
     summarise
-        Pictures of all a participant's scans, for the report.
+        Pictures of all a participant's scans, for the report. Their files go into its ledger.
     """
 
     settings: type[_Settings]
@@ -153,8 +153,12 @@ class Steps(Generic[_Settings]):
     peak_mb: Callable[[Job[_Settings]], float]
     check: Callable[[Job[_Settings]], object] = lambda _: None
     causes: Callable[[Job[_Settings]], Sequence[object]] = lambda _: ()
-    summarise: Callable[[Sequence[Record], Options], list[dict[str, Any]]] = lambda *_: []
+    summarise: Callable[[Sequence[Record], Ledger], list[dict[str, Any]]] = lambda *_: []
 
 
-def _folder(role: Role, options: Options) -> Path | None:
-    return options.sources.get(role.source.flag) if role.source else None
+def _with_source(around: Surroundings, role: Role, options: Options) -> Surroundings:
+    if not role.source:
+        return around
+    return replace(
+        around, source=options.sources.get(role.source.flag), source_name=role.source.name
+    )

@@ -7,12 +7,14 @@ from dataclasses import replace
 from bidsapp import __version__
 from bidsapp.dataset.finding.discovery import check_dataset
 from bidsapp.dataset.finding.filters import read_filter
+from bidsapp.dataset.scan import RAW
 from bidsapp.dataset.writing.output_folder import check_output, describe_output
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.workflow.budget import Budget
 from bidsapp.workflow.caches import place_caches
 from bidsapp.workflow.config import load_settings
 from bidsapp.workflow.console import logging_to
+from bidsapp.workflow.identity import require_same_dataset
 from bidsapp.workflow.options import LEVELS, Options
 from bidsapp.workflow.participant import run_participants
 from bidsapp.workflow.plan import STAGES
@@ -39,10 +41,13 @@ def launch(options: Options) -> ExitCode:
     budget = _prepare_process(options)
     settings = load_settings(options.config_file)
     wanted = read_filter(options.filter_file, options.sessions)
+    require_same_dataset(options)
     if not options.dry_run:
         products = (one for x in STAGES.values() for one in (*x.products, x.metrics_file))
-        describe_output(options.output_dir, options.bids_dir, products)
-    with logging_to(None if options.dry_run else options.output_dir, options.verbosity):
+        sources = (one for stage in STAGES.values() for one in stage.sources)
+        linked = {x.name: options.sources[x.flag] for x in sources if x.flag in options.sources}
+        describe_output(options.output_dir, {RAW: options.bids_dir, **linked}, products)
+    with logging_to(options):
         message = "Kopfwerk %s, %s level, cores: %d, memory: %.0f MB"
         _log.info(message, __version__, options.level, budget.cpus, budget.memory_mb)
         try:

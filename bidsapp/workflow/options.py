@@ -34,6 +34,7 @@ class Options:
     atlases: Sequence[str] = ()
     export_fmriprep: bool = False
     config_file: Path | None = None
+    forgets: bool = False
     cpus: int | None = None
     threads_per_process: int | None = None
     memory_mb: float | None = None
@@ -46,3 +47,17 @@ class Options:
     @property
     def is_minimal(self) -> bool:
         return self.outputs == "minimal"
+
+    @property
+    def places(self) -> dict[str, Path]:
+        """The paths that were given, by the names that stand for them in stored messages."""
+        given = {
+            "BIDS_DIR": self.bids_dir,
+            "OUTPUT_DIR": self.output_dir,
+            "WORK_DIR": self.work_dir,
+            "the file of --exclude": self.exclude_file,
+            "the file of --config": self.config_file,
+            **{x.strip("-").replace("-", "_").upper(): one for x, one in self.sources.items()},
+            **{Path(one).name: Path(one) for one in self.atlases},
+        }
+        return {name: path for name, path in given.items() if path}

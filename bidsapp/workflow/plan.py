@@ -49,11 +49,8 @@ def plan_stages(options: Options) -> list[Stage]:
     if options.modalities:
         wanted = {name for name in wanted if stages[name].modality in options.modalities}
     for stage in STAGES.values():
-        given = (one for one in stage.roles if one.source and one.source.flag in options.sources)
-        replaced = {role.replaces.name for role in given if role.replaces}
-        needs = [need for need in stage.needs if need.stage.name not in replaced]
-        roles = [role for role in stage.roles if role.switch not in options.ignored]
-        stages[stage.name] = replace(stage, needs=needs, roles=roles)
+        stages[stage.name] = as_chosen(stage, options)
+        replaced = {*stage.built_on} - {*stages[stage.name].built_on}
         # Another stage would bring it back as its prerequisite.
         others = (x for x in STAGES.values() if x is not stage and replaced & set(x.built_on))
         wanted -= {*replaced, *(one.name for one in others)} - set(options.stages)
@@ -61,6 +58,15 @@ def plan_stages(options: Options) -> list[Stage]:
         if stage.name in wanted:
             wanted.update(stage.built_on)
     return [stage for stage in stages.values() if stage.name in wanted]
+
+
+def as_chosen(stage: Stage, options: Options) -> Stage:
+    """Without the inputs that are ignored, and the stages that a given folder stands in for."""
+    given = (one for one in stage.roles if one.source and one.source.flag in options.sources)
+    replaced = {role.replaces.name for role in given if role.replaces}
+    needs = [need for need in stage.needs if need.stage.name not in replaced]
+    roles = [role for role in stage.roles if role.switch not in options.ignored]
+    return replace(stage, needs=needs, roles=roles)
 
 
 def plan_tasks(stages: Sequence[Stage], scans: Mapping[Scan, Surroundings]) -> Iterator[Task]:

@@ -6,11 +6,10 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import suppress
-from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
-from bidsapp.dataset.records import read_record, remove_partial_files, write_record
+from bidsapp.dataset.records import read_record, remove_leftovers
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.status import write_status
 from bidsapp.errors import ExitCode, UserError, summary_code
@@ -20,6 +19,7 @@ from bidsapp.workflow.declaration import Scope
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES, Task, without_blocked
 from bidsapp.workflow.resources import worker_environment
+from bidsapp.workflow.status import note_status
 from bidsapp.workflow.thinning import thin_outputs
 from bidsapp.workflow.worker import Worker, WorkerLostError
 
@@ -96,7 +96,7 @@ class Pool:
             if drawn and (participant := drawn[0]) not in self._open:
                 self._open.add(participant)
                 for scan in dict.fromkeys(task.scan for task in participant.tasks):
-                    remove_partial_files(self._options.output_dir, scan, before=self._started)
+                    remove_leftovers(self._options.output_dir, scan, before=self._started)
                 self._write_status(participant, "running", None)
             return drawn
 
@@ -153,8 +153,7 @@ class Pool:
             record = read_record(self._options.output_dir, task.scan, task.stage.name)
             if record and record.status == "running":
                 with suppress(UserError):
-                    failed = replace(record, status="failed", error=f"{error}{need}")
-                    write_record(self._options.output_dir, failed)
+                    note_status(task, self._options, "failed", f"{error}{need}")
             return error.exit_code
         finally:
             budget.release(worker)

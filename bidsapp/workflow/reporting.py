@@ -3,39 +3,42 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 from bidsapp.dataset.pictures import read_pictures
-from bidsapp.dataset.records import read_records
-from bidsapp.dataset.writing.atomic import write_atomically
+from bidsapp.dataset.privacy import without_paths
+from bidsapp.dataset.records import Record, report_ledger
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.report.pages import participant_page
 from bidsapp.workflow.declaration import Stage
 from bidsapp.workflow.options import Options
+from bidsapp.workflow.standing import Standing
 
 _log = logging.getLogger(__name__)
 
 
 def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitCode | None:
     """Return None if the participant has no records."""
-    output_dir = options.output_dir
-    order, path = [stage.name for stage in stages], output_dir / f"sub-{label}.html"
+    order, name = [stage.name for stage in stages], f"sub-{label}.html"
+    path = options.output_dir / name
     try:
-        records = [one for one in read_records(output_dir, label) if one.stage in order]
-        if not records:
+        results = Standing(options, dict(zip(order, stages, strict=True))).of(label)
+        if not (results.records or results.gone):
             return None
-        records.sort(key=lambda one: (one.source, order.index(one.stage)))
-        sections = [
-            {**asdict(one), "figures": read_pictures(output_dir, one.scan(output_dir), one.figures)}
-            for one in records
-        ]
-        summaries = [
-            summary
-            for stage in stages
-            if (own := [one for one in records if one.stage == stage.name])
-            for summary in stage.load().summarise(own, options)
-        ]
-        folders = tuple(stage.template_dir for stage in stages if stage.template_dir)
-        write_atomically(path, participant_page(label, sections, summaries, folders))
+        records = sorted(results.records, key=lambda one: (one.source, order.index(one.stage)))
+        sections = [_section(one, options) for one in records]
+        gone = sorted({one.source for one in results.gone if one.status == "done"})
+        with report_ledger(options.output_dir, label) as ledger:
+            ledger.retire(one for one in ledger.checksums() if "/figures/" not in one)
+            summaries = [
+                summary
+                for stage in stages
+                if (own := [one for one in records if one.stage == stage.name])
+                for summary in stage.load().summarise(own, ledger)
+            ]
+            folders = tuple(stage.template_dir for stage in stages if stage.template_dir)
+            ledger.write(name, participant_page(label, sections, summaries, folders, gone))
+            ledger.commit()
     except UserError as error:
         _log.error("%s", error)
         return error.exit_code
@@ -46,3 +49,17 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
         return ExitCode.FAILURE
     _log.info("Report: %s", path)
     return ExitCode.SUCCESS
+
+
+def _section(record: Record, options: Options) -> dict[str, Any]:
+    """Messages of format 1 may still hold paths."""
+    output_dir, is_done = options.output_dir, record.status == "done"
+    figures = record.figures if is_done else {}
+    return asdict(record) | {
+        "figures": read_pictures(output_dir, record.scan(output_dir), figures),
+        "error": without_paths(record.error, options.places),
+        "findings": [
+            one | {"message": without_paths(one["message"], options.places)}
+            for one in record.findings
+        ],
+    }

@@ -9,6 +9,7 @@ from bidsapp.dataset.finding.derived import find_stand_ins
 from bidsapp.dataset.finding.discovery import choose_scans, list_participants
 from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.finding.index import Index
+from bidsapp.dataset.records import read_records
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.workflow.declaration import Stage
@@ -48,10 +49,10 @@ class Selection:
         )
         self._wanted, self._indices = wanted, {stage.modality: raw for stage in stages}
         self._stand_ins = [suffix for stage in stages for suffix in stage.stand_ins]
-        self._ignores_t1w = "t1w" in options.ignored
+        self._options = options
         for stage in stages:
             if stage.source and (folder := options.sources.get(stage.source.flag)):
-                self._indices[stage.modality] = Index(folder, is_raw=False)
+                self._indices[stage.modality] = Index(folder, dataset=stage.source.name)
 
     def scans(self, label: str) -> dict[Scan, Surroundings]:
         found: dict[Scan, Surroundings] = {}
@@ -63,11 +64,20 @@ class Selection:
                 continue
             images = index.images(label)
             accepted = [one for one in images if self._wanted.accepts(one.relative)]
-            around = Surroundings(accepted, [one.relative for one in images])
+            everything = [one.relative for one in images]
+            around = Surroundings(accepted, everything, rules=self._wanted.by_suffix)
             scans = choose_scans(images, modalities, self._wanted)
             has_t1w = any(one.name.modality == "T1w" for one in images)
-            if "T1w" in modalities and (self._ignores_t1w or not has_t1w):
+            if "T1w" in modalities and (not has_t1w or self._ignores_t1w(label)):
                 scans = [one for one in scans if one.name.modality != "T1w"]
                 scans = [*find_stand_ins(around, self._stand_ins), *scans]
             found |= dict.fromkeys(scans, around)
         return found
+
+    def _ignores_t1w(self, label: str) -> bool:
+        """If the command does not say, the participant's results remember it."""
+        options = self._options
+        if options.ignored or options.forgets:
+            return "t1w" in options.ignored
+        records = read_records(options.output_dir, label)
+        return any("t1w" in one.options.get("ignored", ()) for one in records if not one.built_on)

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from bidsapp.dataset.pictures import archive_path, pack_pictures
-from bidsapp.dataset.records import read_records, remove_outputs
-from bidsapp.errors import ExitCode, UserError
+from bidsapp.dataset.records import RecordLedger, read_records, report_ledger
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Task
 
@@ -14,13 +13,14 @@ def thin_outputs(options: Options, tasks: Sequence[Task]) -> None:
 
     Scans outside the `tasks` are left alone: another job may be at work on them.
     """
-    output_dir = options.output_dir
-    records = [one for one in read_records(output_dir, tasks[0].scan.participant) if one.spare]
+    output_dir, label = options.output_dir, tasks[0].scan.participant
+    records = [one for one in read_records(output_dir, label) if one.spare]
     for archive, scan in {archive_path(output_dir, x.scan): x.scan for x in tasks}.items():
         own = [one for one in records if archive_path(output_dir, one.scan(output_dir)) == archive]
-        try:
-            pack_pictures(output_dir, scan, [x for one in own for x in one.figures.values()])
-            remove_outputs(output_dir, scan, [name for one in own for name in one.spare])
-        except OSError as error:
-            message = f"{error.filename} could not be deleted ({error.strerror})."
-            raise UserError(message, ExitCode.WRITE_ERROR) from error
+        with report_ledger(output_dir, label) as pictures:
+            pack_pictures(pictures, scan, [x for one in own for x in one.figures.values()])
+            pictures.commit()
+        for record in own:
+            ledger = RecordLedger(output_dir, record.scan(output_dir), record.stage)
+            ledger.retire(record.spare)
+            ledger.commit()

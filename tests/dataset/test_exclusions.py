@@ -2,7 +2,7 @@ from pathlib import Path, PurePosixPath
 
 import pytest
 
-from bidsapp.dataset.reading.tables.exclusions import read_exclusions
+from bidsapp.dataset.reading.tables.exclusions import named_exclusions, read_exclusions
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from tests.fuzzing import fuzz
@@ -19,33 +19,34 @@ SCANS = [
 
 def read(path):
     listed = read_exclusions(path, ["01", "010", "2"])
+    listed = named_exclusions(one.name for one in listed)  # As they are remembered
     scans = [Scan(Path(), PurePosixPath(name)) for name in SCANS]
-    return {n: one.reason for n, scan in enumerate(scans) for one in listed if one.matches(scan)}
+    return [n for n, scan in enumerate(scans) if any(one.matches(scan) for one in listed)]
 
 
 @pytest.mark.parametrize(
     ("content", "expected"),
     [
-        ("sub-01\n", dict.fromkeys(range(4), "")),
-        ("\ufeff010\r\n2\r\n", {4: "", 5: ""}),
-        ("sub-010, sub-2", {4: "", 5: ""}),
-        ("# bad scans\nSUB-2\tmoved, 010 times\n", {5: "moved, 010 times"}),
-        ("sub-2 010 slices lost", {5: "010 slices lost"}),
-        ("sub-01_ses-b # ringing", {3: "ringing"}),
-        ("sub-01/ses-b/", {3: ""}),
-        ("sub-01_ses-a", dict.fromkeys(range(3), "")),
-        ("sub-01_run-02", {1: ""}),
-        ("sub-01_ses-a_T1w", {0: ""}),
-        (f"/data/my-study/{SCANS[2]}", {2: ""}),
-        ("participant_id\treason\nsub-2\t<b>cyst</b>\n", {5: "<b>cyst</b>"}),
-        ("Participant ID;session_id\n1;ses-b\n2;n/a\n", {3: "", 5: ""}),
-        (f"participant_id\tsource\nsub-01\t{SCANS[1]}\n", {1: ""}),
-        ("participant_id,exclude\nsub-01,0\nsub-2,TRUE\nsub-010,\n", {5: ""}),
-        ("participant_id\tinclude\nsub-01\tyes\nsub-2\tno\n", {5: ""}),
-        ("sub-01\tses-b\tmoved", {3: "moved"}),
-        ("participant_id\tses\trun\tinclude\nsub-01\ta\t2\tno\nsub-01\tb\t1\tyes", {1: ""}),
-        ("participant_id\tsession\tscan\nsub-01\ta\trun-2_T1w", {1: ""}),
-        ("", {}),
+        ("sub-01\n", [0, 1, 2, 3]),
+        ("\ufeff010\r\n2\r\n", [4, 5]),
+        ("sub-010, sub-2", [4, 5]),
+        ("# bad scans\nSUB-2\tmoved, 010 times\n", [5]),
+        ("sub-2 010 slices lost", [5]),
+        ("sub-01_ses-b # ringing", [3]),
+        ("sub-01/ses-b/", [3]),
+        ("sub-01_ses-a", [0, 1, 2]),
+        ("sub-01_run-02", [1]),
+        ("sub-01_ses-a_T1w", [0]),
+        (f"/data/my-study/{SCANS[2]}", [2]),
+        ("participant_id\treason\nsub-2\t<b>cyst</b>\n", [5]),
+        ("Participant ID;session_id\n1;ses-b\n2;n/a\n", [3, 5]),
+        (f"participant_id\tsource\nsub-01\t{SCANS[1]}\n", [1]),
+        ("participant_id,exclude\nsub-01,0\nsub-2,TRUE\nsub-010,\n", [5]),
+        ("participant_id\tinclude\nsub-01\tyes\nsub-2\tno\n", [5]),
+        ("sub-01\tses-b\tmoved", [3]),
+        ("participant_id\tses\trun\tinclude\nsub-01\ta\t2\tno\nsub-01\tb\t1\tyes", [1]),
+        ("participant_id\tsession\tscan\nsub-01\ta\trun-2_T1w", [1]),
+        ("", []),
     ],
 )
 def test_a_list_names_what_its_writer_meant(tmp_path, content, expected):

@@ -5,7 +5,7 @@ from pathlib import PurePosixPath
 
 import pytest
 
-from bidsapp.dataset.records import remove_partial_files
+from bidsapp.dataset.records import remove_leftovers
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, tsv_text
 from bidsapp.dataset.writing.atomic import write_atomically
@@ -46,18 +46,18 @@ def test_another_dataset_is_not_overwritten(make_dataset, tmp_path):
 
 def test_own_lines_in_bidsignore_stay(make_dataset):
     raw = make_dataset({"derivatives/kopfwerk/.bidsignore": b"notes.txt\n"})
-    describe_output(raw / "derivatives/kopfwerk", raw, ())
+    describe_output(raw / "derivatives/kopfwerk", {"raw": raw}, ())
     assert {"notes.txt", "*.html"} <= set(
         (raw / "derivatives/kopfwerk/.bidsignore").read_text().split()
     )
 
 
 def test_a_file_that_a_sibling_scan_is_writing_is_no_leftover(tmp_path):
-    (figures := tmp_path / "sub-1/figures").mkdir(parents=True)
-    left, in_use = (figures / f".sub-1_desc-a_{kind}.webp.0.partial" for kind in ("T1w", "dwi"))
+    (logs := tmp_path / "sub-1/logs").mkdir(parents=True)
+    left, in_use = (logs / f".sub-1_desc-{x}_record.json.0.partial" for x in ("tissue", "fibres"))
     for path, written in ((left, 100), (in_use, 300)):
-        path.touch()
+        path.mkdir()
         os.utime(path, (written, written))
     scan = Scan(tmp_path, PurePosixPath("sub-1/anat/sub-1_T1w.nii"))
-    remove_partial_files(tmp_path, scan, before=200)
-    assert list(figures.iterdir()) == [in_use]
+    remove_leftovers(tmp_path, scan, before=200)
+    assert list(logs.iterdir()) == [in_use]

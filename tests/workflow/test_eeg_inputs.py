@@ -9,7 +9,7 @@ import pytest
 
 from bidsapp.dataset.records import Record, write_record
 from bidsapp.volume.grid import Grid
-from bidsapp.workflow.execution import fingerprint_of
+from bidsapp.workflow.fingerprint import fingerprint_of
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import plan_stages
 from bidsapp.workflow.stages.eeg import landmarks, tables
@@ -78,12 +78,15 @@ def test_fiducials_that_mne_saved_win_over_ours_and_are_kept(prepare):
     path = folder.path / "bem/sub-1-fiducials.fif"
     before = fingerprint_of(job)
     landmarks.write_fiducials(folder, OURS)
+    job.ledger.commit()
     assert (landmarks.read_given(job, GRID, folder), fingerprint_of(job)) == (({}, []), before)
 
     points, frame = mne.io.read_fiducials(path)
     points[1]["r"] = points[1]["r"] + (0, 0, 0.005)
     mne.io.write_fiducials(path, points, frame, overwrite=True)
+    job, folder = prepare()
     landmarks.write_fiducials(folder, OURS)
+    job.ledger.commit()
     given, _ = landmarks.read_given(job, GRID, folder)
     np.testing.assert_allclose(given["NAS"], (0, 90, 5), atol=1e-3)
     np.testing.assert_allclose(given["LPA"], OURS["LPA"], atol=1e-3)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from bidsapp.dataset.reading.mri.field_maps import describe
-from bidsapp.workflow.execution import fingerprint_of
+from bidsapp.workflow.fingerprint import fingerprint_of
 from bidsapp.workflow.stages import fibres
 from tests.workflow.test_selection import jobs
 

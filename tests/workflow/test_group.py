@@ -224,8 +224,7 @@ def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, caps
     scans = read_table(folder / "out/group_T1w.tsv")
     reasons = {n: row["left_out_because"] for n, row in enumerate(scans)}
     assert {n: reason for n, reason in reasons.items() if reason != "n/a"} == {
-        **dict.fromkeys((2, 3), "listed in list.txt: <i>cyst</i>"),
-        4: "listed in list.txt",
+        **dict.fromkeys((2, 3, 4), "listed for --exclude"),
         6: "outlier by rating, noise",
     }
     kept = [row for row in scans if (row["status"], row["left_out_because"]) == ("done", "n/a")]
@@ -234,7 +233,8 @@ def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, caps
     row = statistics(folder / "out", "gm_ml")
     assert (row["people"], row["scans"], float(row["effect"])) == ("11", "19", pytest.approx(slope))
     page = (folder / "out/group.html").read_text()
-    assert "<td>sub-0001_ses-b_T1w</td><td>listed in list.txt: &lt;i&gt;cyst" in page
+    assert "<td>sub-0001_ses-b_T1w</td><td>listed for --exclude</td>" in page
+    assert "cyst" not in page
     assert "sub-0099&#39; names no participant" in page
     (folder / "list.txt").write_text("sub-0001_ses-c")
     assert run(folder, *options) == 64
@@ -258,7 +258,7 @@ def test_a_measured_variable_is_borrowed_from_another_session_unless_it_is_time(
     for model, scans in (("gm_ml", "24"), ("within(gm_ml)", "22")):
         assert run(folder, "--model", model, "--stages", "tissue", "spectrum") == 0
         assert statistics(folder / "out", "left_radius_power_1_7")["scans"] == scans
-    assert run(folder, "--model", "gm_ml", "--stages", "spectrum") == 64
+    assert run(folder, "--model", "skull_ml", "--stages", "spectrum") == 64
 
 
 def test_results_of_unlike_runs_and_with_warnings_carry_cautions(study, tmp_path):

@@ -277,6 +277,7 @@ def test_fiducials_that_a_user_saved_are_kept_and_so_is_a_finished_cortex(again)
     mne.io.write_fiducials(path, *mne.io.read_fiducials(path), overwrite=True)
     saved = path.read_bytes()
     write_head(subject, {}, head)
+    subject.job.ledger.commit()
     assert path.read_bytes() == saved
     assert (subject.path / "surf/lh.white").is_file()
 
@@ -286,6 +287,7 @@ def test_a_cortex_on_another_grid_does_not_stay(again, tmp_path, change):
     subject, head, record = again
     write_record(tmp_path, replace(record, **change))
     write_head(subject, {}, head)
+    subject.job.ledger.commit()
     assert np.allclose(nib.load(subject.path / "mri/T1.mgz").affine, subject.grid.voxel_to_world)
     assert [path.name for path in subject.path.glob("surf/*")] == ["lh.seghead"]
 

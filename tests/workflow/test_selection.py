@@ -14,7 +14,7 @@ from bidsapp.dataset.finding.index import Index
 from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
 from bidsapp.dataset.records import Record, read_records, write_record
 from bidsapp.errors import UserError
-from bidsapp.workflow.execution import fingerprint_of
+from bidsapp.workflow.fingerprint import fingerprint_of
 from bidsapp.workflow.job import Job
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import plan_stages, plan_tasks

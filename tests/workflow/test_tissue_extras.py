@@ -15,7 +15,7 @@ from bidsapp.dataset.writing.simulated import write_simulated_dataset
 from bidsapp.errors import UserError
 from bidsapp.phantoms.companions import draw_lesions, with_lesions
 from bidsapp.volume.grid import Volume
-from bidsapp.workflow.execution import fingerprint_of
+from bidsapp.workflow.fingerprint import fingerprint_of
 from bidsapp.workflow.stages.tissue.extras import read_given
 from tests.workflow.test_selection import ANAT, empty, inputs, jobs
 

@@ -1,9 +1,10 @@
 """Find the other files that belong to a scan."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from bidsapp.dataset.names import NIFTI, Name, parse_name
 from bidsapp.dataset.scan import Scan
@@ -19,12 +20,15 @@ _WITHIN_ACQUISITION = ("echo", "inv", "flip", "part", "desc")
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The participant's images in a scan's dataset: those that the filter `accepted`, and the
-    names of `everything`. `source` is the folder that the user gave for the role, if any."""
+    """The participant's images in a scan's dataset: those that the filter's `rules` have
+    `accepted`, and the names of `everything`. `source` is the folder that the user gave for the
+    role, if any, and `source_name` what the outputs call that dataset."""
 
     accepted: Sequence[Scan] = ()
     everything: Sequence[PurePosixPath] = ()
     source: Path | None = None
+    source_name: str = "given"
+    rules: Mapping[str, Any] = field(default_factory=dict)
 
     def magnitudes(self, folder: PurePosixPath, suffixes: Collection[str]) -> list[Scan]:
         found = (one for one in self.accepted if one.folder == folder and one.suffix in suffixes)
@@ -131,11 +135,11 @@ def find_surfaces(scan: Scan, around: Surroundings) -> list[Scan]:
             f"named {' or '.join(names)}, and hold surf/.",
             ExitCode.UNREADABLE_INPUT,
         )
-    files = []
+    files, dataset = [], around.source_name
     for name in FREESURFER_FILES:
         # From version 7, the pial surface is a link, which copies of the folder often lose.
         spellings = [
-            Scan(subjects_dir, PurePosixPath(subject, "surf", name + end), is_raw=False)
+            Scan(subjects_dir, PurePosixPath(subject, "surf", name + end), dataset=dataset)
             for end in ("", ".T2", ".FLAIR", ".T1")
         ]
         if not (

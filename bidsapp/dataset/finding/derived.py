@@ -1,7 +1,7 @@
 """Find a scan's files in a derivative dataset that the user hands in, and its session's images."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.names import NIFTI, parse_name
@@ -18,7 +18,7 @@ _ASEGS = ("aseg", "aparcaseg")
 
 def find_repairs(scan: Scan, around: Surroundings) -> list[Scan]:
     """Its brain mask and its segmentations, and the tables that name their labels."""
-    found = [one for one in _own(scan, around.source) if kind_of(one)]
+    found = [one for one in _own(scan, around) if kind_of(one)]
     kinds = [kind_of(one) for one in found]
     if twins := [one for one in found if kinds.count(kind_of(one)) > 1]:
         names = " and ".join(one.relative.name for one in twins[:2])
@@ -87,19 +87,20 @@ def find_stand_ins(around: Surroundings, suffixes: Sequence[str]) -> list[Scan]:
 
 def find_further(t1w: Scan, around: Surroundings) -> list[Scan]:
     """In any folder of its session, but not in a template's space."""
-    images = _images(around.source, t1w.folder.parent, "*/*")
+    images = _images(around, t1w.folder.parent, "*/*")
     return [one for one in images if one.suffix not in _LABEL_SUFFIXES and one.name.is_magnitude]
 
 
-def _own(scan: Scan, source: Path | None) -> Iterator[Scan]:
-    return (one for one in _images(source, scan.folder, "*") if one.name.stem(*_ADDED) == scan.stem)
+def _own(scan: Scan, around: Surroundings) -> Iterator[Scan]:
+    return (one for one in _images(around, scan.folder, "*") if one.name.stem(*_ADDED) == scan.stem)
 
 
-def _images(source: Path | None, folder: PurePosixPath, pattern: str) -> Iterator[Scan]:
-    if source is None:
+def _images(around: Surroundings, folder: PurePosixPath, pattern: str) -> Iterator[Scan]:
+    if (source := around.source) is None:
         return
     for path in sorted((source / folder).glob(pattern)):
-        file = Scan(source, PurePosixPath(path.relative_to(source).as_posix()), is_raw=False)
+        relative = PurePosixPath(path.relative_to(source).as_posix())
+        file = Scan(source, relative, dataset=around.source_name)
         is_image = file.name.extension in NIFTI and path.name.startswith("sub-")
         if is_image and file.name.entities.get("space") in _NATIVE_SPACES:
             yield file

@@ -11,7 +11,7 @@ from typing import Any
 
 from bidsapp.dataset.annex import is_tracked
 from bidsapp.dataset.finding.entities import entities_of
-from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.scan import RAW, Scan
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode, UserError
 
@@ -26,7 +26,7 @@ _DATABASE = "layout_index.sqlite"
 
 
 class Index:
-    """A dataset that `is_raw` has its .bidsignore followed. A derivative's lists its own results.
+    """The raw `dataset` has its .bidsignore followed. A derivative's lists its own results.
 
     `database_dir` holds pybids's index of the whole dataset, or gets one if it `may_write`.
     """
@@ -35,18 +35,18 @@ class Index:
         self,
         bids_dir: Path,
         *,
-        is_raw: bool = True,
+        dataset: str = RAW,
         database_dir: Path | None = None,
         may_write: bool = True,
     ) -> None:
-        self.root, self._is_raw, self._database = bids_dir, is_raw, None
+        self.root, self._dataset, self._database = bids_dir, dataset, None
         if database_dir and (may_write or (database_dir / _DATABASE).is_file()):
             self._database = _open_database(bids_dir, database_dir)
 
     def images(self, label: str) -> list[Scan]:
         files = []
         for relative in (*self._top_files, *self._files(label)):
-            if not self._ignored.match_file(relative):
+            if not self.ignores(relative):
                 files.append(relative)
             elif len(relative.parts) > 1:
                 _log.info("%s is skipped: .bidsignore lists it.", relative)
@@ -65,8 +65,11 @@ class Index:
                 for path, entities in metadata.get(own.get("suffix", ""), ())
                 if entities.items() <= own.items() and path.parent in folders
             )
-            images.append(Scan(self.root, relative, inherited=inherited, is_raw=self._is_raw))
+            images.append(Scan(self.root, relative, inherited=inherited, dataset=self._dataset))
         return sorted(images, key=lambda scan: scan.relative)
+
+    def ignores(self, relative: PurePosixPath) -> bool:
+        return bool(self._ignored.match_file(relative))
 
     def _files(self, label: str) -> list[PurePosixPath]:
         own = self.root / f"sub-{label}"
@@ -101,9 +104,8 @@ class Index:
         from pathspec import GitIgnoreSpec
 
         path = self.root / ".bidsignore"
-        text = (
-            read_text(path, ExitCode.UNREADABLE_INPUT) if self._is_raw and is_tracked(path) else ""
-        )
+        is_followed = self._dataset == RAW and is_tracked(path)
+        text = read_text(path, ExitCode.UNREADABLE_INPUT) if is_followed else ""
         try:
             return GitIgnoreSpec.from_lines(text.splitlines())
         except (ValueError, re.error) as error:

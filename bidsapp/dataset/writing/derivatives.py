@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import Any, Self
 
 from bidsapp import __version__
@@ -12,7 +12,8 @@ from bidsapp.dataset.products import Foreign, Image, Product, Table
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, tsv_text
-from bidsapp.dataset.writing.atomic import Content, write_atomically
+from bidsapp.dataset.writing.atomic import Content
+from bidsapp.dataset.writing.ledger import Ledger, write_constant
 from bidsapp.dataset.writing.nifti_writer import nifti_bytes
 from bidsapp.dataset.writing.output_folder import NAME
 from bidsapp.volume.arrays import Array
@@ -23,18 +24,19 @@ class DerivativeWriter:
 
     `written` lists the files so far, relative to the output folder, and `spare` those of them that
     minimal outputs do without. Sidecars also name the `contrasts` that an anatomical result
-    rests on.
+    rests on. The files take their places when the `ledger` is committed.
     """
 
     def __init__(
         self,
-        output_dir: Path,
+        ledger: Ledger,
         scan: Scan,
         products: Iterable[Product],
         parameters: Mapping[str, Any],
         sources: list[str],
     ) -> None:
-        self.output_dir, self._scan, self.sources = output_dir, scan, sources
+        self.ledger, self.output_dir = ledger, ledger.output_dir
+        self._scan, self.sources = scan, sources
         self._declared = {one.template for one in products}
         self._provenance = {
             "Sources": sources,
@@ -59,7 +61,7 @@ class DerivativeWriter:
         image states its reference, or a warped map would inherit the native one's.
         """
         is_warped = f"space-{SPACE}" in product.name.split("_")
-        reference = TEMPLATE_URI if is_warped else self._scan.uri_of(self._scan.path)
+        reference = TEMPLATE_URI if is_warped else self._scan.uri
         self.file(product, nifti_bytes(data, frame), **({"SpatialReference": reference} | sidecar))
 
     def label_names(self, product: Product, names: Mapping[int, str]) -> None:
@@ -103,10 +105,14 @@ class DerivativeWriter:
             "file",
             product.name,
         )
-        self._store(relative, content, is_kept or is_foreign)
+        if isinstance(product, Foreign) and product.is_constant:
+            write_constant(self.output_dir / relative, content)
+            self.written.append(name)
+        else:
+            self._store(relative, content, is_kept or is_foreign)
 
     def _store(self, relative: PurePosixPath, content: Content, is_kept: bool) -> str:
-        write_atomically(self.output_dir / relative, content)
+        self.ledger.write(str(relative), content)
         self.written.append(str(relative))
         self.spare.extend([] if is_kept else [str(relative)])
         return str(relative)

@@ -1,7 +1,8 @@
 """The FreeSurfer-style subject folders: their names, and what in them is not Kopfwerk's."""
 
 import glob
-from collections.abc import Iterable
+import os
+from collections.abc import Collection, Iterable
 from pathlib import Path, PurePosixPath
 
 from bidsapp.dataset.names import NIFTI, parse_name
@@ -17,19 +18,30 @@ def subject_name(scan: Scan, everything: Iterable[PurePosixPath]) -> str:
     return scan.visit if scan.stem == first else scan.stem
 
 
-def is_freesurfers(folder: Path) -> bool:
-    """Whether recon-all has worked in it, or it is a link, as to FreeSurfer's own averages."""
-    return folder.is_symlink() or (folder / "scripts" / "recon-all.log").exists()
+def is_foreign(folder: Path, names: Iterable[str], recorded: Collection[Path] = ()) -> bool:
+    """Whether a subject folder is a link or recon-all's, or has files that we did not write.
+
+    `names` are those that we would write there, and `recorded` the files that our records list.
+    """
+    parts = (folder, *(folder / name for name in ("mri", "surf", "label", "stats")))
+    if any(map(Path.is_symlink, parts)) or os.path.lexists(folder / "scripts" / "recon-all.log"):
+        return True
+    readme = folder / "README.txt"
+    if readme.is_file() and b"Kopfwerk" in readme.read_bytes():
+        return False
+    present = [folder / name for name in names if os.path.lexists(folder / name)]
+    return bool(present) and not any(path in recorded for path in present)
 
 
 def has_users_fiducials(path: Path) -> bool:
     """MNE-Python saves those that a user has placed under the name of our estimate."""
-    return path.is_file() and not path.read_bytes().startswith(FIDUCIALS_START)
+    return path.is_file() and not FIDUCIALS_START.startswith(
+        path.read_bytes()[: len(FIDUCIALS_START)]
+    )
 
 
-def remove_morph_maps(folder: Path) -> None:
+def morph_maps(folder: Path) -> list[Path]:
     """MNE-Python keeps these beside the subjects, and would use them with new spheres too."""
     name = glob.escape(folder.name)
-    for pattern in (f"{name}-*-morph.fif", f"*-{name}-morph.fif"):
-        for path in (folder.parent / "morph-maps").glob(pattern):
-            path.unlink(missing_ok=True)
+    patterns = (f"{name}-*-morph.fif", f"*-{name}-morph.fif")
+    return [path for one in patterns for path in (folder.parent / "morph-maps").glob(one)]

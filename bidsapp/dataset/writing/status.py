@@ -40,7 +40,7 @@ def write_status(
 
 
 def _task(source: str, stage: str, record: Record | None) -> dict[str, Any]:
-    findings = record.findings if record else []
+    findings = record.findings if record and record.status == "done" else []
     return {
         "source": source,
         "stage": stage,

@@ -101,7 +101,7 @@ def _collect(
     for name, one in parts.items():
         if one.of_scan:
             table = f"{'change_' * (stage == 'change')}atlas-{name}"
-            write_table(study, table, dictionary, one.rows())
+            write_table(study, table, dictionary, one.rows(), f"atlas-{name}")
             found[table] = one
         else:
             study.warn(f"The atlas {name} needs results of the {stage} stage, and has none.")

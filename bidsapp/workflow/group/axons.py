@@ -60,8 +60,6 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
     """Writes the tests' tables, and returns the report's part."""
-    for path in study.output_dir.glob("group_contours.*"):
-        path.unlink()
     entries = [one for one in study.compared("axons") if _details(one)["centre_given"]]
     if not entries:
         return None

@@ -8,7 +8,6 @@ from typing import Any
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.dataset.writing.atomic import write_atomically
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import Parts
 
@@ -76,7 +75,7 @@ def _write(study: Study, name: str, rows: Mapping[Entry, Mapping[str, float]]) -
         if not entry.left_out:
             intracranial_mm3 = 1000 * entry.metrics.get("tiv_ml", math.nan)
             table.writerow([entry.scan.stem, *_cells((*row.values(), intracranial_mm3))])
-    write_atomically(study.output_dir / _FOLDER / name, text.getvalue())
+    study.add_file(f"{_FOLDER}/{name}", text.getvalue())
 
 
 def _cells(values: Iterable[float]) -> list[str]:

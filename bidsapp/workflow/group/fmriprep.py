@@ -6,18 +6,21 @@ several files where one is expected.
 
 import logging
 from collections import Counter
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.dataset.annex import require_fetched
+from bidsapp.dataset.group_folder import GroupFolder
 from bidsapp.dataset.reading.earlier import NotKeptError
-from bidsapp.dataset.writing.excerpt import describe_excerpt, replace_excerpt
+from bidsapp.dataset.writing.ledger import has_content
+from bidsapp.dataset.writing.output_folder import DESCRIPTION
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.stages import cortex, tissue
 
 _log = logging.getLogger(__name__)
 
-_FOLDER = "sourcedata/fmriprep"
+_FOLDER, _PART = "sourcedata/fmriprep", "fmriprep"
 _STAGES = ("tissue", "cortex")
 VOLUMES = (
     *(tissue.CORRECTED, tissue.MASK, tissue.LABELS, tissue.TO_TEMPLATE, tissue.FROM_TEMPLATE),
@@ -40,28 +43,60 @@ def export_for_fmriprep(study: Study) -> None:
         message = "--export-fmriprep needs results of the tissue stage, and none are selected."
         raise UserError(message, ExitCode.NOTHING_SELECTED)
     chosen: dict[str, Entry] = {}
-    for entry in (one for one in study.compared("tissue") if one.scan.name.modality == "T1w"):
+    for entry in (x for x in study.finished("tissue") if x.scan.name.modality and not x.left_out):
         if (first := chosen.setdefault(entry.scan.visit, entry)) is not entry:
             _log.info("fMRIPrep gets %s, and not %s.", first.scan.stem, entry.scan.stem)
-    files: dict[str, list[PurePosixPath]] = {one.scan.participant: [] for one in study.entries}
+    exported: dict[str, list[Entry]] = {one.scan.participant: [] for one in study.entries}
     for entry in chosen.values():
         if any(record.spare for stage in _STAGES if (record := entry.done(stage))):
             study.warn(f"{NotKeptError(entry.scan)} Until then, fMRIPrep gets nothing of it.")
         else:
-            files[entry.scan.participant] += _files(entry)
-    folder = study.output_dir / _FOLDER
-    describe_excerpt(study.output_dir, folder)
-    for label, wanted in files.items():
+            exported[entry.scan.participant].append(entry)
+    top, folder = GroupFolder(study.output_dir), study.output_dir / _FOLDER
+    described = {
+        f"{_FOLDER}/{x}": (top.path / x).read_bytes() for x in (DESCRIPTION, ".bidsignore")
+    }
+    top.replace(_PART, described, {})
+    for label, entries in exported.items():
+        # Unlike symbolic links, hard ones still work when only this folder is mounted.
+        files = {f"{_FOLDER}/{x}": study.output_dir / x for one in entries for x in _files(one)}
         try:
-            replace_excerpt(study.output_dir, folder, label, wanted)
+            _require_present(list(files.values()))
         except UserError as error:
             study.warn(f"{error} Until then, fMRIPrep gets nothing of sub-{label}.")
+            files = {}
+        about = {"sources": [x.identity["source"] for x in entries], "results": _results(entries)}
+        top.replace(f"{_PART}/sub-{label}", files, about if files else {})
     if max(Counter(one.scan.participant for one in chosen.values()).values(), default=0) > 1:
         _log.info(
             "Some participants have several sessions. Let fMRIPrep take each by itself, "
             "or export one with --session-label."
         )
     _log.info("For fMRIPrep's --derivatives: %s", folder)
+
+
+def remove_stale_exports(study: Study) -> None:
+    """Those of scans that are gone, left out or computed anew. A selection cannot tell."""
+    usable = {x.identity["source"]: x for x in study.finished("tissue") if not x.left_out}
+    for part in () if study.selection else study.folder.parts(f"{_PART}/*"):
+        about = study.folder.ledger(part).about
+        entries = [usable[source] for source in about["sources"] if source in usable]
+        results = _results(entries)
+        if len(entries) < len(about["sources"]) or about.get("results", results) != results:
+            study.folder.remove(part)
+            message = "%s/%s was out of date, and was removed. --export-fmriprep makes it again."
+            _log.warning(message, _FOLDER, part.removeprefix(f"{_PART}/"))
+
+
+def _results(entries: list[Entry]) -> list[str]:
+    return [entry.records["tissue"].fingerprint for entry in entries]
+
+
+def _require_present(paths: list[Path]) -> None:
+    require_fetched(paths)
+    if absent := [path for path in paths if not has_content(path)]:
+        message = f"{absent[0]} is missing. The participant level makes it again."
+        raise UserError(message, ExitCode.UNREADABLE_INPUT)
 
 
 def _files(entry: Entry) -> list[PurePosixPath]:

@@ -2,15 +2,15 @@
 
 import logging
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from bidsapp.dataset.annex import is_unfetched
 from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.pictures import archive_path, read_pictures
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.records import Record
-from bidsapp.dataset.writing.atomic import write_atomically
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.cohort.formula import ModelError, normal_name
 from bidsapp.report.group_figures import draw_spectra
@@ -22,14 +22,17 @@ from bidsapp.workflow.group.axons import compare_axons, draw_sholl
 from bidsapp.workflow.group.columns import describe
 from bidsapp.workflow.group.enigma import write_enigma_tables
 from bidsapp.workflow.group.exclusion import exclude_listed, exclude_outliers
-from bidsapp.workflow.group.fmriprep import export_for_fmriprep
+from bidsapp.workflow.group.fmriprep import export_for_fmriprep, remove_stale_exports
+from bidsapp.workflow.group.gathering import gather_study
 from bidsapp.workflow.group.maps import add_vertex_maps, add_voxel_maps
 from bidsapp.workflow.group.measures import tabular_families
-from bidsapp.workflow.group.models import folder_name, store_model, stored_models
+from bidsapp.workflow.group.models import model_part, store_model, stored_models
+from bidsapp.workflow.group.remembered import recall_choices
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.statistics import Tester
-from bidsapp.workflow.group.study import Entry, Study, gather_study
+from bidsapp.workflow.group.study import TABLES, Entry, Study
 from bidsapp.workflow.group.tables import Parts, Row, collect_parts, scan_rows, write_scan_table
+from bidsapp.workflow.group.upkeep import basis_of, remove_stale_parts
 from bidsapp.workflow.group.whole_study import write_study_table
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES
@@ -42,16 +45,19 @@ _RATED = {"tissue": quality.COLUMNS, "fibres": quality.DIFFUSION_COLUMNS}
 
 
 def run_group(options: Options, wanted: EntityFilter, settings: Settings | None) -> ExitCode:
-    settings, study = settings or Settings(), gather_study(options, wanted)
-    atlases = load_atlases(options.atlases)
-    if options.exclude_file:
-        exclude_listed(study, options.exclude_file)
+    study = gather_study(options, wanted)
+    if not study.tested_stages:
+        _refuse_empty(study)
+    choices, atlases = recall_choices(study, settings), load_atlases(options.atlases)
+    settings = choices.settings
+    exclude_listed(study, [*choices.exclusions, *choices.of_the_study])
+    _choose_columns(study, settings)
     tables = {stage: scan_rows(study, stage) for stage in study.stages}
     if "tissue" in tables:
         quality.mark_outliers(study, tables["tissue"], settings)
     if "fibres" in tables:
         quality.mark_diffusion_outliers(study, tables["fibres"], settings)
-    if options.exclude_outliers:
+    if choices.exclude_outliers:
         if not tables.keys() & _RATED:
             study.warn(
                 "Outliers are found among the tissue and fibres results, and none are selected."
@@ -69,50 +75,80 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
         write_scan_table(
             study, declared.group_table or stage, rows, {**declared.dictionary, **rated}
         )
-    notes = [note for column in study.participants.columns.values() for note in column.notes]
     left_out = [
         entry.identity | {"reason": "; ".join(entry.left_out)}
         for entry in study.entries
         if entry.left_out
     ]
-    for message in (*notes, *(f"{one['source']} is left out: {one['reason']}" for one in left_out)):
+    for message in (*study.notes, *(f"{x['source']} is left out: {x['reason']}" for x in left_out)):
         _log.info("%s", message)
     parts = collect_parts(study) | collect_atlases(study, atlases)
     write_study_table(study, tables, parts)
     write_enigma_tables(study, parts)
-    if options.export_fmriprep:
-        export_for_fmriprep(study)
     if tester:
         tester.add_rows(tabular_families(study, parts))
         add_vertex_maps(study, tester)
         add_voxel_maps(study, tester, settings.smoothing_fwhm_mm)
         if not tester.result.families:
             raise UserError("The model could not be fitted to any measure.", ExitCode.USAGE)
-        name = folder_name(tester.result, options, wanted, settings, left_out)
-        store_model(options.output_dir, name, tester.result, left_out, study.problems)
         _log.info("%s", tester.result.families[0]["test"])
-    for path in options.output_dir.glob("group_sectors.*"):
-        path.unlink()
+    if options.export_fmriprep:
+        export_for_fmriprep(study)
+    part = model_part(study, tester.result, settings, left_out) if tester else ""
+    remove_stale_parts(study, {*study.files, *((part, "statistics") if tester else ())})
+    remove_stale_exports(study)
+    if tester:
+        store_model(study, part, tester.result, left_out)
     column = _group_column(study, tester, settings)
     page = group_page(
         tables={stage: list(rows.values()) for stage, rows in tables.items()},
         stages=STAGES,
-        unfinished=_unfinished(tables),
+        unfinished=_unfinished(study, tables),
         sheet=_contact_sheet(study, tables.get("tissue", {})),
         curves=list(age_curves(study)),
         left_out=left_out,
         statistics=tester.result if tester else None,
-        models=stored_models(options.output_dir),
+        models=stored_models(study),
         spectra=_spectra(study, parts["spectra"], column) if "spectra" in parts else None,
         axons=compare_axons(study, column, settings),
         sholl=draw_sholl(study, column),
         problems=study.problems,
-        notes=notes,
+        notes=study.notes,
+        to_top="../" * study.folder.prefix.count("/"),
         settings=settings,
     )
-    write_atomically(options.output_dir / "group.html", page)
-    _log.info("Report: %s", options.output_dir / "group.html")
+    study.add_file("group.html", page)
+    for name, files in study.files.items():
+        study.folder.replace(
+            name, files, basis_of(study) | (choices.stored if name == TABLES else {})
+        )
+    _log.info("Report: %s", study.folder.path / "group.html")
     return ExitCode.SUCCESS
+
+
+def _refuse_empty(study: Study) -> NoReturn:
+    """If everyone is gone, so are the group's files."""
+    if not (study.stages or study.selection):
+        remove_stale_parts(study, set())
+        remove_stale_exports(study)
+        study.folder.remove(TABLES, keeps=("settings", "exclusions", "exclude_outliers"))
+    message = f"{study.output_dir} holds no matching results. Run the participant level first."
+    raise UserError(message, ExitCode.NOTHING_SELECTED)
+
+
+def _choose_columns(study: Study, settings: Settings) -> None:
+    participants = study.participants
+    participants.choose_shared(
+        [normal_name(settings.group_column), normal_name(settings.site_column)]
+    )
+    study.notes += [
+        note for name in participants.shared for note in participants.columns[name].notes
+    ]
+    if private := [name for name in participants.names if name not in participants.shared]:
+        study.notes.append(
+            f"Not in the tables, as dates, identifiers or free text: {', '.join(private)}. "
+            "For a category, list its Levels in participants.json."
+        )
 
 
 def _group_column(study: Study, tester: Tester | None, settings: Settings) -> str:
@@ -121,7 +157,7 @@ def _group_column(study: Study, tester: Tester | None, settings: Settings) -> st
     return categories[0] if categories else normal_name(settings.group_column)
 
 
-def _unfinished(tables: Mapping[str, Mapping[Entry, Row]]) -> list[Row]:
+def _unfinished(study: Study, tables: Mapping[str, Mapping[Entry, Row]]) -> list[Row]:
     """A stage is not listed as missing where one that it needs is listed."""
     found = []
     for stage, rows in tables.items():
@@ -132,7 +168,8 @@ def _unfinished(tables: Mapping[str, Mapping[Entry, Row]]) -> list[Row]:
             )
             if row["status"] != "done" and (record or not is_blocked):
                 _log.warning("%s has no %s result (%s).", row["source"], stage, row["status"])
-                found.append(row | {"stage": stage, "error": record.error if record else ""})
+                error = without_paths(record.error, study.options.places) if record else ""
+                found.append(row | {"stage": stage, "error": error})
     return found
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp import __version__
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.methods.cohort import wording
 from bidsapp.methods.cohort.comparison import Comparison, Visits, compare, within_variables
 from bidsapp.methods.cohort.design import Contrast, Design, Variable, build_design, choose_contrast
@@ -206,7 +207,7 @@ class Tester:
         for factor, coding in design.codings.items():
             for name in factor.variables if not coding.levels else ():
                 if column := self._study.column(name):
-                    found += column.doubts()
+                    found += [without_paths(x, self._study.options.places) for x in column.doubts()]
             is_kind = factor.name in map(normal_name, kinds)
             if is_kind and not coding.levels and len(np.unique(coding.values)) > 2:
                 found.append(

@@ -3,34 +3,34 @@
 import difflib
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bidsapp.dataset.finding.discovery import choose_scans, list_participants
-from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.finding.index import Index
-from bidsapp.dataset.names import MODALITIES
+from bidsapp.dataset.group_folder import GroupFolder
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.tables.participants import Participants
 from bidsapp.dataset.reading.tables.user_columns import UserColumn, as_number
 from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
-from bidsapp.errors import ExitCode, UserError
+from bidsapp.dataset.writing.atomic import Content
 from bidsapp.methods.cohort.design import Variable
 from bidsapp.methods.cohort.formula import ModelError
 from bidsapp.volume.arrays import Array
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES
-from bidsapp.workflow.selection import unknown_sessions
 
 _log = logging.getLogger(__name__)
 
 # Before the name of a user's column, in a table that has one of ours by that name.
 RENAMED = "user_"
+# The part of the group's folder that every run writes
+TABLES = "tables"
 
 
 @dataclass(eq=False)
@@ -68,31 +68,48 @@ class Entry:
 
 @dataclass(eq=False)
 class Study:
-    """`stages` are those that ran on anyone. `problems` are for the top of the report.
+    """`stages` are those that ran on anyone, and `tested_stages` those that were asked for.
 
-    `everyone` also holds the labels of those who were not selected.
+    `everyone` also holds the labels of those who were not selected. `selection` names the folder
+    of a part of the study. `problems` and `notes` are for the top of the report. `files` wait to be
+    written, by their part of the folder and their name.
     """
 
-    bids_dir: Path
-    output_dir: Path
+    options: Options
     everyone: list[str]
     entries: list[Entry]
     stages: list[str]
+    tested_stages: list[str] = field(default_factory=list)
+    selection: str = ""
     participants: Participants = field(default_factory=Participants)
     problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    files: dict[str, dict[str, Content]] = field(default_factory=dict)
+
+    @property
+    def output_dir(self) -> Path:
+        return self.options.output_dir
+
+    @cached_property
+    def folder(self) -> GroupFolder:
+        return GroupFolder(self.output_dir, self.selection)
+
+    def add_file(self, name: str, content: Content, part: str = TABLES) -> None:
+        self.files.setdefault(part, {})[name] = content
 
     def finished(self, stage: str) -> list[Entry]:
         return [entry for entry in self.entries if entry.done(stage)]
 
     def compared(self, stage: str) -> list[Entry]:
-        return [entry for entry in self.finished(stage) if not entry.left_out]
+        entries = self.finished(stage) if stage in self.tested_stages else ()
+        return [entry for entry in entries if not entry.left_out]
 
     def all_scans(self, label: str) -> list[Scan]:
         """Whatever the selection."""
         records = read_records(self.output_dir, label)
-        scans = [record.scan(self.bids_dir) for record in records]
-        if (self.bids_dir / f"sub-{label}").is_dir():
-            scans += Index(self.bids_dir).images(label)
+        scans = [record.scan(self.options.bids_dir) for record in records]
+        if (self.options.bids_dir / f"sub-{label}").is_dir():
+            scans += Index(self.options.bids_dir).images(label)
         return scans
 
     def reader(self, entry: Entry) -> DerivativeReader:
@@ -101,9 +118,9 @@ class Study:
         return DerivativeReader(self.output_dir, entry.scan, products, [], spare)
 
     def warn(self, message: str) -> None:
-        if message not in self.problems:
+        if (shown := without_paths(message, self.options.places)) not in self.problems:
             _log.warning("%s", message)
-            self.problems.append(message)
+            self.problems.append(shown)
 
     @property
     def column_names(self) -> list[str]:
@@ -164,9 +181,7 @@ class Study:
             return ModelError(f"Leave out {name}: scans of one person are always treated as such.")
         for stage in (one for one in STAGES if name in STAGES[one].dictionary):
             if stage not in self.stages:
-                return ModelError(
-                    f"{name} comes from the {stage} stage. Run it, and select it too."
-                )
+                return ModelError(f"{name} comes from the {stage} stage. Run that first.")
         names = [*self.participants.names, *sorted(self.metric_names), "session"]
         alike = "".join(f" Did you mean {x}?" for x in difflib.get_close_matches(name, names, 1))
         return ModelError(
@@ -174,62 +189,3 @@ class Study:
             f"({', '.join(self.participants.names) or 'none found'}), and no numeric column "
             f"of the group tables.{alike}"
         )
-
-
-def gather_study(options: Options, wanted: EntityFilter) -> Study:
-    everyone = sorted(
-        {*list_participants(options.output_dir), *list_participants(options.bids_dir)}
-    )
-    labels = [one for one in everyone if not options.participants or one in options.participants]
-    chosen = [
-        name
-        for name in options.stages or STAGES
-        if STAGES[name].modality in (options.modalities or MODALITIES)
-    ]
-    entries: dict[tuple[PurePosixPath, str], Entry] = {}
-
-    def entry_of(scan: Scan) -> Entry:
-        return entries.setdefault((scan.beside(""), str(scan.name.modality)), Entry(scan))
-
-    for label in labels:
-        for record in (x for one in read_records(options.output_dir, label) for x in one.by_scan()):
-            scan = record.scan(options.bids_dir)
-            if record.stage in chosen and wanted.accepts(scan.relative):
-                entry_of(scan).records[record.stage] = _lightened(record)
-    stages = [name for name in STAGES if any(name in one.records for one in entries.values())]
-    if not stages:
-        message = (
-            f"{options.output_dir} holds no matching results. Run the participant level first."
-        )
-        raise UserError(message, ExitCode.NOTHING_SELECTED)
-    # The raw series of a preprocessed one is not missing.
-    replaced = {
-        (one.scan.visit, "dwi") for one in entries.values() if "desc" in one.scan.name.entities
-    }
-    index = Index(options.bids_dir, database_dir=options.database_dir)
-    for label in labels:
-        if (options.bids_dir / f"sub-{label}").is_dir():
-            modalities = {STAGES[name].modality for name in stages}
-            for scan in choose_scans(index.images(label), modalities, wanted):
-                if (scan.visit, scan.name.modality) not in replaced:
-                    entry_of(scan)
-
-    ordered = [entries[key] for key in sorted(entries)]
-    study = Study(options.bids_dir, options.output_dir, everyone, ordered, stages)
-    for message in unknown_sessions(options):
-        study.warn(message)
-    for label in sorted(set(options.participants) - set(everyone)):
-        study.warn(f"There is no participant sub-{label}.")
-    try:
-        study.participants = Participants.read(options.bids_dir, everyone)
-    except UserError as error:
-        if options.model:
-            raise
-        study.warn(f"{error} The participants' columns are left out.")
-    return study
-
-
-def _lightened(record: Record) -> Record:
-    """The details are most of a record's memory, and only the PinWheels need them all here."""
-    kept = {"settings": record.details.get("settings", {}), "contrasts": record.contrasts}
-    return record if record.stage == "axons" else replace(record, details=kept)

@@ -8,11 +8,10 @@ from typing import Any
 
 from bidsapp.dataset.products import Gathered, Table, spellings
 from bidsapp.dataset.text import json_text, tsv_lines
-from bidsapp.dataset.writing.atomic import write_atomically
 from bidsapp.errors import UserError
 from bidsapp.workflow.declaration import Scope
 from bidsapp.workflow.group.columns import describe
-from bidsapp.workflow.group.study import RENAMED, Entry, Study
+from bidsapp.workflow.group.study import RENAMED, TABLES, Entry, Study
 from bidsapp.workflow.plan import STAGES
 
 Row = dict[str, Any]
@@ -53,13 +52,13 @@ def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
 def write_scan_table(
     study: Study, name: str, rows: Mapping[Entry, Row], known: Mapping[str, Any]
 ) -> None:
-    """The users' own columns follow ours, and are renamed where one of ours has their name."""
+    """The users' shared columns follow ours, and are renamed where one of ours has their name."""
     names = list(
         dict.fromkeys(key for row in sorted(rows.values(), key=len, reverse=True) for key in row)
     )
     names += [key for key in known if key not in names]
     theirs = {}
-    for name_given in study.participants.names:
+    for name_given in study.participants.shared:
         free = name_given
         while free in (*names, LEFT_OUT) or (
             free != name_given and free in study.participants.names
@@ -70,7 +69,7 @@ def write_scan_table(
     joined = (
         row
         | {
-            key: study.participants.text(given, one.scan.participant, one.session) or None
+            key: study.participants.shared_text(given, one.scan.participant, one.session) or None
             for key, given in theirs.items()
         }
         | {LEFT_OUT: "; ".join(one.left_out) or None}
@@ -87,10 +86,13 @@ def _users_entry(study: Study, key: str, given: str) -> dict[str, Any]:
     return {"Description": " ".join(filter(None, said)), **kept}
 
 
-def write_table(study: Study, name: str, dictionary: Mapping[str, Any], rows: Any) -> None:
+def write_table(
+    study: Study, name: str, dictionary: Mapping[str, Any], rows: Any, part: str = TABLES
+) -> None:
+    """The `rows` are read when the study's files are written."""
     lines = (line.encode(errors="replace") for line in tsv_lines(list(dictionary), rows))
-    write_atomically(study.output_dir / f"group_{name}.tsv", lines)
-    write_atomically(study.output_dir / f"group_{name}.json", json_text(dictionary))
+    study.add_file(f"group_{name}.tsv", lines, part)
+    study.add_file(f"group_{name}.json", json_text(dictionary), part)
 
 
 def collect_parts(study: Study) -> dict[str, Parts]:
@@ -113,9 +115,6 @@ def collect_parts(study: Study) -> dict[str, Parts]:
             names = ["participant_id", "source", *own]
             write_table(study, name, describe(names, table.columns), parts.rows())
             found[name] = parts
-        else:
-            for extension in ("tsv", "json"):
-                (study.output_dir / f"group_{name}.{extension}").unlink(missing_ok=True)
     return found
 
 

@@ -12,6 +12,7 @@ from bidsapp.workflow.stages import axons
 SHARE = Table("desc-spread_share.tsv", "One row", {"share": column("Of all sections' length")})
 STAGE = Stage(
     name="spread",
+    version="0.9.0",
     steps=__name__,
     modality="micr",
     scope=Scope.PARTICIPANT,

@@ -20,6 +20,7 @@ _NO_AGENT = re.compile(
 )
 # Before BIDS had `ce`, the agent was named in `acq`.
 _AGENT_IN_ACQ = re.compile(r"(post)?(gad|gado|gadolinium|gd)|postcontrast")
+_SCANNER_KEYS = ("Manufacturer", "ManufacturersModelName", "MagneticFieldStrength")
 # As DICOM's ImageType and ComplexImageComponent spell them.
 _NO_MAGNITUDE = {"P": "phase", "PHASE": "phase", "IMAGINARY": "imaginary"}
 
@@ -48,6 +49,13 @@ def judge_acquisition(scan: Scan) -> Iterator[Finding]:
         )
         message = f"The scan was made with a contrast agent ({evidence}). {effect}"
         yield Finding("contrast_agent", message, is_warning=is_anatomy)
+
+
+def scanner_of(scan: Scan) -> dict[str, Any]:
+    """The sidecars' keys that tell scanners apart, but for the serial number."""
+    with suppress(UserError):
+        return {key: one for key, one in scan.files[0].sidecar().items() if key in _SCANNER_KEYS}
+    return {}
 
 
 def telling_sidecars(scan: Scan) -> list[Path]:

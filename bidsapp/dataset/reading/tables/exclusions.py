@@ -1,7 +1,7 @@
 """The file of --exclude: participants, sessions or scans, in a plain list or in a table."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -19,7 +19,6 @@ from bidsapp.errors import ExitCode, UserError
 
 _SCAN_COLUMNS = ("source", "filename", "scan")
 _ID_COLUMNS = ("participant_id", *_SCAN_COLUMNS)
-_REASON_COLUMNS = ("reason", "comment", "outlier_reason")
 _CHOICE_COLUMNS = {"exclude": True, "excluded": True, "include": False, "included": False}
 _ANSWERS = dict.fromkeys(("1", "true", "yes", "y", "x"), True) | dict.fromkeys(
     ("0", "false", "no", "n"), False
@@ -39,13 +38,19 @@ class Exclusion:
 
     given: str
     place: str
-    reason: str
     participant: str
     entities: dict[str, str]
     suffix: str
 
+    @property
+    def name(self) -> str:
+        """In one spelling, and without the folders that `given` may hold."""
+        entities = (f"{key}-{value}" for key, value in self.entities.items())
+        return "_".join(filter(None, (f"sub-{self.participant}", *entities, self.suffix)))
+
     def matches(self, scan: Scan) -> bool:
-        return scan.participant == self.participant and any(map(self._is_named, scan.files))
+        files = (scan, *scan.files)
+        return scan.participant == self.participant and any(map(self._is_named, files))
 
     def _is_named(self, file: Scan) -> bool:
         name = file.name
@@ -62,10 +67,15 @@ def read_exclusions(path: Path, labels: Collection[str]) -> list[Exclusion]:
         rows = list(_from_table(path))
     except NoHeaderError:
         rows = list(_from_list(path, labels))
-    return [_exclusion(place, given, reason, known) for place, given, reason in rows]
+    return [_exclusion(place, given, known) for place, given in rows]
 
 
-def _from_table(path: Path) -> Iterator[tuple[str, str, str]]:
+def named_exclusions(names: Iterable[str]) -> list[Exclusion]:
+    """From their `name`."""
+    return [_exclusion(name, name, Labels(())) for name in names]
+
+
+def _from_table(path: Path) -> Iterator[tuple[str, str]]:
     for place, cells in table_rows(path, _ID_COLUMNS):
         row = {name: text for name, text in cells.items() if text.casefold() not in MISSING}
         if choice := next((name for name in _CHOICE_COLUMNS if name in cells), None):
@@ -85,28 +95,26 @@ def _from_table(path: Path) -> Iterator[tuple[str, str, str]]:
                 if name in row
             )
             given += "".join(f"_{row[x]}" for x in _SCAN_COLUMNS if _ENTITY.match(row.get(x, "")))
-        yield place, given, next((row[name] for name in _REASON_COLUMNS if name in row), "")
+        yield place, given
 
 
-def _from_list(path: Path, labels: Collection[str]) -> Iterator[tuple[str, str, str]]:
+def _from_list(path: Path, labels: Collection[str]) -> Iterator[tuple[str, str]]:
     """A line holds names, and then perhaps a reason."""
     for number, line in enumerate(read_text(path, ExitCode.UNREADABLE_INPUT).splitlines(), 1):
-        place, (before, _, comment) = f"{path}, line {number}", line.replace('"', "").partition("#")
+        place, before = f"{path}, line {number}", line.replace('"', "").partition("#")[0]
         names: list[str] = []
-        reason = ""
         for word in _NAME.finditer(before):
             if names and _ENTITY.match(word[0]):
                 names[-1] += f"_{word[0]}"
                 continue
             is_alike = word[0] in labels and not (names and names[0].casefold().startswith("sub-"))
             if names and not (word[0].casefold().startswith("sub-") or is_alike):
-                reason = before[word.start() :]
                 break
             names.append(word[0])
-        yield from ((place, name, " ".join(f"{reason} {comment}".split())) for name in names)
+        yield from ((place, name) for name in names)
 
 
-def _exclusion(place: str, given: str, reason: str, known: Labels) -> Exclusion:
+def _exclusion(place: str, given: str, known: Labels) -> Exclusion:
     path = PurePosixPath(given.replace("\\", "/").rstrip(":"))
     # A folder is named by its participant and session, and a file by its own name.
     last = path.name if "_" in path.name else "_".join(p for p in path.parts if "-" in p)
@@ -117,4 +125,4 @@ def _exclusion(place: str, given: str, reason: str, known: Labels) -> Exclusion:
         message = f"{place}: {given!r} is a folder of scans. Name the session, or each scan."
         raise UserError(message, ExitCode.USAGE)
     keys = {key.casefold(): label_key(value, key) for key, value in entities.items() if value}
-    return Exclusion(given, place, reason, known.match(first, place), keys, suffix.casefold())
+    return Exclusion(given, place, known.match(first, place), keys, suffix.casefold())

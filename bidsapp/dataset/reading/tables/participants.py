@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp.dataset.annex import is_tracked
+from bidsapp.dataset.reading.tables.sharing import shared_values
 from bidsapp.dataset.reading.tables.user_columns import Cell, UserColumn
 from bidsapp.dataset.reading.tables.user_tables import MISSING, Labels, label_key, table_rows
 from bidsapp.dataset.text import read_json
@@ -13,7 +14,10 @@ from bidsapp.methods.cohort.formula import normal_name
 
 
 class Participants:
-    """`columns` are by their normal names. A session's value overrides its participant's."""
+    """`columns` are by their normal names. A session's value overrides its participant's.
+
+    `shared` holds the values that may be copied into other files, by column.
+    """
 
     def __init__(self) -> None:
         self.columns: dict[str, UserColumn] = {}
@@ -22,6 +26,7 @@ class Participants:
         self._labels = Labels(())
         self._not_taken: set[tuple[str, str, str | None]] = set()
         self._changing: set[str] = set()
+        self.shared: dict[str, set[str]] = {}
 
     @classmethod
     def read(cls, bids_dir: Path, labels: Collection[str]) -> "Participants":
@@ -44,6 +49,17 @@ class Participants:
     @property
     def names(self) -> list[str]:
         return list(self.columns)
+
+    def choose_shared(self, categories: Collection[str]) -> None:
+        """`categories` name columns that are known to hold groups or sites."""
+        for name, column in self.columns.items():
+            cells = ((label, column.text(x.text)) for (label, _), x in self._cells[name].items())
+            if (values := shared_values(column, cells, categories)) or not self._cells[name]:
+                self.shared[name] = values
+
+    def shared_text(self, name: str, label: str, session: str | None) -> str:
+        text = self.text(name, label, session)
+        return text if text in self.shared[name] else ""
 
     def text(self, name: str, label: str, session: str | None) -> str:
         """An empty string where the value is missing."""

@@ -95,7 +95,8 @@ def _take(
         try:
             value = parse(text, place)
             if any(seen.setdefault(scan, value) != value for scan in scans):
-                raise _unreadable(place, "time", text, "unlike in an earlier row. Keep one")
+                message = f"{place}: the time is unlike in an earlier row. Keep one."
+                raise UserError(message, ExitCode.BAD_DATA)
             values |= dict.fromkeys(scans, value)
         except UserError as error:
             problems.append(str(error))
@@ -174,9 +175,9 @@ def _date(text: str, place: str) -> float:
     try:
         moment = datetime.fromisoformat(re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text))
     except ValueError as error:
-        raise _unreadable(
-            place, "acq_time", text, "which is no date. Write it as 2021-03-28T14:05:00"
-        ) from error
+        # The message goes into the report, so it does not quote the time.
+        message = f"{place}: the acq_time is no date. Write it as 2021-03-28T14:05:00."
+        raise UserError(message, ExitCode.BAD_DATA) from error
     days = (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / (24 * 3600)
     return days / _DAYS_PER_YEAR
 

@@ -154,6 +154,10 @@ class UserColumn:
         return found
 
 
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
+
+
 def as_number(text: str) -> float:
     return float(text.replace(",", ".")) if text else float("nan")
 

@@ -128,6 +128,7 @@ _DETAILS = {
 }
 STAGE = Stage(
     name="axons",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="micr",
     roles=[SIDECARS, MASKS],

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.dataset.records import Record, remove_outputs
+from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.methods.axons import half_contour_um
 from bidsapp.report.axon_figures import draw_stack
-from bidsapp.workflow.options import Options
 from bidsapp.workflow.stages.axons import PINWHEEL, SIZES, STACK, wheel_of
 
 
-def summarise(records: Sequence[Record], options: Options) -> list[dict[str, Any]]:
+def summarise(records: Sequence[Record], ledger: Ledger) -> list[dict[str, Any]]:
     """Stack the sections whose names differ only in the sample, for the report and as a table."""
     stacks: dict[PurePosixPath, list[Record]] = {}
     for record in records:
-        scan = record.scan(options.bids_dir)
+        scan = record.scan(ledger.output_dir)
         name = scan.relative.with_name(f"{scan.name.stem('sample')}_micr")
         sections = stacks.setdefault(name, [])
         if record.status == "done" and record.details["centre_given"]:
@@ -28,15 +28,11 @@ def summarise(records: Sequence[Record], options: Options) -> list[dict[str, Any
     for name, sections in stacks.items():
         wheels = {wheel_of(one.details) for one in sections}
         if len(sections) > 1 and len(wheels) == 1:
-            found.append(_write_stack(name, sections, options))
-        else:
-            whole = Scan(options.bids_dir, name)
-            stale = (str(whole.beside(STACK.beside(end))) for end in (".tsv", ".json"))
-            remove_outputs(options.output_dir, whole, stale)
+            found.append(_write_stack(name, sections, ledger))
     return found
 
 
-def _write_stack(name: PurePosixPath, sections: list[Record], options: Options) -> dict[str, Any]:
+def _write_stack(name: PurePosixPath, sections: list[Record], ledger: Ledger) -> dict[str, Any]:
     has_depths = all(one.details["depth_um"] is not None for one in sections)
     sections.sort(key=lambda one: (one.details["depth_um"] if has_depths else 0, one.source))
     length_um, area_um2 = (
@@ -45,9 +41,9 @@ def _write_stack(name: PurePosixPath, sections: list[Record], options: Options) 
     settings = sections[0].details["settings"]
     ring_um, _, share = wheel_of(sections[0].details)
     contours_um = half_contour_um(length_um, ring_um, share)[0]
-    scans = [one.scan(options.bids_dir) for one in sections]
+    scans = [one.scan(ledger.output_dir) for one in sections]
     sources = [f"bids::{scan.beside(PINWHEEL.name)}" for scan in scans]
-    whole = Scan(options.bids_dir, name)
+    whole = Scan(ledger.output_dir, name)
     rows = (
         (
             scans[n].name.entities.get("sample"),
@@ -60,7 +56,7 @@ def _write_stack(name: PurePosixPath, sections: list[Record], options: Options) 
         )
         for n, ring, sector in np.ndindex(length_um.shape)
     )
-    DerivativeWriter(options.output_dir, whole, [STACK], settings, sources).table(STACK, rows)
+    DerivativeWriter(ledger, whole, [STACK], settings, sources).table(STACK, rows)
     depths = [one.details["depth_um"] if has_depths else n for n, one in enumerate(sections)]
     picture = draw_stack(depths, contours_um, "Depth, µm" if has_depths else "Section, by name")
     return {

@@ -125,6 +125,7 @@ _HARMLESS_OF_CORTEX = {one.code for one in cortex.STAGE.all_notices} - {"coarse_
 
 STAGE = Stage(
     name="change",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     scope=Scope.PARTICIPANT,

@@ -141,6 +141,7 @@ _HARMLESS = {
 
 STAGE = Stage(
     name="cortex",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     needs=[Needs(tissue.STAGE, _HARMLESS)],

@@ -96,6 +96,7 @@ _OF_CORTEX = ("implausible_region", "asymmetric_region")
 _OF_HEAD = ("pdw_mismatch", "pdw_wrong_contrast", "pdw_without_skull", "pdw_unreadable")
 STAGE = Stage(
     name="eeg",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     is_on_request=True,

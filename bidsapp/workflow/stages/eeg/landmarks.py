@@ -60,7 +60,7 @@ def read_given(
 def write_fiducials(folder: SubjectPlace, points_mm: Mapping[str, Array]) -> list[Finding]:
     """They replace the head stage's rougher ones, but never the user's."""
     refusal, job = folder.refusal(), folder.job
-    if not (refusal or job.is_minimal or has_users_fiducials(_fiducials_path(job))):
+    if not (refusal or folder.keeps_fiducials() or job.is_minimal):
         centred_mm = np.array([points_mm[name] for name in FIDUCIALS]) - folder.centre_mm
         folder.write(subject_folder.FIDUCIALS, [folder.name], fiducials_bytes(centred_mm))
     return refusal

@@ -48,7 +48,7 @@ def cap_stem(job: Job[Any]) -> str:
 
 
 def write_cap(job: Job[Any], cap: Cap, rows: list[dict[str, Any]]) -> None:
-    scan, reference = job.scan, job.scan.uri_of(job.scan.path)
+    scan, reference = job.scan, job.scan.uri
     relative = scan.folder.with_name(own.ELECTRODES.datatype) / scan.relative.name
     writer = job.writer.of(replace(scan, relative=relative, own_stem=cap_stem(job)))
     writer.table(own.ELECTRODES, rows, SpatialReference=reference)

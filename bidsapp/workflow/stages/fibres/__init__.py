@@ -106,6 +106,7 @@ _DETAILS = {
 }
 STAGE = Stage(
     name="fibres",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="dwi",
     source=Source(

@@ -45,6 +45,7 @@ _HARMLESS = {
 }
 STAGE = Stage(
     name="head",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     needs=[Needs(tissue.STAGE, _HARMLESS)],

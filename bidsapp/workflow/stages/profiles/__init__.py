@@ -36,6 +36,7 @@ REGION_TABLE = Table(
 
 STAGE = Stage(
     name="profiles",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     is_on_request=True,

@@ -55,6 +55,7 @@ REBUILT = Gifti(
 _SIGNAL, _OF = "{left,right}_{radius,convexity,curvature}", "({0} hemisphere, {1})"
 STAGE = Stage(
     name="spectrum",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     needs=[Needs(cortex.STAGE, ("implausible_region", "asymmetric_region"))],

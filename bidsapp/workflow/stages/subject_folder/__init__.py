@@ -42,5 +42,5 @@ FIDUCIALS = Foreign(
 
 NOT_OURS = Notice(
     "foreign_subject_folder",
-    "The subject folder is a link, or recon-all has worked in it. Nothing is written there",
+    "The subject folder is a link, or another program has written it. It is left as it is",
 )

@@ -1,16 +1,15 @@
 """What both stages write into the subject folder. It rests on the tissue stage's results alone, so
 they write the same bytes, and either may run first or alone."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from bidsapp import __version__
 from bidsapp.dataset.products import Foreign, spellings
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
-from bidsapp.dataset.records import read_record
+from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing import freesurfer, mne_subject
 from bidsapp.dataset.writing.atomic import Content
 from bidsapp.methods import Finding
@@ -22,8 +21,7 @@ from bidsapp.workflow.job import Job
 from bidsapp.workflow.stages import subject_folder as own
 from bidsapp.workflow.stages import tissue
 
-_PARTS = {"cortex": own.OF_CORTEX, "head": own.OF_HEAD}
-_README = """Made by Kopfwerk {version} from {source}
+_README = """Made by Kopfwerk from {source}
 
 The files have FreeSurfer's names and formats, but FreeSurfer did not make them. Do not pool their
 values with FreeSurfer's, and do not run recon-all here. Before you use them, read the warnings in
@@ -44,14 +42,35 @@ class SubjectPlace:
         self.world_to_mni305 = world_to_mni305(template_to_world)
 
     def refusal(self) -> list[Finding]:
-        """Why nothing may be written here, if so."""
-        if not mne_subject.is_freesurfers(self.path):
+        """Why nothing may be written or deleted here, if so."""
+        output_dir = self.job.writer.output_dir
+        records = read_records(output_dir, self.job.scan.participant)
+        recorded = {output_dir / name for record in records for name in record.checksums}
+        names = self._names((own.COMMON, *own.OF_CORTEX, *own.OF_HEAD))
+        place = f"{own.SUBJECTS_DIR}/{self.name}"
+        inside = (name.removeprefix(f"{place}/") for name in names)
+        if not mne_subject.is_foreign(self.path, inside, recorded):
             return []
+        self.job.ledger.leave(place)
         message = (
-            f"{own.SUBJECTS_DIR}/{self.name} is a link or FreeSurfer's own, and was left as it is. "
-            "For Kopfwerk's subject folder, move it away and run with a fresh output folder."
+            f"{place} is a link or another program's, and was left as it is. For Kopfwerk's "
+            "subject folder, move it away and run with a fresh output folder."
         )
         return [Finding("foreign_subject_folder", message, is_warning=False)]
+
+    def keeps_fiducials(self) -> bool:
+        """Whether the user has saved some, which then stay where they are."""
+        name = own.FIDUCIALS(self.name, self.name).name
+        if is_users := mne_subject.has_users_fiducials(self.job.writer.output_dir / name):
+            self.job.ledger.leave(name)
+        return is_users
+
+    def _names(self, products: Iterable[Foreign]) -> list[str]:
+        return [
+            product(self.name, *chosen).name
+            for product in products
+            for _, (_, *chosen) in spellings(product.template)
+        ]
 
     def write(self, product: Foreign, chosen: Iterable[str], content: Content) -> None:
         self.job.writer.file(product(self.name, *chosen), content)
@@ -69,45 +88,21 @@ class SubjectFolder(SubjectPlace):
         return conform_t1w(self._t1w, self._tissues, self.grid)
 
     def begin(self) -> None:
-        """Write the common files, unless the other stage has or the outputs are minimal.
+        """Write the common files, unless the outputs are minimal.
 
-        An earlier run's files go first, but for those of the other stage that still hold: they
-        could lie on another grid, or be of a hemisphere that now fails.
+        Those of a stage that no longer holds go, since they could lie on another grid.
         """
-        job, finished = self.job, set[str]()
-        for stage, products in _PARTS.items():
-            record = read_record(job.writer.output_dir, job.scan, stage)
-            other = None if stage == job.stage.name else record
-            # A folder without the README has its grid from an earlier rule.
-            readme = own.COMMON(self.name, "README.txt").name
-            if other and other.status == "done" and readme in other.outputs:
-                finished.update(other.outputs)
-            elif not (other and other.status == "running"):
-                self._remove(products)
+        job = self.job
+        job.ledger.retire(self._names((own.COMMON, *own.OF_CORTEX, *own.OF_HEAD)))
         if job.is_minimal:
-            self._remove([] if finished else [own.COMMON])
             return
-        contents: dict[str, Callable[[], Content]] = {
-            "README.txt": lambda: _README.format(
-                version=__version__, source=job.scan.relative, participant=job.scan.participant
-            ),
-            "mri/T1.mgz": lambda: freesurfer.mgz_bytes(self.t1w, self.grid),
-            "mri/transforms/talairach.xfm": lambda: freesurfer.talairach_text(self.world_to_mni305),
-        }
-        for name, content in contents.items():
-            relative = own.COMMON(self.name, name).name
-            if relative in finished and (self.path / name).is_file():
-                job.writer.written.append(relative)
-            else:
-                self.write(own.COMMON, [name], content())
+        readme = _README.format(source=job.scan.relative, participant=job.scan.participant)
+        self.write(own.COMMON, ["README.txt"], readme)
+        self.write(own.COMMON, ["mri/T1.mgz"], freesurfer.mgz_bytes(self.t1w, self.grid))
+        talairach = freesurfer.talairach_text(self.world_to_mni305)
+        self.write(own.COMMON, ["mri/transforms/talairach.xfm"], talairach)
 
     def surface_bytes(self, mesh: Mesh) -> bytes:
         """Of a mesh in scanner RAS."""
         centred = Mesh(mesh.vertices - self.centre_mm, mesh.faces)
         return freesurfer.surface_bytes(centred, self.centre_mm)
-
-    def _remove(self, products: Iterable[Foreign]) -> None:
-        for product in products:
-            for _, (_, *chosen) in spellings(product.template):
-                path = self.job.writer.output_dir / product(self.name, *chosen).name
-                path.unlink(missing_ok=True)

@@ -39,7 +39,9 @@ def write_cortex(
 ) -> None:
     """`regions` are the tissue stage's."""
     folder.begin()
-    mne_subject.remove_morph_maps(folder.path)
+    writer = folder.job.writer
+    for path in mne_subject.morph_maps(folder.path):
+        writer.ledger.displace(path.relative_to(writer.output_dir).as_posix())
     if folder.job.is_minimal:
         return
     ribbons = {
@@ -58,10 +60,11 @@ def write_cortex(
             folder.write(own.SURFACE, [_PREFIXES[hemi], name], content)
         folder.write(own.ANNOTATION, [_PREFIXES[hemi]], _aparc_bytes(hemisphere.labels, hemi))
     _write_statistics(folder, hemispheres, plain)
-    if not mne_subject.is_freesurfers(folder.path.with_name(own.AVERAGE_NAME)):
-        folder.job.writer.file(own.AVERAGE("README.txt"), _AVERAGE_README)
-        for name, content in (file for hemi in SIDES for file in _average_files(hemi)):
-            folder.job.writer.file(own.AVERAGE(name), content)
+    average = dict(file for hemi in SIDES for file in _average_files(hemi))
+    if not mne_subject.is_foreign(folder.path.with_name(own.AVERAGE_NAME), average):
+        writer.file(own.AVERAGE("README.txt"), _AVERAGE_README)
+        for name, content in average.items():
+            writer.file(own.AVERAGE(name), content)
 
 
 def _surface_files(folder: SubjectFolder, hemisphere: Hemisphere) -> Iterator[tuple[str, bytes]]:

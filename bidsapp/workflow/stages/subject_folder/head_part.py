@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from bidsapp.dataset.writing.freesurfer import fiducials_bytes
-from bidsapp.dataset.writing.mne_subject import has_users_fiducials
 from bidsapp.methods.handover.skin import estimate_fiducials, outline_head
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Volume
@@ -14,15 +13,13 @@ from bidsapp.workflow.stages.subject_folder.common import SubjectFolder
 def write_head(folder: SubjectFolder, layers: Mapping[str, Mesh], head: Volume) -> None:
     """`layers` are in scanner RAS, by MNE-Python's names. `head` is a mask."""
     folder.begin()
-    path = folder.job.writer.output_dir / own.FIDUCIALS(folder.name, folder.name).name
+    keeps_fiducials = folder.keeps_fiducials()
     if folder.job.is_minimal:
-        if not has_users_fiducials(path):
-            path.unlink(missing_ok=True)
         return
     for name, mesh in layers.items():
         folder.write(own.BEM, [name], folder.surface_bytes(mesh))
     skin = outline_head(head)
     folder.write(own.SKIN, [], folder.surface_bytes(skin))
-    if not has_users_fiducials(path):
+    if not keeps_fiducials:
         points_mm = estimate_fiducials(skin, folder.world_to_mni305) - folder.centre_mm
         folder.write(own.FIDUCIALS, [folder.name], fiducials_bytes(points_mm))

@@ -51,7 +51,7 @@ def name_contrasts(job: Job[TissueSettings], tissue: TissueResult) -> None:
         if role.name in tissue.contrasts[1:]:
             job.writer.contrasts.append(role.name)
         elif scan := job.companion(role):
-            job.writer.sources.remove(scan.uri_of(scan.path))
+            job.writer.sources.remove(scan.uri)
 
 
 def lesion_metrics(tissue: TissueResult) -> dict[str, float]:

@@ -71,7 +71,7 @@ def causes(job: Job[TissueSettings]) -> list[str]:
 
 
 def _linear_spaces(job: Job[TissueSettings]) -> list[str]:
-    return [name for name in own.LINEAR_SPACES if name in job.output_spaces]
+    return [name for name in own.LINEAR_SPACES if name in job.options.output_spaces]
 
 
 def write_extras(job: Job[TissueSettings], tissue: TissueResult, frame: Frame) -> None:

@@ -174,7 +174,7 @@ def _without_noisy_background(
     if not (scan := job.companion(own.SECOND_INVERSION)):
         return volume.data, []
     if not has_noisy_background(volume.data):
-        job.writer.sources.remove(scan.uri_of(scan.path))
+        job.writer.sources.remove(scan.uri)
         return volume.data, []
     inversion = Sampler(volume.grid).linear(read_volume(scan).volume)
     message = (
