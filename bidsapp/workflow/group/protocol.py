@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bidsapp.dataset.records import Record, read_record
+from bidsapp.dataset.records import Record
 from bidsapp.methods.cohort.formula import normal_name
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.study import Entry, Study
@@ -34,7 +34,8 @@ def acquisition_protocol(
 ) -> Protocol:
     """The parts that shape the images, of scans that the stage has finished."""
     sites = _filled(study.texts(normal_name(settings.site_column), entries))
-    records = [_first_record(study, entry, stage) for entry in entries]
+    # The stage that read the image knows most about it.
+    records = [entry.records.get("tissue", entry.records[stage]) for entry in entries]
     named = study.texts("scanner", entries)
     parts = {"site": sites, "scanner": _scanners(entries, records, named, sites)}
     if stage == "axons":
@@ -79,14 +80,6 @@ def protocol_names(protocol: Protocol) -> list[str]:
         ", ".join(filter(None, (levels[n] for levels in shown)))
         for n in range(len(protocol["site"]))
     ]
-
-
-def _first_record(study: Study, entry: Entry, stage: str) -> Record:
-    """That of the stage that read the image, even if --stages does not select it."""
-    if stage in ("fibres", "axons"):
-        return entry.records[stage]
-    tissue = entry.records.get("tissue") or read_record(study.output_dir, entry.scan, "tissue")
-    return tissue or entry.records[stage]
 
 
 def _filled(levels: list[str]) -> list[str]:

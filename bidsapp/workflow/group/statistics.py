@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp import __version__
+from bidsapp.dataset.privacy import without_paths
 from bidsapp.methods.cohort import wording
 from bidsapp.methods.cohort.comparison import Visits, require_distinct_terms, within_variables
 from bidsapp.methods.cohort.design import Contrast, Design, Variable, build_design, choose_contrast
@@ -288,7 +289,7 @@ class Tester:
         for factor, coding in design.codings.items():
             for name in factor.variables if not coding.levels else ():
                 if column := self._study.column(name):
-                    found += column.doubts()
+                    found += [without_paths(x, self._study.options.places) for x in column.doubts()]
         return list(dict.fromkeys(found))
 
     def _left_out(
