@@ -56,10 +56,12 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
     before = {path: read_table(path) for path in study.glob("out/group_*.tsv")}
     statistics = (study / "out/group_statistics.tsv").read_bytes()
     assert run(study, "group", "--model", "group + age") == 0
+    tests = {x["measure"]: x for x in read_table(study / "out/group_statistics.tsv")}
+    # Errors are robust now, and lengths are tested per area, which is the same in all sections.
+    for old in before.pop(study / "out/group_statistics.tsv"):
+        assert float(tests[old["measure"]]["effect_sd"]) == pytest.approx(float(old["effect_sd"]))
     for path, rows in before.items():
         for old, new in zip(rows, read_table(path), strict=True):
-            # Permutations are drawn otherwise, and here are so few that all are tried.
-            old.pop("p_fwe", None)
             assert old.items() <= new.items(), path.name
     (kept,) = study.glob("out/group_models/earlier_*/group_statistics.tsv")
     assert kept.read_bytes() == statistics

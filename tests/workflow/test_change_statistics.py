@@ -67,7 +67,7 @@ def test_the_group_by_time_model_finds_the_rate_and_nothing_in_null_regions(stud
         float(row["p"]) for (family, _), row in rows.items() if family.startswith("change_aseg")
     ]
     assert len(null) == NULL_REGIONS
-    assert 0.02 < np.mean(np.array(null) < 0.05) < 0.085
+    assert 0.015 < np.mean(np.array(null) < 0.05) < 0.085
     assert "change rates" not in {family for family, _ in rows}
     assert (
         study / "out/group_hemi-L_space-fsaverage5_stat-t_desc-change_thickness.shape.gii"

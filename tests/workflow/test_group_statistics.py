@@ -25,6 +25,7 @@ from bidsapp.workflow.group.measures import tabular_families
 from bidsapp.workflow.group.protocol import whole_protocol
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.study import Entry, Study
+from bidsapp.workflow.options import Options
 from tests.workflow.test_group import add_columns, run
 
 COUNT = 16
@@ -165,7 +166,13 @@ def made_up(tmp_path, stage, fields, names=None):
         source = f"{names[number] if names else f'sub-{number}/anat/sub-{number}'}_T1w.nii"
         record = Record(stage=stage, source=source, status="done", version="0", **own)
         entries.append(Entry(Scan(tmp_path, PurePosixPath(source)), {stage: record}))
-    return Study(tmp_path, tmp_path, [], entries, [stage])
+    return Study(
+        Options(bids_dir=tmp_path, output_dir=tmp_path, level="group"),
+        [],
+        entries,
+        [stage],
+        [stage],
+    )
 
 
 def differing(study, *, of_rates=False):

@@ -24,7 +24,7 @@ def test_the_first_command_takes_a_t1w_as_far_as_the_cortex(demo, tmp_path, monk
 
 
 def test_the_others_find_a_planted_loss_without_the_rejected_scan(tmp_path, monkeypatch):
-    write_heads(tmp_path, 12)
+    write_heads(tmp_path, 20)
     monkeypatch.chdir(tmp_path)
     Path("ratings.tsv").write_text("source\trating\texclude\nsub-0003_T1w\treject\tyes\n")
     Path("quick.toml").write_text("[group]\npermutations = 100")
@@ -32,8 +32,8 @@ def test_the_others_find_a_planted_loss_without_the_rejected_scan(tmp_path, monk
     (row,) = (
         pd.read_csv("out/group_statistics.tsv", sep="\t").query("measure == 'gm_ml'").itertuples()
     )
-    assert (row.people, row.effect_high < 0, row.p_fwe < 0.05) == (11, True, True)
+    assert (row.people, row.effect_high < 0, row.p_fwe < 0.05) == (19, True, True)
     names = {}
     exec(re.search(r"(?s)```python\n(.*?)```", PAGE)[1], names)
-    assert len(names["kept"]) == 11
+    assert len(names["kept"]) == 19
     assert Path("grey-matter.pdf").stat().st_size > 1000

@@ -147,8 +147,8 @@ def _test(
 
 
 def _surface_smoothing_mm(result: Result) -> list[float] | float | None:
-    records = (one.records.get("cortex") for one in result.entries)
-    widths = {one.details["settings"].get("smoothing_fwhm_mm") for one in records if one}
+    entries = (one for one in result.entries if "cortex" in one.records)
+    widths = {one.settings("cortex").get("smoothing_fwhm_mm") for one in entries}
     known = sorted(one for one in widths if one is not None)
     return known if len(known) > 1 else next(iter(known), None)
 
