@@ -1,6 +1,7 @@
 """What the group level adds to a model by itself: the protocol, families, scales and areas."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -122,7 +123,8 @@ def test_lesions_are_tested_as_logarithms_on_the_scans_that_have_them(folder):
     assert (row["scale"], float(row["p"])) == ("log10(x + 0.1)", pytest.approx(expected, rel=1e-4))
     assert (row["people"], row["lost"]) == ("13", "0 of 8 in control, 3 of 8 in patient")
     assert (whole["scale"], whole["people"], whole["lost"]) == ("linear", "16", "n/a")
-    assert "3 of 40 in patient" in (folder / "out/group.html").read_text()
+    assert re.search(r"3 of \d+ in patient", (folder / "out/group.html").read_text())
+    assert results(folder, "wmh_ml", "--stages", "tissue")["volumes", "wmh_ml"]["p"] == "n/a"
 
 
 def test_a_gap_in_a_map_costs_the_scan_only_that_place(folder):

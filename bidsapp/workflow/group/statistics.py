@@ -21,6 +21,7 @@ from bidsapp.methods.cohort.linear import (
     eta2_interval,
     fit_contrast,
 )
+from bidsapp.methods.cohort.scales import LINEAR
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.workflow.group.measures import Family
 from bidsapp.workflow.group.protocol import whole_protocol
@@ -128,7 +129,7 @@ class Tester:
 
     def add_rows(self, families: Iterable[Family]) -> None:
         for family in families:
-            if not (result := self.test(family)):
+            if not (result := self.test(self._without_own_variables(family))):
                 continue
             fit, summary = result.fit, result.summary
             columns = fit.columns | eta2_interval(fit)
@@ -212,6 +213,14 @@ class Tester:
         self.result.families.append(summary)
         return Result(fit, summary, used, lost)
 
+    def _without_own_variables(self, family: Family) -> Family:
+        """A measure that is in the model would, on another scale, seem to depend on itself."""
+        factors = (one for term in self._terms for one in term if len(one.variables) == 1)
+        names = {one.variables[0] for one in factors} & self._study.metric_names
+        is_own = np.isin(family.measures, list(names)) & (np.array(family.scales) != LINEAR.name)
+        values = family.values[:, :]
+        return family._replace(values=np.where(is_own & np.isfinite(values), 0, values))
+
     def _variable(self, name: str, entries: list[Entry]) -> Variable:
         factors = (one for term in self._terms for one in term if name in one.variables)
         is_time = any(factor.name in self._within for factor in factors)
@@ -236,7 +245,7 @@ class Tester:
         visits = self._visits(entries, sizes).of(design.is_complete)
         require_distinct_terms(design, contrast, visits, self._within)
         hypothesis = Hypothesis(design, contrast, visits, self._within)
-        _ = hypothesis.unadjusted
+        _ = hypothesis.unadjusted  # Raises if too few people are left.
         return hypothesis
 
     def _with_protocol(self, hypothesis: Hypothesis, family: Family) -> Hypothesis:
