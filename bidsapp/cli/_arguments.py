@@ -26,7 +26,7 @@ MEANINGS = {
     ExitCode.NOTHING_SELECTED: "Nothing matched, or a requested participant does not exist",
     ExitCode.TWO_INVOCATIONS: "Both arguments and an invocation file were given",
     ExitCode.USAGE: "Wrong arguments, filter file or config file",
-    ExitCode.BAD_DATA: "An image that cannot be processed",
+    ExitCode.BAD_DATA: "An image that cannot be processed, or results that cannot be compared",
     ExitCode.UNREADABLE_INPUT: "Missing or unreadable input",
     ExitCode.CANNOT_CREATE_OUTPUT: "The output folder cannot be created, or holds another dataset",
     ExitCode.WRITE_ERROR: "A write failed",

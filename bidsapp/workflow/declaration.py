@@ -101,6 +101,7 @@ class Stage:
     """`steps` names the module whose ``STEPS`` do the work, which is imported on use.
 
     `version` is the last release that changed its results. Those of another are computed again.
+    `extras` are the settings that only add or style files, and change no measure that is tested.
     It takes the scans of its `modality`, from the `source` if the user gave one. With a wider
     `scope` it runs where it has `least_scans` in `least_sessions`, and if it `is_by_scan` its
     metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
@@ -126,6 +127,7 @@ class Stage:
     metrics: Sequence[Metric] = ()
     notices: Sequence[Notice] = ()
     shown: Sequence[str] = ()
+    extras: Collection[str] = ()
     group_table: str = ""
     template_dir: Path | None = None
 

@@ -73,7 +73,7 @@ def reason_to_keep(job: Job[Any], earlier: Record | None, effort: Effort) -> str
 
     Raises if the result is due to be computed again from a folder that was not given.
     """
-    if not (earlier and earlier.outputs) or job.options.forgets:
+    if not (earlier and (earlier.fingerprint or earlier.outputs)) or job.options.forgets:
         return None
     around = job.around
     unselected = set(around.everything) - {one.relative for one in around.accepted}

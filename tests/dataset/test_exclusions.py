@@ -46,7 +46,12 @@ def read(path):
         ("sub-01\tses-b\tmoved", [3]),
         ("participant_id\tses\trun\tinclude\nsub-01\ta\t2\tno\nsub-01\tb\t1\tyes", [1]),
         ("participant_id\tsession\tscan\nsub-01\ta\trun-2_T1w", [1]),
-        ("", []),
+        ("participant_id\tqc\nsub-01\tpass\nsub-2\tFAIL\nsub-010\tpass", [5]),
+        ("participant_id,qc_pass,age\nsub-01,1,30\nsub-2,0,31", [5]),
+        ("participant_id,outlier\nsub-01,false\nsub-2,true", [5]),
+        ("participant_id\tqc\nsub-01\tpass", []),
+        ("sub-01 pass\nsub-2 fail", [5]),
+        ("participant_id\treason\nsub-010\tok\nsub-2\tbad", [4, 5]),
     ],
 )
 def test_a_list_names_what_its_writer_meant(tmp_path, content, expected):
@@ -59,6 +64,12 @@ def test_a_list_names_what_its_writer_meant(tmp_path, content, expected):
     [
         ("participant_id\texclude\nsub-2\tperhaps", "line 2: exclude is 'perhaps'"),
         ("participant_id\treason\n\tmoved", "line 2 names no participant"),
+        ("", "lists nobody"),
+        ("# nothing yet\n", "lists nobody"),
+        ("participant_id\treason\n", "lists nobody"),
+        ("participant_id\tqc\nsub-01\t1\nsub-2\t0", "line 2: qc is '1'"),
+        ("participant_id\tqc\nsub-01\tpass\nsub-2\tmaybe", "line 3: qc is 'maybe'"),
+        ("participant_id,t1,dwi\nsub-01,pass,fail\nsub-2,fail,pass", "verdicts in t1 and dwi"),
         ("sub-01/ses-a/anat", "line 1: .* is a folder of scans"),
     ],
 )

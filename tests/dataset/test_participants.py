@@ -127,17 +127,40 @@ def test_levels_make_numbers_codes_and_name_the_missing_value(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "values", "is_doubted"),
+    ("name", "values", "missing"),
     [
-        ("iq", "95 120 88 999", True),
-        ("score", "3 7 12 -99", True),
-        ("age", "20 50 80 -1", True),
-        ("change", "-1 0 3 -4", False),
-        ("reaction_ms", "700 999 850 1100", False),
+        ("iq", "95 120 88 999", 1),
+        ("score", "0 70 100 -99", 1),
+        ("age", "20 50 80 -1", 1),
+        ("age", "20 999", 1),
+        ("age", "20 31 45 999.0 -99", 2),
+        ("age_days", "400 700 1200 999", 0),
+        ("change", "0 3 -4 -1", 0),
+        ("dose", "0 1 -1", 0),
+        ("reaction_ms", "700 850 1100 999", 0),
+        ("reaction_ms", "700 750 800 999", 0),
     ],
 )
-def test_a_code_for_missing_among_numbers_is_doubted(tmp_path, name, values, is_doubted):
-    assert bool(column(tmp_path, name, values.split())[0].doubts()) == is_doubted
+def test_a_code_for_missing_is_missing_and_a_true_value_is_not(tmp_path, name, values, missing):
+    given = values.split()
+    own, read = column(tmp_path, name, given)
+    assert read == given[: len(given) - missing] + [""] * missing
+    assert len(own.notes) == missing
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [
+        ("1 000", 1e3),
+        ("1\u202f200,5", 1200.5),
+        ("1'000", 1e3),
+        ("1.000,5", 1000.5),
+        ("2,000,000", 2e6),
+    ],
+)
+def test_thousands_in_groups_are_numbers(tmp_path, text, number):
+    own, read = column(tmp_path, "dose", [text, text, "500"])
+    assert (own.is_numeric(), as_number(read[0])) == (True, number)
 
 
 def test_a_long_column_is_read_in_linear_time(tmp_path):

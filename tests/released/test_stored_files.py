@@ -2,11 +2,14 @@
 
 0.4.0.tar.xz is the work of commit 05f6fbe on simulated scans: the demo's, and six small sections.
 It ran with the config.toml inside, and at the group level with --model "group + age". To keep it
-small, only sub-1 has its images and pictures. Add an archive for each release, and change none.
+small, only sub-1 has its images and pictures. 0.8.0.tar.xz is the same from commit ec9023d, with a
+seventh section that --exclude left out. Add an archive for each release, and change none.
 """
 
 import json
+import os
 import tarfile
+import time
 import tomllib
 from dataclasses import asdict
 from pathlib import Path
@@ -43,12 +46,12 @@ def test_every_parameter_keeps_its_value(study):
 def test_every_record_is_read_whole_and_makes_a_report(study):
     paths = sorted(study.glob("out/sub-demo/logs/*_record.json"))
     records = read_records(study / "out", "demo")
-    assert len(records) == 6
+    assert len(records) >= 6
     for path, record in zip(paths, records, strict=True):
         assert json.loads(path.read_text()).items() <= asdict(record).items()
     assert run(study, "participant", "--reports-only") == 0
     page = (study / "out/sub-demo.html").read_text()
-    assert page.count('class="methods"') == 6
+    assert page.count('class="methods"') == len(records)
     assert f"Kopfwerk {__version__}" not in page.partition("<main>")[2]
 
 
@@ -60,9 +63,36 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
         for old, new in zip(rows, read_table(path), strict=True):
             # Permutations are drawn otherwise, and here are so few that all are tried.
             old.pop("p_fwe", None)
+            assert (old.pop("left_out_because", "n/a") == "n/a") == (
+                new.get("left_out_because", "n/a") == "n/a"
+            )
             assert old.items() <= new.items(), path.name
-    (kept,) = study.glob("out/group_models/earlier_*/group_statistics.tsv")
-    assert kept.read_bytes() == statistics
+    stored = study.glob("out/group_models/*/group_statistics.tsv")
+    assert statistics in [path.read_bytes() for path in stored]
+    assert not (study / "out/sourcedata/kept").exists()
+
+
+def test_a_changed_image_is_noticed(study):
+    assert run(study, "group") == 0
+    image = next(study.glob("bids/sub-1/micr/*.tif"))
+    image.write_bytes(image.read_bytes() + bytes(8))
+    assert run(study, "group") == 0
+    assert read_table(study / "out/group_axons.tsv")[0]["status"] == "outdated"
+
+
+def test_a_second_dataset_is_refused(study):
+    image = next(study.glob("bids/sub-1/micr/*.tif"))
+    image.write_bytes(image.read_bytes() + bytes(8))
+    assert run(study, "participant") == 73
+
+
+def test_a_file_that_was_edited_since_is_kept(study):
+    path = next(study.glob("out/sub-1/micr/*_desc-fourier_morph.tsv"))
+    path.write_text("edited")
+    os.utime(path, (time.time() + 60,) * 2)
+    assert run(study, "participant", "--participant-label", "1") == 0
+    kept = (one for one in study.glob("out/sourcedata/kept/**/*") if one.is_file())
+    assert [one.read_text() for one in kept] == ["edited"]
 
 
 def test_a_new_run_writes_every_file_key_and_column_again(study):

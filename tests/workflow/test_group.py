@@ -218,7 +218,7 @@ def test_sites_with_levels_get_an_f_test_and_without_them_a_caution(study, tmp_p
 
 def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, capsys):
     folder = shutil.copytree(study, tmp_path / "study")
-    (folder / "list.txt").write_text("sub-0001\t<i>cyst</i>\nsub-0002_ses-a\nsub-0099\n")
+    (folder / "list.txt").write_text("sub-0001\t<i>cyst</i>\nsub-0002_ses-a\n")
     options = ("--model", "age", "--exclude", str(folder / "list.txt"), "--exclude-outliers")
     assert run(folder, *options, "--stages", "tissue") == 0
     scans = read_table(folder / "out/group_T1w.tsv")
@@ -235,8 +235,7 @@ def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, caps
     page = (folder / "out/group.html").read_text()
     assert "<td>sub-0001_ses-b_T1w</td><td>listed for --exclude</td>" in page
     assert "cyst" not in page
-    assert "sub-0099&#39; names no participant" in page
-    (folder / "list.txt").write_text("sub-0001_ses-c")
+    (folder / "list.txt").write_text("sub-0001_ses-c\nsub-0002")
     assert run(folder, *options) == 64
     assert "list.txt, line 1" in capsys.readouterr().err
 
@@ -259,22 +258,6 @@ def test_a_measured_variable_is_borrowed_from_another_session_unless_it_is_time(
         assert run(folder, "--model", model, "--stages", "tissue", "spectrum") == 0
         assert statistics(folder / "out", "left_radius_power_1_7")["scans"] == scans
     assert run(folder, "--model", "skull_ml", "--stages", "spectrum") == 64
-
-
-def test_results_of_unlike_runs_and_with_warnings_carry_cautions(study, tmp_path):
-    folder = shutil.copytree(study, tmp_path / "study")
-    record = read_records(folder / "out", "0001")[0]
-    changes = {
-        "version": "0.4.0",
-        "details": {"settings": {"smoothing_fwhm_mm": 5.0}, "contrasts": ["T1w", "FLAIR"]},
-        "findings": [{"code": "thin", "message": "", "is_warning": True}],
-    }
-    write_record(folder / "out", replace(record, **changes))
-    assert run(folder, "--model", "age", "--stages", "cortex") == 0
-    cautions = statistics(folder / "out")["cautions"]
-    for words in ("warned of 1 of the 24 scans", "versions 0.4.0 and", "of smoothing_fwhm_mm"):
-        assert words in cautions
-    assert "(23 from T1w, 1 from T1w+FLAIR)" in cautions
 
 
 def test_a_planted_shift_of_axons_is_found_in_its_sector(tmp_path):

@@ -124,8 +124,6 @@ class Ledger(ABC):
 
     def commit(self) -> None:
         """New checksums are noted first, so that after a kill every file is still known."""
-        if not (self._staged or self._retired or self._displaced):
-            return
         own, (theirs, in_use) = self.checksums(), self._of_others()
         own = {name: one for name, one in own.items() if not self._is_left(name)}
         new = {name: [checksum] for name, (_, checksum) in self._staged.items()}
@@ -215,7 +213,8 @@ class FileLedger(Ledger):
     def _note(self, checksums: Checksums, *, is_final: bool) -> None:
         if checksums or self.about:
             content = {"about": self.about, "is_whole": is_final, "checksums": checksums}
-            write_atomically(self.path, json_text(content))
+            if content != self._read():
+                write_atomically(self.path, json_text(content))
         else:
             self.path.unlink(missing_ok=True)
 

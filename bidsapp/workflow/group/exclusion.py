@@ -3,7 +3,7 @@
 The user's reasons and the list's name may tell of a person, so neither is kept.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from bidsapp.dataset.reading.tables.exclusions import Exclusion, named_exclusions, read_exclusions
@@ -14,17 +14,26 @@ from bidsapp.workflow.group.tables import Row
 _LISTED = "listed for --exclude"
 
 
-def read_listed(study: Study, path: Path) -> list[str]:
-    """Return the names. One that fits nobody is probably mistyped, which would leave a scan in."""
-    listed, unknown = read_exclusions(path, study.everyone), []
+def read_listed(study: Study, path: Path, earlier: Collection[str]) -> list[str]:
+    """Return the names. One that fits nobody is probably mistyped, which would leave a scan in.
+
+    The `earlier` ones have fitted, though their scans and results may have been deleted since.
+    """
+    listed = read_exclusions(path, study.everyone)
     for one in listed:
-        if not _is_known(study, one):
-            unknown.append(f"{one.place}: {one.given!r} names no participant or scan of the study.")
-    if unknown and len(unknown) == len(listed):
-        advice = "Write names such as sub-01, sub-01_ses-a or sub-01_ses-a_T1w."
-        raise UserError(f"{unknown[0]} {advice}", ExitCode.USAGE)
-    for message in unknown:
-        study.warn(f"{message} Nothing is left out for it.")
+        if one.name not in earlier and not _is_known(study, one):
+            raise UserError(
+                f"{one.place}: {one.given!r} names no participant or scan of the study. Remove it, "
+                "or write a name such as sub-01, sub-01_ses-a or sub-01_ses-a_T1w.",
+                ExitCode.USAGE,
+            )
+    is_listed = (any(one.matches(entry.scan) for one in listed) for entry in study.entries)
+    if not study.selection and all(is_listed):
+        raise UserError(
+            f"{path} would leave out every scan. List only those to leave out, or add a column "
+            "exclude that says yes or no.",
+            ExitCode.USAGE,
+        )
     return list(dict.fromkeys(one.name for one in listed))
 
 

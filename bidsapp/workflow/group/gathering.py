@@ -98,7 +98,7 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
 
 def _lightened(record: Record) -> Record:
     """Details and lists of files are most of a record's memory. Only the PinWheels need details."""
-    keys = ("settings", "scanner")
+    keys = ("settings", "scanner", "voxel_mm")
     kept = {key: record.details.get(key, {}) for key in keys} | {"contrasts": record.contrasts}
     details = record.details if record.stage == "axons" else kept
     return replace(record, details=details, checksums={})

@@ -39,7 +39,7 @@ def recall_choices(study: Study, settings: Settings | None) -> Choices:
         table = {} if options.config_file else own.get("settings") or whole.get("settings", {})
         settings = settings_from(Settings, table)
     earlier = own.get("exclusions", [])
-    given = read_listed(study, options.exclude_file) if options.exclude_file else None
+    given = read_listed(study, options.exclude_file, earlier) if options.exclude_file else None
     of_the_study = whole.get("exclusions", []) if study.selection else []
     had_outliers = any(one.get("exclude_outliers") for one in (whole, own))
     if of_the_study or (earlier and given is None) or had_outliers > options.exclude_outliers:

@@ -24,10 +24,12 @@ from bidsapp.workflow.group.enigma import write_enigma_tables
 from bidsapp.workflow.group.exclusion import exclude_listed, exclude_outliers
 from bidsapp.workflow.group.fmriprep import export_for_fmriprep, remove_stale_exports
 from bidsapp.workflow.group.gathering import gather_study
+from bidsapp.workflow.group.likeness import unlike_results
 from bidsapp.workflow.group.maps import add_vertex_maps, add_voxel_maps
 from bidsapp.workflow.group.measures import tabular_families
 from bidsapp.workflow.group.models import model_part, store_model, stored_models
 from bidsapp.workflow.group.remembered import recall_choices
+from bidsapp.workflow.group.screening import exclude_poorer_repeats, exclude_strangers
 from bidsapp.workflow.group.settings import Settings
 from bidsapp.workflow.group.statistics import Tester
 from bidsapp.workflow.group.study import TABLES, Entry, Study
@@ -36,6 +38,7 @@ from bidsapp.workflow.group.upkeep import basis_of, remove_stale_parts
 from bidsapp.workflow.group.whole_study import write_study_table
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES
+from bidsapp.workflow.remembered import changed_settings
 
 _log = logging.getLogger(__name__)
 
@@ -51,6 +54,7 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
     choices, atlases = recall_choices(study, settings), load_atlases(options.atlases)
     settings = choices.settings
     exclude_listed(study, [*choices.exclusions, *choices.of_the_study])
+    exclude_strangers(study)
     _choose_columns(study, settings)
     tables = {stage: scan_rows(study, stage) for stage in study.stages}
     if "tissue" in tables:
@@ -64,8 +68,15 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
             )
         for stage in _RATED:
             exclude_outliers(tables.get(stage, {}))
+    exclude_poorer_repeats(study, tables)
+    unlike = unlike_results(study)
+    for reason in unlike.values():
+        study.warn(reason)
     try:
-        tester = Tester(study, options.model, options.contrast, settings) if options.model else None
+        is_tested = options.model and not unlike
+        tester = (
+            Tester(study, str(options.model), options.contrast, settings) if is_tested else None
+        )
     except ModelError as error:
         raise UserError(str(error), ExitCode.USAGE) from error
 
@@ -110,7 +121,7 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
         statistics=tester.result if tester else None,
         models=stored_models(study),
         spectra=_spectra(study, parts["spectra"], column) if "spectra" in parts else None,
-        axons=compare_axons(study, column, settings),
+        axons=None if "axons" in unlike else compare_axons(study, column, settings),
         sholl=draw_sholl(study, column),
         problems=study.problems,
         notes=study.notes,
@@ -123,6 +134,8 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
             name, files, basis_of(study) | (choices.stored if name == TABLES else {})
         )
     _log.info("Report: %s", study.folder.path / "group.html")
+    if options.model and unlike:
+        raise UserError(f"Nothing was tested. {next(iter(unlike.values()))}", ExitCode.BAD_DATA)
     return ExitCode.SUCCESS
 
 
@@ -138,6 +151,15 @@ def _refuse_empty(study: Study) -> NoReturn:
 
 def _choose_columns(study: Study, settings: Settings) -> None:
     participants = study.participants
+    for key, name in changed_settings(settings).items():
+        if key.endswith("_column") and name and not study.column(normal_name(name)):
+            message = (
+                f"{key} is {name!r}, but the participants' tables have no such column. They have: "
+                f"{', '.join(participants.names) or 'none'}. Correct it under [group] in --config."
+            )
+            if key == "group_column":
+                raise UserError(message, ExitCode.USAGE)
+            study.warn(message)  # A study of one site has no such column, and may share a config.
     participants.choose_shared(
         [normal_name(settings.group_column), normal_name(settings.site_column)]
     )

@@ -11,6 +11,7 @@ from bidsapp.dataset.text import json_text, tsv_lines
 from bidsapp.errors import UserError
 from bidsapp.workflow.declaration import Scope
 from bidsapp.workflow.group.columns import describe
+from bidsapp.workflow.group.likeness import settings_text
 from bidsapp.workflow.group.study import RENAMED, TABLES, Entry, Study
 from bidsapp.workflow.plan import STAGES
 
@@ -45,6 +46,8 @@ def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
                 **(done.metrics if done else {}),
                 "status": record.status if record else "missing",
                 "warnings": ",".join(codes) or None,
+                "version": done.results_version if done else None,
+                "settings": settings_text(done) if done else None,
             }
     return rows
 

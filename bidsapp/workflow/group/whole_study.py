@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from bidsapp.dataset.products import Table, column
+from bidsapp.workflow.group.columns import describe
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import Parts, Row, write_scan_table
 from bidsapp.workflow.plan import STAGES
@@ -37,6 +38,7 @@ def write_study_table(
         described = {
             "status": column(f"Of the {stage} stage: done, or why not"),
             "warnings": column(f"The codes of the {stage} stage's warnings"),
+            **describe(("version", "settings"), {}),
             **STAGES[stage].dictionary,
         }
         names = {key: _plain(stage, key) for key in described}

@@ -18,7 +18,13 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3}|\.\d00)")
 # BIDS caps ages for privacy.
 _CAPPED_AGE = re.compile(r"(89|90) ?\+")
-_CODE_FOR_MISSING = re.compile(r"-9+|-1|9{3,}|8{3,}")
+_CODE_FOR_MISSING = re.compile(r"(-9+|-8{2,}|-7{2,}|-1|9{3,}8?|8{3,}|7{3,})([.,]0+)?")
+# Thousands in groups, where that mark cannot be the decimal one: 1 000, 1'000.5, 1.000,5, 1,000,000
+_GROUPED = re.compile(
+    r"[-+]?\d{1,3}(?:([ '\u2019])\d{3}(?:\1\d{3})*(?:[.,]\d+)?"
+    r"|([.,])\d{3}(?:(?:\2\d{3})+|(?:\2\d{3})*(?!\2)[.,]\d+))"
+)
+_OLDEST_YEARS = 120
 _SEXES = {"m": "male", "f": "female", "o": "other"}
 _SPECIFIED = {
     "sex": _SEXES,
@@ -47,6 +53,7 @@ class UserColumn:
         self._first = {cell.text: cell for cell in reversed(cells)}
         has_numbers = any(map(_NUMBER.fullmatch, counts))
         self._plain = {text: self._resolve(text, has_numbers) for text in counts}
+        self._drop_codes_for_missing()
         self._join_specified(counts)
         self._counts: Counter[str] = Counter()
         for text, count in counts.items():
@@ -99,7 +106,27 @@ class UserColumn:
         if "age" in self.name.split("_") and (capped := _CAPPED_AGE.fullmatch(text)):
             self.notes.append(f"The {self.name} {text} is read as {capped[1]}.")
             return capped[1]
+        if grouped := _GROUPED.fullmatch(text):
+            return text.replace(grouped[1] or grouped[2], "").replace(",", ".")
         return text
+
+    def _drop_codes_for_missing(self) -> None:
+        """Numbers such as 999 or -99, where the other values leave no room for them."""
+        numbers = {x: as_number(one) for x, one in self._plain.items() if _NUMBER.fullmatch(one)}
+        is_coded = all(self._plain[text] in self._meanings for text in numbers)
+        codes = [text for text in numbers if _CODE_FOR_MISSING.fullmatch(text) and not is_coded]
+        rest = {value for text, value in numbers.items() if text not in codes}
+        is_age = self.name.split("_")[0] == "age"
+        low, high = min(rest, default=0), max(rest, default=0)
+        for text in codes:
+            value, is_told = numbers[text], len(rest) >= 2
+            if (
+                (is_told and max(low - value, value - high) > max(high - low, abs(value) / 2))
+                or (is_told and value <= -77 and low >= 0)
+                or (is_age and (value < 0 <= low or high <= _OLDEST_YEARS < value))
+            ):
+                self._plain[text] = ""
+                self.notes.append(f"In {self.name}, {text} is taken for a missing value.")
 
     def _declared(self, text: str) -> str | None:
         if text in self._meanings:
@@ -133,25 +160,14 @@ class UserColumn:
 
     def doubts(self) -> list[str]:
         """Reasons not to take this numeric column as a quantity."""
-        numbers = {text: as_number(text) for text in self._counts}
-        found = []
-        for text in filter(_CODE_FOR_MISSING.fullmatch, numbers):
-            rest = [value for other, value in numbers.items() if other != text]
-            if len(rest) < 3:
-                continue
-            low, high, value = min(rest), max(rest), numbers[text]
-            is_far = max(low - value, value - high) > high - low
-            if is_far or (value < 0 < low and self.name == "age"):
-                found.append(
-                    f"{self._refusal(text, 'far from all other values.')} It counts as a number. "
-                    "If it means missing, write n/a."
-                )
-        if (listed := [text for text in numbers if text in self._meanings]) and not self.is_coded:
-            found.append(
+        if (
+            listed := [text for text in self._counts if text in self._meanings]
+        ) and not self.is_coded:
+            return [
                 f"The sidecar's Levels of {self.name} list {listed[0]} but not every value, so it "
                 f"counts as a quantity. For a category, write C({self.name})."
-            )
-        return found
+            ]
+        return []
 
 
 def is_number(text: str) -> bool:

@@ -129,6 +129,7 @@ _DETAILS = {
 STAGE = Stage(
     name="axons",
     version="0.9.0",
+    extras=["segments"],
     steps=f"{__name__}.steps",
     modality="micr",
     roles=[SIDECARS, MASKS],

@@ -97,6 +97,7 @@ _OF_HEAD = ("pdw_mismatch", "pdw_wrong_contrast", "pdw_without_skull", "pdw_unre
 STAGE = Stage(
     name="eeg",
     version="0.9.0",
+    extras=["lead_field"],
     steps=f"{__name__}.steps",
     modality="T1w",
     is_on_request=True,

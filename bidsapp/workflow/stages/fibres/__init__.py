@@ -107,6 +107,10 @@ _DETAILS = {
 STAGE = Stage(
     name="fibres",
     version="0.9.0",
+    extras=[
+        *("fa_stop", "second_peak", "subdivision", "slab_mm", "texture", "kernels", "colour"),
+        *("fusion", "axial_mm", "coronal_mm", "sagittal_mm", "volume"),
+    ],
     steps=f"{__name__}.steps",
     modality="dwi",
     source=Source(

@@ -208,6 +208,7 @@ IS_STRIPPED = Detail[bool]("skull_stripped")
 STAGE = Stage(
     name="tissue",
     version="0.9.0",
+    extras=["label_map"],
     steps=f"{__name__}.steps",
     modality="T1w",
     stand_ins=STAND_INS,

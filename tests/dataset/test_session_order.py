@@ -1,0 +1,35 @@
+import pytest
+
+from bidsapp.dataset.reading.tables.session_order import in_time_order
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        "pre post",
+        "before after",
+        "ses-PreOp ses-PostOp",
+        "screening baseline mid post followup",
+        "baseline 6m 12m",
+        "bl m06 m12",
+        "pre 2wk 1mo 1y",
+        "test retest",
+        "pre post1 post2",
+        "baseline fu2 fu10",
+        "2 10",
+        "baseline v2 v10",
+        "a b c",
+        "20200301 20210101",
+    ],
+)
+def test_labels_are_ordered_by_their_meaning(labels):
+    for given in (sorted(labels.split()), labels.split()[::-1]):
+        assert in_time_order(given) == labels.split()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    ["drug placebo", "baseline drug", "post 6m", "pre baseline", "1 01", "12m 1y", "x1 y2"],
+)
+def test_labels_that_do_not_tell_have_no_order(labels):
+    assert in_time_order(labels.split()) is None
