@@ -23,8 +23,8 @@ def require_same_dataset(options: Options) -> None:
     if not (description := read_description(options.output_dir)):
         return
     bids_dir, stored = options.bids_dir, description.get(SOURCE_NAME)
-    if {"URL": bids_dir.resolve().as_uri()} in description.get("SourceDatasets", ()):
-        return  # Format 1 knew its dataset by nothing but the path.
+    # Format 1 knew its dataset by nothing but the path.
+    is_same_path = {"URL": bids_dir.resolve().as_uri()} in description.get("SourceDatasets", ())
     name = dataset_name(bids_dir)
     is_renamed = bool(stored and name and stored != name)
     votes, is_same_folder, has_results = [], False, False
@@ -37,7 +37,9 @@ def require_same_dataset(options: Options) -> None:
             votes.append(vote)
         if vote and not is_renamed:
             return
-    if votes:
+    if is_same_path:
+        is_same = len(votes) < 2
+    elif votes:
         is_same = is_renamed and 2 * sum(votes) + is_same_folder > len(votes)
     else:
         is_same = not is_renamed or is_same_folder or not has_results

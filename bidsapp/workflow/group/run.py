@@ -11,6 +11,7 @@ from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.pictures import archive_path, read_pictures
 from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.records import Record
+from bidsapp.dataset.writing.output_folder import dataset_name
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.cohort.formula import ModelError, normal_name
 from bidsapp.report.group_figures import draw_spectra
@@ -140,8 +141,8 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
 
 
 def _refuse_empty(study: Study) -> NoReturn:
-    """If everyone is gone, so are the group's files."""
-    if not (study.stages or study.selection):
+    """If everyone is gone, so are the group's files. A nameless dataset may be a wrong path."""
+    if dataset_name(study.options.bids_dir) and not (study.stages or study.selection):
         remove_stale_parts(study, set())
         remove_stale_exports(study)
         study.folder.remove(TABLES, keeps=("settings", "exclusions", "exclude_outliers"))
