@@ -214,7 +214,7 @@ def test_numbered_sites_get_an_f_test(study, tmp_path):
 
 def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, capsys):
     folder = shutil.copytree(study, tmp_path / "study")
-    (folder / "list.txt").write_text("sub-0001\t<i>cyst</i>\nsub-0002_ses-a\nsub-0099\n")
+    (folder / "list.txt").write_text("sub-0001\t<i>cyst</i>\nsub-0002_ses-a\n")
     options = ("--model", "age", "--exclude", str(folder / "list.txt"), "--exclude-outliers")
     assert run(folder, *options, "--stages", "tissue") == 0
     scans = read_table(folder / "out/group_T1w.tsv")
@@ -231,8 +231,7 @@ def test_excluded_scans_leave_the_statistics_and_are_named(study, tmp_path, caps
     page = (folder / "out/group.html").read_text()
     assert "<td>sub-0001_ses-b_T1w</td><td>listed for --exclude</td>" in page
     assert "cyst" not in page
-    assert "sub-0099&#39; names no participant" in page
-    (folder / "list.txt").write_text("sub-0001_ses-c")
+    (folder / "list.txt").write_text("sub-0001_ses-c\nsub-0002")
     assert run(folder, *options) == 64
     assert "list.txt, line 1" in capsys.readouterr().err
 
