@@ -13,9 +13,10 @@ from benchmarks import change_cases as cases
 from benchmarks.group import read_table
 from benchmarks.running import DATA, Row, at_most, derivative, read_array, run_kopfwerk
 from bidsapp.atlas import aseg
+from bidsapp.checks.change import DIFFERENT_PERSON
 from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
-from bidsapp.methods.change._identity import LEAST_LIKENESS, group_by_person
+from bidsapp.methods.change._identity import group_by_person
 from bidsapp.methods.change._pipeline import measure_change
 from bidsapp.methods.change._visit import Visit, make_visit
 from bidsapp.volume.arrays import Array
@@ -150,11 +151,13 @@ def stranger_rows(visits: dict[str, Visit]) -> list[Row]:
         Row(
             f"Least likeness of {len(likeness[True])} true pairs",
             f"{same:.2f}",
-            f"≥ {LEAST_LIKENESS}",
-            same >= LEAST_LIKENESS,
+            f"≥ {DIFFERENT_PERSON.low}",
+            same >= DIFFERENT_PERSON.low,
         ),
         at_most(
-            f"Most likeness of {len(likeness[False])} pairs of strangers", other, LEAST_LIKENESS
+            f"Most likeness of {len(likeness[False])} pairs of strangers",
+            other,
+            DIFFERENT_PERSON.low,
         ),
     ]
 

@@ -9,19 +9,19 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from bidsapp.atlas import SPACE
+from bidsapp.checks import Check, Measures, mri_files
 from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.products import Foreign, Product, Table, choices
-from bidsapp.workflow.declaration import Needs, Notice, Scope, Source, Stage
+from bidsapp.workflow.declaration import Needs, Scope, Source, Stage
 from bidsapp.workflow.plan import STAGES
-from bidsapp.workflow.stages import mri_notices
 
 DOCS = Path(__file__).parents[1] / "docs"
 
 _PLACE = re.compile(r"<!-- begin: ([\w ]+) -->\n(?:(?!<!-- begin).)*?<!-- end -->", re.DOTALL)
 _READER = {
-    "reader geometry": mri_notices.GEOMETRY,
-    "reader values": mri_notices.VALUES,
-    "reader acquisition": mri_notices.ACQUISITION,
+    "reader geometry": mri_files.GEOMETRY,
+    "reader values": mri_files.VALUES,
+    "reader acquisition": mri_files.ACQUISITION,
 }
 _UNITS = {"^2": "²", "^3": "³", "um": "µm", "mL": "ml"}
 
@@ -54,8 +54,8 @@ def read_pages() -> dict[str, str]:
 
 
 def _blocks(stages: Iterable[Stage]) -> Iterator[tuple[str, str]]:
-    for name, notices in _READER.items():
-        yield name, _notices(notices)
+    for name, checks in _READER.items():
+        yield name, _checks(checks)
     for stage in stages:
         yield f"{stage.name} files", _files(stage)
         yield f"{stage.name} inputs", _inputs(stage)
@@ -134,30 +134,41 @@ def _flag(source: Source | None) -> str:
 
 
 def _warnings(stage: Stage) -> str:
-    of_the_reader = {one for notices in _READER.values() for one in notices}
-    own = [one for one in stage.all_notices if one not in of_the_reader]
+    # A stage may give the reader's checks other measures to void.
+    of_the_reader = {one.message for one in mri_files.CHECKS}
+    own = [one for one in stage.all_checks if one.message not in of_the_reader]
     link = "The stage also passes on what the [checks of MRI files](mri-files.md) find."
     harmless = [_harmless(need) for need in stage.needs if need.harmless]
-    return _paragraphs(_notices(own), *harmless, link if of_the_reader & {*stage.notices} else "")
+    return _paragraphs(_checks(own), *harmless, link if len(own) < len(stage.all_checks) else "")
 
 
 def _harmless(need: Needs) -> str:
     """It names the shorter list."""
     name, harmless = need.stage.name, set(need.harmless)
-    others = {one.code for one in need.stage.all_notices if one.remedy} - harmless
+    others = {one.code for one in need.stage.all_checks if one.remedy} - harmless
     opening, codes = f"These {name} warnings do not", harmless
     if len(others) < len(harmless):
         opening, codes = f"Only these {name} warnings", others
     return f"{opening} raise `doubtful_{name}`: {', '.join(f'`{x}`' for x in sorted(codes))}."
 
 
-def _notices(notices: Sequence[Notice]) -> str:
-    warnings = [(f"`{one.code}`", one.cause, one.remedy) for one in notices if one.remedy]
-    notes = [(f"`{one.code}`", one.cause) for one in notices if not one.remedy]
+def _checks(checks: Sequence[Check]) -> str:
+    rows = [(f"`{x.code}`", x.raised_when, _voids(x.voids), x.remedy) for x in checks]
     return _paragraphs(
-        _table(("Warning", "Raised when", "What to do"), warnings),
-        _table(("Note", "Given when"), notes),
+        _table(
+            ("Warning", "Raised when", "Becomes `n/a`", "What to do"), [x for x in rows if x[3]]
+        ),
+        _table(("Note", "Given when", "Becomes `n/a`"), [x[:3] for x in rows if not x[3]]),
     )
+
+
+def _voids(sets: Sequence[Measures]) -> str:
+    def sentence(one: Measures) -> str:
+        condition = f", if {one.condition.words}" if one.condition else ""
+        excuses = [f"`{code}`" for code in one.spared_by]
+        return one.words + condition + (f", unless {_either(excuses)} applies" if excuses else "")
+
+    return ". ".join(map(sentence, sets))
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

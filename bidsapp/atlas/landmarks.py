@@ -9,5 +9,3 @@ LANDMARKS_MNI305_MM = {
 }
 # In the order of MNE-Python's files
 FIDUCIALS = ("LPA", "NAS", "RPA")
-# If the skin is further from such a point, the face or the ear was removed or never in the scan.
-REACH_MM = 12.0

@@ -34,7 +34,8 @@ class Product:
     ``{0}`` in the `description` stands for the first choice. The sidecar also gets the `keys`, and
     those that `variants` hold for a choice. What BIDS has no name for is not `in_bids`. One with
     a `datatype` lies in that folder of the session, and is named for the session.
-    ``--outputs minimal`` keeps what is `kept`.
+    ``--outputs minimal`` keeps what is `kept`. A table or a map that checks can void has a name for
+    them in `measure`, which is formatted like the description.
     """
 
     template: str
@@ -44,6 +45,7 @@ class Product:
     in_bids: bool = field(default=False, kw_only=True)
     datatype: str = field(default="", kw_only=True)
     kept: Kept = field(default="nothing", kw_only=True)
+    measure: str = field(default="", kw_only=True)
     chosen: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __call__(self, *values: object) -> Self:

@@ -1,5 +1,6 @@
 """The science: arrays in, frozen dataclasses out."""
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.methods._errors import UnusableImageError
 
 __all__ = ["Finding", "UnusableImageError"]

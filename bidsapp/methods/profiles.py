@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.profiles import COARSE_IMAGE, IMAGE_MIRRORED, IMAGE_NOT_ALIGNED
 from bidsapp.methods._parameters import require_whole_number
 from bidsapp.surface.depths import equal_volume_points
 from bidsapp.surface.mesh import Mesh
@@ -20,12 +21,8 @@ from bidsapp.volume.rescale import coarsen
 
 # The images are compared only this far around the brain, since either may lack its scalp.
 _REGISTERED_MM = 4.0
-# A head's own image reaches over 2.2, and another head's under 1.5.
-_LEAST_SHARPNESS = 1.8
 # Finer images are averaged to this size for the registration alone.
 _FINEST_MM = 0.85
-# A coarser voxel spans most of the cortex.
-_COARSEST_MM = 1.6
 # With less of a region seen, its mean would be that of a part.
 _LEAST_SEEN_SHARE = 0.9
 
@@ -94,13 +91,7 @@ class Anatomy:
         self, name: str, image: Volume, is_aligned: bool
     ) -> tuple[Array | None, list[Finding]]:
         """The rigid transform from the T1w to the image, or None if it is not to be used."""
-        findings = []
-        if (voxel_mm := image.grid.spacing_mm.max()) > _COARSEST_MM:
-            message = (
-                f"{name} has voxels of up to {voxel_mm:.1f} mm, which span most of the cortex. Its "
-                "depths differ by their share of white matter and CSF, and not by their layers."
-            )
-            findings.append(Finding("coarse_image", message))
+        findings = COARSE_IMAGE.test(image.grid.spacing_mm.max(), name=name)
         if is_aligned:
             return np.eye(4), findings
         signal = np.maximum(np.nan_to_num(image.data), 0)
@@ -108,17 +99,10 @@ class Anatomy:
             region = dilate(self.brain, _REGISTERED_MM, self.t1w.grid.spacing_mm)
             moving = coarsen(Volume(signal, image.grid), _FINEST_MM)
             found = match_companion(
-                self.t1w, region, self.brain, moving, least_sharpness=_LEAST_SHARPNESS
+                self.t1w, region, self.brain, moving, least_sharpness=IMAGE_NOT_ALIGNED.low
             )
             if found.is_same_head:
                 return found.fixed_to_moving, findings
             if found.is_mirrored:
-                message = (
-                    f"{name} fits the T1w better with left and right swapped. It was left out."
-                )
-                return None, [Finding("image_mirrored", message)]
-        message = (
-            f"{name} could not be registered to the T1w, and was read where its header puts it. "
-            "If the head moved between the scans, its values are not the cortex's."
-        )
-        return np.eye(4), [*findings, Finding("image_not_aligned", message)]
+                return None, [IMAGE_MIRRORED.found(name=name)]
+        return np.eye(4), [*findings, IMAGE_NOT_ALIGNED.found(name=name)]

@@ -4,12 +4,14 @@ Declarations import no numerical library, so that --help and the scheduler stay 
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar, cast
 
+from bidsapp.checks import Check, Checks
+from bidsapp.checks.earlier import passed_on
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.products import Product, column, spellings
 from bidsapp.dataset.scan import Scan
@@ -57,14 +59,6 @@ class Needs(NamedTuple):
 
     stage: "Stage"
     harmless: Collection[str] = ()
-
-
-class Notice(NamedTuple):
-    """A warning that a stage may give, or a note if it has no `remedy`."""
-
-    code: str
-    cause: str
-    remedy: str = ""
 
 
 @dataclass(frozen=True)
@@ -117,7 +111,7 @@ class Stage:
     roles: Sequence[Role] = ()
     products: Sequence[Product] = ()
     metrics: Sequence[Metric] = ()
-    notices: Sequence[Notice] = ()
+    checks: Checks = field(default_factory=Checks)
     shown: Sequence[str] = ()
     group_table: str = ""
     template_dir: Path | None = None
@@ -151,10 +145,8 @@ class Stage:
         return Product(name, "The metrics below, and the warnings", kept="file")
 
     @property
-    def all_notices(self) -> list[Notice]:
-        cause, remedy = "The {} stage gave a warning that matters here", "See that warning"
-        passed_on = (Notice(f"doubtful_{one}", cause.format(one), remedy) for one in self.built_on)
-        return [*self.notices, *passed_on]
+    def all_checks(self) -> list[Check]:
+        return [*self.checks, *map(passed_on, self.built_on)]
 
     def each_metric(self) -> Iterator[Metric]:
         for one in self.metrics:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.checks.tissue import GIVEN_FILES_DIFFER
 from bidsapp.dataset.finding.derived import TISSUES, kind_of, names_table
 from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.dataset.reading.tables.user_tables import table_rows
@@ -48,11 +49,7 @@ def read_repairs(files: Sequence[Scan]) -> tuple[Repairs, list[Finding]]:
     regional = _from_aseg(by_kind["aseg"]) if "aseg" in by_kind else None
     shares = _from_fractions({name: by_kind[name] for name in TISSUES if name in by_kind})
     if shares and labelled and _differ(shares, labelled.on(shares.grid)):
-        message = (
-            f"{by_kind['tissues'].relative.name} differs from the fractions beside it, and was not "
-            "used. If it is the file that you corrected, take the fractions away."
-        )
-        findings.append(Finding("given_files_differ", message))
+        findings.append(GIVEN_FILES_DIFFER.found(name=by_kind["tissues"].relative.name))
     tissues = shares or labelled or regional
     if tissues and regional and tissues is not regional:
         regions = regional.on(tissues.grid).regions

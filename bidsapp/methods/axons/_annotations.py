@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.axons import ANNOTATIONS_LEFT_OUT, POSSIBLE_SCALE_BAR
 from bidsapp.methods.axons._lettering import TALLEST, Box, find_lettering, united
 from bidsapp.methods.axons._result import Annotation
 from bidsapp.methods.axons._scale_bars import level_bars
@@ -67,17 +68,9 @@ def describe(annotations: Sequence[Annotation]) -> Iterator[Finding]:
         return "; ".join(parts) + (f"; {len(some)} in all" if len(some) > len(parts) else "")
 
     if left_out := [one for one in annotations if one.is_left_out]:
-        message = (
-            f"Drawn into the image, and left out: {listed(left_out)}. If that is tissue, set "
-            'annotations = "keep" under [axons].'
-        )
-        yield Finding("annotations_left_out", message, is_warning=False)
+        yield ANNOTATIONS_LEFT_OUT.found(annotations=listed(left_out))
     if doubtful := [one for one in annotations if not one.is_left_out]:
-        message = (
-            f"Traced like the rest, as it could be an axon: {listed(doubtful)}. If it was drawn "
-            "into the image, add it to ExclusionPolygons."
-        )
-        yield Finding("possible_scale_bar", message)
+        yield POSSIBLE_SCALE_BAR.found(bars=listed(doubtful))
 
 
 def _bands(image: Any) -> Iterator[tuple[int, list[Array]]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.axons._filters import SMOOTHING_UM, find_ridges, fuse, highest, lowest, smooth
 from bidsapp.methods.axons._noise import Noise, describe_blocks, measure_noise
 from bidsapp.methods.axons._scales import finest_um, scales_of

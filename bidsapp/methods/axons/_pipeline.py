@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.axons import FRAGMENTED_AXONS
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.axons._annotations import Unannotated, describe, find_annotations
 from bidsapp.methods.axons._arbor import measure_arbor
 from bidsapp.methods.axons._cell_bodies import CellBody, find_cell_bodies, is_crowded, on_bodies
 from bidsapp.methods.axons._collector import BLOCK, Collector
-from bidsapp.methods.axons._judging import FRAGMENT_UM, judge
+from bidsapp.methods.axons._judging import judge
 from bidsapp.methods.axons._levels import Levels, measure_levels
 from bidsapp.methods.axons._mask import mask_near, mask_of_circles
 from bidsapp.methods.axons._measuring import Measured, measure_thresholded, measure_tubes
@@ -21,6 +22,8 @@ from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.threads import side_by_side
 
 _CROP = 320
+# The parent axon enters the image, and so ends at its edge.
+_MOST_STEMS = 1
 # An end this near a cell body, or what was not analysed, may go on there.
 _EDGE_UM = 1.5
 _AROUND = _EDGE_UM * np.array([(1, 1, 0), (1, -1, 0), (-1, 1, 0), (-1, -1, 0)])
@@ -91,6 +94,7 @@ def trace_axons(
         checks["crossings"] = crossings
     checks["fragment_share"] = _fragment_share(deep or flat, is_cut)
 
+    checks["whole_tree_share"] = _whole_tree_share(deep or flat, found, tiling)
     if flat.radii_um is None:
         mask_bits = mask_near(found.bits, flat.voxels, tiling.pixels(settings.widest_um / 2))
     else:
@@ -184,7 +188,20 @@ def _fragment_share(measured: Measured, is_cut: Mask) -> float:
     pieces = measured.piece_of_chain[traces.chains]
     lengths_um = np.bincount(pieces, traces.lengths_um)
     is_whole = np.bincount(pieces, is_cut[traces.steps].any(axis=1)) == 0
-    return float(lengths_um[is_whole & (lengths_um < FRAGMENT_UM)].sum() / (traces.length_um or 1))
+    is_short = lengths_um < FRAGMENTED_AXONS.limits["fragment_um"]
+    return float(lengths_um[is_whole & is_short].sum() / (traces.length_um or 1))
+
+
+def _whole_tree_share(measured: Measured, found: Collector, tiling: Tiling) -> float:
+    """The share of the length in the largest tree, or 0 if several of its ends leave the image."""
+    traces = measured.traces
+    if not traces.length_um:
+        return 0.0
+    pieces = measured.piece_of_chain[traces.chains]
+    lengths_um = np.bincount(pieces, traces.lengths_um)
+    own = np.unique(traces.steps[pieces == lengths_um.argmax()])
+    leaving = _cut_ends(traces, found, tiling, [], is_deep=False)[own].sum()
+    return float(lengths_um.max() / traces.length_um * (leaving <= _MOST_STEMS))
 
 
 def _crops(tiling: Tiling, levels: Levels, voxels: Array) -> Iterator[tuple[float, float, Array]]:

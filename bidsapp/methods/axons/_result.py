@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.methods.axons._arbor import Arbor
 from bidsapp.methods.axons._cell_bodies import CellBody
 from bidsapp.volume.arrays import Array

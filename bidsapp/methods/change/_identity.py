@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.checks.change import DIFFERENT_PERSON
 from bidsapp.methods.change._poses import (
     COARSE_LEVELS,
     Texture,
@@ -19,8 +20,6 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.grid import transform_points, translation
 
-# docs/benchmarks.md has the likeness of true pairs and of strangers, which lie to either side.
-LEAST_LIKENESS = 0.6
 # Everyone's outline is alike, and so are the ventricles' walls.
 _RIM_MM = 4.0
 _POINTS = 20_000
@@ -49,7 +48,7 @@ def group_by_person(visits: Sequence[Visit]) -> Groups:
     def are_alike(a: int, b: int) -> bool:
         value = _likeness([visits[a], visits[b]], [outline(a), outline(b)])
         best[a], best[b] = max(best[a], value), max(best[b], value)
-        return value >= LEAST_LIKENESS
+        return value >= DIFFERENT_PERSON.low
 
     for n in range(len(visits)):
         own = [group for group in groups if any(are_alike(n, other) for other in group)]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
+from bidsapp.checks.change import LARGE_SCANNER_SCALE
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.change._anatomy import Anatomy, fuse_regions, fuse_tissue
 from bidsapp.methods.change._borders import Borders, measure_borders
@@ -55,7 +56,7 @@ class Change:
     """`fits` are in the order of the scans that were given. `borders` go by each fit's `number`.
 
     `in_view_share` is the part of the brain that every scan shows. `grey_owner` holds, for each
-    voxel, the nearest grey structure.
+    voxel, the nearest grey structure. With `is_rescaled`, the skull's change was taken out.
     """
 
     anatomy: Anatomy
@@ -65,6 +66,7 @@ class Change:
     template_to_mean: Array
     fits: list[Fit]
     in_view_share: float
+    is_rescaled: bool
 
     def jacobian(self, fit: Fit) -> Array:
         """The scan's volume per volume of the mean brain, without the scanner's scale."""
@@ -76,7 +78,8 @@ def measure_change(
 ) -> Change:
     """Compare two or more scans of one person.
 
-    With `holds_skull`, a change in the skull's size is the scanner's, and is taken out.
+    With `holds_skull`, a change in the skull's size is the scanner's, and is taken out, unless
+    it is larger than a scanner drifts.
     """
     # Every step treats the scans alike. In an order of their own, they also round alike.
     order = sorted(range(len(visits)), key=lambda n: visits[n].digest)
@@ -84,6 +87,9 @@ def measure_change(
     with threadpool_limits(1, user_api="blas"):
         progress("finding the mean position", 0.0)
         space = find_mean_space(visits)
+        skulls = [float(np.linalg.det(one)) for one in space.by_skull or ()]
+        if skulls and LARGE_SCANNER_SCALE.fails(max(skulls) / min(skulls) - 1):
+            holds_skull = False
         progress("warping the sessions", 0.2)
         match = match_visits(visits, space)
         progress("measuring volumes", 0.8)
@@ -94,7 +100,7 @@ def measure_change(
         ledger, brain = Ledger(anatomy, regions, borders), anatomy.gm + anatomy.wm > 0.5
         fits = []
         for n in np.argsort(order).tolist():
-            skull = float(np.linalg.det(space.by_skull[n])) if space.by_skull else None
+            skull = skulls[n] if skulls else None
             steady = space.by_skull[n] if space.by_skull and holds_skull else space.rigid[n]
             jacobian = _jacobian(warps.sampler(n, grid), steady)
             # Without a skull to measure, a growing one is taken to grow as its brain does.
@@ -121,6 +127,7 @@ def measure_change(
         template_to_mean=np.mean(to_mean, axis=0),
         fits=fits,
         in_view_share=float(anatomy.in_view[brain].mean()),
+        is_rescaled=holds_skull and bool(skulls),
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.checks.cortex import THICKEST_MM, THINNEST_MM
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._fractal import fractal_dimension
@@ -18,7 +19,7 @@ from bidsapp.methods.cortex._parcellation import (
     summarise_each,
 )
 from bidsapp.methods.cortex._partition import Half
-from bidsapp.methods.cortex._region_checks import THICKEST_MM, THINNEST_MM, find_misfit
+from bidsapp.methods.cortex._region_checks import find_misfit
 from bidsapp.methods.cortex._registration import register
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.volume.filters import gaussian

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.cortex._pbt import BLADE_LABEL
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm, nearest_label

@@ -5,7 +5,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.cortex._hemisphere import reconstruct_hemisphere
 from bidsapp.methods.cortex._partition import isolate_hemisphere

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.collapse import Collapse, collapse_short_edges
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.spheres import unfold

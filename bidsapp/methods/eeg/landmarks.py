@@ -9,8 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM, REACH_MM
-from bidsapp.methods._findings import Finding
+from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
+from bidsapp.checks import Finding
+from bidsapp.checks.eeg import LANDMARK_ESTIMATED, LANDMARK_OFF_SCALP, LANDMARK_REFUSED, REACH_MM
 from bidsapp.methods.eeg.positions import heights_over_ring_mm
 from bidsapp.methods.eeg.shell import Shell
 from bidsapp.surface.vectors import row_lengths, unit_rows
@@ -36,8 +37,6 @@ _SMALLEST_CUT_MM2 = 1000.0
 # An adult's skin is seldom further inside the average head's. Behind a blank, that is a cut, which
 # goes on as far as the scalp stays this near to its plane.
 _DEEPEST_MASKED_MM, _LEVEL_MM = 6.0, 1.0
-# Twice what heads differ by. Beyond it, a given point is another one, or in other units.
-_FARTHEST_GIVEN_MM = 40.0
 # The mended scalp ends freely this far below the landmarks.
 _MENDED_BELOW_MM = 20.0
 
@@ -81,10 +80,10 @@ def find_landmarks(
         points_mm[name] = skin_mm if is_on_skin else guess_mm
         origins[name] = "scalp" if is_on_skin else "average head"
         if name in given_mm:
-            if (off_mm := float(row_lengths(given_mm[name] - guess_mm))) <= _FARTHEST_GIVEN_MM:
+            if (off_mm := float(row_lengths(given_mm[name] - guess_mm))) <= LANDMARK_REFUSED.high:
                 points_mm[name], origins[name] = given_mm[name], "user"
             else:
-                findings.append(_refusal(name, off_mm))
+                findings.append(LANDMARK_REFUSED.found(off_mm, landmark=WORDS[name]))
     mended = _mend(scalp, is_cut, points_mm)
     findings += _doubts(mended, points_mm, origins)
     return Landmarks(points_mm, origins, mended, is_cut, findings)
@@ -138,31 +137,13 @@ def _mend(scalp: Shell, is_cut: Mask, landmarks_mm: Mapping[str, Array]) -> Shel
     return scalp.with_radii(np.maximum(radii_mm, scalp.radii_mm))
 
 
-def _refusal(name: str, off_mm: float) -> Finding:
-    message = (
-        f"The given {WORDS[name]} lies {off_mm:.0f} mm from where it is expected, and was not "
-        "used. A T1w's sidecar gives landmarks in voxels, counted from 0. Check that left and "
-        "right are not swapped."
-    )
-    return Finding("landmark_refused", message)
-
-
 def _doubts(
     scalp: Shell, points_mm: Mapping[str, Array], origins: Mapping[str, str]
 ) -> list[Finding]:
     findings = []
     if estimated := [WORDS[name] for name, one in origins.items() if one == "average head"]:
-        message = (
-            f"The scan shows no skin at the {', the '.join(estimated)}, as after defacing. The "
-            "average head's place was taken, so electrodes nearby may be a centimetre off. If you "
-            "know the place, give it as AnatomicalLandmarkCoordinates in the T1w's sidecar."
-        )
-        findings.append(Finding("landmark_estimated", message))
+        findings.append(LANDMARK_ESTIMATED.found(places=", the ".join(estimated)))
     for name in (name for name, one in origins.items() if one == "user"):
-        if (off_mm := abs(scalp.depths_mm(points_mm[name][None])[0])) > REACH_MM:
-            message = (
-                f"The given {WORDS[name]} lies {off_mm:.0f} mm from the scalp. It was used all "
-                "the same. Check that it was placed on this scan."
-            )
-            findings.append(Finding("landmark_off_scalp", message))
+        off_mm = abs(scalp.depths_mm(points_mm[name][None])[0])
+        findings += LANDMARK_OFF_SCALP.test(off_mm, landmark=WORDS[name])
     return findings

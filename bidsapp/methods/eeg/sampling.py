@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.eeg import CHECKS, SPACING_UNRESOLVED
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.eeg.forward import Conductor, multiply
 from bidsapp.methods.eeg.gain import gain_by_degree
@@ -14,7 +16,7 @@ from bidsapp.methods.eeg.modes import Modes, find_modes
 from bidsapp.methods.eeg.positions import heights_over_ring_mm
 from bidsapp.methods.eeg.settings import EegSettings
 from bidsapp.methods.eeg.shell import Shell
-from bidsapp.methods.eeg.sources import LEAST_DEPTH_MM, Sources
+from bidsapp.methods.eeg.sources import Sources
 from bidsapp.surface.vectors import row_lengths
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.threads import side_by_side, together
@@ -29,10 +31,6 @@ _OTHER_SKULL_RATIOS = (25, 80)
 _VARIED_PERCENT = 25
 # Schikowski found the gyri between these degrees.
 GYRAL_DEGREES = (8, 20)
-# The shallowest sources set the spacing. With three times their share moved, the move sets it.
-_MOST_MOVED_PERCENT = 15.0
-# If the strict share reaches beyond this mode, what lies beyond the last one counts too.
-_LAST_SAFE_MODE = 650
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +108,9 @@ def sample_scalp(
         sensitivity_uv=sensitivity_uv,
         lead_field=_lead_field(head, scalp, electrodes_mm, sources, settings),
         summary=summary,
-        findings=list(judge(summary, np.pi / modes.radians_per_mm[_LAST_SAFE_MODE])),
+        findings=list(
+            judge(summary, np.pi / modes.radians_per_mm[int(SPACING_UNRESOLVED.limits["mode"])])
+        ),
     )
 
 
@@ -160,16 +160,6 @@ def _lead_field(
 
 
 def judge(summary: Mapping[str, float], finest_mm: float) -> Iterator[Finding]:
-    if (moved := summary["moved_sources_percent"]) > _MOST_MOVED_PERCENT:
-        yield Finding(
-            "many_moved_sources",
-            f"{moved:.0f}% of the sources lay within {LEAST_DEPTH_MM:g} mm of the inner skull and "
-            "were moved inwards, as in small children. The true spacing is somewhat finer. In an "
-            "adult, check that the inner skull does not cut into the brain.",
-        )
+    yield from CHECKS.judge(summary)
     if (strict_mm := summary["strict_electrode_spacing_mm"]) < finest_mm:
-        yield Finding(
-            "spacing_unresolved",
-            f"The strict spacing of {strict_mm:.0f} mm is near the finest that the model can tell, "
-            "and the true one is finer. In an adult, look for a very thin place in the skull.",
-        )
+        yield SPACING_UNRESOLVED.found(strict_mm)

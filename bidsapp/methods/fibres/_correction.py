@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import MOTION_UNCORRECTED
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.fibres._acquisition import Acquisition
 from bidsapp.methods.fibres._anatomy import TissueMaps, match_t1w
@@ -63,8 +64,7 @@ def correct_series(
         if is_whole:
             warps = estimate_motion(volumes, grid, mask, gradients, axis)
         else:
-            message = "Motion was not corrected: the image shows too little of a brain's outline."
-            done.findings.append(Finding("motion_uncorrected", message, is_warning=False))
+            done.findings.append(MOTION_UNCORRECTED.found())
         if acquisition.slice_axis is not None:
             done.replaced, done.judged_slices = replace_dark_slices(
                 volumes, warps, mask, turned(gradients, warps), acquisition.slice_axis

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from skimage.restoration import unwrap_phase
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._acquisition import FieldMap
 from bidsapp.methods.fibres._motion import can_be_registered
 from bidsapp.methods.fibres._tracker import draw_points

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import (
+    GAIN_STEPS,
+    GAIN_UNCERTAIN,
+    RUNS_DIFFER,
+    SIGNAL_DRIFT,
+    UNEVEN_SIGNAL,
+)
 from bidsapp.methods.fibres._gradients import Gradients, tensor_terms
 from bidsapp.methods.fibres._volumes import name_volumes
 from bidsapp.volume.arrays import Array, Mask
@@ -21,10 +28,6 @@ _UNWEIGHTED_NOISE, _WEIGHTED_NOISE, _BY_DIRECTION = 0.003, 0.012, 0.1
 _CLEAR = 16.0
 # The smallest step and drift that count, with unweighted volumes to show them and without.
 _LEAST_STEP, _LEAST_DRIFT = {True: 0.015, False: 0.08}, {True: 0.01, False: 0.04}
-# Scanners drift by a few per cent, and one volume strays so far only by a fault.
-_MOST_DRIFT, _MOST_STRAY = 0.2, 0.15
-# In CSF over white matter. An echo time that is 10 ms longer adds this much.
-_MOST_CONTRAST_CHANGE = 0.1
 # BLAS may sum equal rows in different orders, and that difference is no step.
 _ROUNDING = 1e-9
 
@@ -170,44 +173,27 @@ def _on_steps(
         f"by {np.expm1(steps[run[0]] - steps[run[0] - 1]):+.0%} at volume {numbers[run[0]]}"
         for run in runs[1:]
     )
-    message = f"The signal steps {changes}, counting from 0, as between runs of different gain."
+
     own = [logs[run[unweighted[run]]] for run in runs]
     if not all(map(len, own)):
-        yield Finding(
-            "gain_uncertain",
-            f"{message} That was scaled away, but a run has no unweighted volume to confirm it. "
-            "If its b-values differ from the bval file's instead, FA and MD are wrong.",
-        )
+        yield GAIN_UNCERTAIN.found(changes=changes)
         return
-    yield Finding(
-        "gain_steps", f"{message} Each run was scaled by its unweighted volumes.", is_warning=False
-    )
+    yield GAIN_STEPS.found(changes=changes)
     contrasts = [np.ptp(np.quantile(one.mean(axis=0), (0.5, 0.95))) for one in own]
-    if np.ptp(contrasts) > _MOST_CONTRAST_CHANGE:
-        yield Finding(
-            "runs_differ",
-            "The runs' unweighted images differ in contrast, as with different echo times, so no "
-            "factor makes them alike. FA and MD are biased. Store each run as its own series.",
-        )
+    yield from RUNS_DIFFER.test(np.ptp(contrasts))
 
 
 def _on_drift(drift: Array, is_shown: bool) -> Iterator[Finding]:
     if drift.any():
         source = "unweighted" if is_shown else "weighted"
-        message = (
-            f"The signal drifts by {np.expm1(drift[np.abs(drift).argmax()]):+.1%} along the "
-            f"series, as the {source} volumes show. That was corrected."
-        )
-        if is_large := bool(np.ptp(drift) > _MOST_DRIFT):
-            message += " Scanners drift far less: check that the bval file fits the series."
-        yield Finding("signal_drift", message, is_warning=is_large)
+        span, farthest = float(np.ptp(drift)), np.expm1(drift[np.abs(drift).argmax()])
+        advice = " Scanners drift far less: check that the bval file fits the series."
+        advice *= not SIGNAL_DRIFT.is_slight(span)
+        yield SIGNAL_DRIFT.found(span, drift=farthest, source=source, advice=advice)
 
 
 def _on_strays(strays: Array, numbers: Array) -> Iterator[Finding]:
-    if (far := np.abs(strays) > _MOST_STRAY).any():
-        yield Finding(
-            "uneven_signal",
-            f"The signal of {name_volumes(numbers[far])}, counting from 0, is up to "
-            f"{np.abs(np.expm1(strays)).max():.0%} off that of others with the same b-value, which "
-            "may bias FA and MD. Look for lost signal there, and check that the bval file fits.",
+    if (far := np.abs(strays) > UNEVEN_SIGNAL.high).any():
+        yield UNEVEN_SIGNAL.found(
+            np.abs(np.expm1(strays)).max(), volumes=name_volumes(numbers[far])
         )

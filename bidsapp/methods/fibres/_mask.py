@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.histogram import isodata

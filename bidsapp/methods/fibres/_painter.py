@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._colour import as_bytes, direction_colours, fuse
 from bidsapp.methods.fibres._convolution import convolve, with_halo
 from bidsapp.methods.fibres._field import UNIT, interpolate_peaks

@@ -7,7 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import read_aseg
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import REGIONS_UNPLACED, TOO_THIN_FOR_REGIONS
 from bidsapp.methods.fibres._anatomy import TissueMaps
 from bidsapp.methods.fibres._tensor import Tensors
 from bidsapp.volume.arrays import Array, Mask, as_float32
@@ -30,8 +31,8 @@ _PIVOT_MM = 55.0
 _STARTS_DEGREES = ((0, 0), (-20, 0), (20, 0), (0, -25), (0, 25))
 _LEVELS = (Level(6.0, 15), Level(3.5, 10))
 _MARGIN_MM, _ATLAS_MM = 6.0, 2.0
-# A slab of less cannot be placed. Real brains reach about twice the similarity.
-_THINNEST_MM, _LEAST_SIMILARITY = 70.0, 0.3
+# A slab of less cannot be placed.
+_THINNEST_MM = 70.0
 # A region that is cut by more, or has fewer voxels, gets no values.
 _LEAST_SEEN, _FEWEST_VOXELS = 0.8, 10
 
@@ -49,8 +50,7 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
     """Warp the atlas, painted as a T1w, onto FA and MD in that contrast, or say why not."""
     brain_mm = maps.grid.points_mm(maps.mask)
     if np.ptp(brain_mm, axis=0).min() < _THINNEST_MM:
-        message = "The series shows too little of a brain for the atlas, so no region has values."
-        return None, [Finding("regions_unplaced", message, is_warning=False)]
+        return None, [TOO_THIN_FOR_REGIONS.found(is_warning=False)]
     box = bounding_box(maps.mask, int(2 * _MARGIN_MM / maps.grid.spacing_mm.min()))
     fixed = maps.like_a_t1w().cropped(box)
     weight = Volume(
@@ -77,12 +77,8 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
         fits.append(refine_affine(fixed, weight, painted, start @ translation(-own), 9.0, 10))
     best = max(fits, key=lambda fit: fit.similarity)
     best = refine_affine(fixed, weight, painted, best.fixed_to_moving, 5.0, 15)
-    if best.similarity < _LEAST_SIMILARITY:
-        message = (
-            f"The atlas does not fit the series (similarity {best.similarity:.2f}), so no region "
-            "has values. Look at the mask, and check the orientation in the header."
-        )
-        return None, [Finding("regions_unplaced", message)]
+    if REGIONS_UNPLACED.fails(best.similarity):
+        return None, [REGIONS_UNPLACED.found(best.similarity)]
     warp = register_diffeomorphic(fixed, weight, painted, best.fixed_to_moving, _LEVELS)
     sparse = labels.data[::2, ::2, ::2]
     voxels = np.argwhere(sparse)

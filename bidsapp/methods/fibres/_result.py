@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.volume.arrays import Array, Mask
 
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import FORCED_SCHEME, NOISY_TENSOR, UNFIT_SCHEME, WEAK_WEIGHTING
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._gradients import (
     Gradients,
     count_distinct,
@@ -17,10 +19,6 @@ from bidsapp.volume.arrays import Array, Mask
 
 # The tensor describes the signal up to about this b-value.
 _TENSOR_B = 1600
-# Below this, perfusion and noise outweigh the anisotropy.
-_LEAST_TENSOR_B = 400
-# Evenly spread directions have 2.3, and FA's noise grows with it.
-_MOST_TENSOR_CONDITION = 10.0
 # Below this, the signal is too smooth to deconvolve by itself.
 _LEAST_CSD_B = 700
 # The directions that each harmonic order takes. Order 6 has 28 coefficients, and with fewer
@@ -78,26 +76,16 @@ def choose_deconvolution(gradients: Gradients, model: str) -> Deconvolution | No
 def judge_scheme(gradients: Gradients, model: str) -> Iterator[Finding]:
     orders, chosen = _orders_by_count(gradients, model), choose_deconvolution(gradients, model)
     if chosen and (flaw := _flaw(gradients, model, chosen.order)):
-        message = f'{flaw} The peaks are unreliable. Set model = "auto" under [fibres].'
-        yield Finding("unfit_scheme", message)
+        yield FORCED_SCHEME.found(flaw=flaw)
     elif orders and (not chosen or chosen.order < orders[0]):
         used = f"Order {chosen.order}" if chosen else "The tensor"
-        message = f"{_flaw(gradients, model, orders[0])} {used} was used instead."
+        flaw = _flaw(gradients, model, orders[0])
         is_blunt = not chosen or chosen.order == min(_ORDERS)
-        yield Finding("unfit_scheme", message + " Crossings may not show." * is_blunt, is_blunt)
+        effect = " Crossings may not show." * is_blunt
+        yield UNFIT_SCHEME.found(flaw=flaw, used=used, effect=effect, is_warning=is_blunt)
     weighted = gradients.pick(tensor_volumes(gradients) & (gradients.shells > 0))
-    if (condition := np.linalg.cond(tensor_terms(weighted.directions))) > _MOST_TENSOR_CONDITION:
-        yield Finding(
-            "noisy_tensor",
-            f"The directions leave much of the sphere out (condition number {condition:.0f}, where "
-            "even ones have 2.3). Noise then raises FA and turns the fibres.",
-        )
-    if weighted.bvals.max() < _LEAST_TENSOR_B:
-        yield Finding(
-            "noisy_tensor",
-            f"The highest b-value is {weighted.bvals.max():g} s/mm². With so little weighting, "
-            "noise raises FA and blood flow raises MD.",
-        )
+    yield from NOISY_TENSOR.test(np.linalg.cond(tensor_terms(weighted.directions)))
+    yield from WEAK_WEIGHTING.test(weighted.bvals.max())
 
 
 def harmonic_condition(directions: Array, order: int, smoothing: float = 0.0) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from nibabel.orientations import io_orientation
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.fibres._acquisition import Acquisition
 from bidsapp.methods.fibres._correction import Correction, correct_series

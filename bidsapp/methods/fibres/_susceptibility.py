@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import DISTORTION_FROM_T1W, FIELD_REJECTED, NO_CLEAR_GAIN, WRONG_AXIS
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._acquisition import FieldMap, Pair, Unweighted
 from bidsapp.methods.fibres._anatomy import TissueMaps
 from bidsapp.methods.fibres._field_map import place_field
@@ -20,7 +22,6 @@ from bidsapp.volume.orientation import to_ras_order
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.threads import together
 
-_NOT_CORRECTED = "Susceptibility distortion was not corrected."
 # No head leaves the field so even that 99 % of the brain shift by less.
 _LEAST_SHIFT_MM = 0.5
 # The correlation within the brain of a corrected pair.
@@ -62,7 +63,7 @@ def from_measurement(
         hz, magnitude = (Volume(x, first.grid) for x in (found.shift_mm / per_hz, found.corrected))
         return Susceptibility("pair", _placed(FieldMap(hz, magnitude), b0, mask, axis, mm_per_hz))
     except UnusableImageError as error:
-        return Susceptibility(findings=(Finding("field_rejected", f"{error} {_NOT_CORRECTED}"),))
+        return Susceptibility(findings=(FIELD_REJECTED.found(error=error),))
 
 
 def from_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int, across: int) -> Susceptibility:
@@ -75,18 +76,11 @@ def from_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int, across: int)
         f"{max(chance.gain, 0):.0%}"
     )
     if found.gain > max(_OVER_CHANCE * chance.gain, _LEAST_GAIN):
-        message = (
-            "With no field map or reversed series, distortion was corrected by registration to the "
-            f"T1w, which can leave a few millimetres. A shift along the phase encoding {gains}."
-        )
-        note = Finding("distortion_from_t1w", message, is_warning=False)
+        note = DISTORTION_FROM_T1W.found(gains=gains)
         return Susceptibility("t1w", found.shift_mm, (note,), found.pose)
-    message = f"{_NOT_CORRECTED} A shift along the phase encoding {gains}"
-    if chance.gain > max(_WRONG_AXIS_RATIO * found.gain, _WRONG_AXIS_GAIN):
-        message += ". PhaseEncodingDirection may name the wrong axis: compare it with the protocol."
-        return Susceptibility(findings=(Finding("field_rejected", message),))
-    message += ", so it is no clear gain."
-    return Susceptibility(findings=(Finding("distortion", message, is_warning=False),))
+    is_across = chance.gain > max(_WRONG_AXIS_RATIO * found.gain, _WRONG_AXIS_GAIN)
+    check = WRONG_AXIS if is_across else NO_CLEAR_GAIN
+    return Susceptibility(findings=(check.found(gains=gains),))
 
 
 def _mean(scans: Unweighted) -> Volume:

@@ -6,7 +6,8 @@ from functools import reduce
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.fibres import B0_RELABELLED, HARMLESS_B_SHARE, TRACE_VOLUMES, UNKNOWN_VOLUMES
 from bidsapp.methods.fibres._derived import TRACE, DerivedMaps, rank_correlations
 from bidsapp.methods.fibres._gradients import (
     SMALL_B,
@@ -29,8 +30,6 @@ _SLOWEST, _LEVELS_OFF_B = 0.1e-3, 1000
 _BLUR_MM, _MOST_SCATTER = 5.0, 0.2
 # How unlike their shell's mean volumes with a direction are, over the median of that.
 _USUAL_UNLIKENESS = 0.25, 2.0
-# Taking a b-value for 0 lowers MD by its share of the tensor's b-value.
-_HARMLESS_B_SHARE = 0.07
 _UNKNOWN = "unknown"
 
 
@@ -57,7 +56,7 @@ def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> Selection
     doubtful = np.flatnonzero(~plain)
     kinds = maps.recognise(series.signal[doubtful], series.signal[first])
     unweighted, left_out = np.arange(len(directed)) == first, {}
-    small_b = max(table.shells[first] * directed[first], _HARMLESS_B_SHARE * series.lowest_shell)
+    small_b = max(table.shells[first] * directed[first], HARMLESS_B_SHARE * series.lowest_shell)
     for n, (kind, _) in zip(doubtful.tolist(), kinds, strict=True):
         if n == first:
             continue
@@ -178,32 +177,19 @@ def _on_left_out(kinds: dict[int, str]) -> Iterator[Finding]:
         if kind != _UNKNOWN
     ]
     if known:
-        message = (
-            "The series holds images that were computed from it. Left out, counting from 0: "
-            f"{'; '.join(known)}."
-        )
-        yield Finding("trace_volumes", message, is_warning=False)
+        yield TRACE_VOLUMES.found(volumes="; ".join(known))
     if unknown := [n for n in kinds if kinds[n] == _UNKNOWN]:
-        yield Finding(
-            "unknown_volumes",
-            f"The gradient table has no weighting or no direction for {name_volumes(unknown)}, "
-            "counting from 0, but the signal there is that of neither an unweighted image nor a "
-            "known map, and was left out. Check that the table is in the volumes' order.",
-        )
+        yield UNKNOWN_VOLUMES.found(volumes=name_volumes(unknown))
 
 
 def _on_relabelled(relabelled: Array, series: _Series, unweighted: Mask) -> Iterator[Finding]:
     if not relabelled.size:
         return
     bvals = series.table.bvals
-    message = (
-        f"The bval file gives up to b = {bvals[relabelled].max():g} for "
-        f"{name_volumes(relabelled)}, counting from 0. The signal there is that of an unweighted "
-        "image, and was taken for b = 0."
-    )
+
     # A shell's own b-value is surely a wrong label, but a small one may be true.
     small = [bvals[n] * ~series.shell_of(n).any() for n in np.flatnonzero(unweighted).tolist()]
     share = float(np.mean(small)) / series.lowest_shell
-    if share >= 0.005:
-        message += f" If the file is right, MD is about {share:.0%} too low."
-    yield Finding("b0_relabelled", message, is_warning=share > _HARMLESS_B_SHARE)
+    effect = f" If the file is right, MD is about {share:.0%} too low." * (share >= 0.005)
+    b, volumes = bvals[relabelled].max(), name_volumes(relabelled)
+    yield B0_RELABELLED.found(share, b=b, volumes=volumes, effect=effect)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from bidsapp.atlas.landmarks import FIDUCIALS, LANDMARKS_MNI305_MM, REACH_MM
+from bidsapp.atlas.landmarks import FIDUCIALS, LANDMARKS_MNI305_MM
+from bidsapp.checks.eeg import REACH_MM
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.vectors import row_lengths

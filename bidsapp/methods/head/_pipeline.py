@@ -3,7 +3,9 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.head import PDW_WITHOUT_SKULL
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.head._images import t1w_contrasts
 from bidsapp.methods.head._pdw import Pdw, prepare_pdw
@@ -34,8 +36,6 @@ _MARGIN_MM = 62.0
 # Finer scans are averaged to this size, which bounds time and memory.
 _FINEST_MM = 0.85
 _BRAIN_MARGIN_MM = 0.7
-# Of the vault. A skull-stripped PDw keeps a few specks outside the brain.
-_LEAST_SHOWN = 0.05
 
 
 def model_head(
@@ -139,15 +139,13 @@ def _model(
 
     def shown_by(image: Pdw | None) -> Mask:
         shown = image.covers(rays, cavity_mm) if image else np.zeros(cavity_mm.size, bool)
-        return np.asarray(shown & (np.average(shown, weights=zones.vault > 0.5) >= _LEAST_SHOWN))
+        return np.asarray(
+            shown & (np.average(shown, weights=zones.vault > 0.5) >= PDW_WITHOUT_SKULL.low)
+        )
 
     from_pdw = shown_by(used)
     if used and not from_pdw.any():
-        message = (
-            "The PDw shows brain and scalp on almost none of the vault, as if skull-stripped, and "
-            "was not used. Store the image of the whole head."
-        )
-        findings.append(Finding("pdw_without_skull", message))
+        findings.append(PDW_WITHOUT_SKULL.found())
         used = None
     second = used
     if not used and t2w is not None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods.quality._scale import effective_ncr
+from bidsapp.checks.quality import effective_ncr
 from bidsapp.volume.arrays import Array
 
 

@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.quality import (
+    BLURRED,
+    LOW_QUALITY,
+    MOTION,
+    MOTION_NOT_RATED,
+    NOISY,
+    effective_ncr,
+)
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.quality import _scale as scale
 from bidsapp.methods.quality._blur import lost_detail
 from bidsapp.methods.quality._ripple import ripple_sd
@@ -17,8 +26,6 @@ from bidsapp.volume.morphology import shrink_one_voxel
 _FEWEST_VOXELS = 100
 # Wide enough to remove noise, and narrow against any bias field.
 _BIAS_SIGMA_MM = 4.0
-# Added noise moves CSF by 3 % at about 0.24, just before the overall rating falls below 70.
-_MOST_NCR = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,19 +155,11 @@ def _rate(ncr: float, icr: float, spacing_mm: Array) -> QualityResult:
     resolution_rps = scale.rating_points(res_mm, scale.RES_ANCHORS_MM)
     iqr_rps = scale.overall_points(noise_rps, resolution_rps)
     findings: tuple[Finding, ...] = ()
-    if iqr_rps < scale.LEAST_RPS:
+    if LOW_QUALITY.fails(iqr_rps):
         cause = "noise or motion" if noise_rps < resolution_rps else "the size of its voxels"
-        message = (
-            f"The image is rated {scale.letter(iqr_rps)} ({iqr_rps:.0f} of 100), mainly for "
-            f"{cause}. Such scans tend to lose GM volume; consider leaving it out."
-        )
-        findings = (Finding("low_quality", message),)
-    elif scale.effective_ncr(ncr, res_mm) > _MOST_NCR:
-        message = (
-            f"The noise is {ncr:.0%} of the tissue contrast. CSF reads too small and the cortex "
-            "too thick; compare them only with those of similar scans."
-        )
-        findings = (Finding("noisy", message),)
+        findings = (LOW_QUALITY.found(iqr_rps, grade=scale.letter(iqr_rps), cause=cause),)
+    elif NOISY.fails(effective_ncr(ncr, res_mm)):
+        findings = (NOISY.found(ncr=ncr),)
     return QualityResult(
         ncr=ncr,
         icr=icr,
@@ -180,24 +179,9 @@ def _with_motion(rated: QualityResult, *, ripple: float, blur: float) -> Quality
     """A measure that is NaN does not count."""
     ripple_rps = scale.rating_points(ripple, scale.RIPPLE_ANCHORS)
     blur_rps = scale.rating_points(blur, scale.BLUR_ANCHORS)
-    findings = list(rated.findings)
-    if ripple_rps < scale.LEAST_RPS:
-        message = (
-            f"The white matter holds ghosts or ringing of {ripple:.1%} of the tissue contrast, as "
-            "when the head moves. Regional thickness and volumes are less certain; look at the "
-            "scan, and consider leaving it out."
-        )
-        findings.append(Finding("motion", message))
-    if blur_rps < scale.LEAST_RPS:
-        message = (
-            f"In one direction {blur:.0%} of the fine detail is lost, as when the head drifts or "
-            "thick slices were interpolated. Thickness and WM volume are biased; compare them "
-            "only with those of similar scans."
-        )
-        findings.append(Finding("blurred", message))
+    findings = [*rated.findings, *MOTION.test(ripple), *BLURRED.test(blur)]
     if np.isnan(ripple):
-        message = "There is too little deep white matter to look for ghosts. Look at the scan."
-        findings.append(Finding("motion_not_rated", message, is_warning=False))
+        findings.append(MOTION_NOT_RATED.found())
     return replace(
         rated,
         ripple=_or_none(ripple),

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bidsapp.checks.quality import MOTION_NOT_RATED
 from bidsapp.methods.quality._ghosts import ghost_variance
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian
@@ -12,8 +13,6 @@ from bidsapp.volume.rescale import rescale
 # Nearer to its border, WM is mixed with its neighbours.
 _DEPTH_MM = 2.0
 _PURE = 0.9
-# With fewer voxels of deep WM, chance alone could give a warning.
-_FEWEST_VOXELS = 5000
 # What varies more slowly is anatomy, or what is left of the bias.
 _TREND_SIGMA_MM = 5.0
 # In robust standard deviations. Vessels and lesions lie beyond.
@@ -33,7 +32,7 @@ def ripple_sd(corrected: Array, box: Box, wm: Array, spacing_mm: Array) -> float
     """
     inner, near = shrink_one_voxel(wm > 0.5), corrected[box]
     deep = inner & erode(wm > 0.5, _DEPTH_MM, spacing_mm) & (wm > _PURE)
-    if deep.sum() < _FEWEST_VOXELS:
+    if MOTION_NOT_RATED.fails(deep.sum()):
         return np.nan
     level = np.median(near[deep])
     residual = (near - _trend(near, deep, spacing_mm)) * deep / level

@@ -10,19 +10,12 @@ RES_ANCHORS_MM = (0.5, 2.5)
 # or regional thickness by 0.1 mm.
 RIPPLE_ANCHORS = (0.005, 0.045)
 BLUR_ANCHORS = (0.15, 0.44)
-# A rating below this is no longer satisfactory, and gives a warning.
-LEAST_RPS = 70
 
 
 def rating_points(measure: float, anchors: tuple[float, float]) -> float:
     best, worst = anchors
     grade = np.clip(1 + 4 * (measure - best) / (worst - best), 0.5, 10.5)
     return float(105 - 10 * grade)
-
-
-def effective_ncr(ncr: float, res_mm: float) -> float:
-    """Voxels under 1 mm are noisier, but there are more of them."""
-    return float(ncr * min(res_mm, 1) ** 1.5)
 
 
 def overall_points(noise_rps: float, resolution_rps: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.soundness import topological_fault
 from bidsapp.surface.spheres import edge_distortion, flipped_faces

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.spectrum import CHECKS, COARSE_MESH, DIRECT_PROJECTION, LOW_BANDWIDTH
 from bidsapp.methods.spectrum._harmonics import forward_transform
 from bidsapp.methods.spectrum._input import checked_sphere, checked_surface, flipped_share
 from bidsapp.methods.spectrum._result import Spectrum, SpectrumResult
@@ -22,10 +23,6 @@ from bidsapp.surface.vectors import row_lengths, unit_rows
 from bidsapp.volume.arrays import Array
 
 _CLIP_SD = 3
-# The thesis excluded a scan at 0.39 and kept those up to 0.235, at bandwidth 512.
-_MOST_HIT_SCORE_PER_DEGREE = 0.3 / 512
-# Against the pial surface, which they were not fitted to, sound spheres reach 0.3.
-_DOUBTFUL_DISTORTION = 0.42
 
 
 def measure_spectrum(
@@ -117,35 +114,11 @@ def _judge(
 ) -> Iterator[Finding]:
     if settings.projection == "direct":
         hidden = 100 - checks["single_hit_percent"]
-        yield Finding(
-            "direct_projection",
-            f"The direct projection hides cortex or misses it along {hidden:.0f}% of its rays, and "
-            "magnifies unevenly. Its spectra describe the outline, not the folds.",
-        )
+        yield DIRECT_PROJECTION.found(hidden)
         return
-    if checks["largest_hit_score"] > _MOST_HIT_SCORE_PER_DEGREE * settings.bandwidth:
-        yield Finding(
-            "coarse_mesh",
-            f"Triangles are large on the sphere (hit score {checks['largest_hit_score']:.2f}). "
-            "Interpolating across them may take several percent from the power of fine folds.",
-        )
-    if checks["sphere_edge_distortion"] > _DOUBTFUL_DISTORTION:
-        yield Finding(
-            "distorted_sphere",
-            f"The sphere changes lengths by {checks['sphere_edge_distortion']:.0%}, which smears "
-            "power across degrees. Use the subject's own sphere, not one aligned with an atlas.",
-        )
-    if checks["sphere_flipped_percent"]:
-        yield Finding(
-            "folded_sphere",
-            f"{checks['sphere_flipped_percent']:.2g}% of the sphere's triangles are flipped. Rays "
-            "meet only one of the layers there.",
-            is_warning=checks["sphere_flipped_percent"] > 0.1,
-        )
-    # Up to a quarter of the bandwidth, power is right to about a percent.
-    if spectra["radius"].relevant_degree > settings.bandwidth / 3:
-        yield Finding(
-            "low_bandwidth",
-            f"A bandwidth of {settings.bandwidth} is too low for this surface: the 99.7% degrees "
-            "and the power of high degrees are unreliable. Use 512 or more.",
-        )
+    score = checks["largest_hit_score"]
+    if COARSE_MESH.fails(score * COARSE_MESH.limits["bandwidth"] / settings.bandwidth):
+        yield COARSE_MESH.found(score)
+    yield from CHECKS.judge(checks)
+    share = spectra["radius"].relevant_degree / settings.bandwidth
+    yield from LOW_BANDWIDTH.test(share, bandwidth=settings.bandwidth)

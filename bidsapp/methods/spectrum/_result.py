@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.methods.spectrum._bands import band_values
 from bidsapp.methods.spectrum._harmonics import degree_power
 from bidsapp.volume.arrays import Array

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.methods.tissue._input import Head
 from bidsapp.methods.tissue._intensity import PURE_WM, Levels
 from bidsapp.methods.tissue._repairs import Tissues
@@ -46,6 +46,7 @@ class Segmentation:
     regions: Array
     warp: Deformation
     skull_stripped: bool
+    dark_voxels: float = 0.0
     given: Tissues | None = None
     scaled: Array | None = None
 
@@ -82,6 +83,7 @@ def assemble(
         wm_ml=ml["wm"],
         csf_ml=ml["csf"],
         wmh_ml=ml["wmh"],
+        wm_hypointensities_ml=found.dark_voxels * found.working.grid.voxel_ml,
         tiv_ml=ml["brain_mask"],
         region_volumes=region_volumes,
         warp=TemplateWarp(

@@ -4,10 +4,10 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import Template
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.checks.tissue import POOR_ALIGNMENT
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._locate import CONVINCING_SIMILARITY
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, rotation_of
@@ -45,7 +45,7 @@ def require_brain(pose: AffineFit, grid: Grid, template: Template, contrast: str
     if not pose.similarity >= _LEAST_SIMILARITY:
         raise UnusableImageError(
             "No brain was found: nothing in the image resembles the template "
-            f"(similarity {pose.similarity:.2f}; a head has {CONVINCING_SIMILARITY} or more). "
+            f"(similarity {pose.similarity:.2f}; a head has {POOR_ALIGNMENT.low} or more). "
             f"Check that it is a {contrast[:-1]}-weighted scan of a whole human head, with a "
             "dark background."
         )

@@ -1,12 +1,12 @@
 """Bring the companions to the scan's own grid, and divide the T1w by the T2w."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods._findings import Finding
+from bidsapp.checks.tissue import MANY_LESIONS, OF_COMPANIONS
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._companions import FLAIR, T2W, Companion, Fit
 from bidsapp.methods.tissue._input import Head
@@ -18,16 +18,10 @@ from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.resample import Sampler
 
-# Of the WM. Many clinical slabs end in the cerebellum, which holds less than the rest.
-_LEAST_SEEN_SHARE = 0.95
-# Myelin makes the ratio vary by about the first factor. A field of the second hides that pattern.
-_VISIBLY_UNEVEN_RATIO, _MOST_UNEVEN_RATIO = 1.4, 1.8
 _FIELD_QUANTILES, _FIELD_STEP_VOXELS = (0.01, 0.99), 11
 # Of WM's signal. Flow voids and bone would give ratios without a bound.
 _DARKEST_T2W = 0.2
-# Good scans have 7 %. From here on, a seed must be over half as bright again as WM, and many
-# lesions are not.
-_MOST_FLAIR_NOISE, _PURE_WM = 0.12, 0.9
+_PURE_WM = 0.9
 
 
 def with_companions(
@@ -48,14 +42,15 @@ def with_companions(
         share = Volume(result.wmh, grid)
         lesions, zones_ml = describe_lesions(share, result.regions, result.warp.affine)
         # It says that the T1w alone may have left lesions in GM.
-        findings = [one for one in findings if one.code != "many_lesions"]
+        findings = [one for one in findings if one.code != MANY_LESIONS.code]
         result = replace(result, lesions=lesions, lesion_zones_ml=zones_ml)
     if T2W in used:
         fields = (found.bias / used[T2W].field)[found.mask & used[T2W].seen]
         low, high = np.quantile(fields[::_FIELD_STEP_VOXELS], _FIELD_QUANTILES)
         checks["ratio_unevenness"] = float(high / low)
         result = replace(result, t1w_over_t2w=_ratio(head, used[T2W], found, result))
-    return replace(result, companions=aligned, checks=checks, findings=(*findings, *_judge(checks)))
+    findings += OF_COMPANIONS.judge(checks)
+    return replace(result, companions=aligned, checks=checks, findings=tuple(findings))
 
 
 def _aligned(
@@ -77,29 +72,3 @@ def _ratio(head: Head, t2w: Companion, found: Segmentation, result: TissueResult
     ratio[inside] = from_ras_order(head.volume.data, grid)[inside] / divisor[inside]
     cortex = inside & aseg.is_in(result.regions, aseg.CORTEX)
     return np.asarray(ratio / np.median(ratio[cortex if cortex.any() else inside]))
-
-
-def _judge(checks: Mapping[str, float]) -> Iterator[Finding]:
-    if (share := checks.get("flair_coverage", 1)) < _LEAST_SEEN_SHARE:
-        yield Finding(
-            "partial_flair",
-            f"The FLAIR covers {share:.0%} of the white matter. Lesions in the rest are from the "
-            "T1w alone, which misses many.",
-        )
-    if (noise := checks.get("flair_noise", 0)) > _MOST_FLAIR_NOISE:
-        yield Finding(
-            "noisy_flair",
-            f"Healthy white matter varies by {noise:.0%} in the FLAIR, from noise, motion or "
-            "diffuse disease. Only very bright lesions stand out, so their volume is too small.",
-        )
-    if (share := checks.get("t2w_coverage", 1)) < _LEAST_SEEN_SHARE:
-        message = f"The T2w covers {share:.0%} of the white matter. The rest has no T1w/T2w ratio."
-        yield Finding("partial_t2w", message, is_warning=False)
-    if (factor := checks.get("ratio_unevenness", 1)) > _VISIBLY_UNEVEN_RATIO:
-        yield Finding(
-            "uneven_ratio",
-            f"The bias fields of the T1w and the T2w differ by a factor of {factor:.1f} over the "
-            "brain, as when only one was normalised. Their ratio shows that field as well as "
-            "myelin. No other result is affected.",
-            is_warning=factor > _MOST_UNEVEN_RATIO,
-        )

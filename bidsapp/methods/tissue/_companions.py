@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
+from bidsapp.checks.companions import LEAST_SHARPNESS
+from bidsapp.checks.tissue import BY_COMPANION
 from bidsapp.methods.tissue._input import checked_grid
 from bidsapp.methods.tissue._intensity import RANGE_QUANTILES, Levels, split_label
 from bidsapp.volume.arrays import Array, Mask, as_float32
@@ -20,24 +22,10 @@ from bidsapp.volume.smooth_field import SmoothField
 FLAIR, T2W = "FLAIR", "T2w"
 
 
-class _Contrast(NamedTuple):
-    """The ranges of CSF and GM, over the signal of WM."""
-
-    csf: tuple[float, float]
-    gm: tuple[float, float]
-
-
-# A T1w's GM is under 0.85, and a PDw's CSF is from 1 to 1.4.
-_CONTRASTS = {
-    FLAIR: _Contrast(csf=(-np.inf, 0.9), gm=(0.95, np.inf)),
-    T2W: _Contrast(csf=(1.55, np.inf), gm=(0.95, np.inf)),
-}
 # Finer images are averaged to this size, as the T1w is.
 _FINEST_MM = 0.85
 # The images are compared only this far around the brain, since either may lack its scalp.
 _REGISTERED_MM = 4.0
-# A head's own image reaches over 2.2, and another head's under 1.5.
-_LEAST_SHARPNESS = 1.8
 # A region of zeros that holds a ball of this radius is padding, not a dark vessel or bone.
 _PADDING_RADIUS_MM = 2.0
 # A voxel averages over its width, a variance of a twelfth of its square. Interpolation adds twice
@@ -97,37 +85,25 @@ def as_companion(name: str, image: Array, voxel_to_world: Array) -> Volume:
 def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Fit:
     """`label` is the label map on the grid of `t1w`."""
     key, mask, spacing_mm = name.lower(), label > 0, t1w.grid.spacing_mm
-    mismatch = Finding(
-        f"{key}_mismatch",
-        f"The {name} does not match the T1w's brain after registration, and was not used. It may "
-        "show another person, or too little of the head. Check the files' names.",
-    )
+    own = BY_COMPANION[name]
+    mismatch = own.mismatch.found()
     if np.quantile(given.data[_SAMPLE], RANGE_QUANTILES[1]) <= 0:
         return Fit(None, {f"{key}_sharpness": 0.0}, mismatch)
     region = dilate(mask, _REGISTERED_MM, spacing_mm)
-    found = match_companion(t1w, region, mask, given, least_sharpness=_LEAST_SHARPNESS)
+    found = match_companion(t1w, region, mask, given, least_sharpness=LEAST_SHARPNESS)
     checks = {f"{key}_sharpness": found.sharpness, f"{key}_mirror_ratio": found.mirror_ratio}
     companion = _corrected(given, found.fixed_to_moving, Volume(label, t1w.grid))
     if found.is_mirrored:
-        message = (
-            f"The {name} fits the T1w {found.mirror_ratio:.1f} times as well with left and right "
-            f"swapped, so one of the two is stored mirrored. The {name} was not used. If it is the "
-            "T1w, all its results have the wrong side: convert both again."
-        )
-        return Fit(companion, checks, Finding(f"{key}_mirrored", message))
+        return Fit(companion, checks, own.mirrored.found(found.mirror_ratio))
     if not (companion and found.is_same_head):
         return Fit(companion, checks, mismatch)
 
     csf, gm = float(companion.levels.csf), float(companion.levels.gm)
     checks |= {f"{key}_csf_over_wm": csf, f"{key}_gm_over_wm": gm}
-    ranges = zip((csf, gm), _CONTRASTS[name], strict=True)
-    if all(low < value < high for value, (low, high) in ranges):
+    contrast = own.wrong_contrast
+    if contrast.low < csf < contrast.high and gm > contrast.limits["gm"]:
         return Fit(companion, checks, None)
-    message = (
-        f"In the {name}, CSF is {csf:.1f} and grey matter {gm:.1f} times as bright as white "
-        f"matter. That is not the contrast of a {name}, so it was not used. Check the file's name."
-    )
-    return Fit(companion, checks, Finding(f"{key}_wrong_contrast", message))
+    return Fit(companion, checks, contrast.found(csf, grey=gm))
 
 
 def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | None:

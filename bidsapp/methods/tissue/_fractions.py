@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.methods.tissue._companions import FLAIR, T2W, Fit
 from bidsapp.methods.tissue._dura import without_dura
-from bidsapp.methods.tissue._intensity import PURE_WM
+from bidsapp.methods.tissue._intensity import PURE_CSF, PURE_WM
 from bidsapp.methods.tissue._lesions import find_lesions
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.methods.tissue._ventricles import find_ventricles
@@ -25,7 +25,10 @@ _WIDEST_BLUR_MM = 3.0
 
 class Fractions(NamedTuple):
     """`lesions` are those that are reported. `filled` are a FLAIR's with their rims, which are WM
-    in `label` too. `as_wm` adds the T1w's dark spots, whether the FLAIR shows them or not."""
+    in `label` too. `as_wm` adds the T1w's dark spots, whether the FLAIR shows them or not.
+
+    `dark_voxels` is the size of the spots that the T1w alone shows, whatever else was used.
+    """
 
     label: Array
     gm: Array
@@ -33,6 +36,7 @@ class Fractions(NamedTuple):
     lesions: Mask
     filled: Mask
     as_wm: Mask
+    dark_voxels: float = 0.0
 
 
 def find_fractions(
@@ -49,7 +53,7 @@ def find_fractions(
     if cleans and (witness := used.get(T2W) or used.get(FLAIR)):
         label = without_dura(label, witness, priors)
     fluid, filled = find_ventricles(label, priors), np.zeros(label.shape, bool)
-    unfilled, nowhere = label, filled
+    unfilled, whole_fluid, nowhere = label, fluid, filled
     if flair := None if hyperintensities == "off" else used.get(FLAIR):
         bright, filled = find_lesions(flair, label, fluid, priors)
         label, fluid = np.where(filled, np.float32(PURE_WM), label), fluid * ~filled
@@ -62,6 +66,7 @@ def find_fractions(
         dark = nowhere
     lesions = bright | (dark & ~flair.seen) if flair else dark
     counted, whitened = (unfilled, nowhere) if hyperintensities == "registration" else (label, dark)
-    return Fractions(
-        label, *tissue_fractions(counted, whitened, shores), lesions, filled, dark | filled
-    )
+    alone = find_hyperintensities(unfilled, whole_fluid, priors, blur_mm) if filled.any() else dark
+    dark_voxels = float(np.clip(unfilled[alone] - PURE_CSF, 0, 1).sum(dtype=float))
+    gm, wm = tissue_fractions(counted, whitened, shores)
+    return Fractions(label, gm, wm, lesions, filled, dark | filled, dark_voxels)

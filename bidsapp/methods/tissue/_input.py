@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._intensity import RANGE_QUANTILES
 from bidsapp.methods.tissue._uniform import has_noisy_background
 from bidsapp.volume.arrays import Array, Mask

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bidsapp.atlas.template import Template
+from bidsapp.checks.tissue import POOR_ALIGNMENT
 from bidsapp.methods.tissue._intensity import PURE_WM
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.filters import gaussian
@@ -18,8 +19,6 @@ from bidsapp.volume.registration.search import search_poses
 from bidsapp.volume.rescale import coarsen
 from bidsapp.volume.threads import side_by_side
 
-# Heads that are found reach 0.3 and more; a pose in the neck or upside down stays near 0.15.
-CONVINCING_SIMILARITY = 0.25
 # The template has no head, so it is compared up to the dark band of CSF and bone around it. On
 # the tissue scale, that band lies between the two.
 _SKULL_BAND_MM, _SKULL_BAND_LEVEL = 4.0, 0.5
@@ -127,7 +126,7 @@ def locate_brain(head: Volume, template: Template) -> AffineFit:
         starts = search_poses(pattern, weight, scene, matrices, spacing_mm=_SEARCH_SPACING_MM)
         best = _best(refine(starts[: search.starts_refined]))
         results.append(refine_affine(brain, weight, moving, best.fixed_to_moving, *_FINAL_FIT))
-        if results[-1].similarity >= CONVINCING_SIMILARITY:
+        if results[-1].similarity >= POOR_ALIGNMENT.low:
             break
     return _best(results)
 

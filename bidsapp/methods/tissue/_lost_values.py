@@ -3,7 +3,7 @@
 import numpy as np
 
 from bidsapp.atlas.template import Template
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._input import Head
 from bidsapp.volume.arrays import Array, Mask

@@ -6,6 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas.template import Template, load_template
+from bidsapp.checks.tissue import CHECKS, SKULL_STRIPPED
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
 from bidsapp.methods.tissue._amap import classify
@@ -41,7 +42,6 @@ from bidsapp.methods.tissue._priors import Priors
 from bidsapp.methods.tissue._region_checks import judge_regions, measure_regions
 from bidsapp.methods.tissue._repairs import (
     Repairs,
-    judge_repairs,
     looks_like_wm,
     masked,
     measure_repairs,
@@ -50,7 +50,6 @@ from bidsapp.methods.tissue._repairs import (
 )
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
-from bidsapp.methods.tissue._verdict import judge
 from bidsapp.methods.tissue._working_grid import WorkingGrid
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume, transform_points
@@ -227,6 +226,7 @@ def segment(
             lesions=found.lesions,
             lesion_shares=found.lesions
             * (found.wm + found.gm * (settings.hyperintensities == "registration")),
+            dark_voxels=found.dark_voxels,
             regions=regions,
             warp=warp,
             skull_stripped=stripped,
@@ -238,7 +238,7 @@ def segment(
         doubts, doubtful = judge_regions(
             measure_regions(Volume(regions, working.grid), scaled.data, fit, warp.affine)
         )
-        findings = (*judge(measured, stripped), *judge_repairs(measured), *doubts)
+        findings = (*CHECKS.judge(measured), *[SKULL_STRIPPED.found()] * stripped, *doubts)
         result = assemble(head, segmentation, measured, findings, doubtful)
         if settings.hyperintensities == "separate":
             result = replace(result, wm_ml=result.wm_ml - result.wmh_ml)

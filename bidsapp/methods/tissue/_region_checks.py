@@ -8,7 +8,8 @@ import numpy as np
 
 from bidsapp.atlas import aseg, deep
 from bidsapp.atlas.template import load_template
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Check, Finding
+from bidsapp.checks.tissue import ASYMMETRIC_REGION, IMPLAUSIBLE_REGION, POOR_REGION_FIT
 from bidsapp.methods.tissue._deep_fit import DeepFit
 from bidsapp.methods.tissue._intensity import PURE_CSF, PURE_WM
 from bidsapp.volume.arrays import Array, Mask
@@ -16,39 +17,15 @@ from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.morphology import dilate
 
-
-class _Limits(NamedTuple):
-    """The size is a multiple of the atlas's in a head of this size.
-
-    The asymmetry is the difference of the sides over their mean.
-    """
-
-    size: tuple[float, float]
-    asymmetry: float
-
-
-# At one head size, healthy structures vary by about 10 %, and their sides differ by about 5 %. The
-# limits lie four such deviations out. The two smallest structures vary almost twice as much.
-_LARGE, _SMALL = _Limits((0.65, 1.5), 0.2), _Limits((0.5, 1.9), 0.35)
-_CHECKED = {
-    **dict.fromkeys((aseg.THALAMUS, aseg.CAUDATE, aseg.PUTAMEN, aseg.PALLIDUM), _LARGE),
-    **dict.fromkeys((aseg.HIPPOCAMPUS, aseg.CEREBELLAR_CORTEX), _LARGE),
-    **dict.fromkeys((aseg.AMYGDALA, aseg.ACCUMBENS), _SMALL),
-}
-# A structure is compared with the atlas together with this much of its neighbours.
-_SURROUNDINGS_MM, _CROP_MARGIN_VOXELS = 2.0, 4
+_SMALL = (aseg.AMYGDALA, aseg.ACCUMBENS)
+_CHECKED = (
+    *(aseg.THALAMUS, aseg.CAUDATE, aseg.PUTAMEN, aseg.PALLIDUM),
+    *(aseg.HIPPOCAMPUS, aseg.CEREBELLAR_CORTEX, *_SMALL),
+)
+_CROP_MARGIN_VOXELS = 4
 # A voxel is unlike the atlas if it is half a tissue off, after a blur that takes out noise and
-# vessels. A structure fits poorly if more than this share of voxels is.
-_UNLIKE_SIGMA_MM, _LARGEST_MISFIT = 1.0, 1 / 3
-
-_ADVICE = {
-    "implausible_region": "Outside the usual range for a head of this size: {}. The cause is "
-    "disease or a wrong label. Look at the outline in the report before you use the volume.",
-    "asymmetric_region": "The sides differ more than in healthy people: {}. The cause is disease "
-    "or a wrong label. Look at the outlines in the report before you use the volumes.",
-    "poor_region_fit": "The scan does not look like the atlas in and around: {}. A lesion or an "
-    "artefact may lie there, and the label is doubtful. Look at the outline in the report.",
-}
+# vessels.
+_UNLIKE_SIGMA_MM = 1.0
 
 
 class RegionMeasures(NamedTuple):
@@ -82,27 +59,38 @@ def judge_regions(measures: dict[int, RegionMeasures]) -> tuple[list[Finding], t
     """At most one warning of each kind, and the numbers of the regions that they name."""
     doubts = list(_doubts(measures))
     findings = [
-        Finding(code, advice.format(", ".join(named)))
-        for code, advice in _ADVICE.items()
-        if (named := [text for kind, _, text in doubts if kind == code])
+        check.found(
+            parts=[aseg.NAMES[n] for _, numbers, _ in own for n in numbers],
+            regions=", ".join(text for _, _, text in own),
+        )
+        for check in (IMPLAUSIBLE_REGION, ASYMMETRIC_REGION, POOR_REGION_FIT)
+        if (own := [doubt for doubt in doubts if doubt[0] is check])
     ]
     return findings, tuple(dict.fromkeys(n for _, numbers, _ in doubts for n in numbers))
 
 
-def _doubts(measures: dict[int, RegionMeasures]) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    for pair, limits in _CHECKED.items():
+def _doubts(measures: dict[int, RegionMeasures]) -> Iterator[tuple[Check, tuple[int, ...], str]]:
+    for pair in _CHECKED:
+        low, high, asymmetry = (
+            IMPLAUSIBLE_REGION.low,
+            IMPLAUSIBLE_REGION.high,
+            ASYMMETRIC_REGION.high,
+        )
+        if pair in _SMALL:
+            low, high = (IMPLAUSIBLE_REGION.limits[key] for key in ("small_low", "small_high"))
+            asymmetry = ASYMMETRIC_REGION.limits["small_high"]
         for number in pair:
             name, (volume_ml, size, misfit) = aseg.NAMES[number], measures[number]
-            if not limits.size[0] <= size <= limits.size[1]:
+            if not low <= size <= high:
                 text = f"{name} ({volume_ml:.2f} ml, {size:.0%} of the expected)"
-                yield "implausible_region", (number,), text
-            if misfit > _LARGEST_MISFIT:
-                yield "poor_region_fit", (number,), f"{name} ({misfit:.0%} of the voxels)"
+                yield IMPLAUSIBLE_REGION, (number,), text
+            if POOR_REGION_FIT.fails(misfit):
+                yield POOR_REGION_FIT, (number,), f"{name} ({misfit:.0%} of the voxels)"
         left_ml, right_ml = (measures[number].volume_ml for number in pair)
-        if abs(left_ml - right_ml) > limits.asymmetry * (left_ml + right_ml) / 2:
+        if abs(left_ml - right_ml) > asymmetry * (left_ml + right_ml) / 2:
             name = aseg.NAMES[pair.left].removeprefix("Left-")
             text = f"{name} ({left_ml:.2f} ml on the left, {right_ml:.2f} ml on the right)"
-            yield "asymmetric_region", pair, text
+            yield ASYMMETRIC_REGION, pair, text
 
 
 def _atlas_ml(pair: aseg.Pair) -> float:
@@ -119,4 +107,5 @@ def _misfit(unlike: Mask, fit: DeepFit, pair: aseg.Pair, side: int) -> float:
     if not expected.any():
         return 1.0
     box = bounding_box(expected, _CROP_MARGIN_VOXELS)
-    return float(unlike[box][dilate(expected[box], _SURROUNDINGS_MM, fit.grid.spacing_mm)].mean())
+    around = dilate(expected[box], float(POOR_REGION_FIT.limits["reach_mm"]), fit.grid.spacing_mm)
+    return float(unlike[box][around].mean())

@@ -1,12 +1,11 @@
 """A brain mask or a segmentation that the user hands in, in the place of our own."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._fractions import Fractions
 from bidsapp.methods.tissue._intensity import CSF_GM_BORDER, GM_WM_BORDER, PURE_CSF
 from bidsapp.methods.tissue._working_grid import WorkingGrid
@@ -17,10 +16,6 @@ from bidsapp.volume.resample import Sampler
 
 # Tissue that a mask adds is brain if it holds this ball, unlike dura. Its edge reaches further.
 _ADDED_RADIUS_MM, _ADDED_EDGE_MM = 2.0, 4.0
-# No one removes this much WM on purpose: it lies under the cortex, clear of dura and vessels.
-_MOST_CUT_WM_ML = 3.0
-# The thesis counts a kappa under 0.7 as a failure. Labels that are 2 mm off reach about this.
-_LEAST_KAPPA = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +62,12 @@ def masked(repairs: Repairs, scaled: Volume, tissue: Mask, own_mask: Mask) -> tu
 def relabelled(found: Fractions, given: Tissues, mask: Mask) -> Fractions:
     """What the `given` tissues leave of the mask is CSF. Our lesions stay where they are WM."""
     gm, wm = given.gm * mask, given.wm * mask
-    spots = (one & (wm > 0.5) for one in (found.lesions, found.filled, found.as_wm))
-    return Fractions(as_float32(mask * PURE_CSF + gm + 2 * wm), gm, wm, *spots)
+    lesions, filled, as_wm = (
+        one & (wm > 0.5) for one in (found.lesions, found.filled, found.as_wm)
+    )
+    return Fractions(
+        as_float32(mask * PURE_CSF + gm + 2 * wm), gm, wm, lesions, filled, as_wm, found.dark_voxels
+    )
 
 
 def with_regions(own: Array, given: Tissues) -> Array:
@@ -108,18 +107,3 @@ def measure_repairs(
 def looks_like_wm(scaled: Array, tissue: Mask, atlas_labels: Array) -> Mask:
     in_brain = aseg.is_in(atlas_labels, (*aseg.CEREBRAL_WM, *aseg.CORTEX, *aseg.CEREBELLAR_WM))
     return np.asarray(tissue & (scaled > GM_WM_BORDER) & in_brain)
-
-
-def judge_repairs(checks: dict[str, float]) -> Iterator[Finding]:
-    if (cut_ml := checks.get("cut_wm_ml", 0)) > _MOST_CUT_WM_ML:
-        yield Finding(
-            "given_cuts_brain",
-            f"The given mask or segmentation leaves out {cut_ml:.0f} ml of white matter, and the "
-            "cortex over it. Correct it, unless that is meant.",
-        )
-    if (kappa := checks.get("given_kappa", 1)) < _LEAST_KAPPA:
-        yield Finding(
-            "given_mismatch",
-            f"The given segmentation agrees poorly with the image (kappa {kappa:.2f}). It was used "
-            "all the same. Check that it is this scan's, and which number stands for which tissue.",
-        )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from bidsapp.methods._findings import Finding
+from bidsapp.checks import Finding
 from bidsapp.volume.arrays import Array, Mask
 
 
@@ -80,7 +80,10 @@ class TissueResult:
     regions : ndarray
         FreeSurfer's aseg numbers.
     gm_ml, wm_ml, csf_ml, wmh_ml, tiv_ml : float
-        Sums of the fractions. The total intracranial volume is GM + WM + CSF.
+        Sums of the fractions. The total intracranial volume is GM + WM + CSF. Without a
+        FLAIR, `wmh_ml` is far too small.
+    wm_hypointensities_ml : float
+        The dark spots in the white matter, from the T1w alone.
     checks : dict
         The measurements behind `findings`. The keys may change between versions.
     doubtful_regions : tuple of int
@@ -113,6 +116,7 @@ class TissueResult:
     csf_ml: float
     wmh_ml: float
     tiv_ml: float
+    wm_hypointensities_ml: float
     region_volumes: tuple[RegionVolume, ...]
     warp: TemplateWarp
     skull_stripped: bool

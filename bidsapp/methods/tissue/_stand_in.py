@@ -8,7 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import load_template
-from bidsapp.methods._findings import Finding, UnusableImageError
+from bidsapp.checks import Finding
+from bidsapp.checks.tissue import NO_T1W
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._bias import AFFINE_RIM_MM, STIFFEST_MM, refine_bias, rough_bias
 from bidsapp.methods.tissue._checks import require_brain
 from bidsapp.methods.tissue._input import prepare
@@ -91,12 +93,7 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> StandIn:
     t1w[is_iron] = np.maximum(t1w[is_iron], _T1W_LEVELS[2])
     field /= np.median(field[depth_mm > 0])
     t1w, field = (from_ras_order(one, head.source_grid) for one in (t1w, field))
-    message = (
-        f"There is no T1w, so the {contrast} stood in. The border between GM and WM, the outer CSF "
-        "and the nuclei are less certain, and lesions count as GM or CSF. Do not pool the volumes "
-        "with a T1w's. The later stages need a T1w, and do not run."
-    )
-    return StandIn(t1w, field, Finding("no_t1w", message))
+    return StandIn(t1w, field, NO_T1W.found(contrast=contrast))
 
 
 def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, Levels]:

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bidsapp.checks.companions import MIRRORED_RATIO
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.orientation import to_ras_order
@@ -28,8 +29,6 @@ _DISPLACEMENT_MM = 5.0
 _LEAST_SEEN = 0.1
 # Enough to tell the folds of the two hemispheres apart.
 _MIRROR_MM = 2.0
-# A symmetric head has 1. Real pairs had 0.3 to 0.5, and 1.9 to 3.5 when one was mirrored.
-_MIRRORED_RATIO = 1.15
 _MIRROR = np.diag([-1.0, 1, 1, 1])
 
 
@@ -91,7 +90,7 @@ def match_companion(
             for at in places
         )
         ratio = mirrored / max(straight, 1e-6)
-    is_mirrored = ratio > _MIRRORED_RATIO and other.sharpness >= least_sharpness
+    is_mirrored = ratio > MIRRORED_RATIO and other.sharpness >= least_sharpness
     is_same_head = found.sharpness >= least_sharpness and not is_mirrored
     return Match(found.fixed_to_moving, found.sharpness, ratio, is_same_head, is_mirrored)
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from bidsapp.checks.micrographs import CHANNEL_GUESSED
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.stored_image import block_means
 from bidsapp.errors import ExitCode, UserError
@@ -53,12 +54,10 @@ def guess_channel(image: Micrograph) -> tuple[int, list[Finding]]:
         shows = detail > max(floor, least)
         if channel != best and (shows & ~is_shared).sum() >= max(_LEAST_PLACES, shows.sum() / 2):
             rivals.append(str(channel_name(image, channel)))
-    message = (
-        f"Channel {channel_name(image, best)} of {image.shown} was traced, as it has the strongest "
-        f"fine detail, but channel {' and '.join(rivals)} shows other things. Check the pictures, "
-        "and set channel under [axons] to settle it."
-    )
-    return best, [Finding("channel_guessed", message)] if rivals else []
+    if not rivals:
+        return best, []
+    name, others = channel_name(image, best), " and ".join(rivals)
+    return best, [CHANNEL_GUESSED.found(channel=name, image=image.shown, rivals=others)]
 
 
 def _detail(image: Micrograph, channel: int) -> Array:

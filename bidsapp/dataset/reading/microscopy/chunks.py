@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.checks.micrographs import CHUNKS_SCALED, GAPS_IN_DEPTH, HIDDEN_CHUNKS, UNUSED_MATRIX
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.microscopy_keys import PIXEL_UM, PLANE_STEP_UM, Sidecar
 from bidsapp.dataset.reading.microscopy.stored_image import size_problem
@@ -11,14 +12,10 @@ from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 
 _KEY = "ChunkTransformationMatrix"
-# Stitching programs refine the scale by less than this.
-_SLIGHT_SCALE = 0.05
 # About a degree, which changes no length that matters.
 _SLIGHT_TILT = 0.02
 # Neighbouring fields overlap by a tenth or so. Above this share, one chunk lies over another.
 _STACKED_SHARE = 0.5
-# Nobody records a field that adds so little.
-_HIDDEN_SHARE = 0.95
 # A mosaic this large and this empty comes from a shift in the wrong unit.
 _LARGE_PIXELS, _LEAST_FILLED_SHARE = 1e8, 1e-4
 _CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
@@ -55,7 +52,9 @@ def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -
     # From a chunk's column and row to the sample's x and y.
     linears = [matrix[:2, :2] * size_um[:2] for matrix in matrices]
     finest_um = np.min([_edges_um(linear) for linear in linears], axis=0)
-    pixel_um = np.where(np.abs(finest_um / size_um[:2] - 1) < _SLIGHT_SCALE, size_um[:2], finest_um)
+    pixel_um = np.where(
+        np.abs(finest_um / size_um[:2] - 1) < CHUNKS_SCALED.high, size_um[:2], finest_um
+    )
     corners_um = np.array(
         [
             _CORNERS * image.shape[:0:-1] @ linear.T + matrix[:2, 3]
@@ -105,21 +104,20 @@ def _matrices(
     scales = np.array([np.linalg.norm(matrix[:3, :3], axis=0) for matrix in matrices])
     scales[[image.shape[0] == 1 for image in images], 2] = 1
     farthest = scales[np.abs(scales - 1).max(axis=1).argmax()]
-    is_scaled = np.abs(farthest - 1).max() > _SLIGHT_SCALE
+    is_scaled = np.abs(farthest - 1).max() > CHUNKS_SCALED.high
     scaling = f"{_KEY} scales x, y and z by {farthest.round(3).tolist()}"
     if "chunk" not in first.scan.name.entities:
         if is_scaled:
-            message = f"{scaling}, but was not applied: the file's name has no chunk entity."
-            findings.append(Finding("unused_matrix", message))
+            findings.append(UNUSED_MATRIX.found(scaling=scaling))
         return [np.eye(4)]
     for sidecar, image, matrix, scale in zip(sidecars, images, matrices, scales, strict=True):
         _check_matrix(sidecar, image, matrix, scale * size_um)
     if is_scaled:
         # BIDS leaves open whether the matrix acts on pixels or on lengths.
         is_open = not np.allclose(size_um[size_um > 0], first.unit_um)
-        message = f"{scaling}. Lengths are in the sample's frame: PixelSize times these factors."
+
         advice = " If the matrix is meant to act on pixel numbers, they are wrong." * is_open
-        findings.append(Finding("chunks_scaled", message + advice, is_warning=is_open))
+        findings.append(CHUNKS_SCALED.found(scaling=scaling, advice=advice, is_warning=is_open))
     return matrices
 
 
@@ -212,18 +210,10 @@ def _judge_overlaps(
     for earlier, later in stacked:
         seen[earlier] |= own[later]
         seen[later] |= own[earlier]
-    covered = _stacked_pairs(np.array([place.box for place in places]), _HIDDEN_SHARE)
+    covered = _stacked_pairs(np.array([place.box for place in places]), HIDDEN_CHUNKS.high)
     if hidden := [pair for pair in covered if not (own[pair[1]] & ~own[pair[0]]).any()]:
         above, below = (images[n].shown for n in hidden[0])
-        message = (
-            f"Nearly all of {below} lies under {above}, and was not analysed. Check the shifts "
-            f"in {_KEY}: each chunk needs its own, in PixelSizeUnits."
-        )
-        findings.append(Finding("hidden_chunks", message))
+        findings.append(HIDDEN_CHUNKS.found(below=below, above=above, key=_KEY))
     if any(one.any() and np.ptp(np.flatnonzero(one)) >= one.sum() for one in seen):
-        message = (
-            "Planes are missing between chunks that lie above one another. Axons that cross the "
-            f"gap are broken, and their length there is lost. Check z in {_KEY}."
-        )
-        findings.append(Finding("gaps_in_depth", message))
+        findings.append(GAPS_IN_DEPTH.found(key=_KEY))
     return findings

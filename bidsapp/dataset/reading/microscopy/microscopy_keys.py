@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.micrographs import DEFORMED_TISSUE, OTHER_CALIBRATION, PIXEL_SIZE_ORDER
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
@@ -12,7 +13,6 @@ from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 
 _MICROMETRES = {"mm": 1e3, "um": 1.0, "µm": 1.0, "μm": 1.0, "nm": 1e-3}
-_TOLERANCE = 0.01
 # Light microscopes lie well within this. Outside it, the unit is wrong or no axon can be seen.
 PIXEL_UM, PLANE_STEP_UM = (0.01, 20.0), (0.01, 200.0)
 # Pixels are made square, and more unequal edges would multiply them beyond reason.
@@ -82,31 +82,25 @@ class Sidecar:
                 f"{PLANE_STEP_UM[1]:g} µm. Check it and PixelSizeUnits"
             )
         for axis, size in zip("XYZ" if is_stack else "XY", sizes, strict=False):
-            if stated and abs(stated.sizes_um.get(axis, size) - size) > _TOLERANCE * size:
+            if (
+                stated
+                and abs(stated.sizes_um.get(axis, size) - size) > OTHER_CALIBRATION.high * size
+            ):
                 problem = (
                     f"PixelSize gives {size:g} µm for {axis}, but {stated.source} of "
                     f"{self.scan.relative.name} gives {stated.sizes_um[axis]:g} µm"
                 )
                 if stated.is_certain:
                     raise self.fault(f"{problem}. Correct one of them")
-                advice = "PixelSize was used, since that may be the camera's own pixel. Check it."
-                yield Finding("other_calibration", f"{problem}. {advice}")
+                yield OTHER_CALIBRATION.found(problem=problem)
                 return
         if is_stack and sizes[1] == sizes[2] and sizes[0] > _LONG_EDGE * sizes[1]:
-            message = (
-                f"PixelSize is {sizes.tolist()} µm, which looks like z, y, x. It was read as "
-                "x, y, z, as BIDS defines it. Check its order."
-            )
-            yield Finding("pixel_size_order", message)
+            yield PIXEL_SIZE_ORDER.found(sizes=sizes.tolist())
 
     def remarks(self) -> Iterator[Finding]:
         percent = self.keys.get("TissueDeformationScaling", 100)
         if percent != 100:
-            message = (
-                f"TissueDeformationScaling is {percent!r:.20}. Lengths are those of the tissue as "
-                "it was imaged, and are not corrected for it."
-            )
-            yield Finding("deformed_tissue", message, is_warning=False)
+            yield DEFORMED_TISSUE.found(percent=percent)
 
     def placement(self, pixel_um: Array) -> Array:
         """The affine (4, 4) from x, y and z within a chunk to the sample's, in micrometres."""
@@ -131,7 +125,7 @@ class Sidecar:
         matrix[:3, 3] *= self.unit_um
         # Some writers map pixel indices, so that their matrix repeats the pixel size.
         scales, sizes = np.linalg.norm(matrix[:3, :3], axis=0), pixel_um / self.unit_um
-        repeats = np.isclose(scales, sizes, rtol=_TOLERANCE, atol=0) & (sizes > 0)
+        repeats = np.isclose(scales, sizes, rtol=OTHER_CALIBRATION.high, atol=0) & (sizes > 0)
         if repeats[:2].all():
             matrix[:3, :3] /= np.where(repeats, scales, 1)
         return matrix

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from bidsapp.checks.micrographs import ORIENTATION_TAG, UNCLEAR_MASK
 from bidsapp.dataset.finding.companions import exclusion_mask
 from bidsapp.dataset.reading.microscopy.channel_choice import (
     channel_name,
@@ -154,19 +155,9 @@ class Mosaic:
         for chunk in self._chunks:
             for image in filter(None, (chunk.image, chunk.exclusion)):
                 if image.is_turned:
-                    yield Finding(
-                        "orientation_tag",
-                        f"{image.shown} has a tag that makes some viewers turn or mirror it. It "
-                        "was read as stored, so points, masks and chunks must be given for the "
-                        "picture in this report.",
-                        is_warning=is_placed,
-                    )
+                    yield ORIENTATION_TAG.found(image=image.shown, is_warning=is_placed)
             if chunk.exclusion and (doubt := _doubt_about_mask(chunk.exclusion)):
-                message = (
-                    f"The ExclusionMask {chunk.exclusion.shown} {doubt}. Save it in grey, with 0 "
-                    "where the tissue is to be analysed."
-                )
-                yield Finding("unclear_mask", message)
+                yield UNCLEAR_MASK.found(mask=chunk.exclusion.shown, doubt=doubt)
             chunk.release()
 
     def _drawn_exclusions(self, top: int, bottom: int) -> Mask:

@@ -8,6 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.micrographs import (
+    CENTRE_IN_MILLIMETRES,
+    CENTRE_OUTSIDE,
+    MISSPELT_KEY,
+    NO_CENTRE,
+    NO_ORIENTATION,
+    OUTLINES_OUTSIDE,
+    VESSELS_MISMATCH,
+)
 from bidsapp.dataset.reading.microscopy.microscopy_keys import Sidecar
 from bidsapp.methods import Finding
 from bidsapp.methods.axons import Layout
@@ -18,10 +27,6 @@ OWN_KEYS = (
     *("ExclusionRadius", "ExclusionPolygons", "ExclusionMask"),
     *("BarrelOutlines", "VesselLandmarks", "BarrelVessels"),
 )
-# Two fifths of a barrel's radius.
-_WORST_FIT_UM = 60.0
-# An outline in millimetres comes out smaller than this, and nothing worth outlining is.
-_LEAST_OUTLINE_UM = 2.0
 # A letter or two may differ. No key of BIDS comes as close to one of ours.
 _SIMILAR = 0.88
 
@@ -54,8 +59,7 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> A
     elif needing := [key for key in ("PinWheelAxis", "ExclusionRadius") if key in keys]:
         raise sidecar.fault(f"{needing[0]} needs a PinWheelCentre")
     else:
-        message = "No PinWheelCentre is given. The PinWheel lies about the image's centre."
-        findings.append(Finding("no_centre", message, is_warning=False))
+        findings.append(NO_CENTRE.found())
     if "PinWheelAxis" in keys:
         right, down = sidecar.numbers("PinWheelAxis", *point) - origin_um - centre_um
         if right == down == 0:
@@ -65,22 +69,13 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> A
     if handedness not in ("clockwise", "counterclockwise"):
         raise sidecar.fault('PinWheelHandedness must be "clockwise" or "counterclockwise"')
     if is_centred and (missing := {"PinWheelAxis", "PinWheelHandedness"} - set(keys)):
-        message = (
-            f"{' and '.join(sorted(missing))} not given, so 0° may point right and angles run "
-            "counter-clockwise. Sections that lie otherwise cannot be compared with this one."
-        )
-        findings.append(Finding("no_orientation", message))
+        findings.append(NO_ORIENTATION.found(keys=" and ".join(sorted(missing))))
     if not ((centre_um >= 0) & (centre_um <= size_um)).all():
-        message = "The PinWheelCentre lies outside the image. It must be x and y in micrometres."
-        findings.append(Finding("centre_outside", message))
+        findings.append(CENTRE_OUTSIDE.found())
     elif is_centred and sidecar.unit_um > 1 and (centre_um + origin_um).any():
         scaled_um = (centre_um + origin_um) * sidecar.unit_um - origin_um
         if ((scaled_um >= 0) & (scaled_um <= size_um)).all():
-            message = (
-                "The PinWheelCentre lies in the image's very corner, and seems to be in "
-                "millimetres. It must be in micrometres, whatever PixelSizeUnits says."
-            )
-            findings.append(Finding("centre_outside", message))
+            findings.append(CENTRE_IN_MILLIMETRES.found())
 
     barrels, polygons = keys.get("BarrelOutlines", {}), keys.get("ExclusionPolygons", [])
     if not isinstance(barrels, dict) or not isinstance(polygons, list):
@@ -105,11 +100,7 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> A
     for key, outlines in (("ExclusionPolygons", polygons_um), ("BarrelOutlines", barrels_um)):
         listed = list(outlines.values()) if isinstance(outlines, dict) else outlines
         if listed and not any(_is_in_view(one, size_um) for one in listed):
-            message = (
-                f"All {key} lie outside the image or are under {_LEAST_OUTLINE_UM:g} µm wide. "
-                "They must be x and y in micrometres."
-            )
-            findings.append(Finding("outlines_outside", message))
+            findings.append(OUTLINES_OUTSIDE.found(key=key))
     return Anatomy(
         layout=Layout(
             centre_um=centre_um.tolist(),
@@ -163,12 +154,12 @@ def _misspelt(sidecars: list[Sidecar]) -> Iterator[Finding]:
     }
     if meant:
         pairs = ", ".join(f"{key!r} (is it {right}?)" for key, right in meant.items())
-        yield Finding("misspelt_key", f"These keys of the sidecar were ignored: {pairs}.")
+        yield MISSPELT_KEY.found(pairs=pairs)
 
 
 def _is_in_view(outline_um: Array, size_um: Array) -> bool:
     low, high = np.maximum(outline_um.min(axis=0), 0), np.minimum(outline_um.max(axis=0), size_um)
-    return bool((high >= low).all() and (high - low).max() >= _LEAST_OUTLINE_UM)
+    return bool((high >= low).all() and (high - low).max() >= OUTLINES_OUTSIDE.low)
 
 
 def _fit_vessels(sidecar: Sidecar, outline: tuple[Any, str], findings: list[Finding]) -> Array:
@@ -185,7 +176,7 @@ def _fit_vessels(sidecar: Sidecar, outline: tuple[Any, str], findings: list[Find
         )
     left, sizes, right = np.linalg.svd(centred[1].T @ centred[0])
     linear = left @ right * sizes.sum() / (centred[1] ** 2).sum()
-    if (worst_um := np.linalg.norm(centred[1] @ linear - centred[0], axis=1).max()) > _WORST_FIT_UM:
-        message = f"The vessels match only to {worst_um:.0f} µm. Check their order."
-        findings.append(Finding("vessels_mismatch", message))
+    findings += VESSELS_MISMATCH.test(
+        np.linalg.norm(centred[1] @ linear - centred[0], axis=1).max()
+    )
     return np.vstack([linear, own.mean(axis=0) - other.mean(axis=0) @ linear])

@@ -66,11 +66,6 @@ def require_one_time(times: int, has_plane_step: bool) -> None:
         )
 
 
-def read_as_stack(planes: int, stored_as: str) -> Finding:
-    message = f"holds {planes} {stored_as}. They were read as the planes of one stack."
-    return Finding("read_as_stack", message, is_warning=False)
-
-
 def block_means(image: Array, shape: tuple[int, ...]) -> Array:
     """A plane shrunk to `shape`. What is not a number counts as 0."""
     for axis, wanted in enumerate(shape):

@@ -11,12 +11,12 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
+from bidsapp.checks.micrographs import PLANES_AS_CHANNELS, READ_AS_STACK
 from bidsapp.dataset.reading.microscopy.calibration import ome_pixels, tiff_calibration
 from bidsapp.dataset.reading.microscopy.stored_image import (
     RefusedImageError,
     StoredImage,
     block_means,
-    read_as_stack,
     require_one_time,
     size_problem,
 )
@@ -197,16 +197,12 @@ def _are_alike(pairs: list[tuple[Array, Array]]) -> bool:
 def _reinterpretations(pages: Pages, images: list[Any], has_plane_step: bool) -> Iterator[Finding]:
     planes, key = pages.shape[0], pages.key
     if len(images) > 1 or pages.axis == "T":
-        yield read_as_stack(planes, "frames in time" if pages.axis == "T" else "separate images")
+        stored_as = "frames in time" if pages.axis == "T" else "separate images"
+        yield READ_AS_STACK.found(planes=planes, stored_as=stored_as)
     # Unless it is told otherwise, tifffile stores three or four planes as the colours of one.
     is_default_rgb = images[0].kind == "shaped" and key.shaped[0] > 1
     if has_plane_step and planes == 1 and (pages.channels > _FEW or is_default_rgb):
-        yield Finding(
-            "planes_as_channels",
-            f"has one plane with {pages.channels} channels, though PixelSize gives a step between "
-            "planes. Only one channel was traced. If they are planes, store them as such; if not, "
-            "remove the third value of PixelSize.",
-        )
+        yield PLANES_AS_CHANNELS.found(channels=pages.channels)
 
 
 def _in_bytes(colormap: Array) -> Array:

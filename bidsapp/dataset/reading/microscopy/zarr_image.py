@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.micrographs import READ_AS_STACK
 from bidsapp.dataset.reading.microscopy.calibration import from_axes
 from bidsapp.dataset.reading.microscopy.stored_image import (
     MOST_DECODED_BYTES,
     RefusedImageError,
     StoredImage,
-    read_as_stack,
     require_one_time,
 )
 from bidsapp.volume.arrays import Array
@@ -72,7 +72,9 @@ def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
         calibration=from_axes(
             {name: (steps[n], axes[n].get("unit")) for n, name in enumerate(names)}
         ),
-        findings=[read_as_stack(planes, "frames in time")] if stacked == ["t"] else [],
+        findings=[READ_AS_STACK.found(planes=planes, stored_as="frames in time")]
+        if stacked == ["t"]
+        else [],
     )
 
 

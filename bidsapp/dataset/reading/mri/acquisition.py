@@ -6,6 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bidsapp.checks.mri_files import (
+    AGENT_IN_DIFFUSION,
+    CONTRAST_AGENT,
+    NO_MAGNITUDE,
+    UNREADABLE_SIDECAR,
+)
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
@@ -29,25 +35,13 @@ def judge_acquisition(scan: Scan) -> Iterator[Finding]:
         keys = scan.sidecar()
     except UserError as error:
         keys = {}
-        message = f"{error} So it is not known whether a contrast agent was given."
-        yield Finding("unreadable_sidecar", message, is_warning=False)
+        yield UNREADABLE_SIDECAR.found(error=error)
     if part := _other_part(keys):
-        yield Finding(
-            "no_magnitude",
-            f"The sidecar says that this is the {part} part of the signal, not its magnitude, so "
-            "the results may mean nothing. If so, give the file the entity part-"
-            f"{'phase' if part == 'phase' else 'imag'}, and it is left out.",
-        )
+        yield NO_MAGNITUDE.found(part=part, entity="phase" if part == "phase" else "imag")
     if evidence := _agent_in_name(scan) or _agent_in_sidecar(keys):
         is_anatomy = scan.suffix != "dwi"
-        effect = (
-            "Vessels and dura are then bright and count as tissue, which changes volumes, "
-            "thickness and surfaces. Use a scan without it, or do not pool the two kinds."
-            if is_anatomy
-            else "It can change diffusion measures slightly."
-        )
-        message = f"The scan was made with a contrast agent ({evidence}). {effect}"
-        yield Finding("contrast_agent", message, is_warning=is_anatomy)
+        check = CONTRAST_AGENT if is_anatomy else AGENT_IN_DIFFUSION
+        yield check.found(evidence=evidence, is_warning=is_anatomy)
 
 
 def telling_sidecars(scan: Scan) -> list[Path]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bidsapp.checks.fibres import DISTORTION_METADATA
 from bidsapp.dataset.finding.field_maps import (
     ECHO_PLANAR,
     FIELD_MAPS,
@@ -80,11 +81,7 @@ def describe(dwi: Scan, files: Sequence[Scan], b0_threshold: float, *, has_t1w: 
         if has_t1w:
             phase_axis(dwi)
     except (MetadataError, GradientError, UserError) as error:
-        message = (
-            f"{error} So susceptibility distortion was not corrected, and tracts can lie several "
-            "millimetres from their place. Mend that, or add --ignore fieldmaps."
-        )
-        return Described(axes, (), [Finding("distortion_metadata", message)])
+        return Described(axes, (), [DISTORTION_METADATA.found(error=error)])
     return Described(replace(axes, may_use_t1w=True))
 
 

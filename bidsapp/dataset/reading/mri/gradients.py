@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.checks.fibres import BVEC_NOT_UNIT, GRADIENTS_AMBIGUOUS, GRADIENTS_NOT_ROTATED
 from bidsapp.dataset.names import parse_name
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_text
@@ -16,8 +17,6 @@ from bidsapp.methods.fibres import world_directions
 from bidsapp.methods.fibres._gradients import LEAST_LENGTH
 from bidsapp.volume.arrays import Array
 
-# Three printed decimals change a vector's length by less.
-_LENGTH_TOLERANCE = 0.01
 # No scanner reaches the second in s/mm², and tables in ms/µm² stay below the first.
 _LEAST_B, _MOST_B = 20, 1e6
 _LONGEST_VECTOR = 1e6
@@ -95,13 +94,8 @@ def read_bvals(scan: Scan, path: Path, volumes: int) -> Array:
 def _on_lengths(bvecs: Array, shown: str) -> Iterator[Finding]:
     lengths = np.linalg.norm(bvecs, axis=0)
     lengths = lengths[lengths > LEAST_LENGTH]
-    if (np.abs(lengths - 1) > _LENGTH_TOLERANCE).any():
-        yield Finding(
-            "bvec_not_unit",
-            f"The vectors in {shown} are {lengths.min():.2f} to {lengths.max():.2f} long, and were "
-            "scaled to 1. If their length encodes the b-value, FA and MD are wrong: multiply each "
-            "value in the bval file by its vector's squared length.",
-        )
+    if (np.abs(lengths - 1) > BVEC_NOT_UNIT.high).any():
+        yield BVEC_NOT_UNIT.found(table=shown, shortest=lengths.min(), longest=lengths.max())
 
 
 def _on_inheritance(scan: Scan, files: Mapping[str, Path]) -> Iterator[Finding]:
@@ -109,18 +103,10 @@ def _on_inheritance(scan: Scan, files: Mapping[str, Path]) -> Iterator[Finding]:
         used, keys = files[kind], parse_name(files[kind].name).entities.keys()
         for other in scan.applicable(f".{kind}"):
             if other.parent == used.parent and not parse_name(other.name).entities.keys() <= keys:
-                yield Finding(
-                    "gradients_ambiguous",
-                    f"Both {scan.shown(used)} and {scan.shown(other)} apply to this series, and "
-                    "the first was used. Put the right one beside the image, under its name.",
-                )
+                yield GRADIENTS_AMBIGUOUS.found(used=scan.shown(used), other=scan.shown(other))
     keys = parse_name(files["bvec"].name).entities.keys()
     if {"space", "desc"} & (scan.name.entities.keys() - keys):
-        yield Finding(
-            "gradients_not_rotated",
-            f"The series is named as a processed one, but {scan.shown(files['bvec'])} is not. If "
-            "that is the raw series' table, its directions were not turned with the images.",
-        )
+        yield GRADIENTS_NOT_ROTATED.found(table=scan.shown(files["bvec"]))
 
 
 def _numbers(path: Path, shown: str) -> Array:

@@ -6,6 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from bidsapp.checks.mri_files import (
+    CLIPPED_INTENSITIES,
+    NEGATIVE_VALUES,
+    PERHAPS_WRAPPED,
+    READ_AS_SIGNED,
+    UNWRAPPED_INTEGERS,
+    WRAPPED_INTENSITIES,
+)
 from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.saturation import ceiling_of
@@ -17,16 +25,8 @@ _SURELY_WRAPPED, _PERHAPS_WRAPPED = 0.75, 0.4
 # Of the type's range. A vote falls off with the step, since real edges are steep either way.
 _USUAL_STEP = 1 / 16
 _SAMPLE_MM = 3.0
-# Scalp and marrow lie within this of the head's surface. Their fat is clipped in many sound scans.
-_SCALP_MM = 15.0
-# Of the inner head. Fat in the orbits and the neck, and arteries, stay below it.
-_MOST_CLIPPED = 0.02
 # In fewer samples, the few brightest voxels alone would make up that share.
 _FEWEST_SAMPLES = 500
-# Of the inner head: leaps between neighbours from the top tenth of the range to the bottom tenth.
-_MOST_LEAPS = 0.002
-# The sum of the negative values over that of the positive ones. Noise about zero stays far below.
-_MOST_NEGATIVE = 0.5
 
 
 def unwrap(stored: Array) -> tuple[Array, list[Finding]]:
@@ -41,25 +41,12 @@ def unwrap(stored: Array) -> tuple[Array, list[Finding]]:
     if not is_signed:
         if not _has_wrapped_negatives(stored, other):
             return stored, []
-        message = (
-            f"The header declares unsigned {bits}-bit integers, but the values are signed: those "
-            "just below zero had become the brightest. They were read as signed."
-        )
-        return other, [Finding("unwrapped_integers", message, is_warning=False)]
+        return other, [READ_AS_SIGNED.found(bits=bits)]
     evidence = _evidence_of_unsigned(stored)
     if evidence >= _SURELY_WRAPPED:
-        message = (
-            f"The header declares signed {bits}-bit integers, but the values are unsigned: the "
-            "brightest had wrapped around and become negative. They were unwrapped."
-        )
-        return other, [Finding("unwrapped_integers", message, is_warning=False)]
+        return other, [UNWRAPPED_INTEGERS.found(bits=bits)]
     if evidence >= _PERHAPS_WRAPPED:
-        message = (
-            f"Bright values may have wrapped around the range of signed {bits}-bit integers and "
-            "become negative. That is not certain, so they were left. Look for black spots in "
-            "bright tissue, and convert the scan again."
-        )
-        return stored, [Finding("wrapped_intensities", message)]
+        return stored, [PERHAPS_WRAPPED.found(bits=bits)]
     return stored, []
 
 
@@ -111,12 +98,8 @@ def judge_intensities(data: Array, spacing_mm: Array) -> Iterator[Finding]:
         np.array([side(one, 0).sum(dtype=float) for one in np.moveaxis(sample, 3, 0)])
         for side in (np.fmax, np.fmin)
     )
-    if data.ndim == 4 and -below.sum() > _MOST_NEGATIVE * above.sum():
-        yield Finding(
-            "negative_values",
-            "Much of the signal is negative, so this is no magnitude image. It may hold phase or "
-            "real values, or have been normalised. Use the scanner's magnitude series.",
-        )
+    if data.ndim == 4 and -below.sum() > NEGATIVE_VALUES.high * above.sum():
+        yield NEGATIVE_VALUES.found()
     brightest = int((above + below).argmax())
     yield from _judge_ends(sample[..., brightest], beside[..., brightest], spacing_mm * steps)
 
@@ -134,21 +117,13 @@ def _judge_ends(image: Array, beside: Array, spacing_mm: Array) -> Iterator[Find
     inner = _inner_head(np.nan_to_num(level), spacing_mm)
     if inner.sum() < _FEWEST_SAMPLES:
         return
-    if (share := clipped[inner].mean()) > _MOST_CLIPPED:
-        yield Finding(
-            "clipped_intensities",
-            f"Intensities are clipped at {ceiling:.4g}: about {share:.0%} of the brain and the "
-            "other tissue deep in the head has this highest value, so contrast is lost there. "
-            "Convert or export the scan again with its full range.",
-        )
+    if CLIPPED_INTENSITIES.fails(share := clipped[inner].mean()):
+        yield CLIPPED_INTENSITIES.found(share, ceiling=ceiling)
     # Where the background is noise over the whole range, as in MP2RAGE, leaps mean nothing.
-    elif leaps[inner].mean() > max(_MOST_LEAPS, leaps[~inner].mean() if not inner.all() else 0):
-        yield Finding(
-            "wrapped_intensities",
-            "Inside the head, the brightest voxels lie right beside the darkest, as when values "
-            "overflow their integer type and start again from zero. Look for black spots in bright "
-            "tissue, and convert the scan again.",
-        )
+    elif WRAPPED_INTENSITIES.fails(share := leaps[inner].mean()) and (
+        inner.all() or share > leaps[~inner].mean()
+    ):
+        yield WRAPPED_INTENSITIES.found()
 
 
 def _inner_head(level: Array, spacing_mm: Array) -> Mask:
@@ -160,4 +135,6 @@ def _inner_head(level: Array, spacing_mm: Array) -> Mask:
         head = ndimage.binary_fill_holes(head, in_plane)
     if head.all():
         return np.asarray(head)
-    return np.asarray(ndimage.distance_transform_edt(head, spacing_mm) > _SCALP_MM)
+    return np.asarray(
+        ndimage.distance_transform_edt(head, spacing_mm) > CLIPPED_INTENSITIES.limits["scalp_mm"]
+    )

@@ -13,6 +13,7 @@ from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
+from bidsapp.checks.mri_files import MISSING_VOXELS, TWO_ECHOES
 from bidsapp.dataset.reading.mri.acquisition import judge_acquisition
 from bidsapp.dataset.reading.mri.intensities import judge_intensities, unwrap
 from bidsapp.dataset.reading.mri.nifti_geometry import Frame, choose_frame
@@ -153,8 +154,7 @@ def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
     if has_echoes:
         echo = int(data.sum(axis=(0, 1, 2), dtype=float, where=np.isfinite(data)).argmax())
         data = data[..., echo]
-        message = f"The file holds two volumes. The brighter one, number {echo + 1}, was used."
-        findings.append(Finding("two_echoes", message, is_warning=False))
+        findings.append(TWO_ECHOES.found(number=echo + 1))
     data = data.reshape((*data.shape[:3], -1) if is_series else data.shape[:3], order="F")
     count = 0
     for volume in data.T if is_series else [data]:
@@ -162,8 +162,7 @@ def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
         volume[missing] = np.nan
         count += int(missing.sum())
     if count:
-        message = f"{count:,} voxels hold no finite number and count as background."
-        findings.append(Finding("missing_voxels", message, is_warning=False))
+        findings.append(MISSING_VOXELS.found(count))
     grid = Grid(data.shape[:3], frame.voxel_to_world)
     if is_signal:
         findings += [*judge_intensities(data, grid.spacing_mm), *judge_acquisition(scan)]

@@ -7,6 +7,16 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import HeaderDataError
 
+from bidsapp.checks.mri_files import (
+    AXES_CONFLICT,
+    CONVERTED_UNITS,
+    FORM_CONFLICT,
+    HANDEDNESS_CONFLICT,
+    INVALID_SFORM,
+    NEGATIVE_VOXEL_SIZE,
+    SHEARED_VOXELS,
+    VOXEL_SIZE_CONFLICT,
+)
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
@@ -20,14 +30,8 @@ _FORM_CODES = range(1, 6)
 _SMALLEST_VOXEL_MM, _LARGEST_VOXEL_MM = 0.01, 50.0
 # Further out, single precision no longer holds a position to a hundredth of a millimetre.
 _FURTHEST_ORIGIN_MM = 1e5
-# Rounded sizes stay within this. On all three axes it makes 1.5 % of a volume.
-_SIZE_TOLERANCE = 0.005
 # A voxel with less than this share of a square one's volume has collapsed.
 _FLATTEST_VOXEL = 0.1
-# Filters take the axes for square; at 10 degrees, their distances are up to a tenth off.
-_NOTED_SHEAR_DEG, _DOUBTFUL_SHEAR_DEG = 1.0, 10.0
-# Alignment with a template turns a head by less. Beyond it, axes change their names.
-_MOST_TURN_DEG = 45.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +67,7 @@ def choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Find
     elif "qform" in forms:
         findings += _form_conflict(affine, forms["qform"])
     if unit_mm != 1:
-        message = f"The header gives lengths in {unit}. All results are in millimetres."
-        findings.append(Finding("converted_units", message, is_warning=False))
+        findings.append(CONVERTED_UNITS.found(unit=unit))
     exact_mm = stated_mm if np.allclose(stated_mm, sizes_mm, rtol=1e-4) else sizes_mm
     return Frame(affine, int(header[f"{name}_code"]), tuple(exact_mm)), findings
 
@@ -110,54 +113,35 @@ def _size_conflict(affine: Array, stated_mm: Array) -> Iterator[Finding]:
     # In a sheared stack, pixdim may hold the distance between the planes instead of the edge.
     apart_mm = 1 / np.linalg.norm(np.linalg.inv(affine[:3, :3]), axis=1)
     errors = np.minimum(np.abs(stated_mm / sizes_mm - 1), np.abs(stated_mm / apart_mm - 1))
-    if errors.max() > _SIZE_TOLERANCE:
+    if VOXEL_SIZE_CONFLICT.fails(errors.max()):
         change = np.prod(stated_mm) / abs(np.linalg.det(affine)) - 1
-        yield Finding(
-            "voxel_size_conflict",
-            f"The header disagrees about the voxel size: its sform says {_listed(sizes_mm)} mm, "
-            f"and its pixdim, which the qform uses, {_listed(stated_mm)} mm. The sform was used. "
-            f"If pixdim is right, lengths are wrong and volumes must change by {change:+.1%}. "
-            "Look up the size in the protocol and correct the header.",
+        yield VOXEL_SIZE_CONFLICT.found(
+            sform=_listed(sizes_mm), pixdim=_listed(stated_mm), change=change
         )
 
 
 def _shear(affine: Array) -> Iterator[Finding]:
     axes = affine[:3, :3] / _edges(affine)
     degrees = float(np.degrees(np.arcsin(np.abs(axes.T @ axes - np.eye(3)).max())))
-    if degrees > _NOTED_SHEAR_DEG:
-        yield Finding(
-            "sheared_voxels",
-            f"The header's axes are {degrees:.0f}° out of square, as after an affine registration. "
-            "Shapes and volumes follow the header; use the scanner's own image if you have it.",
-            is_warning=degrees > _DOUBTFUL_SHEAR_DEG,
-        )
+    yield from SHEARED_VOXELS.test(degrees)
 
 
 def _doubts_of_the_qform(header: nib.Nifti1Header) -> Iterator[Finding]:
     if header["sform_code"]:
-        message = "The header's sform is not valid. The qform was used."
-        yield Finding("form_conflict", message, is_warning=False)
+        yield INVALID_SFORM.found()
     if (header["pixdim"][1:4] < 0).any():
-        yield Finding(
-            "handedness_conflict",
-            "The header has a negative voxel size, by which some programs mean a mirrored axis. "
-            "The sign was ignored; confirm the sides before you use any result by hemisphere.",
-        )
+        yield NEGATIVE_VOXEL_SIZE.found()
 
 
 def _form_conflict(sform: Array, qform: Array) -> Iterator[Finding]:
     turn = rotation_of(sform) @ rotation_of(qform).T
     degrees = np.degrees(np.arccos(np.clip((np.trace(turn) - 1) / 2, -1, 1)))
-    advice = "The sform was used; confirm the sides before you use any result by hemisphere."
     if np.linalg.det(turn) < 0:
-        message = f"The header's sform and qform disagree about left and right. {advice}"
-        yield Finding("handedness_conflict", message)
-    elif degrees > _MOST_TURN_DEG:
-        message = f"The header's sform and qform are turned {degrees:.0f}° apart. {advice}"
-        yield Finding("axes_conflict", message)
+        yield HANDEDNESS_CONFLICT.found()
+    elif AXES_CONFLICT.fails(degrees):
+        yield AXES_CONFLICT.found(degrees)
     elif not np.allclose(qform, sform, atol=0.01):
-        message = "The header's sform and qform differ. The sform was used."
-        yield Finding("form_conflict", message, is_warning=False)
+        yield FORM_CONFLICT.found()
 
 
 def _edges(affine: Array) -> Array:

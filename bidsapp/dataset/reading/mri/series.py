@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bidsapp.checks.fibres import PARTS_JOINED, PARTS_RESAMPLED
 from bidsapp.dataset.reading.mri.gradients import GradientError, GradientTable, read_gradients
 from bidsapp.dataset.reading.mri.nifti import LoadedImage, read_header, read_series
 from bidsapp.dataset.scan import Scan
@@ -44,7 +45,7 @@ def read_whole_series(scan: Scan) -> LoadedImage:
         findings += _read_into(whole[..., filled:], part, grid)
         filled += (*shape, 1)[3]
     names = ", ".join(part.relative.name for part in scan.files)
-    findings.append(Finding("parts_joined", f"One MultipartID joins {names}.", is_warning=False))
+    findings.append(PARTS_JOINED.found(names=names))
     return LoadedImage(Volume(whole, grid), frame, tuple(dict.fromkeys(findings)))
 
 
@@ -59,8 +60,4 @@ def _read_into(target: Array, part: Scan, grid: Grid) -> list[Finding]:
         return list(loaded.findings)
     for n in range(data.shape[3]):
         target[..., n] = Sampler(grid).linear(Volume(data[..., n], own))
-    message = (
-        f"{part.relative} lies on another grid than the first part, and was resampled. "
-        "That smooths it, and where it does not reach the maps are wrong."
-    )
-    return [Finding("parts_resampled", message), *loaded.findings]
+    return [PARTS_RESAMPLED.found(part=part.relative), *loaded.findings]

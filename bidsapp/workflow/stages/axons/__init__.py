@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from bidsapp.checks.axons import CHECKS
 from bidsapp.dataset.finding.companions import find_masks, find_sidecars
 from bidsapp.dataset.products import Gathered, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Role, Stage
-from bidsapp.workflow.stages.axons.notices import NOTICES
 
 SIDECARS = Role("sidecars", find_sidecars, "Each chunk's pixel size and place", is_needed=True)
 MASKS = Role("exclusion masks", find_masks, "What a sidecar's `ExclusionMask` names")
@@ -39,17 +39,20 @@ PINWHEEL = Table(
         "chains": column("Unbranched pieces of axon in the cell"),
     },
     Gathered("pinwheel"),
+    measure="pinwheel",
 )
 CONTOUR = Table(
     "desc-contour_morph.tsv",
     "The contour about 50 % of the length, or `contour_share`",
     _SECTOR | _CONTOUR | {"clamped": column("The sector holds too little to have a contour")},
+    measure="contour",
 )
 FOURIER = Table(
     "desc-fourier_morph.tsv",
     "The contour's descriptors, from -11 to 11",
     {"order": column("Waves around the contour")}
     | {f"{key}_um": column(f"The descriptor's {key} part", "um") for key in ("real", "imaginary")},
+    measure="fourier",
 )
 PROFILES = Table(
     "desc-profiles_morph.tsv",
@@ -59,6 +62,7 @@ PROFILES = Table(
         f"towards{degrees}_um": column(f"Length within 15 degrees of {degrees}", "um")
         for degrees in DIRECTIONS_DEGREES
     },
+    measure="rays",
 )
 SEGMENTS = Table(
     "desc-segments_morph.tsv",
@@ -69,6 +73,7 @@ SEGMENTS = Table(
         **SIZES,
         "share": column("A segment's share of the length between its radii"),
     },
+    measure="segments",
 )
 BRANCHES = Table(
     "desc-branches_morph.tsv",
@@ -86,6 +91,7 @@ BRANCHES = Table(
             for axis in "xyz"
         },
     },
+    measure="branches",
 )
 SHOLL = Table(
     "desc-sholl_morph.tsv",
@@ -95,6 +101,7 @@ SHOLL = Table(
         "crossings": column("How often axons cross the circle"),
     },
     Gathered("sholl"),
+    measure="sholl",
 )
 CELL_BODIES = Table(
     "desc-cellbodies_morph.tsv",
@@ -166,9 +173,10 @@ STAGE = Stage(
         Metric("alignment", "0 if all directions are as common, 1 for one alone", family="arbor"),
         Metric("sholl_peak", "The most crossings of one Sholl circle", family="arbor"),
         Metric("sholl_radius_um", "Mean radius of the Sholl crossings", "um", "arbor"),
+        Metric("whole_arbor", "Whether nearly all length lies in one tree that stays in the image"),
         *(Metric(key, text, is_detail=True) for key, text in _DETAILS.items()),
     ],
-    notices=NOTICES,
+    checks=CHECKS,
     shown=["length_um", "length_3d_um", "area_um2", "branch_points", "tips"],
 )
 

@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from bidsapp.checks.axons import NO_PLANE_STEP
 from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.trace_files import mask_png, swc_text
-from bidsapp.methods import Finding
 from bidsapp.methods.axons import (
     AxonSettings,
     PinWheel,
@@ -25,6 +25,8 @@ _NOT_LIGHT = {"TEM", "SEM", "uCT", "XPCT"}
 _DARK_AXONS = {"BF", "PC", "DIC"}
 _SECTIONED = {"CONF", "2PE", "MPE", "SPIM", "NLO", "CARS", "SR"}
 _NEEDED_MB = 1500
+# Beside one whole arbor lie only specks and twigs that the tracing did not join to it.
+_LEAST_WHOLE_SHARE = 0.8
 
 
 def check(job: Job[AxonSettings]) -> None:
@@ -53,11 +55,7 @@ def run(job: Job[AxonSettings]) -> Outcome:
         [*axons.findings, *mosaic.findings()],
     )
     if mosaic.shape[0] > 1 and not mosaic.plane_step_um:
-        message = (
-            f"The {mosaic.shape[0]} images were fused as focus planes, but PixelSize has no third "
-            "value, so there is no length in 3-D. If they are stains or fields, store them apart."
-        )
-        findings.append(Finding("no_plane_step", message))
+        findings.append(NO_PLANE_STEP.found(count=mosaic.shape[0]))
 
     job.progress("writing", 0.8)
     mask = mask_png(axons, mosaic.shape[1:], mosaic.pixel_um)
@@ -81,6 +79,7 @@ def run(job: Job[AxonSettings]) -> Outcome:
     for kind, range_um in (("", axons.length_range_um), ("_3d", axons.length_3d_range_um)):
         metrics[f"length{kind}_low_um"], metrics[f"length{kind}_high_um"] = range_um or (None, None)
     metrics = {key: value and round(value, 3) for key, value in metrics.items()}
+    metrics["whole_arbor"] = axons.checks["whole_tree_share"] > _LEAST_WHOLE_SHARE
     about = {
         "centre_given": anatomy.is_centred,
         "centre_um": (mosaic.origin_um + layout.centre_um).round(2).tolist(),

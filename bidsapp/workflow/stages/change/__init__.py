@@ -1,10 +1,10 @@
 """The change stage: how one person's brain changes between sessions."""
 
+from bidsapp.checks.change import CHECKS
+from bidsapp.checks.tissue import HARMLESS_LATER
 from bidsapp.dataset.products import Gathered, Gifti, Image, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Scope, Stage
 from bidsapp.workflow.stages import cortex, tissue
-from bidsapp.workflow.stages.change.notices import NOTICES
-from bidsapp.workflow.stages.tissue.notices import HARMLESS_LATER
 
 _OWN_SPACE = "space-individual"
 
@@ -17,6 +17,7 @@ VOLUME_CHANGE = Image(
     f"{_OWN_SPACE}_desc-change_volumechange.nii.gz",
     "Local change of volume since the first session, by the warp, in the brain and ventricles",
     keys={"Units": "%"},
+    measure="volume_change.map",
 )
 REGIONS = Image(f"{_OWN_SPACE}_atlas-aseg_desc-change_dseg.nii.gz", "For the participant: regions")
 SURFACE = Gifti(
@@ -34,6 +35,7 @@ SMOOTHED_THICKNESS = Gifti(
     "The same on fsaverage5, smoothed as in the cortex stage",
     keys={"Units": "mm"},
     kept="file and sidecar",
+    measure="change_vertices.thickness",
 )
 PARCELS = Gifti(
     "hemi-{L,R}_atlas-DK_desc-change_dseg.label.gii",
@@ -49,12 +51,14 @@ VOLUME_TABLE = Table(
     "A row for each region",
     tissue.REGION_TABLE.columns,
     Gathered("change_aseg", tested=("volume_ml",)),
+    measure="change_aseg",
 )
 CORTEX_TABLE = Table(
     "atlas-DK_desc-change_morph.tsv",
     "A row for each of the 68 regions",
     {key: one for key, one in cortex.REGION_TABLE.columns.items() if key != "gw_contrast_percent"},
     Gathered("change_DK", tested=TESTED),
+    measure="change_parcels",
 )
 RATE_TABLE = Table(
     "desc-change_rates.tsv",
@@ -65,6 +69,7 @@ RATE_TABLE = Table(
         "volume_percent_per_year": column("Slope of the volume's logarithm", "%/year"),
         "thickness_mm_per_year": column("Slope of the cortical thickness", "mm/year"),
     },
+    measure="rates",
 )
 
 # What a person's trajectory follows, by the stems of the metrics' keys.
@@ -121,7 +126,7 @@ _HARMLESS_OF_TISSUE = {
     *HARMLESS_LATER,
 }
 # The stage makes and judges surfaces of its own.
-_HARMLESS_OF_CORTEX = {one.code for one in cortex.STAGE.all_notices} - {"coarse_voxels"}
+_HARMLESS_OF_CORTEX = {one.code for one in cortex.STAGE.all_checks} - {"coarse_voxels"}
 
 STAGE = Stage(
     name="change",
@@ -137,7 +142,7 @@ STAGE = Stage(
         *(SURFACE, THICKNESS, SMOOTHED_THICKNESS, PARCELS, ALIGNED_SPHERE),
     ],
     metrics=_METRICS,
-    notices=NOTICES,
+    checks=CHECKS,
     shown=[
         *("years", "brain_change_percent", "ventricles_change_percent"),
         *("hippocampus_change_percent", "thickness_change_mm", "brain_percent_per_year"),

@@ -5,6 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from bidsapp.checks.change import (
+    CHANGED_PROTOCOL,
+    CHANGED_SCANNER,
+    CHANGED_VOXELS,
+    POOR_SESSION,
+    PROTOCOL_TOLERANCE,
+)
+from bidsapp.checks.mri_files import NO_MAGNITUDE
+from bidsapp.checks.quality import LOW_QUALITY
+from bidsapp.checks.tissue import MISSING_BRAIN, POOR_ALIGNMENT
 from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
@@ -21,14 +31,10 @@ _PROTOCOL = (
     *("ParallelReductionFactorInPlane", "NonlinearGradientCorrection"),
 )
 _ENTITIES = ("acq", "ce", "rec")
-# Some scanners adjust the shortest times to each head's position.
-_TOLERANCE = 0.05
 
-# A scan is too poor only beside a better one: if all are alike, they are kept, with warnings.
-_COARSE_MM, _COARSER = 2.0, 1.75
-_LOW_RPS, _LOWER_RPS = 70.0, 10.0
-_STRONG_RIPPLE, _STRONGER = 0.05, 2.0
-_NOT_SEGMENTED = ("poor_alignment", "missing_brain", "no_magnitude")
+_NOT_SEGMENTED = (POOR_ALIGNMENT.code, MISSING_BRAIN.code, NO_MAGNITUDE.code)
+# It would tell which hospital scanned the participant.
+_SECRET = "DeviceSerialNumber"
 
 
 def acquisition(scan: Scan) -> dict[str, Any]:
@@ -43,28 +49,26 @@ def too_poor(records: Mapping[Scan, Record]) -> dict[Scan, Finding]:
     found = {}
     for scan, record in records.items():
         if reasons := list(_faults(record, list(records.values()))):
-            message = (
-                f"{short_name(scan)} is left out and gets no change: {', and '.join(reasons)}."
-            )
-            found[scan] = Finding("poor_session", message)
+            found[scan] = POOR_SESSION.found(name=short_name(scan), reasons=", and ".join(reasons))
     return found
 
 
 def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
+    limits = POOR_SESSION.limits
     edge_mm, finest_mm = (
         max(record.details["voxel_mm"]),
         min(max(x.details["voxel_mm"]) for x in everyone),
     )
     rating, best = record.metrics["iqr_rps"], max(x.metrics["iqr_rps"] for x in everyone)
-    if edge_mm > max(_COARSE_MM, _COARSER * finest_mm):
+    if edge_mm > max(limits["coarse_mm"], limits["coarser"] * finest_mm):
         yield f"its voxels are {edge_mm:g} mm long, against {finest_mm:g} mm in another scan"
-    elif rating < min(_LOW_RPS, best - _LOWER_RPS):
+    elif rating < min(LOW_QUALITY.low, best - limits["lower_rps"]):
         yield f"its quality rating is {rating:.0f}, against {best:.0f} in another scan"
     ripple, least = (
         record.metrics.get("ripple") or 0,
         min(x.metrics.get("ripple") or math.inf for x in everyone),
     )
-    if ripple > max(_STRONG_RIPPLE, _STRONGER * least):
+    if ripple > max(limits["ripple"], limits["stronger"] * least):
         yield f"its ghosts are {ripple:.1%} of the contrast, against {least:.1%} in another scan"
     if codes := [one["code"] for one in record.findings if one["code"] in _NOT_SEGMENTED]:
         yield f"the tissue stage warned of {' and '.join(codes)}"
@@ -78,13 +82,13 @@ def differences(records: Mapping[Scan, Record]) -> Iterator[Finding]:
         own["the name's suffix"] = scan.suffix
         own["The voxel size"] = sorted(records[scan].details["voxel_mm"])
     named = [key for key in next(iter(keys.values())) if key.startswith("the name's")]
-    effect = "This alone can pass for a change of a percent or more, most of all in thickness."
-    if text := _changed(keys, _SCANNER):
-        yield Finding("changed_scanner", f"The scanner changed. {text} {effect}")
-    if text := _changed(keys, [*_PROTOCOL, *named]):
-        yield Finding("changed_protocol", f"The protocol changed. {text} {effect}")
-    if text := _changed(keys, ["The voxel size"]):
-        yield Finding("changed_voxels", f"{text} {effect}")
+    for check, own_keys in (
+        (CHANGED_SCANNER, _SCANNER),
+        (CHANGED_PROTOCOL, (*_PROTOCOL, *named)),
+        (CHANGED_VOXELS, ("The voxel size",)),
+    ):
+        if text := _changed(keys, own_keys):
+            yield check.found(text=text)
 
 
 def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> str:
@@ -97,7 +101,10 @@ def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> s
         ]
         if other := next((one for one in given if not _are_alike(one[1], given[0][1])), None):
             first, later = (f"{_shown(value)} in {name}" for name, value in (given[0], other))
-            sentences.append(f"{key[0].upper()}{key[1:]} is {first} and {later}.")
+            how = f"is {first} and {later}"
+            if key == _SECRET:
+                how = f"differs between {given[0][0]} and {other[0]}"
+            sentences.append(f"{key[0].upper()}{key[1:]} {how}.")
     return " ".join(sentences)
 
 
@@ -105,7 +112,7 @@ def _are_alike(a: Any, b: Any) -> bool:
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(map(_are_alike, a, b))
     if {type(a), type(b)} <= {int, float}:
-        return math.isclose(a, b, rel_tol=_TOLERANCE)
+        return math.isclose(a, b, rel_tol=PROTOCOL_TOLERANCE)
     # Versions of a converter spell names differently.
     return _letters(a) == _letters(b)
 

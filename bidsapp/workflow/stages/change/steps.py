@@ -7,13 +7,21 @@ from typing import Any
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.checks.change import (
+    CHANGED_CONTRAST,
+    CHANGED_PROTOCOL,
+    CHANGED_SCANNER,
+    CHANGED_VOXELS,
+    DIFFERENT_PERSON,
+    NO_SECOND_SESSION,
+)
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.reading.tables.times import Times, read_times
 from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.nifti_writer import ALIGNED_CODE
 from bidsapp.methods import Finding
-from bidsapp.methods.change._identity import LEAST_LIKENESS, group_by_person
+from bidsapp.methods.change._identity import group_by_person
 from bidsapp.methods.change._pipeline import Change, measure_change
 from bidsapp.methods.change._settings import ChangeSettings
 from bidsapp.methods.change._verdict import judge_change, judge_visits
@@ -34,7 +42,7 @@ from bidsapp.workflow.stages.change.timeline import Timeline, arrange, session_o
 _GROWN_YEARS = 20
 # Peak memory: the cortex of the mean, a part for each scan, and reading the largest one.
 _BASE_MB, _MB_PER_SCAN, _MB_PER_VOXEL = 1800, 50, 1e-5
-_UNLIKE = ("changed_scanner", "changed_protocol", "changed_voxels", "changed_contrast")
+_UNLIKE = {x.code for x in (CHANGED_SCANNER, CHANGED_PROTOCOL, CHANGED_VOXELS, CHANGED_CONTRAST)}
 
 
 def run(job: Job[ChangeSettings]) -> Outcome:
@@ -52,8 +60,7 @@ def run(job: Job[ChangeSettings]) -> Outcome:
         visits = {scan: visits[scan] for scan in kept}
         outcome = _compare(job, arrange(kept, times), times, visits)
     else:
-        message = "No other session is left to compare {} with, so it gets no change."
-        left_out |= {x: Finding("no_second_session", message.format(short_name(x))) for x in kept}
+        left_out |= {scan: NO_SECOND_SESSION.found(name=short_name(scan)) for scan in kept}
         outcome = Outcome(findings=[], metrics={}, pictures={}, details={})
     shares = {x: Share(findings=[one], metrics={}, is_left_out=True) for x, one in left_out.items()}
     nothing = dict.fromkeys(one.key for one in job.stage.each_metric())
@@ -92,12 +99,7 @@ def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Sc
         if count < max(counts) or counts.count(count) > 1:
             others = " or ".join(short_name(scan) for scan in scans if scan not in person)
             for scan in person:
-                strangers[scan] = Finding(
-                    "different_person",
-                    f"{short_name(scan)} does not show the same person as {others}: their folds "
-                    f"correlate below {LEAST_LIKENESS}. It gets no change. Check whether a scan "
-                    "was filed under the wrong participant, or has left and right swapped.",
-                )
+                strangers[scan] = DIFFERENT_PERSON.found(name=short_name(scan), others=others)
     return {scan: round(one, 3) for scan, one in zip(scans, found.likeness, strict=True)}, strangers
 
 
@@ -133,7 +135,7 @@ def _compare(
     scales = {
         scan: fit.skull_factor
         for scan, fit in zip(scans, change.fits, strict=True)
-        if holds_skull and fit.skull_factor
+        if change.is_rescaled and fit.skull_factor
     }
     is_unlike = any(one.code in _UNLIKE for one in findings)
     trajectory = Trajectory(timeline, measured, scales, is_unlike=is_unlike)
@@ -158,7 +160,8 @@ def _compare(
 
 def _holds_skull(settings: ChangeSettings, times: Times) -> bool:
     if settings.scanner_scale == "auto":
-        return times.any_age is None or times.any_age >= _GROWN_YEARS
+        # Without an age, a child's growth could not be told from the scanner's drift.
+        return times.any_age is not None and times.any_age >= _GROWN_YEARS
     return settings.scanner_scale == "skull"
 
 

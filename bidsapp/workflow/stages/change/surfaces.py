@@ -8,6 +8,7 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.checks.change import DOUBTFUL_MESH
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
@@ -15,7 +16,7 @@ from bidsapp.methods import Finding
 from bidsapp.methods.change._borders import Border
 from bidsapp.methods.change._pipeline import Change, Fit
 from bidsapp.methods.change._settings import ChangeSettings
-from bidsapp.methods.cortex import CortexSettings, Hemisphere, reconstruct_cortex
+from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.methods.cortex._follow import Follower, Gain
 from bidsapp.report.change_figures import draw_thickness_change
 from bidsapp.surface.mesh import Mesh
@@ -83,12 +84,23 @@ def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) 
             for scan in scans
         },
         findings=[
-            Finding("doubtful_mesh", f"In the mean of the sessions: {one.message}")
+            DOUBTFUL_MESH.found(parts=_voided_parts(one, mean), fault=one.message)
             for one in mean.findings
             if one.is_warning
         ],
         pictures={"changethickness": draw_thickness_change(mean.hemispheres, changes_mm)},
     )
+
+
+def _voided_parts(finding: Finding, mean: CortexResult) -> list[str]:
+    """None for what disease causes, such as a thin region."""
+
+    def is_voided(part: str) -> bool:
+        checks = mean.hemispheres[part[0]].checks
+        sets = cortex.STAGE.checks.voiding(finding)
+        return any(not one.condition or one.condition.holds(checks) for one in sets)
+
+    return list(filter(is_voided, finding.parts))
 
 
 def _gain(change: Change, border: Border, structure: int) -> Gain:

@@ -4,14 +4,19 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from bidsapp.checks.change import (
+    CONFLICTING_TIMES,
+    GUESSED_ORDER,
+    INCOMPLETE_TIMES,
+    NO_TIMES,
+    ROUNDED_AGES,
+    SHORT_INTERVAL,
+    UNREADABLE_TIMES,
+)
 from bidsapp.dataset.reading.tables.times import Times
 from bidsapp.dataset.scan import Scan
 from bidsapp.methods import Finding
 
-# Over less time, a scan's error outweighs a year's change several times.
-_SHORTEST_YEARS = 0.5
-# Ages in whole years can be this far from the dates' interval.
-_MOST_DISAGREEMENT_YEARS = 1.1
 # Two ages that were each rounded have this SD between them, in steps.
 _ROUNDING_SD_STEPS = 6**-0.5
 
@@ -30,7 +35,7 @@ class Timeline(NamedTuple):
 
     @property
     def has_rates(self) -> bool:
-        return max(self.years.values(), default=0) >= _SHORTEST_YEARS
+        return max(self.years.values(), default=0) >= SHORT_INTERVAL.low
 
 
 def session_of(scan: Scan) -> str:
@@ -55,10 +60,7 @@ def natural_order(scans: Sequence[Scan]) -> list[Scan]:
 def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
     ordered = natural_order(scans)
     dates, ages = (_of_all(one, ordered) for one in (times.dates, times.ages))
-    findings = [
-        Finding("unreadable_times", f"{one} Until then it is not used.", is_warning=not dates)
-        for one in times.problems
-    ]
+    findings = [UNREADABLE_TIMES.found(problem=one, is_warning=not dates) for one in times.problems]
     if not (given := dates or ages):
         return Timeline(ordered, {}, 0.0, [*findings, *_without_times(ordered, times)])
     ordered.sort(key=lambda scan: min(given[x] for x in scans if x.visit == scan.visit))
@@ -67,26 +69,23 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
     if (
         dates
         and ages
-        and any(abs(ages[x] - ages[first] - years[x]) > _MOST_DISAGREEMENT_YEARS for x in ordered)
+        and any(abs(ages[x] - ages[first] - years[x]) > CONFLICTING_TIMES.high for x in ordered)
     ):
-        message = (
-            f"The dates and the ages disagree: from {session_of(first)} to {session_of(last)} they "
-            f"give {years[last]:.1f} and {ages[last] - ages[first]:.1f} years. The dates were "
-            "used. If they were shifted, all of a person's must be shifted alike."
+        findings.append(
+            CONFLICTING_TIMES.found(
+                years[last],
+                first=session_of(first),
+                last=session_of(last),
+                by_ages=ages[last] - ages[first],
+            )
         )
-        findings.append(Finding("conflicting_times", message))
     timeline = Timeline(
         ordered, years, 0.0 if dates else _ROUNDING_SD_STEPS * times.age_step_years, findings
     )
     if not timeline.has_rates:
-        message = f"The sessions span {years[last]:.2f} years, which is too short for yearly rates."
-        findings.append(Finding("short_interval", message, is_warning=False))
+        findings.append(SHORT_INTERVAL.found(years[last]))
     elif not dates and times.age_step_years == 1:
-        message = (
-            f"Times are ages in whole years, so the {years[last]:.0f} years between the sessions "
-            "may be off by up to one, and the rates with them. Give acq_time or decimal ages."
-        )
-        findings.append(Finding("rounded_ages", message, is_warning=False))
+        findings.append(ROUNDED_AGES.found(years[last]))
     return timeline
 
 
@@ -107,10 +106,8 @@ def _without_times(ordered: Sequence[Scan], times: Times) -> Iterator[Finding]:
     patterns = {re.sub(r"\d+|^ses-[a-z]$", "", one.casefold()) for one in sessions}
     if 0 < len(timed) < len(sessions):
         lacking = " and ".join(one for one in sessions if one not in timed)
-        yield Finding("incomplete_times", f"No time is given for {lacking}. {order}")
+        yield INCOMPLETE_TIMES.found(lacking=lacking, order=order)
     elif len(patterns) > 1:
-        advice = "If that is wrong, so is the sign of the change: give acq_time or age."
-        yield Finding("guessed_order", f"The tables give no times. {order} {advice}")
+        yield GUESSED_ORDER.found(order=order)
     else:
-        advice = "For rates, give acq_time or age in the sessions table."
-        yield Finding("no_times", f"The tables give no times. {order} {advice}", is_warning=False)
+        yield NO_TIMES.found(order=order)

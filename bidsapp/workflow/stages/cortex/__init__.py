@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 from bidsapp.atlas import PARCELLATIONS
+from bidsapp.checks import Checks
+from bidsapp.checks.cortex import CHECKS
+from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
+from bidsapp.checks.tissue import HARMLESS_LATER
 from bidsapp.dataset.products import Foreign, Gathered, Gifti, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Stage
 from bidsapp.workflow.stages import subject_folder, tissue
-from bidsapp.workflow.stages.cortex.notices import NOTICES
-from bidsapp.workflow.stages.tissue.notices import HARMLESS_LATER
 
 # For each measure at the vertices: the end of its file's name, what it is, and its unit.
 MEASURES = {
@@ -58,6 +60,7 @@ MAP = Gifti(
 RATIO_MAP = Gifti(
     "hemi-{L,R}_t1wt2wratio.shape.gii",
     "With a T2w: the T1w/T2w ratio in the middle half of the cortex; 0 for no value",
+    measure="ratio.vertices",
 )
 AVERAGE_MAP = Gifti(
     f"hemi-{{L,R}}_space-fsaverage5_{_RESAMPLED}.shape.gii",
@@ -65,6 +68,7 @@ AVERAGE_MAP = Gifti(
     variants={
         key: column(f"{one['Description']}. Resampled", one["Units"]) for key, one in _ABOUT.items()
     },
+    measure="vertices.{1}",
 )
 SMOOTHED_MAP = Gifti(
     f"hemi-{{L,R}}_space-fsaverage5_desc-smoothed_{_RESAMPLED}.shape.gii",
@@ -73,6 +77,7 @@ SMOOTHED_MAP = Gifti(
         key: column(f"{one['Description']}, smoothed", one["Units"])
         for key, one in AVERAGE_MAP.variants.items()
     },
+    measure="vertices.{1}",
 )
 # The group level tests this one.
 SMOOTHED_THICKNESS = replace(SMOOTHED_MAP, kept="file and sidecar")
@@ -100,6 +105,7 @@ REGION_TABLE = Table(
         **{key: _COLUMNS[key] for key in _LATER[1:]},
     },
     Gathered("DK", tested=TESTED),
+    measure="parcels",
 )
 ATLAS = Foreign("atlas-DK_description.json", "The atlas's source and terms")
 PARCEL_TABLE = Table(
@@ -112,12 +118,14 @@ PARCEL_TABLE = Table(
         **{key: one for key, one in list(REGION_TABLE.columns.items())[3:] if "_error_" not in key},
     },
     kept="file",
+    measure="parcels",
 )
 FSLR_MAP = Product(
     f"space-fsLR_den-32k_{_RESAMPLED}.dscalar.nii",
     "CIFTI, on the 59,412 cortical vertices of fsLR. Area and volume are sums, and the rest means",
     keys={"Density": "32,492 vertices in each hemisphere"},
     variants=AVERAGE_MAP.variants,
+    measure="vertices.{0}",
 )
 
 _TOTALS = (
@@ -156,7 +164,7 @@ STAGE = Stage(
             for one in PER_HEMISPHERE
         ),
     ],
-    notices=[*NOTICES, subject_folder.NOT_OURS],
+    checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),
     shown=[
         *("thickness_mm", "area_mm2", "left_global_gyrification", "right_global_gyrification"),
         *("left_defects", "right_defects"),

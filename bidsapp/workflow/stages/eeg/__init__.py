@@ -1,9 +1,12 @@
 """The eeg stage: electrodes on the scalp, what lies under them, and how densely they must lie."""
 
+from bidsapp.checks import Checks
+from bidsapp.checks.eeg import CHECKS
+from bidsapp.checks.head import REFUSALS
+from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.products import Gathered, Gifti, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Stage
 from bidsapp.workflow.stages import cortex, head, subject_folder, tissue
-from bidsapp.workflow.stages.eeg.notices import NOTICES
 
 _ALONG = "along the line to that point"
 ELECTRODES = Table(
@@ -24,6 +27,7 @@ ELECTRODES = Table(
     },
     in_bids=True,
     datatype="eeg",
+    measure="electrodes",
 )
 COORDINATES = Product(
     "space-T1w_coordsystem.json",
@@ -50,6 +54,7 @@ REGION_TABLE = Table(
         "sensitivity_uv": column("Mean of the sensitivity map", "uV"),
     },
     Gathered("eeg_regions"),
+    measure="eeg_regions",
 )
 SPECTRUM = Table(
     "desc-scalp_spectrum.tsv",
@@ -60,6 +65,7 @@ SPECTRUM = Table(
         "power": column("Mean square potential of a cortical dipole of 10 nAm", "uV^2"),
         "power_unfolded": column("The same if all dipoles point at the nearest skull", "uV^2"),
     },
+    measure="modes",
 )
 TRANSFER = Table(
     "hemi-{L,R}_desc-transfer_spectrum.tsv",
@@ -70,11 +76,13 @@ TRANSFER = Table(
         "gain": column("RMS potential on the cap, relative to that of degree 1"),
     },
     Gathered("eeg_transfer"),
+    measure="transfer",
 )
 SENSITIVITY = Gifti(
     "hemi-{L,R}_space-fsaverage5_sensitivity.shape.gii",
     "RMS potential on the cap of a dipole of 10 nAm across the cortex, in microvolts",
     keys={"Units": "uV"},
+    measure="sensitivity.map",
 )
 LEAD_FIELD = Product(
     "desc-eeg_leadfield.npz",
@@ -90,10 +98,9 @@ _VARIANTS = {
     "unfolded_": "if all dipoles point at the nearest skull",
 }
 # The other stages pass on what else matters of the tissue. Landmarks rest on these alone.
-_OF_TISSUE = {one.code for one in tissue.STAGE.all_notices} - {"poor_registration", "folded_warp"}
+_OF_TISSUE = {one.code for one in tissue.STAGE.all_checks} - {"poor_registration", "folded_warp"}
 _OF_CORTEX = ("implausible_region", "asymmetric_region")
-# A PDw that was refused leaves the model that the T1w alone gives.
-_OF_HEAD = ("pdw_mismatch", "pdw_wrong_contrast", "pdw_without_skull", "pdw_unreadable")
+
 STAGE = Stage(
     name="eeg",
     steps=f"{__name__}.steps",
@@ -102,7 +109,7 @@ STAGE = Stage(
     needs=[
         Needs(tissue.STAGE, _OF_TISSUE),
         Needs(cortex.STAGE, _OF_CORTEX),
-        Needs(head.STAGE, _OF_HEAD),
+        Needs(head.STAGE, REFUSALS),
     ],
     products=[
         *(ELECTRODES, COORDINATES, REGION_TABLE, SPECTRUM, TRANSFER, SENSITIVITY, LEAD_FIELD),
@@ -130,6 +137,6 @@ STAGE = Stage(
         Metric("scalp_to_cortex_mm", "Mean under the 10-20 positions", "mm", "eeg"),
         Metric("landmarks", "Where each came from: user, scalp or average head", is_detail=True),
     ],
-    notices=[*NOTICES, subject_folder.NOT_OURS],
+    checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),
     shown=["electrode_spacing_mm", "electrodes_needed", "scalp_to_cortex_mm"],
 )

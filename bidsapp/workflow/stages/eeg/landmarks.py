@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.atlas.landmarks import FIDUCIALS
+from bidsapp.checks.eeg import LANDMARK_UNREADABLE
 from bidsapp.dataset.writing.freesurfer import fiducials_bytes, read_fiducials
 from bidsapp.dataset.writing.mne_subject import has_users_fiducials, subject_name
 from bidsapp.errors import UserError
@@ -54,7 +55,7 @@ def read_given(
                 given_mm[name] = transform_points(grid.voxel_to_world, np.array(voxel, float))
             else:
                 faults.append(f"In {_KEY}, {label:.40} must be three numbers, and was not used.")
-    return given_mm, [Finding("landmark_refused", message) for message in faults]
+    return given_mm, [LANDMARK_UNREADABLE.found(fault=fault) for fault in faults]
 
 
 def write_fiducials(folder: SubjectPlace, points_mm: Mapping[str, Array]) -> list[Finding]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.checks.head import T1W_ONLY
 from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.methods.eeg.pipeline import model_eeg
 from bidsapp.methods.eeg.settings import EegSettings
@@ -70,7 +71,7 @@ def run(job: Job[EegSettings]) -> Outcome:
         pictures=draw_eeg_figures(result, inflated, cycles_per_cm, upright),
         details={
             "electrodes": shown,
-            "is_skull_from_t1w": any(one["code"] == "t1w_only" for one in skull.findings),
+            "is_skull_from_t1w": any(one["code"] == T1W_ONLY.code for one in skull.findings),
         },
     )
 

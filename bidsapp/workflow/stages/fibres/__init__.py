@@ -1,10 +1,10 @@
 """The fibres stage: tensor maps, peaks and A-Glyph LIC pictures of one diffusion series."""
 
+from bidsapp.checks.fibres import CHECKS
 from bidsapp.dataset.finding.companions import find_gradients, find_t1w
 from bidsapp.dataset.finding.field_maps import find_field_images
 from bidsapp.dataset.products import Gathered, Image, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Role, Source, Stage
-from bidsapp.workflow.stages.fibres.notices import NOTICES
 
 GRADIENTS = Role("gradient table", find_gradients, "Each part's bval and bvec", is_needed=True)
 ANATOMY = Role("T1w", find_t1w, "The session's T1w, on which the pictures are drawn")
@@ -45,11 +45,13 @@ TENSOR_MAP = Image(
         "rd": column("Radial diffusivity", "mm^2/s"),
         "v1": column("First eigenvector, world RAS"),
     },
+    measure="tensor_map.{0}",
 )
 PEAKS = Image(
     "model-{csd,tensor}_param-peaks_dwimap.nii.gz",
     "Six volumes: two vectors in world RAS, the stronger first, as long as their amplitude (FA for "
     "the tensor), and zeros for none",
+    measure="peaks.map",
 )
 CSD_MAP = Image(
     "model-csd_param-{fod,tissues}_dwimap.nii.gz",
@@ -59,6 +61,7 @@ CSD_MAP = Image(
         "fod": column("Even spherical harmonics in world RAS, in the basis of MRtrix3"),
         "tissues": column("The shares of WM, GM and CSF in the unweighted signal"),
     },
+    measure="csd_map.{0}",
 )
 REGIONS = Image(
     "seg-aseg_dseg.nii.gz", "The table's regions, by FreeSurfer's numbers", in_bids=True
@@ -76,6 +79,7 @@ REGION_TABLE = Table(
         "rd": column("Their median radial diffusivity", "mm^2/s"),
     },
     Gathered("tensor", tested=("fa", "md")),
+    measure="tensor",
 )
 SLAB = Product(
     "desc-{axial,coronal,sagittal}<place>{,fused}_lic.png",
@@ -145,6 +149,6 @@ STAGE = Stage(
         Metric("snr", "The unweighted signal over the tensor's residuals, deep in the brain"),
         *(Metric(key, text, is_detail=True) for key, text in _DETAILS.items()),
     ],
-    notices=NOTICES,
+    checks=CHECKS,
     shown=["median_fa", "mean_motion_mm", "largest_motion_mm", "snr", "gradient_coherence"],
 )

@@ -6,6 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.fibres import (
+    DISTORTION,
+    DISTORTION_METADATA,
+    FIELD_REJECTED,
+    PREPROCESSED,
+    SLAB_OUTSIDE,
+    T1W_EMPTY,
+    T1W_FILE,
+    T1W_MIRRORED,
+    T1W_MISMATCH,
+    T1W_UNREADABLE,
+)
+from bidsapp.checks.mri_files import HANDEDNESS_CONFLICT
 from bidsapp.dataset.finding.field_maps import is_preprocessed
 from bidsapp.dataset.reading.mri.field_maps import Described, describe, describe_axes, telling_keys
 from bidsapp.dataset.reading.mri.gradients import GradientError
@@ -34,7 +47,7 @@ _OFFSETS = np.linspace(-0.32, 0.32, 9)
 # The fibres stand out only against a T1w that is darker than they are.
 _ANATOMY_BRIGHTNESS = 0.55
 _BASE_MB, _MB_PER_VALUE = 1300, 4.5e-6
-_DISTORTION_CODES = {"distortion", "distortion_metadata", "field_rejected"}
+_DISTORTION_CODES = {one.code for one in (DISTORTION, DISTORTION_METADATA, FIELD_REJECTED)}
 
 
 def check(job: Job[FibreSettings]) -> None:
@@ -131,16 +144,10 @@ def _model(
     is_explained = _DISTORTION_CODES & {one.code for one in findings}
     if found.correction.susceptibility.source == "none" and not is_explained:
         cause = "there is no field map, reversed series or T1w that serves"
-        message = (
-            "Susceptibility distortion is not corrected, since "
-            f"{cause if _corrects_distortion(job) else 'field maps are ignored'}. Tracts can lie "
-            "several millimetres from their place, most of all near the sinuses and ear canals."
+        cause = cause if _corrects_distortion(job) else "field maps are ignored"
+        findings.append(
+            (PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).found(cause=cause)
         )
-        if is_preprocessed(job.scan):
-            message = (
-                "The series is preprocessed. Kopfwerk corrected neither motion nor distortion."
-            )
-        findings.append(Finding("distortion", message, is_warning=False))
     return found, loaded.frame
 
 
@@ -169,17 +176,16 @@ def _read_t1w(
     try:
         loaded = read_volume(scan)
     except UserError as error:
-        findings.append(Finding("t1w_unreadable", f"{error} There are no fused pictures."))
+        findings.append(T1W_UNREADABLE.found(error=error))
         return None
     # Only its sides and its place matter here.
     findings += [
-        replace(one, message=f"In the T1w: {one.message}")
+        T1W_FILE.found(fault=one.message)
         for one in loaded.findings
-        if one.code == "handedness_conflict"
+        if one.code == HANDEDNESS_CONFLICT.code
     ]
     if (t1w := upright_t1w(loaded.volume)) is None:
-        message = f"{scan.relative} is empty, so there are no fused pictures."
-        findings.append(Finding("t1w_mismatch", message))
+        findings.append(T1W_EMPTY.found(name=scan.relative))
     return t1w
 
 
@@ -197,18 +203,9 @@ def _place_t1w(
         pose = found.correction.susceptibility.series_to_t1w
         return as_backdrop(maps, t1w, match.fixed_to_moving if pose is None else pose)
     if match.is_mirrored:
-        message = (
-            f"{name} fits the series {match.mirror_ratio:.1f} times as well with left and "
-            "right swapped, so one of the two is stored mirrored, and its results have the wrong "
-            "side. There are no fused pictures. Convert both again."
-        )
-        findings.append(Finding("t1w_mirrored", message))
+        findings.append(T1W_MIRRORED.found(match.mirror_ratio, name=name))
     else:
-        message = (
-            f"{name} does not match the series after registration, so there are no fused "
-            "pictures. It may show another person, or the distortion may be severe."
-        )
-        findings.append(Finding("t1w_mismatch", message))
+        findings.append(T1W_MISMATCH.found(name=name))
     return None
 
 
@@ -272,7 +269,7 @@ def _write_requested(
             try:
                 slab = painter.slab(plane, position_mm)
             except ValueError as error:
-                yield Finding("slab_outside", f"{error} It was not drawn.")
+                yield SLAB_OUTSIDE.found(error=error)
                 continue
             place = f"{position_mm:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
             _write_slab(job.writer, slab, plane, place, _versions(slab, t1w, job.settings))

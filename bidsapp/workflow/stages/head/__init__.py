@@ -1,11 +1,13 @@
 """The head stage: skull and scalp for EEG and MEG, from a T1w and its session's PDw or T2w."""
 
+from bidsapp.checks import Checks
+from bidsapp.checks.head import CHECKS
+from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
+from bidsapp.checks.tissue import HARMLESS_LATER
 from bidsapp.dataset.finding.companions import find_pdw
 from bidsapp.dataset.products import Gifti, Image, Product, column
 from bidsapp.workflow.declaration import Metric, Needs, Role, Stage
 from bidsapp.workflow.stages import subject_folder, tissue
-from bidsapp.workflow.stages.head.notices import NOTICES
-from bidsapp.workflow.stages.tissue.notices import HARMLESS_LATER
 
 PDW = Role("PDw", find_pdw, "The session's PDw or PDT2, which shows the inner skull", switch="pdw")
 
@@ -14,7 +16,9 @@ SURFACE = Gifti(
     "desc-{innerskull,outerskull,scalp}_bem.surf.gii",
     "Closed, nested and facing outwards, with one vertex order, in scanner RAS millimetres",
 )
-THICKNESS = Gifti("desc-skullthickness_bem.shape.gii", "The skull's thickness in millimetres")
+THICKNESS = Gifti(
+    "desc-skullthickness_bem.shape.gii", "The skull's thickness in millimetres", measure="skull.map"
+)
 EVIDENCE = Gifti(
     "desc-{frompdw,fromt2w,validated,skullenforced,scalpenforced}_bem.shape.gii",
     "1 where a PDw or a T2w showed the inner skull, on the vault, and where a layer was widened",
@@ -64,6 +68,6 @@ STAGE = Stage(
         Metric("pdw_used", "Whether it passed its checks", is_detail=True),
         Metric("mne_subject", "The subject's name for MNE-Python", is_detail=True),
     ],
-    notices=[*NOTICES, subject_folder.NOT_OURS],
+    checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),
     shown=["skull_thickness_mm", "scalp_thickness_mm", "intracranial_ml"],
 )

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidsapp.checks.head import PDW_UNREADABLE
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.writing import gifti, itk
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
@@ -84,7 +85,7 @@ def _read_pdw(
     try:
         loaded = read_volume(scan, brightest_echo=scan.suffix == "PDT2")
     except UserError as error:
-        return None, str(scan.relative), [Finding("pdw_unreadable", f"{error} It was not used.")]
+        return None, str(scan.relative), [PDW_UNREADABLE.found(error=error)]
     notes = [replace(one, message=f"In the PDw: {one.message}") for one in loaded.findings]
     return (loaded.volume.data, loaded.volume.grid.voxel_to_world), str(scan.relative), notes
 

@@ -1,10 +1,10 @@
 """The profiles stage: a session's images at equal-volume depths of the cortex."""
 
+from bidsapp.checks.profiles import CHECKS
 from bidsapp.dataset.finding.derived import find_anatomical, find_further
 from bidsapp.dataset.products import Gathered, Gifti, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Role, Source, Stage
 from bidsapp.workflow.stages import cortex, tissue
-from bidsapp.workflow.stages.profiles.notices import NOTICES
 
 ANATOMICAL = Role("other anatomy", find_anatomical, "The other images in the T1w's folder")
 FURTHER = Role(
@@ -17,6 +17,7 @@ FURTHER = Role(
 PROFILE = Gifti(
     "hemi-{L,R}_desc-<image>_profile.shape.gii",
     "The image at each depth, from the white matter outwards, in its own units. NaN for no value",
+    measure="profile_vertices.map",
 )
 SURFACE = Gifti(
     "hemi-{L,R}_desc-equivolume_midthickness.surf.gii",
@@ -32,6 +33,7 @@ REGION_TABLE = Table(
         "value": column("The mean over the region; n/a if the image misses over a tenth of it"),
     },
     Gathered("profile_regions"),
+    measure="profile",
 )
 
 STAGE = Stage(
@@ -40,7 +42,7 @@ STAGE = Stage(
     modality="T1w",
     is_on_request=True,
     needs=[
-        Needs(tissue.STAGE, {one.code for one in tissue.STAGE.all_notices} - {"strong_bias"}),
+        Needs(tissue.STAGE, {one.code for one in tissue.STAGE.all_checks} - {"strong_bias"}),
         Needs(cortex.STAGE, ("implausible_region", "asymmetric_region")),
     ],
     roles=[ANATOMICAL, FURTHER],
@@ -49,5 +51,5 @@ STAGE = Stage(
         Metric("images", "The images that were read, such as T1w+T2w"),
         Metric("image_files", "The file of each", is_detail=True),
     ],
-    notices=NOTICES,
+    checks=CHECKS,
 )

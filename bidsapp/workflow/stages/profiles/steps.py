@@ -1,13 +1,15 @@
 """Bring each image to the T1w, and read it between the white and the pial surface."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas.fsaverage import FIRST_INDEX, SIDES, load_average
+from bidsapp.checks.mri_files import is_ruinous
+from bidsapp.checks.profiles import IMAGE_FILE, IMAGE_UNREADABLE
 from bidsapp.dataset.reading.mri.nifti import read_series
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing import gifti
@@ -77,16 +79,21 @@ def _images(
         try:
             loaded = read_series(scan)
         except UserError as error:
-            findings.append(Finding("image_unreadable", f"{error} It was left out."))
+            findings.append(IMAGE_UNREADABLE.found(error=error))
             continue
-        doubts = [one.message for one in loaded.findings if one.is_warning and _is_signal(scan)]
-        findings += [Finding("image_file", f"In {name}: {message}") for message in doubts]
         volume = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
         pose, doubted = anatomy.place(name, volume, scan.name.entities.get("space") == "T1w")
-        findings += doubted
+        label = image_label(scan)
+        label = label if label not in taken else f"{label}{number + 2}"
+        parts = () if pose is None else (label,)
+        findings += [
+            IMAGE_FILE.found(parts=parts * is_ruinous(one), name=name, fault=one.message)
+            for one in loaded.findings
+            if one.is_warning and _is_signal(scan)
+        ]
+        findings += [replace(one, parts=parts) for one in doubted]
         if pose is not None:
-            label = image_label(scan)
-            taken.add(label := label if label not in taken else f"{label}{number + 2}")
+            taken.add(label)
             yield _Image(label, str(scan.relative), volume, pose)
 
 

@@ -1,10 +1,10 @@
 """The spectrum stage: spatial frequencies of Kopfwerk's own surfaces, or of FreeSurfer's."""
 
+from bidsapp.checks.spectrum import CHECKS
 from bidsapp.dataset.finding.companions import find_surfaces
 from bidsapp.dataset.products import Gathered, Gifti, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Role, Source, Stage
 from bidsapp.workflow.stages import cortex
-from bidsapp.workflow.stages.spectrum.notices import NOTICES
 
 FREESURFER = Role(
     "FreeSurfer's surfaces",
@@ -41,6 +41,7 @@ SPECTRUM = Table(
     },
     # Beyond degree 128 there is little but noise, and the table would be four times as long.
     Gathered("spectra", columns=("degree", "cycles_per_cm", *UNITS), rows=129),
+    measure="spectra",
 )
 HARMONICS = Product(
     "hemi-{L,R}_harmonics.npz",
@@ -78,6 +79,6 @@ STAGE = Stage(
         Metric("surfaces", "Whose they were: Kopfwerk or FreeSurfer", is_detail=True),
         Metric("sampling", "The measurements behind the checks", is_detail=True),
     ],
-    notices=NOTICES,
+    checks=CHECKS,
     shown=["left_convexity_relevant_degree", "right_convexity_relevant_degree"],
 )

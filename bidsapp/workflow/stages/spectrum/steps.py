@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.checks.spectrum import FREESURFER_SURFACES
 from bidsapp.dataset.finding.companions import FREESURFER_FILES
 from bidsapp.dataset.reading.mri import freesurfer
 from bidsapp.dataset.reading.mri.freesurfer import Surfaces
@@ -78,7 +79,11 @@ def run(job: Job[SpectrumSettings]) -> Outcome:
         metrics |= {f"{side}_{key}": value for key, value in own_metrics.items()}
         if hemi in results:
             findings += [
-                replace(finding, message=f"{side.capitalize()} hemisphere: {finding.message}")
+                replace(
+                    finding,
+                    parts=(hemi,),
+                    message=f"{side.capitalize()} hemisphere: {finding.message}",
+                )
                 for finding in results[hemi].findings
             ]
     checks = {SIDES[hemi]: result.checks for hemi, result in results.items()}
@@ -109,14 +114,14 @@ def _read_freesurfer(
     folder = files["lh.sphere"].parents[1]
     # A folder for the whole participant may have been made from another session or run.
     shared = scan.stem not in (folder.name, f"sub-{folder.name}")
-    message = f"The surfaces are FreeSurfer's, from its subject {folder.name}."
+    remarks = ""
     pials = [files[f"{hemi}h.pial"].name for hemi in "lr"]
     if pials != ["lh.pial", "rh.pial"]:
-        message += f" The pial surfaces are {' and '.join(pials)}."
+        remarks += f" The pial surfaces are {' and '.join(pials)}."
     if shared:
-        message += " That folder is not named for this scan alone, so it may come from another."
+        remarks += " That folder is not named for this scan alone, so it may come from another."
     surfaces = {hemi: freesurfer.read_hemisphere(files, hemi) for hemi in SIDES}
-    return surfaces, [Finding("freesurfer_surfaces", message, is_warning=False)]
+    return surfaces, [FREESURFER_SURFACES.found(subject=folder.name, remarks=remarks)]
 
 
 def _metrics(result: SpectrumResult | None, settings: SpectrumSettings) -> dict[str, float | None]:

@@ -2,7 +2,6 @@
 
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.dataset.products import Foreign
-from bidsapp.workflow.declaration import Notice
 
 SUBJECTS_DIR = "sourcedata/freesurfer"
 AVERAGE_NAME = "fsaverage5"
@@ -38,9 +37,4 @@ OF_HEAD = (BEM, SKIN)
 FIDUCIALS = Foreign(
     f"{_OWN}/bem/<mne_subject>-fiducials.fif",
     "Estimates of the nasion and the preauricular points. A file that you saved here is kept",
-)
-
-NOT_OURS = Notice(
-    "foreign_subject_folder",
-    "The subject folder is a link, or recon-all has worked in it. Nothing is written there",
 )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp import __version__
+from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.products import Foreign, spellings
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
 from bidsapp.dataset.records import read_record
@@ -47,11 +48,7 @@ class SubjectPlace:
         """Why nothing may be written here, if so."""
         if not mne_subject.is_freesurfers(self.path):
             return []
-        message = (
-            f"{own.SUBJECTS_DIR}/{self.name} is a link or FreeSurfer's own, and was left as it is. "
-            "For Kopfwerk's subject folder, move it away and run with a fresh output folder."
-        )
-        return [Finding("foreign_subject_folder", message, is_warning=False)]
+        return [FOREIGN_SUBJECT_FOLDER.found(folder=f"{own.SUBJECTS_DIR}/{self.name}")]
 
     def write(self, product: Foreign, chosen: Iterable[str], content: Content) -> None:
         self.job.writer.file(product(self.name, *chosen), content)

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from bidsapp.atlas import SPACE
+from bidsapp.checks.tissue import CHECKS
 from bidsapp.dataset.finding.companions import find_flair, find_second_inversion, find_t2w
 from bidsapp.dataset.finding.derived import find_reference, find_repairs
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.products import Foreign, Gathered, Image, Product, Table, column
 from bidsapp.workflow.declaration import Detail, Metric, Role, Source, Stage
-from bidsapp.workflow.stages.tissue.notices import NOTICES
 
 SECOND_INVERSION = Role(
     "second inversion", find_second_inversion, "An MP2RAGE's `inv-2`, which darkens its background"
@@ -68,6 +68,7 @@ REGION_TABLE = Table(
         ),
     },
     Gathered("aseg", tested=("volume_ml",)),
+    measure="aseg",
 )
 ALIGNED = Image(
     "space-T1w_desc-preproc_{FLAIR,T2w}.nii.gz",
@@ -89,10 +90,12 @@ LESION_TABLE = Table(
         **{f"{x}_mm": column(f"Its centre's {x} in scanner RAS", "mm") for x in "xyz"},
         **{f"mni_{x}_mm": column(f"That {x} in MNI space, by the affine", "mm") for x in "xyz"},
     },
+    measure="lesions",
 )
 RATIO = Image(
     "t1wt2wratio.nii.gz",
     "With a T2w: the T1w over the T2w, with 1 at the cortex's median and 0 for no value",
+    measure="ratio.map",
 )
 RATINGS_FILE = Product("desc-quality_metrics.json", "The ratings alone")
 WARPED = Image(
@@ -109,6 +112,7 @@ MODULATED = Image(
     f"space-{SPACE}_label-{{GM,WM,CSF}}_desc-modulated_probseg.nii.gz",
     f"Fraction of {{0}} {_MODULATED}",
     in_bids=True,
+    measure="modulated.{0}",
 )
 # The group level reads thousands of GM maps, so those get small copies.
 SMALL_GM = Image(
@@ -124,6 +128,7 @@ SMALL_MODULATED = Image(
     keys={"Resolution": "About 2 mm"},
     in_bids=True,
     kept="file and sidecar",
+    measure="modulated.GM",
 )
 JACOBIAN = Image(f"space-{SPACE}_jacobian.nii.gz", "Native volume per template volume")
 _TRANSFORM = "ITK composite transform that resamples images"
@@ -176,8 +181,9 @@ VOLUMES = (
     Metric("gm_ml", "Grey matter", "mL", "volumes"),
     Metric("wm_ml", "White matter, with its hyperintensities by default", "mL", "volumes"),
     Metric("csf_ml", "Cerebrospinal fluid", "mL", "volumes"),
-    Metric("wmh_ml", "White matter hyperintensities; a T1w alone misses many", "mL", "volumes"),
+    Metric("wmh_ml", "White matter hyperintensities; only with a FLAIR", "mL", "volumes"),
     Metric("tiv_ml", "Total intracranial volume: GM + WM + CSF", "mL", "volumes"),
+    Metric("wm_hypointensities_ml", "Dark spots in the T1w's white matter", "mL", "volumes"),
 )
 LESIONS = (
     Metric("wmh_count", "Number of lesions; only with a FLAIR", "", "lesions"),
@@ -225,10 +231,10 @@ STAGE = Stage(
         Metric("contrasts", "The images that were used, such as T1w+FLAIR"),
         Metric(IS_STRIPPED.key, "The scan has no scalp", is_detail=True),
     ],
-    notices=NOTICES,
+    checks=CHECKS,
     shown=[
         *("iqr_rps", "noise_rps", "bias_rps", "motion_rps", "homogeneity"),
-        *("tiv_ml", "gm_ml", "wm_ml", "csf_ml", "wmh_ml"),
+        *("tiv_ml", "gm_ml", "wm_ml", "csf_ml", "wmh_ml", "wm_hypointensities_ml"),
     ],
     group_table="T1w",
 )

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from bidsapp.checks.mri_files import is_ruinous
+from bidsapp.checks.tissue import BY_COMPANION
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.writing import itk
@@ -33,12 +35,14 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
         try:
             loaded = read_volume(scan)
         except UserError as error:
-            found.findings.append(Finding(f"{role.switch}_unreadable", f"{error} It was not used."))
+            found.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
             continue
         found.images[role.switch] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
         # Under the reader's own codes, these would pass for faults of the T1w.
         found.findings += [
-            Finding(f"{role.switch}_file", f"In the {role.name}: {one.message}")
+            BY_COMPANION[role.name].file.found(
+                parts=[role.name] * is_ruinous(one), fault=one.message
+            )
             for one in loaded.findings
             if one.is_warning
         ]

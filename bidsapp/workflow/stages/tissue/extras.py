@@ -3,6 +3,7 @@
 import numpy as np
 
 from bidsapp.atlas import TEMPLATE_URI
+from bidsapp.checks.tissue import GIVEN, GIVEN_NOT_USED
 from bidsapp.dataset.finding.derived import overlooked
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.reading.segmentations import read_repairs
@@ -37,17 +38,13 @@ def check_given(job: Job[TissueSettings]) -> None:
 
 def read_given(job: Job[TissueSettings]) -> tuple[Repairs, list[Finding]]:
     if names := ", ".join(overlooked(job.scan, job.surroundings(own.REPAIRS))[:3]):
-        message = (
-            f"Nothing that was handed in for this scan was used ({names}). A brain mask must be "
-            f"{job.scan.beside(own.MASK.name)}. The page on repairs has the other names."
-        )
-        return Repairs(), [Finding("given_not_used", message)]
+        expected = job.scan.beside(own.MASK.name)
+        return Repairs(), [GIVEN_NOT_USED.found(names=names, expected=expected)]
     if not (files := job.files(own.REPAIRS)):
         return Repairs(), []
     repairs, findings = read_repairs(files)
     names = ", ".join(one.relative.name for one in files if one.path.suffix != ".tsv")
-    message = f"The results follow from these files of {files[0].bids_dir.name}: {names}."
-    return repairs, [Finding("given", message, is_warning=False), *findings]
+    return repairs, [GIVEN.found(dataset=files[0].bids_dir.name, names=names), *findings]
 
 
 def name_given(repairs: Repairs) -> list[str]:

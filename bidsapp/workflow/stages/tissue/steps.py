@@ -9,6 +9,7 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import load_template
+from bidsapp.checks.tissue import CLIPPED_INTENSITIES, MP2RAGE
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.products import Image, Product
 from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header, read_volume
@@ -116,7 +117,7 @@ def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
         lambda: warp_to_template(tissue),
     )
     # The reader can only guess where the brain is, so the method's measure of clipping stands.
-    of_the_file = [one for one in scan.findings if one.code != "clipped_intensities"]
+    of_the_file = [one for one in scan.findings if one.code != CLIPPED_INTENSITIES.code]
     findings = (
         *of_the_file,
         *notes,
@@ -177,11 +178,7 @@ def _without_noisy_background(
         job.writer.sources.remove(scan.uri_of(scan.path))
         return volume.data, []
     inversion = Sampler(volume.grid).linear(read_volume(scan).volume)
-    message = (
-        f"This MP2RAGE image's background was darkened with {scan.relative.name}. Its contrast "
-        "differs from that of other T1w scans; do not pool their volumes."
-    )
-    return darken_background(volume.data, inversion), [Finding("mp2rage", message)]
+    return darken_background(volume.data, inversion), [MP2RAGE.found(name=scan.relative.name)]
 
 
 def _of(product: _Product, contrast: str) -> _Product:

@@ -1,0 +1,9 @@
+"""Every check, declared once: its limits, its message, its remedy and the measures that it voids.
+
+There is a table for each method and reader. They import no numerical library, since the stages'
+declarations import them.
+"""
+
+from bidsapp.checks._check import Check, Checks, Condition, Finding, Measures, beyond
+
+__all__ = ["Check", "Checks", "Condition", "Finding", "Measures", "beyond"]

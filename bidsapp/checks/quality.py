@@ -1,0 +1,90 @@
+"""The checks of a T1w's noise and motion.
+
+A warning comes early. Values are voided only from where the stress benchmark's calibration heads
+left their clean result, less a margin.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bidsapp.checks import measures
+from bidsapp.checks._check import Checks, Condition, beyond
+
+
+def effective_ncr(ncr: float, res_mm: float) -> float:
+    """Voxels under 1 mm are noisier, but there are more of them."""
+    return float(ncr * min(res_mm, 1) ** 1.5)
+
+
+def _noisier_than(high: float) -> Condition:
+    def holds(stored: Mapping[str, Any]) -> bool:
+        return effective_ncr(stored["ncr"], stored["res_mm"]) > high
+
+    return Condition(f"`ncr` exceeds {high}, or more in voxels under 1 mm", holds)
+
+
+# CSF was 3 % off at 0.25. Thickness was then 0.07 mm off, and would be 0.1 mm off at about 0.3.
+_BY_NOISE = (
+    *(one.when(_noisier_than(0.22)) for one in measures.CSF),
+    measures.BRAIN.when(_noisier_than(0.3)),
+)
+# Ghosts alone did harm from 0.08 on, and together with a blur of 0.36 from 0.045 on.
+_BY_GHOSTS = measures.BRAIN.when(
+    beyond("ripple", high=0.06) | beyond("ripple", high=0.04) & beyond("blur", high=0.33)
+)
+# A drift moved CSF from 0.39 on, and WM from 0.54 on. It left GM and the thickness close.
+_BY_BLUR = (
+    *(one.when(beyond("blur", high=0.36)) for one in measures.CSF),
+    *(one.when(beyond("blur", high=0.5)) for one in measures.WM),
+)
+
+CHECKS = Checks()
+
+LOW_QUALITY = CHECKS.add(
+    "low_quality",
+    "The overall rating, `iqr_rps`, is below {low}",
+    "The image is rated {grade} ({value:.0f} of 100), mainly for {cause}. Such scans tend to "
+    "lose GM volume; consider leaving it out.",
+    "Repeat the scan if you can, or repeat your analysis without it: such scans lose GM volume",
+    low=70,
+    voids=_BY_NOISE,
+)
+# Added noise moves CSF by 3 % at about 0.24, just before the overall rating falls below 70.
+NOISY = CHECKS.add(
+    "noisy",
+    "`ncr` exceeds {high}, or more in voxels under 1 mm, without `low_quality`",
+    "The noise is {ncr:.0%} of the tissue contrast. CSF reads too small and the cortex too "
+    "thick; compare them only with those of similar scans.",
+    "Compare its CSF and thickness only with those of similar scans",
+    high=0.2,
+    voids=_BY_NOISE,
+)
+# This limit and the next are those of a motion rating of 70.
+MOTION = CHECKS.add(
+    "motion",
+    "Ghosts or ringing in WM exceed {high:.0%} of the contrast (`ripple`)",
+    "The white matter holds ghosts or ringing of {value:.1%} of the tissue contrast, as when "
+    "the head moves. Regional thickness and volumes are less certain; look at the scan, and "
+    "consider leaving it out.",
+    "Look at the scan. Leave it out, or repeat your analysis without it",
+    high=0.03,
+    voids=[_BY_GHOSTS],
+)
+BLURRED = CHECKS.add(
+    "blurred",
+    "Over {high:.0%} of the fine detail is lost in one direction (`blur`)",
+    "In one direction {value:.0%} of the fine detail is lost, as when the head drifts or "
+    "thick slices were interpolated. Thickness and WM volume are biased; compare them only "
+    "with those of similar scans.",
+    "If thick slices were interpolated, use the original scan. Otherwise the head drifted: "
+    "leave the scan out, or repeat your analysis without it",
+    high=0.33125,
+    voids=_BY_BLUR,
+)
+# With fewer voxels, chance alone could give a warning.
+MOTION_NOT_RATED = CHECKS.add(
+    "motion_not_rated",
+    "There are under {low:,} voxels of deep WM in which to find ghosts",
+    "There is too little deep white matter to look for ghosts. Look at the scan.",
+    low=5000,
+)
