@@ -141,7 +141,7 @@ DOUBTFUL_MESH = CHECKS.add(
     "The cortex stage's checks warn of the participant's own surfaces",
     "In the mean of the sessions: {fault}",
     "See that check",
-    voids=[measures.FOLLOWED_CORTEX.named("What that check voids in the cortex stage")],
+    voids=measures.FOLLOWED_CORTEX,
 )
 UNREADABLE_TIMES = CHECKS.add(
     "unreadable_times",

@@ -4,7 +4,9 @@ from bidsapp.checks._check import Measures
 
 HEMISPHERES = ("L", "R")
 # Places of rows, besides their hemisphere, region or image
-OFF_THE_MIDDLE, FINE_DEGREES = "off the middle", "fine degrees"
+CORTICAL, OFF_THE_MIDDLE, FINE_DEGREES = "cortical", "off the middle", "fine degrees"
+# These are no stage's files: the tables of a volume given to --atlas, and what fMRIPrep gets.
+VOLUME_ATLAS, EXPORTED_ANATOMY, EXPORTED_SURFACES = "atlas", "export.anatomy", "export.surfaces"
 
 _VOLUMES = "tissue.?m_ml tissue.csf_ml tissue.tiv_ml tissue.wm_hypo* aseg.* atlas.* modulated.*"
 _LESIONS = "tissue.wmh_* lesions.*"
@@ -26,21 +28,21 @@ _CHANGE = f"{_RATES} {_SINCE_FIRST} {_FOLLOWED_VOLUMES} {_FOLLOWED_CORTEX}"
 _MEDIANS = "fibres.median_* fibres.crossing_percent"
 _TENSOR = f"{_MEDIANS} tensor.* tensor_map.fa tensor_map.?d"
 _ON_THE_CORTEX = f"{_CORTEX} {_SPECTRUM} {_PROFILES} {_EEG}"
-_MORPHOMETRY = f"{_VOLUMES} {_LESIONS} {_ON_THE_CORTEX} {_CHANGE}"
+_MORPHOMETRY = f"{_VOLUMES} {_LESIONS} {_ON_THE_CORTEX} {_CHANGE} export.*"
 
 EVERYTHING = Measures(
     "All measures",
-    f"{_MORPHOMETRY} ratio.* {_SKULL} {_ELECTRODES} {_TENSOR} fibres.mask_ml export.*",
+    f"{_MORPHOMETRY} ratio.* {_SKULL} {_ELECTRODES} {_TENSOR} fibres.mask_ml",
 )
-SIZES = Measures("All sizes", f"{_MORPHOMETRY} {_SKULL} {_ELECTRODES} fibres.mask_ml export.*")
+SIZES = Measures("All sizes", f"{_MORPHOMETRY} {_SKULL} {_ELECTRODES} fibres.mask_ml")
 BRAIN = Measures("The volumes, and all that is measured on the cortex", _MORPHOMETRY)
 SIDES = (
     Measures(
         "Whatever has a side",
-        f"aseg.* lesions.* tensor.* {_ON_THE_CORTEX} electrodes.* {_CHANGE}",
+        f"aseg.* lesions.* ratio.* tensor.* {_ON_THE_CORTEX} electrodes.* {_CHANGE}",
         places=HEMISPHERES,
     ),
-    Measures("The maps in template space", "modulated.* atlas.* export.*"),
+    Measures("The modulated maps and the export", "modulated.* atlas.* volume_change.* export.*"),
 )
 
 OUTER_CSF = (
@@ -56,8 +58,11 @@ WM = (
         places=("Left-Cerebral-White-Matter", "Right-Cerebral-White-Matter"),
     ),
 )
-STRUCTURES = Measures("The regions' volumes", "aseg.* change_aseg.* rates.volume_*")
-WARPED = Measures("The modulated maps", "modulated.* atlas.* export.*")
+STRUCTURES = Measures(
+    "The regions' volumes",
+    "aseg.* change_aseg.* rates.volume_* change.ventricles_* change.hippocampus_*",
+)
+WARPED = Measures("The modulated maps and the export", "modulated.* atlas.* export.*")
 LESIONS = Measures("The lesions' measures", _LESIONS)
 RATIO = Measures("The T1w/T2w ratio", "ratio.*")
 
@@ -73,7 +78,10 @@ CHANGE = Measures("All measures", _CHANGE)
 SINCE_FIRST = Measures("The change since the first session", _SINCE_FIRST)
 RATES = Measures("The rates", _RATES)
 FOLLOWED_VOLUMES = Measures("The volumes in ml", _FOLLOWED_VOLUMES)
-FOLLOWED_CORTEX = Measures("The cortex's measures", f"{_FOLLOWED_CORTEX} rates.volume_*")
+FOLLOWED_CORTEX = (
+    Measures("What that check voids of the cortex", _FOLLOWED_CORTEX, is_named=True),
+    Measures("Its rates", "rates.*", places=(CORTICAL,), is_named=True),
+)
 THICKNESS_CHANGE = Measures(
     "The change of thickness and its rate",
     "change.thickness_change_mm change.thickness_mm_per_year rates.thickness_*",

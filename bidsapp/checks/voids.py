@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from bidsapp.checks._check import Checks, Finding, Measures
-from bidsapp.checks.measures import FINE_DEGREES, HEMISPHERES, OFF_THE_MIDDLE
+from bidsapp.checks.measures import CORTICAL, FINE_DEGREES, HEMISPHERES, OFF_THE_MIDDLE
 
 # These columns say what a row is, and are never void.
 LABELS = frozenset(
@@ -88,7 +88,7 @@ def places_of(row: Mapping[str, Any]) -> set[str]:
     # The change stage's rates have the cortical regions under their names in aparc+aseg.
     cortical = re.fullmatch(r"ctx-([lr])h-(.+)", name)
     hemi, name = (cortical[1].upper(), cortical[2]) if cortical else (row.get("hemi"), name)
-    places = {f"{hemi} {name}", str(hemi)} if hemi else {name, *_side_of(name)}
+    places = {f"{hemi} {name}", str(hemi), CORTICAL} if hemi else {name, *_side_of(name)}
     places |= {str(row[key]) for key in ("image", "kind") if key in row}
     places |= {*_side_of(f"{row.get('side')}_")}
     if "depth" in row and float(row["depth"]) != 0.5:

@@ -58,6 +58,10 @@ class Product:
                 raise ValueError(f"{self.template} does not allow {value!r}")
         return _filled(self.template, self.chosen)
 
+    @property
+    def measure_name(self) -> str:
+        return self.measure.format(*self.chosen)
+
     def beside(self, extension: str) -> str:
         return self.name.partition(".")[0] + extension
 

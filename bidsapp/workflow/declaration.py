@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar, ca
 
 from bidsapp.checks import Check, Checks
 from bidsapp.checks.earlier import passed_on
+from bidsapp.checks.voids import LABELS
 from bidsapp.dataset.finding.companions import Surroundings
-from bidsapp.dataset.products import Product, column, spellings
+from bidsapp.dataset.products import Product, Table, column, spellings
 from bidsapp.dataset.scan import Scan
 
 if TYPE_CHECKING:
@@ -94,7 +95,8 @@ class Stage:
     metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
     the report is the template of its name, among ours or in `template_dir`. One that
     `is_on_request` runs only if ``--stages`` names it. For a participant without its modality, it
-    takes scans with the suffixes `stand_ins`.
+    takes scans with the suffixes `stand_ins`. `reported` are the details that hold rows of a table
+    for the report.
     """
 
     name: str
@@ -112,6 +114,7 @@ class Stage:
     products: Sequence[Product] = ()
     metrics: Sequence[Metric] = ()
     checks: Checks = field(default_factory=Checks)
+    reported: Mapping[str, Table] = field(default_factory=dict)
     shown: Sequence[str] = ()
     group_table: str = ""
     template_dir: Path | None = None
@@ -152,6 +155,15 @@ class Stage:
         for one in self.metrics:
             for key, chosen in spellings(one.key):
                 yield replace(one, key=key, description=one.description.format(*chosen))
+
+    def each_measure(self) -> Iterator[str]:
+        """The names by which checks void its metrics, its tables' columns and its maps."""
+        yield from (f"{self.name}.{one.key}" for one in self.each_metric())
+        for product in (one for one in self.products if one.measure):
+            if isinstance(product, Table):
+                yield from (f"{product.measure}.{x}" for x in product.columns if x not in LABELS)
+            else:
+                yield from (product(*x).measure_name for _, x in spellings(product.template))
 
     @property
     def dictionary(self) -> Mapping[str, Mapping[str, str]]:

@@ -165,6 +165,7 @@ STAGE = Stage(
         ),
     ],
     checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),
+    reported={"regions": REGION_TABLE},
     shown=[
         *("thickness_mm", "area_mm2", "left_global_gyrification", "right_global_gyrification"),
         *("left_defects", "right_defects"),

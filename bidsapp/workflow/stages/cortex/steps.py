@@ -10,6 +10,9 @@ from bidsapp.atlas import PARCELLATIONS
 from bidsapp.atlas.fsaverage import DESCRIPTION, SIDES, load_average
 from bidsapp.atlas.fslr import load_fslr
 from bidsapp.atlas.parcellations import load_parcellation
+from bidsapp.checks import Finding
+from bidsapp.checks.cortex import REGION_CUT_OFF
+from bidsapp.checks.tissue import BRAIN_CUT_OFF
 from bidsapp.dataset.text import json_text
 from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.cifti import dense_scalar_bytes
@@ -23,6 +26,7 @@ from bidsapp.report.cortex_figures import draw_cortex_figures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Box, Volume, bounding_box
+from bidsapp.volume.resample import sample_points
 from bidsapp.volume.threads import side_by_side, together
 from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.stages import cortex as own
@@ -31,7 +35,7 @@ from bidsapp.workflow.stages.cortex.parcels import Measured, parcel_rows, region
 from bidsapp.workflow.stages.cortex.stored import as_stored
 from bidsapp.workflow.stages.subject_folder.common import SubjectFolder
 from bidsapp.workflow.stages.subject_folder.cortex_part import write_cortex
-from bidsapp.workflow.stages.tissue.places import central_point
+from bidsapp.workflow.stages.tissue.places import central_point, ends_of_the_data
 
 _PER_HEMISPHERE = [one.key for one in own.PER_HEMISPHERE]
 _REPORTED = ("hemi", "name", "thickness_mm", "area_mm2", "volume_mm3", "thickness_error_mm")
@@ -59,6 +63,7 @@ def run(job: Job[CortexSettings]) -> Outcome:
     t1w, labels = job.reader.images(tissue.CORRECTED, tissue.LABELS)
     around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
     cortex = _completed(cortex, around)
+    cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
     ratios = _write_ratios(job, cortex) if job.has(tissue.RATIO) else {}
     ratings = job.earlier[job.scan, tissue.STAGE.name].metrics
     regional = regional_rows({hemi: one.regions for hemi, one in cortex.hemispheres.items()})
@@ -100,6 +105,22 @@ def _completed(cortex: CortexResult, t1w: Volume) -> CortexResult:
 
     sides = list(cortex.hemispheres)
     return replace(cortex, hemispheres=dict(zip(sides, side_by_side(complete, sides), strict=True)))
+
+
+def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) -> list[Finding]:
+    found = job.earlier[job.scan, tissue.STAGE.name].findings
+    if not any(one["code"] == BRAIN_CUT_OFF.code for one in found):
+        return []
+    ends = Volume(as_float32(ends_of_the_data(t1w.data)), t1w.grid)
+    regions = []
+    for hemi, one in cortex.hemispheres.items():
+        is_cut = (sample_points(ends, one.pial) > 0) | ~t1w.grid.contains(one.pial)
+        for number, name in load_average(hemi).names.items():
+            own = is_cut[one.labels == number]
+            if number and own.size and REGION_CUT_OFF.fails(own.mean()):
+                regions.append((hemi, name))
+    names = ", ".join(f"{SIDES[hemi]} {name}" for hemi, name in regions)
+    return [REGION_CUT_OFF.found(parts=map(" ".join, regions), regions=names)] if regions else []
 
 
 def _warned_places(cortex: CortexResult) -> dict[str, list[float]]:

@@ -138,5 +138,6 @@ STAGE = Stage(
         Metric("landmarks", "Where each came from: user, scalp or average head", is_detail=True),
     ],
     checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),
+    reported={"electrodes": ELECTRODES},
     shown=["electrode_spacing_mm", "electrodes_needed", "scalp_to_cortex_mm"],
 )

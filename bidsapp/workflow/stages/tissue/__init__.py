@@ -232,6 +232,7 @@ STAGE = Stage(
         Metric(IS_STRIPPED.key, "The scan has no scalp", is_detail=True),
     ],
     checks=CHECKS,
+    reported={"regions": REGION_TABLE},
     shown=[
         *("iqr_rps", "noise_rps", "bias_rps", "motion_rps", "homogeneity"),
         *("tiv_ml", "gm_ml", "wm_ml", "csf_ml", "wmh_ml", "wm_hypointensities_ml"),

@@ -1,8 +1,12 @@
 """Where in the scan the tissue stage's warnings apply, for the report's slices."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.checks import Finding
+from bidsapp.checks.tissue import BRAIN_CUT_OFF
 from bidsapp.methods.tissue import TissueResult
 from bidsapp.surface.vectors import row_lengths
 from bidsapp.volume.arrays import Array, Mask
@@ -18,13 +22,34 @@ def warned_places(tissue: TissueResult, image: Array) -> dict[str, list[float]]:
     masks: dict[str, Mask] = {
         aseg.NAMES[number]: tissue.regions == number for number in tissue.doubtful_regions
     }
-    if any(one.code == "brain_cut_off" for one in tissue.findings):
-        ends = edge_voxels(grid.shape) | grow_one_voxel(~(np.abs(image) > 0))
-        cut = ends & (tissue.gm + tissue.wm > 0.5) & (tissue.regions != aseg.BRAINSTEM)
+    if any(one.code == BRAIN_CUT_OFF.code for one in tissue.findings):
+        cut = _cut(tissue, image)
         masks["The cut"] = largest_component(cut) if cut.any() else cut
     places = {name: central_point(grid.points_mm(one)) for name, one in masks.items() if one.any()}
     lesions = enumerate(tissue.lesions[:_MOST_LESIONS], 1)
     return places | {f"Lesion {n}": np.round(one.centre_mm, 1).tolist() for n, one in lesions}
+
+
+def with_cut_structures(tissue: TissueResult, image: Array) -> list[Finding]:
+    """The result's findings, in which that of a cut names the structures that it runs through."""
+
+    def named(finding: Finding) -> Finding:
+        if finding.code != BRAIN_CUT_OFF.code:
+            return finding
+        numbers = {*np.unique(tissue.regions[_cut(tissue, image)]).tolist(), aseg.CSF} - {0}
+        return replace(finding, parts=tuple(aseg.NAMES[n] for n in sorted(numbers)))
+
+    return list(map(named, tissue.findings))
+
+
+def ends_of_the_data(image: Array) -> Mask:
+    """The voxels at the image's edge, and those in or beside a blanked region."""
+    return np.asarray(edge_voxels(image.shape) | grow_one_voxel(~(np.abs(image) > 0)))
+
+
+def _cut(tissue: TissueResult, image: Array) -> Mask:
+    is_brain = (tissue.gm + tissue.wm > 0.5) & (tissue.regions != aseg.BRAINSTEM)
+    return np.asarray(ends_of_the_data(image) & is_brain)
 
 
 def central_point(points_mm: Array) -> list[float]:

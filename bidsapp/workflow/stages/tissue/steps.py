@@ -50,7 +50,7 @@ from bidsapp.workflow.stages.tissue.companions import (
     read_companions,
     write_companions,
 )
-from bidsapp.workflow.stages.tissue.places import warned_places
+from bidsapp.workflow.stages.tissue.places import warned_places, with_cut_structures
 
 _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 # Of the brain's mean. That adds an error of 0.1 % at most, where a scan's own noise is over 1 %.
@@ -123,7 +123,7 @@ def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
         *notes,
         *of_given,
         *companions.findings,
-        *tissue.findings,
+        *with_cut_structures(tissue, image),
         *quality.findings,
     )
     volumes = {one.key: round(getattr(tissue, one.key), 3) for one in own.VOLUMES}
