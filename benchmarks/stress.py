@@ -1,4 +1,4 @@
-"""Degrade the public heads, and count the results that change without a warning.
+"""Degrade the public heads, and count the results that are neither close nor n/a.
 
 Each case is kept in a file, so a run can be stopped, shared out by heads and taken up again.
 """
@@ -7,6 +7,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +17,21 @@ from benchmarks.running import Row
 from benchmarks.stress_cases import (
     CALIBRATION,
     HEADS,
-    MOTIONS,
     RESCANS,
     STRENGTHS,
     TIERS,
-    WARNED,
     Case,
     Record,
     read_case,
     run_case,
+    voids_of,
 )
 
-_SAMPLE = 20
+_SAMPLE, _LEAST_CASES = 64, 60
+_MOST_NEEDLESS_SHARE = 0.2
+_VOLUMES, _THICKNESS = ("gm_ml", "wm_ml", "csf_ml", "tiv_ml"), "thickness_mm"
 _CLOSE_VOLUME_SHARE, _CLOSE_THICKNESS_MM = 0.03, 0.1
-# What these take away is no random error, and they have their warnings.
+# What these take away is no random error.
 _REMOVALS = ("crop", "strip")
 
 Pair = tuple[Record, Record]
@@ -58,37 +60,51 @@ def all_cases() -> Iterator[Case]:
 def run(cases: Iterator[Case], work_dir: Path) -> None:
     work_dir.mkdir(parents=True, exist_ok=True)
     for case in cases:
-        clean = run_case(Case(case.head), work_dir, lambda record: record["head"] not in WARNED)
-
-        def needs_cortex(record: Record, clean: Record = clean) -> bool:
-            return "cortex" in clean and (record["kind"] in MOTIONS or not is_warned(clean, record))
-
-        record = run_case(case, work_dir, needs_cortex)
-        print(*case, *record["warnings"], flush=True)
+        run_case(Case(case.head), work_dir)
+        print(*case, *sorted(void_values(run_case(case, work_dir))), flush=True)
 
 
-def is_warned(clean: Record, record: Record) -> bool:
-    """On a good head, only a warning that the degradation brought counts."""
-    known = () if record["head"] in WARNED else clean["warnings"]
-    return "refusal" in record or any(code not in known for code in record["warnings"])
+def void_values(record: Record) -> set[str]:
+    """Of the four volumes and the mean thickness. What a stage refused has no value either."""
+    if "volumes" not in record:
+        return {*_VOLUMES, _THICKNESS}
+    voids = voids_of(record)
+    has_thickness = "cortex" in record and not voids.has(f"cortex.{_THICKNESS}")
+    void = {key for key in _VOLUMES if voids.has(f"tissue.{key}")}
+    return void if has_thickness else {*void, _THICKNESS}
 
 
-def is_close(clean: Record, record: Record) -> bool:
-    if "refusal" in record:
-        return False
-    shares = [abs(value / clean["volumes"][key] - 1) for key, value in record["volumes"].items()]
-    return max(shares) <= _CLOSE_VOLUME_SHARE and (
-        "cortex" not in record
-        or abs(_mean_thickness_mm(record) - _mean_thickness_mm(clean)) <= _CLOSE_THICKNESS_MM
-    )
+def close_values(clean: Record, record: Record) -> set[str]:
+    """By the raw values, whether they are void or not."""
+    close = {
+        key
+        for key, value in record.get("volumes", {}).items()
+        if abs(value / clean["volumes"][key] - 1) <= _CLOSE_VOLUME_SHARE
+    }
+    if "cortex" in record and "cortex" in clean:
+        change_mm = abs(_mean_thickness_mm(record) - _mean_thickness_mm(clean))
+        close |= {_THICKNESS} if change_mm <= _CLOSE_THICKNESS_MM else set()
+    return close
 
 
-def regional_change_mm(clean: Record, record: Record) -> float:
-    before, after = clean["cortex"], record["cortex"]
-    changes = (
-        after[key]["thickness_mm"] - before[key]["thickness_mm"] for key in before if key in after
-    )
-    return float(np.mean([abs(one) for one in changes]))
+class Verdict(NamedTuple):
+    """A value that the clean scan lacks has nothing to be close to, and is in none of these."""
+
+    name: str
+    head: str
+    kind: str
+    void: set[str]
+    far: set[str]
+
+    @classmethod
+    def of(cls, clean: Record, record: Record) -> "Verdict":
+        compared = {*_VOLUMES, _THICKNESS} - void_values(clean)
+        void, far = void_values(record) & compared, compared - close_values(clean, record)
+        return cls(_name(record), record["head"], record["kind"], void, far)
+
+    @property
+    def is_wrong(self) -> bool:
+        return bool(self.far - self.void)
 
 
 def finished_pairs(work_dir: Path) -> list[Pair]:
@@ -99,27 +115,36 @@ def finished_pairs(work_dir: Path) -> list[Pair]:
 
 def stress_rows(work_dir: Path) -> list[Row]:
     pairs = finished_pairs(work_dir)
-    rows = []
+    verdicts, rows = [Verdict.of(*pair) for pair in pairs], []
     for kind in STRENGTHS:
-        if own := [pair for pair in pairs if pair[1]["kind"] == kind]:
-            close, warned = (sum(test(*pair) for pair in own) for test in (is_close, is_warned))
-            rows.append(Row(f"{kind}: cases; close; warned", f"{len(own)}; {close}; {warned}"))
-    silent = [_name(pair[1]) for pair in pairs if not is_close(*pair) and not is_warned(*pair)]
-    found = "; ".join([str(len(silent)), *silent])
-    rows.append(Row(f"silent failures in {len(pairs)} cases", found, "0", not silent))
-    moved = [
-        is_warned(*pair)
-        for pair in pairs
-        if pair[1]["kind"] in MOTIONS
-        and "cortex" in pair[1]
-        and regional_change_mm(*pair) >= _CLOSE_THICKNESS_MM
-    ]
-    if moved:
-        measure = "motion that moves regional thickness by a mean of 0.1 mm: warned"
-        rows.append(
-            Row(measure, f"{sum(moved)} of {len(moved)}", "≥ 95 %", sum(moved) >= 0.95 * len(moved))
-        )
-    return [*rows, *_error_rows(pairs, work_dir)]
+        if own := [one for one in verdicts if one.kind == kind]:
+            voided, wrong = sum(bool(one.void) for one in own), sum(one.is_wrong for one in own)
+            counts = f"{len(own)}; {sum(not one.far for one in own)}; {voided}; {wrong}"
+            rows.append(Row(f"{kind}: cases; close; voided; wrong", counts))
+    samples = {
+        "calibrated on": [one for one in verdicts if one.head in CALIBRATION],
+        "kept aside": [one for one in verdicts if one.head not in CALIBRATION],
+    }
+    for sample, own in samples.items():
+        rows += (row._replace(required="", met=None) for row in _verdict_rows(sample, own))
+    rows.append(Row("cases", str(len(pairs)), f"≥ {_LEAST_CASES}", len(pairs) >= _LEAST_CASES))
+    return [*rows, *_verdict_rows("all", verdicts), *_error_rows(pairs, work_dir)]
+
+
+def _verdict_rows(sample: str, verdicts: Sequence[Verdict]) -> Iterator[Row]:
+    wrong = [f"{x.name} ({', '.join(sorted(x.far - x.void))})" for x in verdicts if x.is_wrong]
+    found = "; ".join([str(len(wrong)), *wrong])
+    yield Row(f"{sample}: wrong in {len(verdicts)} cases", found, "0", not wrong)
+    voided = [one for one in verdicts if one.void]
+    needless = sum(not one.far for one in voided)
+    yield Row(
+        f"{sample}: voided cases that would have been close",
+        f"{needless} of {len(voided)}",
+        "≤ a fifth",
+        needless <= _MOST_NEEDLESS_SHARE * len(voided),
+    )
+    values = f"{sum(len(x.void - x.far) for x in voided)} of {sum(len(x.void) for x in voided)}"
+    yield Row(f"{sample}: voided values that would have been close", values)
 
 
 def _error_rows(pairs: Sequence[Pair], work_dir: Path) -> Iterator[Row]:

@@ -11,6 +11,9 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.running import DATA
+from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.checks.voids import Voids
+from bidsapp.dataset import records
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.cortex import reconstruct_cortex
 from bidsapp.methods.quality import rate_quality
@@ -18,12 +21,14 @@ from bidsapp.methods.tissue import TissueResult, segment_tissue
 from bidsapp.phantoms import degradations as degrade
 from bidsapp.phantoms.motion import KINDS, Motion
 from bidsapp.volume.grid import Grid, Volume
+from bidsapp.workflow.plan import STAGES
+from bidsapp.workflow.voiding import Voiding
 
 Record = dict[str, Any]
 
 # Only these may set a constant or a threshold. Their licences allow it.
 CALIBRATION = ("aomic", "ecog")
-# These carry a warning as they are, so no degradation of theirs can be silent.
+# These carry a warning as they are.
 WARNED = ("stroke", "stripped", "lesions_ses-1", "lesions_ses-2", "coarse", "pair_ses-3")
 # The cases of one tier run before those of the next.
 TIERS = ((*CALIBRATION, "adi", "pair_ses-1"), ("child", "brainweb", "pair_ses-2"), WARNED)
@@ -57,7 +62,7 @@ class Case(NamedTuple):
         return work_dir / f"{self.head}_{self.kind}_{self.strength:g}.json"
 
 
-def run_case(case: Case, work_dir: Path, needs_cortex: Callable[[Record], bool]) -> Record:
+def run_case(case: Case, work_dir: Path) -> Record:
     """Or read it, if it has run before. The clean case of its head must come first."""
     path, segmented = case.path(work_dir), work_dir / f"{case.head}.pickle"
     if path.exists():
@@ -65,13 +70,12 @@ def run_case(case: Case, work_dir: Path, needs_cortex: Callable[[Record], bool])
     scan = read_head(case.head)
     if case.kind != "clean":
         scan = degraded(scan, pickle.loads(segmented.read_bytes()), case)
-    record: Record = {**case._asdict(), "warnings": []}
+    record: Record = case._asdict()
     try:
         tissue = _add_tissue(record, scan)
         if case.kind == "clean":
             segmented.write_bytes(pickle.dumps(tissue))
-        if needs_cortex(record):
-            _add_cortex(record, tissue)
+        _add_cortex(record, tissue)
     except UnusableImageError as error:
         record["refusal"] = str(error)
     path.with_suffix(".part").write_text(json.dumps(record, default=float))
@@ -81,6 +85,26 @@ def run_case(case: Case, work_dir: Path, needs_cortex: Callable[[Record], bool])
 
 def read_case(case: Case, work_dir: Path) -> Record:
     return dict(json.loads(case.path(work_dir).read_text()))
+
+
+def voids_of(record: Record) -> Voids:
+    """By the product's own table, from the records that its stages would have written."""
+    common: dict[str, Any] = {"source": "sub-1/anat/sub-1_T1w.nii", "status": "done", "version": ""}
+    tissue = records.Record(
+        stage="tissue",
+        findings=record["tissue_findings"],
+        metrics=record["volumes"] | record["ratings"],
+        details={"checks": record["checks"], "voxel_mm": record["voxel_mm"]},
+        **common,
+    )
+    cortex = records.Record(
+        stage="cortex",
+        built_on=["tissue"],
+        findings=record.get("cortex_findings", []),
+        details={"checks": {SIDES[x]: one for x, one in record.get("cortex_checks", {}).items()}},
+        **common,
+    )
+    return Voiding([tissue, cortex], STAGES).of(cortex)
 
 
 def read_head(head: str) -> Volume:
@@ -116,13 +140,14 @@ def _add_tissue(record: Record, scan: Volume) -> TissueResult:
     quality = rate_quality(
         scan.data, tissue.corrected, **fractions, spacing_mm=scan.grid.spacing_mm
     )
-    record["warnings"] += [one.code for one in tissue.findings + quality.findings if one.is_warning]
+
     record |= {
         "volumes": {key: getattr(tissue, key) for key in ("gm_ml", "wm_ml", "csf_ml", "tiv_ml")},
         "regions": {str(one.index): one.volume_ml for one in tissue.region_volumes},
         "ratings": {key: value for key, value in asdict(quality).items() if key != "findings"},
         "checks": tissue.checks,
-        "is_stripped": tissue.skull_stripped,
+        "tissue_findings": [asdict(one) for one in tissue.findings + quality.findings],
+        "voxel_mm": scan.grid.spacing_mm.tolist(),
     }
     return tissue
 
@@ -135,8 +160,12 @@ def _add_cortex(record: Record, tissue: TissueResult) -> None:
         tissue.voxel_to_world,
         template_to_world=tissue.warp.affine,
     )
-    record["warnings"] += [one.code for one in cortex.findings if one.is_warning]
-    record["defects"] = sum(one.summary["defects"] for one in cortex.hemispheres.values())
+
+    record["cortex_findings"] = [asdict(one) for one in cortex.findings]
+
+    record["cortex_checks"] = {hemi: one.checks for hemi, one in cortex.hemispheres.items()}
+    record["cortex_summary"] = {hemi: one.summary for hemi, one in cortex.hemispheres.items()}
+
     record["cortex"] = {
         f"{hemi} {name}": {"name": name}
         | {key: row.get(key) for key in ("thickness_mm", "area_mm2", "volume_mm3")}

@@ -1,5 +1,8 @@
 """The checks of the cortex stage. Thinning and asymmetry, which disease causes, void nothing."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from bidsapp.checks import measures
 from bidsapp.checks._check import Checks, Condition, Measures
 from bidsapp.checks._remedies import SAME_VOXELS
@@ -9,6 +12,21 @@ THINNEST_MM, THICKEST_MM = 1, 5
 
 _HEMISPHERE = measures.CORTEX.named("That hemisphere")
 _REGION = measures.PARCELS.named("That region")
+
+# Slices of 1.5 mm raised the mean thickness by up to 0.13 mm, most where the cortex lies in their
+# plane. Cubic voxels raise it everywhere, and up to this size count as a protocol of their own.
+_COARSEST_CUBE_MM, _MOST_OBLONG = 2.05, 1.2
+
+
+def _has_thick_slices(stored: Mapping[str, Any]) -> bool:
+    edges_mm = stored["voxel_mm"]
+    return bool(max(edges_mm) > min(_COARSEST_CUBE_MM, _MOST_OBLONG * min(edges_mm)))
+
+
+_IN_THICK_SLICES = Condition(
+    f"that edge is over {_MOST_OBLONG} times the shortest, or over {_COARSEST_CUBE_MM} mm",
+    _has_thick_slices,
+)
 
 CHECKS = Checks()
 
@@ -26,7 +44,7 @@ COARSE_VOXELS = CHECKS.add(
     "white matter vanish. Do not compare it with that of scans of about 1 mm.",
     SAME_VOXELS,
     high=1.3,
-    voids=[measures.THICKNESS],
+    voids=[measures.THICKNESS.when(_IN_THICK_SLICES)],
 )
 # Healthy hemispheres differ by under 3 %.
 ASYMMETRIC_CORTEX = CHECKS.add(
@@ -119,7 +137,7 @@ POOR_REGION_FIT = CHECKS.add(
 )
 REGION_CUT_OFF = CHECKS.add(
     "region_cut_off",
-    "The tissue stage found the brain cut off, and over {high:.0%} of a region's pial "
+    "The tissue stage found the brain cut off, and over {high:.0%} of a region's "
     "surface lies at the cut",
     "The edge of the image or a blanked region cuts through: {regions}.",
     "Use the scan from before any defacing or cropping",

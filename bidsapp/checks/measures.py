@@ -62,6 +62,7 @@ STRUCTURES = Measures(
     "The regions' volumes",
     "aseg.* change_aseg.* rates.volume_* change.ventricles_* change.hippocampus_*",
 )
+MODULATED = Measures("The modulated maps", "modulated.* atlas.*")
 WARPED = Measures("The modulated maps and the export", "modulated.* atlas.* export.*")
 LESIONS = Measures("The lesions' measures", _LESIONS)
 RATIO = Measures("The T1w/T2w ratio", "ratio.*")

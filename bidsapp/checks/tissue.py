@@ -43,7 +43,7 @@ BRAIN_CUT_OFF = CHECKS.add(
     high=200,
     voids=[
         measures.STRUCTURES.named("The structures at the cut"),
-        measures.WARPED,
+        measures.MODULATED,
         measures.BRAIN.when(beyond("cut_area_mm2", high=1500)),
     ],
 )

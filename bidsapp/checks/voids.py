@@ -48,6 +48,15 @@ class Reason:
     def parts(self) -> list[str]:
         return [one for one in self.finding.parts if one not in self.spared]
 
+    @property
+    def words(self) -> str:
+        """What is void, for the user."""
+        named = f" ({', '.join(self.parts)})" if self.measures.is_named else ""
+        words = self.measures.words + named
+        return (
+            f"{self.within.words}, where another scan lacks this: {words}" if self.within else words
+        )
+
 
 class Voids:
     """All that is void of one scan's results in one stage."""

@@ -12,7 +12,7 @@ from typing import Any
 from bidsapp.checks import Finding
 from bidsapp.checks.measures import RATES, SINCE_FIRST
 from bidsapp.checks.voids import Reason, Voids, reasons_of
-from bidsapp.dataset.format_1 import added_metrics, parts_in
+from bidsapp.dataset.earlier_findings import added_metrics, parts_in
 from bidsapp.dataset.records import SHARES, Record
 from bidsapp.workflow.declaration import Stage
 
@@ -62,20 +62,25 @@ class Voiding:
         )
 
     def _reasons(self, record: Record) -> Iterator[Reason]:
-        stored = {**record.details, **record.details.get("checks", {}), **record.metrics}
+        earlier = list(
+            filter(None, (self._done.get((_scan_of(record), x)) for x in record.built_on))
+        )
+        stored = {key: value for one in (*earlier, record) for key, value in one.details.items()}
+        stored |= (
+            record.details.get("checks", {}) | record.metrics | {"contrasts": record.contrasts}
+        )
         findings = [_finding(one, record) for one in record.findings]
-        checks = self._stages[record.stage].checks
-        yield from reasons_of(checks, findings, stored | {"contrasts": record.contrasts})
-        for name in record.built_on:
-            if earlier := self._done.get((_scan_of(record), name)):
-                yield from self._reasons(earlier)
+        yield from reasons_of(self._stages[record.stage].checks, findings, stored)
+        for one in earlier:
+            yield from self._reasons(one)
 
     def _of_other_scans(self, record: Record, shares: Iterable[Record]) -> Iterator[Reason]:
         """A rate rests on all scans, and a change on those of the first session too."""
         first = record.metrics.get("first_session")
         for other in (one for one in shares if _scan_of(one) != _scan_of(record)):
             is_first = first in PurePosixPath(other.source).parts
-            for reason in self._reasons(other):
+            own = set(self._reasons(record))
+            for reason in (one for one in self._reasons(other) if one not in own):
                 yield replace(reason, within=RATES)
                 if is_first:
                     yield replace(reason, within=SINCE_FIRST)

@@ -33,7 +33,7 @@ _LEAST_CONTRAST = 0.04
 _BIAS_QUANTILES, _BIAS_STEP_VOXELS = (0.01, 0.99), 11
 
 # A blanked region holds a ball of this radius. Single zeros also occur in bone and air.
-_BLANK_RADIUS_MM = 3.0
+BLANK_RADIUS_MM = 3.0
 # Tissue is still at full brightness down to this share of the way from GM to CSF.
 _FADED_SHARE = 0.25
 # The cut through the brainstem is ignored this far around it, where the atlas may be off.
@@ -122,7 +122,7 @@ def _cut_area_mm2(found: Segmentation, head: Volume, tissue: Array, priors: Prio
     """
     grid, (csf, gm, wm) = found.working.grid, found.levels
     raw = rescale(head.data[found.working.box], grid.shape, "nearest")
-    blank = opening(raw == 0, _BLANK_RADIUS_MM, grid.spacing_mm)
+    blank = opening(raw == 0, BLANK_RADIUS_MM, grid.spacing_mm)
     faded = (gm + wm) / 2 if found.skull_stripped else gm - _FADED_SHARE * (gm - csf)
     full = raw / found.bias > faded
     if found.skull_stripped:

@@ -111,10 +111,12 @@ def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) ->
     found = job.earlier[job.scan, tissue.STAGE.name].findings
     if not any(one["code"] == BRAIN_CUT_OFF.code for one in found):
         return []
-    ends = Volume(as_float32(ends_of_the_data(t1w.data)), t1w.grid)
+    ends = Volume(as_float32(ends_of_the_data(t1w)), t1w.grid)
     regions = []
     for hemi, one in cortex.hemispheres.items():
-        is_cut = (sample_points(ends, one.pial) > 0) | ~t1w.grid.contains(one.pial)
+        # Stripping may follow the pial surface.
+        points_mm = one.white if job.detail(tissue.IS_STRIPPED) else one.pial
+        is_cut = (sample_points(ends, points_mm) > 0) | ~t1w.grid.contains(points_mm)
         for number, name in load_average(hemi).names.items():
             own = is_cut[one.labels == number]
             if number and own.size and REGION_CUT_OFF.fails(own.mean()):

@@ -8,12 +8,15 @@ from bidsapp.atlas import aseg
 from bidsapp.checks import Finding
 from bidsapp.checks.tissue import BRAIN_CUT_OFF
 from bidsapp.methods.tissue import TissueResult
+from bidsapp.methods.tissue._checks import BLANK_RADIUS_MM
 from bidsapp.surface.vectors import row_lengths
 from bidsapp.volume.arrays import Array, Mask
-from bidsapp.volume.grid import Grid
-from bidsapp.volume.morphology import edge_voxels, grow_one_voxel, largest_component
+from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.morphology import edge_voxels, grow_one_voxel, largest_component, opening
 
 _MOST_LESIONS = 5
+# These are so large that a cut harms them no sooner than it harms the totals.
+_AS_THE_TOTALS = {0, aseg.CSF, *aseg.CORTEX, *aseg.CEREBRAL_WM}
 
 
 def warned_places(tissue: TissueResult, image: Array) -> dict[str, list[float]]:
@@ -36,20 +39,23 @@ def with_cut_structures(tissue: TissueResult, image: Array) -> list[Finding]:
     def named(finding: Finding) -> Finding:
         if finding.code != BRAIN_CUT_OFF.code:
             return finding
-        numbers = {*np.unique(tissue.regions[_cut(tissue, image)]).tolist(), aseg.CSF} - {0}
+        numbers = set(np.unique(tissue.regions[_cut(tissue, image)]).tolist()) - _AS_THE_TOTALS
         return replace(finding, parts=tuple(aseg.NAMES[n] for n in sorted(numbers)))
 
     return list(map(named, tissue.findings))
 
 
-def ends_of_the_data(image: Array) -> Mask:
+def ends_of_the_data(image: Volume) -> Mask:
     """The voxels at the image's edge, and those in or beside a blanked region."""
-    return np.asarray(edge_voxels(image.shape) | grow_one_voxel(~(np.abs(image) > 0)))
+    blank = opening(~(np.abs(image.data) > 0), BLANK_RADIUS_MM, image.grid.spacing_mm)
+    return np.asarray(edge_voxels(image.grid.shape) | grow_one_voxel(blank))
 
 
 def _cut(tissue: TissueResult, image: Array) -> Mask:
-    is_brain = (tissue.gm + tissue.wm > 0.5) & (tissue.regions != aseg.BRAINSTEM)
-    return np.asarray(ends_of_the_data(image) & is_brain)
+    """Stripping may follow the cortex, so then only WM counts."""
+    share = tissue.wm if tissue.skull_stripped else tissue.gm + tissue.wm
+    ends = ends_of_the_data(Volume(image, Grid(image.shape, tissue.voxel_to_world)))
+    return np.asarray(ends & (share > 0.5) & (tissue.regions != aseg.BRAINSTEM))
 
 
 def central_point(points_mm: Array) -> list[float]:
