@@ -6,7 +6,7 @@ CHECKS = Checks()
 
 FOREIGN_SUBJECT_FOLDER = CHECKS.add(
     "foreign_subject_folder",
-    "The subject folder is a link, or recon-all has worked in it. Nothing is written there",
-    "{folder} is a link or FreeSurfer's own, and was left as it is. For Kopfwerk's subject "
+    "The subject folder is a link, or another program has written it. It is left as it is",
+    "{folder} is a link or another program's, and was left as it is. For Kopfwerk's subject "
     "folder, move it away and run with a fresh output folder.",
 )

@@ -103,6 +103,7 @@ _OF_CORTEX = ("implausible_region", "asymmetric_region")
 
 STAGE = Stage(
     name="eeg",
+    version="0.9.0",
     steps=f"{__name__}.steps",
     modality="T1w",
     is_on_request=True,
