@@ -1,15 +1,19 @@
-"""The declared warnings agree with the source, and the docs with the declarations."""
+"""The declared checks agree with the source, and the docs with the declarations."""
 
 import ast
 import re
 from collections import Counter
 from dataclasses import replace
+from fnmatch import filter as fitting
 from functools import cache
+from importlib import import_module
 from pathlib import Path
+from string import Formatter
 
 import pytest
 
-from bidsapp.workflow.declaration import Notice, Scope
+from bidsapp.checks import Check, Checks, measures
+from bidsapp.workflow.declaration import Scope
 from bidsapp.workflow.plan import STAGES
 from scripts.make_reference import PlaceError, read_pages, rewritten
 
@@ -29,11 +33,11 @@ def file_of(module):
 
 
 def imported_files(module):
-    """Its own and all that it imports from the package, but for the declarations of notices."""
+    """Its own and all that it imports from the package, but for the tables of checks."""
     found, waiting = set(), [module]
     while waiting:
         path = file_of(waiting.pop())
-        if path is None or path in found or path.stem.endswith("notices"):
+        if path is None or path in found or path.parent.name == "checks":
             continue
         found.add(path)
         for node in nodes(path):
@@ -44,81 +48,94 @@ def imported_files(module):
     return found
 
 
-def is_call(node, name):
-    return isinstance(node, ast.Call) and ast.unparse(node.func).rpartition(".")[2] == name
+def checks_in(path):
+    """By the names under which the file imports them from the tables."""
+    imports = (x for x in nodes(path) if isinstance(x, ast.ImportFrom))
+    tables = (x for x in imports if x.module.startswith("bidsapp.checks."))
+    return {x.name: getattr(import_module(one.module), x.name) for one in tables for x in one.names}
 
 
-def first_argument(call):
-    return [*call.args, *(one.value for one in call.keywords if one.arg == "code")][0]
+def codes_given(path):
+    """A table's `judge` gives the checks that have a measure, and any other one is named."""
+    for one in checks_in(path).values():
+        if isinstance(one, Check):
+            yield one.code
+        elif isinstance(one, Checks):
+            yield from (check.code for check in one if check.measure)
+        elif isinstance(one, dict):
+            yield from (check.code for own in one.values() for check in own)
 
 
-def codes_in(path):
-    """Where a Finding takes its code from a variable, it comes from rules or yielded pairs."""
-    given = [first_argument(node) for node in nodes(path) if is_call(node, "Finding")]
-    codes = {one.value for one in given if isinstance(one, ast.Constant)}
-    built = [ast.unparse(one) for one in given if not isinstance(one, ast.Constant)]
-    for text in [one for one in built if re.fullmatch(r"f'\{(key|role\.switch)\}\w+'", one)]:
-        codes |= {name + text[:-1].partition("}")[2] for name in ("flair", "t2w")}
-        built.remove(text)
-    if all(one.startswith("f'doubtful_{") for one in built):
-        return codes
-    calls = [node for node in nodes(path) if is_call(node, "_Rule") or is_call(node, "_Doubt")]
-    rules = list(map(first_argument, calls))
-    yielded = [node.value for node in nodes(path) if isinstance(node, ast.Yield)]
-    keys = rules or [one.elts[0] for one in yielded if isinstance(one, ast.Tuple)]
-    assert keys, f"{path} builds the codes {built} in a way that this test cannot follow"
-    return codes | set(map(ast.literal_eval, keys))
-
-
-def declared(stage):
-    return {one.code for one in stage.notices}
+def calls_of_checks(path):
+    known = checks_in(path)
+    for node in nodes(path):
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+            check = known.get(ast.unparse(node.func.value))
+            if isinstance(check, Check) and node.func.attr in ("found", "test"):
+                yield check, node
 
 
 @each_stage
 def test_each_declared_code_can_come_from_what_the_stage_imports(stage):
-    given = {code for path in imported_files(stage.steps) for code in codes_in(path)}
-    assert declared(stage) - given == set()
+    given = {code for path in imported_files(stage.steps) for code in codes_given(path)}
+    assert {one.code for one in stage.checks if not one.implied} - given == set()
 
 
 @each_stage
-def test_a_stage_declares_the_codes_of_its_own_steps_and_method(stage):
+def test_a_stage_declares_the_checks_of_its_own_steps_and_method(stage):
     own = [path for path in imported_files(stage.steps) if path.parent.name == stage.name]
-    assert {code for path in own for code in codes_in(path)} - declared(stage) == set()
+    given = {check.code for path in own for check, _ in calls_of_checks(path)}
+    assert given - {one.code for one in stage.checks} == set()
 
 
-def test_every_code_in_the_source_is_declared_by_a_stage_that_imports_it():
-    declaring = [(imported_files(stage.steps), declared(stage)) for stage in STAGES.values()]
-    undeclared = {
-        (path.name, code)
+def test_findings_come_only_from_the_tables():
+    makers = {
+        path.name
         for path in (ROOT / "bidsapp").rglob("*.py")
-        for code in codes_in(path)
-        if not any(path in files and code in codes for files, codes in declaring)
+        for node in nodes(path)
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "Finding"
     }
-    assert undeclared == set()
+    assert makers == {"_check.py", "voiding.py"}
+
+
+def test_each_call_fills_the_blanks_of_its_message():
+    calls = [one for path in (ROOT / "bidsapp").rglob("*.py") for one in calls_of_checks(path)]
+    assert len(calls) > 100
+    for check, call in calls:
+        given = {one.arg for one in call.keywords} | {"low", "high", *check.limits}
+        given |= {"value"} if call.args else set()
+        blanks = {name for _, name, _, _ in Formatter().parse(check.message) if name}
+        assert None in given or blanks <= given, check.code
 
 
 @each_stage
-def test_only_what_can_be_a_warning_has_a_remedy(stage):
-    notes, others = set(), set()
-    for path in imported_files(stage.steps):
-        calls = [node for node in nodes(path) if is_call(node, "Finding")]
-        for call in calls:
-            if isinstance(code := first_argument(call), ast.Constant):
-                is_note = "is_warning=False" in map(ast.unparse, call.keywords)
-                (notes if is_note else others).add(code.value)
-    assert {one.code for one in stage.notices if not one.remedy} == declared(stage) & notes - others
+def test_checks_of_one_code_agree_on_remedy_and_voids(stage):
+    kinds = {(one.code, one.remedy, tuple(one.voids)) for one in stage.all_checks}
+    assert len(kinds) == len({one.code for one in stage.all_checks})
 
 
 @each_stage
-def test_no_code_is_declared_twice(stage):
-    counts = Counter(one.code for one in stage.all_notices)
-    assert [code for code, count in counts.items() if count > 1] == []
+def test_every_pattern_fits_a_declared_measure(stage):
+    names = [name for one in STAGES.values() for name in one.each_measure()]
+    names += [f"{measures.VOLUME_ATLAS}.{key}" for key in ("volume_ml", "gm_ml", "wm_ml")]
+    names += [measures.EXPORTED_ANATOMY, measures.EXPORTED_SURFACES]
+    sets = [one for check in stage.checks for one in check.voids]
+    assert [x for one in sets for x in one.patterns.split() if not fitting(names, x)] == []
+    assert {code for one in sets for code in one.spared_by} <= {x.code for x in stage.checks}
+
+
+@each_stage
+def test_whatever_is_tested_can_be_voided(stage):
+    tested = [f"{stage.name}.{one.key}" for one in stage.each_metric() if one.family]
+    everything = measures.SECTION if stage.modality == "micr" else measures.EVERYTHING
+    patterns = everything.patterns.split()
+    assert {name for one in patterns for name in fitting(tested, one)} == set(tested)
 
 
 @each_stage
 def test_harmless_codes_are_those_of_the_needed_stage(stage):
     for need in stage.needs:
-        assert set(need.harmless) <= {one.code for one in need.stage.all_notices}
+        assert set(need.harmless) <= {one.code for one in need.stage.all_checks}
 
 
 @pytest.mark.parametrize("name", read_pages())
@@ -129,10 +146,10 @@ def test_the_docs_are_what_the_declarations_give(name):
 
 def test_a_changed_declaration_changes_its_page():
     head = STAGES["head"]
-    notices = [*head.notices, Notice("odd", "It is |x|", "Mend it")]
-    changed = replace(head, notices=notices, scope=Scope.SESSION, least_scans=2)
+    odd = Check("odd", "It is |{high:.0%}|", "", "Mend it", high=0.2, voids=[measures.RATIO])
+    changed = replace(head, checks=Checks([*head.checks, odd]), scope=Scope.SESSION, least_scans=2)
     page = rewritten(read_pages(), (STAGES | {"head": changed}).values())["head.md"]
-    assert r"| `odd` | It is \|x\| | Mend it |" in page
+    assert r"| `odd` | It is \|20 %\| | The T1w/T2w ratio | Mend it |" in page
     assert "once for each session with 2 or more scans" in page
 
 

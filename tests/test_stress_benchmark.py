@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -6,14 +7,17 @@ import pytest
 from benchmarks import stress_errors
 from benchmarks.stress import all_cases, stress_rows
 from benchmarks.stress_cases import HEADS, STRENGTHS, Case
+from bidsapp.checks.quality import MOTION
 
 
-def store(folder, case, *, gm_ml=600.0, thickness_mm=2.5, warnings=()):
+def store(folder, case, *, gm_ml=600.0, thickness_mm=2.5, ripple=0.0):
     record = case._asdict() | {
-        "warnings": warnings,
-        "volumes": {"gm_ml": gm_ml},
+        "tissue_findings": [asdict(one) for one in MOTION.test(ripple)],
+        "volumes": {"gm_ml": gm_ml, "wm_ml": 500, "csf_ml": 300, "tiv_ml": 1400},
         "regions": {"17": 4.0},
-        "ratings": {"ncr": 0.06, "ripple": 0.0, "blur": 0.1, "res_mm": 1.0},
+        "ratings": {"ncr": 0.06, "ripple": ripple, "blur": 0.1, "res_mm": 1.0},
+        "checks": {},
+        "voxel_mm": [1, 1, 1],
         "cortex": {"L a": {"thickness_mm": thickness_mm, "area_mm2": 1e3, "volume_mm3": 2e3}},
     }
     case.path(folder).write_text(json.dumps(record))
@@ -25,15 +29,17 @@ def test_every_head_meets_every_strength_once():
     assert sorted(cases) == sorted(wanted)
 
 
-def test_a_change_without_a_warning_of_its_own_is_a_silent_failure(tmp_path):
-    store(tmp_path, Case("aomic"), warnings=["old"])
+def test_a_warning_excuses_no_wrong_value_but_voiding_does(tmp_path):
+    store(tmp_path, Case("aomic"))
     store(tmp_path, Case("aomic", "noise", 0.1), gm_ml=615, thickness_mm=2.59)
-    store(tmp_path, Case("aomic", "noise", 0.25), gm_ml=620, warnings=["old"])
-    store(tmp_path, Case("aomic", "shift", 2), thickness_mm=2.39)
-    store(tmp_path, Case("aomic", "shift", 4), thickness_mm=2.2, warnings=["motion"])
-    silent, motion = (row for row in stress_rows(tmp_path) if row.required in {"0", "≥ 95 %"})
-    assert set(silent.ours.split("; ")) == {"2", "aomic noise 0.25", "aomic shift 2"}
-    assert (motion.ours, motion.met, silent.met) == ("1 of 2", False, False)
+    store(tmp_path, Case("aomic", "noise", 0.25), gm_ml=620)
+    store(tmp_path, Case("aomic", "shift", 1), thickness_mm=2.39, ripple=0.035)
+    store(tmp_path, Case("aomic", "shift", 2), ripple=0.1)
+    store(tmp_path, Case("aomic", "shift", 4), thickness_mm=2.2, ripple=0.1)
+    wrong, needless = (row for row in stress_rows(tmp_path) if row.required in {"0", "≤ a fifth"})
+    expected = {"2", "aomic noise 0.25 (gm_ml)", "aomic shift 1 (thickness_mm)"}
+    assert set(wrong.ours.split("; ")) == expected
+    assert (needless.ours, needless.met, wrong.met) == ("1 of 2", False, False)
 
 
 def test_the_fit_finds_planted_weights_and_factors():

@@ -152,7 +152,7 @@ class Stage:
     @property
     def metrics_file(self) -> Product:
         name = f"desc-{self.name}_metrics.json"
-        return Product(name, "The metrics below, and the warnings", kept="file")
+        return Product(name, "The metrics below, the warnings, and what they void", kept="file")
 
     @property
     def all_checks(self) -> list[Check]:

@@ -2,13 +2,14 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from bidsapp import __version__
+from bidsapp.checks.earlier import passed_on
 from bidsapp.dataset.annex import is_unfetched
 from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.reading.earlier import NotKeptError
@@ -26,7 +27,7 @@ from bidsapp.dataset.stamps import Effort, Stamp
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding, UnusableImageError
 from bidsapp.workflow.fingerprint import fingerprint_of, stamp_inputs
-from bidsapp.workflow.job import Job, NotApplicableError
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Share
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Task
 from bidsapp.workflow.remembered import options_of, reason_to_keep, recalled_job
@@ -153,16 +154,18 @@ def _outdate_others(task: Task, output_dir: Path) -> None:
 def _compute(job: Job[Any]) -> Record:
     started, stage = time.monotonic(), job.stage
     outcome = stage.load().run(job)
-    passed_on = list(_passed_on(job, {x for x, one in outcome.shares.items() if one.is_left_out}))
-    findings = [*outcome.findings, *passed_on]
+    inherited = list(_passed_on(job, {x for x, one in outcome.shares.items() if one.is_left_out}))
+    findings = [*outcome.findings, *inherited]
     is_detail = {one.key: one.is_detail for one in stage.each_metric()}
+    given = set(outcome.metrics).union(*(one.metrics for one in outcome.shares.values()))
+    if undeclared := given - is_detail.keys():
+        raise ValueError(f"the stage does not declare the metric {min(undeclared)}")
     figures = {name: job.writer.figure(name, picture) for name, picture in outcome.pictures.items()}
     details = {key: value for key, value in outcome.metrics.items() if is_detail.get(key)}
-    if not stage.is_by_scan:
-        _write_metrics(job, job.scan, outcome.metrics, findings)
+
     for scan, share in outcome.shares.items():
-        own = [*share.findings, *([] if share.is_left_out else passed_on)]
-        _write_metrics(job, scan, share.metrics, own)
+        own = [*share.findings, *([] if share.is_left_out else inherited)]
+
         details.setdefault(SHARES, []).append(
             {
                 "source": str(scan.relative),
@@ -177,7 +180,7 @@ def _compute(job: Job[Any]) -> Record:
         details["contrasts"] = job.writer.contrasts
     if not stage.built_on:
         details["scanner"] = scanner_of(job.scan)
-    return Record(
+    record = Record(
         stage=stage.name,
         source=str(job.scan.relative),
         stem=job.scan.own_stem,
@@ -188,32 +191,47 @@ def _compute(job: Job[Any]) -> Record:
         members=[scan.stem for scan in job.members],
         options=options_of(job),
         dataset_inode=job.options.bids_dir.stat().st_ino,
-        seconds=round(time.monotonic() - started, 1),
-        outputs=sorted(job.writer.written),
-        spare=sorted(job.writer.spare) if job.is_minimal else [],
         findings=_stored(job, findings),
         metrics={key: value for key, value in outcome.metrics.items() if not is_detail[key]},
         figures=figures,
         details={**details, **outcome.details, "settings": asdict(job.settings)},
     )
+    _write_verdicts(job, record, outcome)
+    return replace(
+        record,
+        seconds=round(time.monotonic() - started, 1),
+        outputs=sorted(job.writer.written),
+        spare=sorted(job.writer.spare) if job.is_minimal else [],
+    )
 
 
 def _stored(job: Job[Any], findings: Sequence[Finding]) -> list[dict[str, Any]]:
     places = job.options.places
-    return [asdict(replace(x, message=without_paths(x.message, places))) for x in findings]
+    return [
+        asdict(x) | {"message": without_paths(x.message, places), "parts": list(x.parts)}
+        for x in findings
+    ]
 
 
-def _write_metrics(
-    job: Job[Any], scan: Scan, metrics: Mapping[str, Any], findings: Sequence[Finding]
-) -> None:
-    if undeclared := metrics.keys() - {one.key for one in job.stage.each_metric()}:
-        raise ValueError(f"the stage does not declare the metric {min(undeclared)}")
-    warnings = [one for one in _stored(job, findings) if one["is_warning"]]
-    verdict = {
-        "warnings": [one["message"] for one in warnings],
-        "warning_codes": list(dict.fromkeys(one["code"] for one in warnings)),
-    }
-    job.writer.of(scan).json(job.stage.metrics_file, {**metrics, **verdict})
+def _write_verdicts(job: Job[Any], record: Record, outcome: Outcome) -> None:
+    """Write the metrics, and take what is void out of them and the other files."""
+    voiding = job.voiding(record)
+    job.writer.void(voiding.of(record))
+    scans: Mapping[Scan, Outcome | Share]
+    scans = outcome.shares if job.stage.is_by_scan else {job.scan: outcome}
+    for (scan, given), own in zip(scans.items(), record.by_scan(), strict=True):
+        writer, voids = job.writer.of(scan), voiding.of(own)
+        if scan != job.scan:
+            writer.void(voids)
+        warnings = [one for one in own.findings if one["is_warning"]]
+        reasons = voiding.reasons_shown(own)
+        verdict = {
+            "warnings": [one["message"] for one in warnings],
+            "warning_codes": list(dict.fromkeys(one["code"] for one in warnings)),
+            "voided": [{"code": one.finding.code, "measures": one.words} for one in reasons],
+        }
+        metrics = voids.metrics(job.stage.name, given.metrics)
+        writer.json(job.stage.metrics_file, metrics | verdict)
 
 
 def _passed_on(job: Job[Any], left_out: Collection[Scan]) -> Iterator[Finding]:
@@ -223,8 +241,7 @@ def _passed_on(job: Job[Any], left_out: Collection[Scan]) -> Iterator[Finding]:
         found = (one for record in used if record.stage == stage.name for one in record.findings)
         warned = (one["code"] for one in found if one["is_warning"])
         if codes := ", ".join(dict.fromkeys(code for code in warned if code not in harmless)):
-            message = f"The {stage.name} stage gave warnings ({codes}). They apply here too."
-            yield Finding(f"doubtful_{stage.name}", message)
+            yield passed_on(stage.name).found(codes=codes)
 
 
 def explain(error: Exception, scan: Scan) -> UserError:

@@ -5,18 +5,20 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Generic, TypeVar, cast
 
+from bidsapp.checks.voids import Voids
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.products import Product
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.mri.nifti import read_header
-from bidsapp.dataset.records import Record, RecordLedger, read_record
+from bidsapp.dataset.records import Record, RecordLedger, read_record, read_records
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.methods import Finding
 from bidsapp.workflow.declaration import Detail, Role
 from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import Task
+from bidsapp.workflow.plan import STAGES, Task
+from bidsapp.workflow.voiding import Voiding
 
 _Settings = TypeVar("_Settings")
 _Value = TypeVar("_Value")
@@ -100,6 +102,26 @@ class Job(Generic[_Settings]):
         """Whether an earlier stage wrote this."""
         name = str(self.scan.beside(product.name))
         return any(name in record.outputs for record in self.earlier.values())
+
+    def voiding(self, record: Record) -> Voiding:
+        """Of the participant's results, with this `record` as the stage's own."""
+        others = read_records(self.options.output_dir, self.scan.participant)
+        earlier = (one for one in others if one.stage != self.stage.name)
+        return Voiding([*earlier, record], {**STAGES, self.stage.name: self.stage})
+
+    def voids(self, findings: Sequence[Finding], details: Mapping[str, Any]) -> Voids:
+        """For files that hold measures, and that the writer cannot void afterwards."""
+        record = Record(
+            stage=self.stage.name,
+            source=str(self.scan.relative),
+            stem=self.scan.own_stem,
+            status="done",
+            version="",
+            built_on=self.stage.built_on,
+            findings=list(map(asdict, findings)),
+            details=dict(details),
+        )
+        return self.voiding(record).of(record)
 
     def voxel_count(self) -> int:
         """Of the MRI scans, in all their volumes."""

@@ -13,6 +13,7 @@ from bidsapp.report.pages import participant_page
 from bidsapp.workflow.declaration import Stage
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.standing import Standing
+from bidsapp.workflow.voiding import Voiding
 
 _log = logging.getLogger(__name__)
 
@@ -22,18 +23,20 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
     order, name = [stage.name for stage in stages], f"sub-{label}.html"
     path = options.output_dir / name
     try:
-        results = Standing(options, dict(zip(order, stages, strict=True))).of(label)
+        by_name = dict(zip(order, stages, strict=True))
+        results = Standing(options, by_name).of(label)
         if not (results.records or results.gone):
             return None
         records = sorted(results.records, key=lambda one: (one.source, order.index(one.stage)))
-        sections = [_section(one, options) for one in records]
+        voiding = Voiding(records, by_name)
+        sections = [_section(one, voiding, options) for one in records]
         gone = sorted({one.source for one in results.gone if one.status == "done"})
         with report_ledger(options.output_dir, label) as ledger:
             ledger.retire(one for one in ledger.checksums() if "/figures/" not in one)
             summaries = [
                 summary
                 for stage in stages
-                if (own := [one for one in records if one.stage == stage.name])
+                if (own := [voiding.applied(one) for one in records if one.stage == stage.name])
                 for summary in stage.load().summarise(own, ledger)
             ]
             folders = tuple(stage.template_dir for stage in stages if stage.template_dir)
@@ -51,11 +54,29 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
     return ExitCode.SUCCESS
 
 
-def _section(record: Record, options: Options) -> dict[str, Any]:
+def _section(record: Record, voiding: Voiding, options: Options) -> dict[str, Any]:
     """Messages of format 1 may still hold paths."""
     output_dir, is_done = options.output_dir, record.status == "done"
     figures = record.figures if is_done else {}
-    return asdict(record) | {
+    codes = {one["code"] for one in record.findings}
+    reasons = voiding.reasons_shown(record)
+    voided = {
+        code: [one for one in reasons if one.finding.code == code]
+        for code in dict.fromkeys(one.finding.code for one in reasons)
+    }
+    return asdict(voiding.applied(record)) | {
+        "voids": voiding.of(record),
+        "voided": [
+            {
+                "code": code,
+                "measures": list(dict.fromkeys(one.words for one in own)),
+                # The stage's own findings stand just above.
+                "message": ""
+                if code in codes
+                else without_paths(own[0].finding.message, options.places),
+            }
+            for code, own in voided.items()
+        ],
         "figures": read_pictures(output_dir, record.scan(output_dir), figures),
         "error": without_paths(record.error, options.places),
         "findings": [

@@ -15,6 +15,7 @@ from bidsapp.checks.voids import Reason, Voids, reasons_of
 from bidsapp.dataset.earlier_findings import added_metrics, parts_in
 from bidsapp.dataset.records import SHARES, Record
 from bidsapp.workflow.declaration import Stage
+from bidsapp.workflow.stages import axons
 
 
 class Voiding:
@@ -46,6 +47,10 @@ class Voiding:
         for key, table in self._stages[record.stage].reported.items():
             if key in details:
                 details[key] = [voids.row(table.measure, row) for row in details[key]]
+        if record.stage == axons.STAGE.name:
+            # Stacks and group means are made from these details, and not from the tables.
+            details["has_wheel"] = not voids.has(f"{axons.PINWHEEL.measure}.length_um")
+            details["has_sholl"] = not voids.has(f"{axons.SHOLL.measure}.crossings")
         if SHARES in details:
             shares = zip(details[SHARES], record.by_scan(), strict=True)
             details[SHARES] = [x | {"metrics": self._metrics(one)} for x, one in shares]

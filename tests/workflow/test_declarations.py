@@ -183,7 +183,7 @@ def test_the_demo_has_what_is_declared_and_no_more(whole_demo, name):
     written = json.loads(path.read_text())
     assert {x.key for x in stage.each_metric() if "kappa" not in x.key} <= written.keys()
     assert written["warning_codes"] == [x["code"] for x in record.findings if x["is_warning"]]
-    assert {one["code"] for one in record.findings} <= {one.code for one in stage.all_notices}
+    assert {one["code"] for one in record.findings} <= {one.code for one in stage.all_checks}
     assert set(stage.shown) <= {*stage.dictionary, "homogeneity"}
 
 

@@ -7,11 +7,13 @@ from typing import Any, Self
 
 from bidsapp import __version__
 from bidsapp.atlas import SPACE, TEMPLATE_URI
+from bidsapp.checks.voids import Voids
 from bidsapp.dataset.pictures import picture_path
 from bidsapp.dataset.products import Foreign, Image, Product, Table
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_text, tsv_text
+from bidsapp.dataset.void_values import voided_file
 from bidsapp.dataset.writing.atomic import Content
 from bidsapp.dataset.writing.ledger import Ledger, write_constant
 from bidsapp.dataset.writing.nifti_writer import nifti_bytes
@@ -47,6 +49,7 @@ class DerivativeWriter:
         self.written: list[str] = []
         self.spare: list[str] = []
         self.contrasts: list[str] = []
+        self._measured: list[tuple[Scan, Product]] = []
 
     def of(self, scan: Scan) -> Self:
         """For the files of one scan, in a stage of wider scope."""
@@ -96,9 +99,18 @@ class DerivativeWriter:
         """Store a picture, and return its path for the report."""
         return self._store(picture_path(self._scan, name), webp, is_kept=False)
 
+    def void(self, voids: Voids) -> None:
+        """Take the void values out of this scan's tables and maps, once all are written."""
+        for product in (one for scan, one in self._measured if scan == self._scan):
+            name = str(self._scan.beside(product.name))
+            if content := voided_file(product, self.ledger.staged(name), voids):
+                self.ledger.write(name, content)
+
     def _write(self, product: Product, name: str, content: Content) -> None:
         if product.template not in self._declared:
             raise ValueError(f"the stage does not declare {product.template}")
+        if product.measure and name == product.name:
+            self._measured.append((self._scan, product))
         is_foreign = isinstance(product, Foreign)
         relative = PurePosixPath(name) if is_foreign else self._scan.beside(name)
         is_kept = product.kept == "file and sidecar" or (product.kept, name) == (

@@ -100,6 +100,10 @@ class Ledger(ABC):
         with explaining_write_errors(self.output_dir / name):
             self._staged[name] = partial, write_flushed(partial, content)
 
+    def staged(self, name: str) -> Path:
+        """Where a file waits for its place. Writing it again replaces it."""
+        return self._staged[name][0]
+
     def link(self, name: str, source: Path) -> None:
         """Stage a hard link, or a copy where the file system has none."""
         partial = self._staging / uuid.uuid4().hex

@@ -10,6 +10,7 @@ from bidsapp.atlas import PARCELLATIONS, SPACE
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.atlas.parcellations import Parcellation, load_parcellation
 from bidsapp.atlas.template import load_template
+from bidsapp.checks.measures import VOLUME_ATLAS
 from bidsapp.dataset.annex import is_tracked
 from bidsapp.dataset.products import Product, column
 from bidsapp.dataset.reading.earlier import DerivativeReader
@@ -20,6 +21,7 @@ from bidsapp.dataset.reading.mri.user_atlas import (
     is_same_atlas,
     read_atlas,
 )
+from bidsapp.dataset.void_values import for_atlas, void_columns
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.cortex._white_and_pial import volumes_between
 from bidsapp.surface.mesh import Mesh
@@ -31,7 +33,7 @@ from bidsapp.workflow.group.tables import Parts, Row, packed, write_table
 from bidsapp.workflow.stages import change, cortex, tissue
 from bidsapp.workflow.stages.cortex.parcels import Measured, parcel_rows
 
-_Kind = TypeVar("_Kind")
+_Kind = TypeVar("_Kind", bound=Atlas)
 
 _PARCEL_COLUMNS = cortex.PARCEL_TABLE.columns
 _CHANGE_COLUMNS = {key: _PARCEL_COLUMNS[key] for key in ("index", "hemi", "name", *change.TESTED)}
@@ -93,7 +95,9 @@ def _collect(
     for entry in study.finished(stage) if atlases else ():
         try:
             for name, rows in measure(entry, study.reader(entry), atlases).items():
-                own = {key: packed([row.get(key) for row in rows]) for key in columns}
+                raw = {key: [row.get(key) for row in rows] for key in columns}
+                kept = _voided(entry, stage, atlases[name], raw)
+                own = {key: packed(values) for key, values in kept.items()}
                 parts[name].of_scan[entry] = own
         except UserError as error:
             study.warn(f"{error} Until then, that scan is left out of the atlases' tables.")
@@ -106,6 +110,15 @@ def _collect(
         else:
             study.warn(f"The atlas {name} needs results of the {stage} stage, and has none.")
     return found
+
+
+def _voided(
+    entry: Entry, stage: str, atlas: Atlas, columns: Mapping[str, list[Any]]
+) -> dict[str, list[Any]]:
+    if isinstance(atlas, VolumeAtlas):
+        return void_columns(entry.voids[stage], VOLUME_ATLAS, columns)
+    table = change.CORTEX_TABLE if stage == "change" else cortex.PARCEL_TABLE
+    return void_columns(for_atlas(entry.voids[stage], atlas), table.measure, columns)
 
 
 def _on_template(atlas: VolumeAtlas, path: Path) -> VolumeAtlas:

@@ -60,7 +60,8 @@ def _cortex(table: Mapping[str, Any], ending: str, measure: str) -> dict[str, fl
     }
     thickness_mm, area_mm2 = {}, {}
     for hemi in SIDES:
-        areas = {name: x for name, x in of_side(hemi, "white_area_mm2").items() if x > 0}
+        # An empty region adds nothing. A void one leaves no total, which would be too small.
+        areas = {name: x for name, x in of_side(hemi, "white_area_mm2").items() if x != 0}
         means = of_side(hemi, "thickness_nearest_mm")
         total = area_mm2[f"{hemi}SurfArea"] = sum(areas.values()) or math.nan
         thickness_mm[f"{hemi}Thickness"] = sum(means[x] * areas[x] for x in areas) / total
@@ -73,7 +74,7 @@ def _write(study: Study, name: str, rows: Mapping[Entry, Mapping[str, float]]) -
     table.writerow(["SubjID", *next(iter(rows.values())), "ICV"])
     for entry, row in rows.items():
         if not entry.left_out:
-            intracranial_mm3 = 1000 * entry.metrics.get("tiv_ml", math.nan)
+            intracranial_mm3 = 1000 * (entry.metrics.get("tiv_ml") or math.nan)
             table.writerow([entry.scan.stem, *_cells((*row.values(), intracranial_mm3))])
     study.add_file(f"{_FOLDER}/{name}", text.getvalue())
 

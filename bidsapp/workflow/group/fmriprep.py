@@ -9,6 +9,7 @@ from collections import Counter
 from pathlib import Path, PurePosixPath
 
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.checks.measures import EXPORTED_ANATOMY, EXPORTED_SURFACES
 from bidsapp.dataset.annex import require_fetched
 from bidsapp.dataset.group_folder import GroupFolder
 from bidsapp.dataset.reading.earlier import NotKeptError
@@ -44,7 +45,9 @@ def export_for_fmriprep(study: Study) -> None:
         raise UserError(message, ExitCode.NOTHING_SELECTED)
     chosen: dict[str, Entry] = {}
     for entry in (x for x in study.finished("tissue") if x.scan.name.modality and not x.left_out):
-        if (first := chosen.setdefault(entry.scan.visit, entry)) is not entry:
+        if entry.voids["tissue"].has(EXPORTED_ANATOMY):
+            study.warn(f"fMRIPrep gets nothing of {entry.scan.stem}. Its report says what is void.")
+        elif (first := chosen.setdefault(entry.scan.visit, entry)) is not entry:
             _log.info("fMRIPrep gets %s, and not %s.", first.scan.stem, entry.scan.stem)
     exported: dict[str, list[Entry]] = {one.scan.participant: [] for one in study.entries}
     for entry in chosen.values():
@@ -76,8 +79,9 @@ def export_for_fmriprep(study: Study) -> None:
 
 
 def remove_stale_exports(study: Study) -> None:
-    """Those of scans that are gone, left out or computed anew. A selection cannot tell."""
-    usable = {x.identity["source"]: x for x in study.finished("tissue") if not x.left_out}
+    """Those of scans that are gone, left out, void or computed anew. A selection cannot tell."""
+    kept = (x for x in study.finished("tissue") if not x.voids["tissue"].has(EXPORTED_ANATOMY))
+    usable = {x.identity["source"]: x for x in kept if not x.left_out}
     for part in () if study.selection else study.folder.parts(f"{_PART}/*"):
         about = study.folder.ledger(part).about
         entries = [usable[source] for source in about["sources"] if source in usable]
@@ -100,9 +104,10 @@ def _require_present(paths: list[Path]) -> None:
 
 
 def _files(entry: Entry) -> list[PurePosixPath]:
-    """fMRIPrep takes surfaces only if both hemispheres have them."""
+    """fMRIPrep takes surfaces only if both hemispheres have them, and neither is void."""
     record, beside = entry.done("cortex"), entry.scan.beside
     has_surfaces = record and all(str(beside(one.name)) in record.outputs for one in _SURFACES)
+    has_surfaces = has_surfaces and not entry.voids["cortex"].has(EXPORTED_SURFACES)
     products = (*VOLUMES, *(_SURFACES if has_surfaces else ()))
     names = [name for one in products for name in (one.name, one.beside(".json"))]
     return [beside(name) for name in (*names, tissue.LABELS.beside(".tsv"))]

@@ -19,6 +19,7 @@ from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES
 from bidsapp.workflow.selection import unknown_sessions
 from bidsapp.workflow.standing import Results, Standing
+from bidsapp.workflow.voiding import Voiding
 
 _log = logging.getLogger(__name__)
 
@@ -79,11 +80,13 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
         return entries.setdefault((scan.beside(""), str(scan.name.modality)), Entry(scan))
 
     gone = {one.source for one in results.gone if one.outputs or one.status == "done"}
+    voiding = Voiding(results.records, STAGES)
     for record in (share for one in results.records for share in one.by_scan()):
         if record.source not in gone:
             named = record.scan(options.bids_dir)
             scan = results.scans.get((named.folder, named.stem), named)
-            entry_of(scan).records[record.stage] = _lightened(record)
+            entry_of(scan).records[record.stage] = _lightened(voiding.applied(record))
+            entry_of(scan).voids[record.stage] = voiding.of(record)
     # The raw series of a preprocessed one is not missing.
     replaced = {
         (one.scan.visit, "dwi") for one in entries.values() if "desc" in one.scan.name.entities

@@ -200,7 +200,8 @@ def _thumbnail(study: Study, record: Record) -> bytes | None:
 
 def _spectra(study: Study, parts: Parts, column: str) -> bytes | None:
     people: dict[str, dict[str, list[Any]]] = {}
-    if not (entries := [entry for entry in parts.of_scan if not entry.left_out]):
+    whole = (x for x in parts.of_scan if not x.voids["spectrum"].of("spectra.convexity"))
+    if not (entries := [entry for entry in whole if not entry.left_out]):
         return None
     count = 1 + min(int(max(one["degree"])) for one in parts.of_scan.values())
     for entry, group in zip(entries, study.texts(column, entries), strict=True):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.voids import Voids
 from bidsapp.dataset.finding.index import Index
 from bidsapp.dataset.group_folder import GroupFolder
 from bidsapp.dataset.privacy import without_paths
@@ -18,6 +19,7 @@ from bidsapp.dataset.reading.tables.participants import Participants
 from bidsapp.dataset.reading.tables.user_columns import UserColumn, as_number
 from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.void_values import VoidingReader
 from bidsapp.dataset.writing.atomic import Content
 from bidsapp.methods.cohort.design import Variable
 from bidsapp.methods.cohort.formula import ModelError
@@ -37,12 +39,14 @@ TABLES = "tables"
 class Entry:
     """One scan. `records` are by stage, whatever their status.
 
-    `left_out` holds the reasons for which the user keeps it out of comparisons.
+    `left_out` holds the reasons for which the user keeps it out of comparisons. What is among
+    a stage's `voids` is None in its record here, and missing in what the study's reader gives.
     """
 
     scan: Scan
     records: dict[str, Record] = field(default_factory=dict)
     left_out: list[str] = field(default_factory=list)
+    voids: dict[str, Voids] = field(default_factory=dict)
 
     def done(self, stage: str) -> Record | None:
         record = self.records.get(stage)
@@ -115,7 +119,10 @@ class Study:
     def reader(self, entry: Entry) -> DerivativeReader:
         products = (one for name in self.stages for one in STAGES[name].products)
         spare = {name for record in entry.records.values() for name in record.spare}
-        return DerivativeReader(self.output_dir, entry.scan, products, [], spare)
+        voids = {
+            x.template: own for name, own in entry.voids.items() for x in STAGES[name].products
+        }
+        return VoidingReader(self.output_dir, entry.scan, products, [], spare, voids=voids)
 
     def warn(self, message: str) -> None:
         if (shown := without_paths(message, self.options.places)) not in self.problems:
@@ -182,6 +189,8 @@ class Study:
         for stage in (one for one in STAGES if name in STAGES[one].dictionary):
             if stage not in self.stages:
                 return ModelError(f"{name} comes from the {stage} stage. Run that first.")
+        if name in self.metric_names and all(x.metrics.get(name) is None for x in self.entries):
+            return ModelError(f"{name} is n/a in every scan. Their reports say why.")
         names = [*self.participants.names, *sorted(self.metric_names), "session"]
         alike = "".join(f" Did you mean {x}?" for x in difflib.get_close_matches(name, names, 1))
         return ModelError(

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.head_measures import apart_mm
 from bidsapp.atlas import aseg
+from bidsapp.checks.tissue import OF_COMPANIONS
 from bidsapp.methods.tissue import segment_tissue
-from bidsapp.methods.tissue._companion_maps import _judge
 from bidsapp.methods.tissue._companions import as_companion, fit_companion
 from bidsapp.methods.tissue._lesion_table import describe_lesions
 from bidsapp.methods.tissue._lesions import wm_scatter
@@ -137,5 +137,5 @@ def test_a_flair_whose_noise_hides_lesions_is_warned_of(head, fit, noise_percent
     )
     found = fit("FLAIR", image.data, image.grid.voxel_to_world).companion
     wm = rescale(erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 1, MM), found.grid.shape) > 0.9
-    codes = [one.code for one in _judge({"flair_noise": wm_scatter(found, wm)})]
+    codes = [one.code for one in OF_COMPANIONS.judge({"flair_noise": wm_scatter(found, wm)})]
     assert codes == ["noisy_flair"] * is_noisy

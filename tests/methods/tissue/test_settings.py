@@ -7,12 +7,13 @@ import pytest
 from statsmodels.stats.inter_rater import cohens_kappa
 
 from bidsapp.atlas import aseg
+from bidsapp.checks.tissue import CHECKS
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.tissue import _fractions
 from bidsapp.methods.tissue._cleanup import clean_up
 from bidsapp.methods.tissue._extraction import extract_tissue
 from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._repairs import Repairs, Tissues, judge_repairs, kappas, masked
+from bidsapp.methods.tissue._repairs import Repairs, Tissues, kappas, masked
 from bidsapp.methods.tissue._stand_in import _turned_over
 from bidsapp.methods.tissue._working_grid import working_spacing_mm
 from bidsapp.volume.grid import Grid, Volume
@@ -106,8 +107,8 @@ def test_kappa_is_cohens():
 
 
 def test_only_a_large_cut_or_a_poor_fit_is_warned_of():
-    assert list(judge_repairs({"cut_wm_ml": 1, "given_kappa": 0.8})) == []
-    found = judge_repairs({"cut_wm_ml": 9, "given_kappa": 0.3})
+    assert list(CHECKS.judge({"cut_wm_ml": 1, "given_kappa": 0.8})) == []
+    found = CHECKS.judge({"cut_wm_ml": 9, "given_kappa": 0.3})
     assert [one.code for one in found] == ["given_cuts_brain", "given_mismatch"]
 
 

@@ -3,13 +3,20 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from bidsapp.checks import Checks
 from bidsapp.dataset.products import Table, column
-from bidsapp.methods import Finding
-from bidsapp.workflow.declaration import Metric, Needs, Notice, Scope, Stage
+from bidsapp.workflow.declaration import Metric, Needs, Scope, Stage
 from bidsapp.workflow.job import Outcome, Steps
 from bidsapp.workflow.stages import axons
 
 SHARE = Table("desc-spread_share.tsv", "One row", {"share": column("Of all sections' length")})
+CHECKS = Checks()
+UNEVEN = CHECKS.add(
+    "uneven",
+    "One section has most of the length",
+    "One section has most of the length.",
+    "Look at it",
+)
 STAGE = Stage(
     name="spread",
     version="0.9.0",
@@ -20,7 +27,7 @@ STAGE = Stage(
     needs=[Needs(axons.STAGE)],
     products=[SHARE],
     metrics=[Metric("total_um", "Length in all PinWheels", "um", family="totals")],
-    notices=[Notice("uneven", "One section has most of the length", "Look at it")],
+    checks=CHECKS,
     shown=["total_um"],
     template_dir=Path(__file__).parent,
 )
@@ -36,7 +43,7 @@ def run(job):
     for scan, length in zip(job.members, lengths, strict=True):
         job.writer.of(scan).table(SHARE, [[length / sum(lengths)]])
     is_uneven = max(lengths) > job.settings.most_share * sum(lengths)
-    findings = [Finding("uneven", "One section has most of the length.")] * is_uneven
+    findings = [UNEVEN.found()] * is_uneven
     return Outcome(findings=findings, metrics={"total_um": sum(lengths)}, pictures={}, details={})
 
 

@@ -22,7 +22,7 @@ def summarise(records: Sequence[Record], ledger: Ledger) -> list[dict[str, Any]]
         scan = record.scan(ledger.output_dir)
         name = scan.relative.with_name(f"{scan.name.stem('sample')}_micr")
         sections = stacks.setdefault(name, [])
-        if record.status == "done" and record.details["centre_given"]:
+        if record.status == "done" and record.details["has_wheel"]:
             sections.append(record)
     found = []
     for name, sections in stacks.items():

@@ -70,6 +70,7 @@ def run(job: Job[CortexSettings]) -> Outcome:
     rows = [row | cortex_errors(row, ratings) for row in regional]
     folder = SubjectFolder(job, t1w, labels.data)
     refusal = folder.refusal()
+    checks = {SIDES[hemi]: one.checks for hemi, one in cortex.hemispheres.items()}
 
     def write() -> None:
         files = product((_write_surfaces, _write_maps), cortex.hemispheres.items())
@@ -78,14 +79,15 @@ def run(job: Job[CortexSettings]) -> Outcome:
         job.writer.table(own.REGION_TABLE, rows)
         together(*(partial(one, job.writer, cortex) for one in (_write_parcels, _write_fslr_maps)))
         if not refusal:
-            write_cortex(folder, cortex.hemispheres, regions)
+            voids = job.voids(cortex.findings, {"checks": checks})
+            write_cortex(folder, cortex.hemispheres, regions, voids)
 
     pictures, _ = together(
         lambda: draw_cortex_figures(cortex, around, wm, regions, template_to_world, ratios), write
     )
     details = {
         "regions": [{key: row.get(key) for key in _REPORTED} for row in rows],
-        "checks": {SIDES[hemi]: one.checks for hemi, one in cortex.hemispheres.items()},
+        "checks": checks,
         "places": _warned_places(cortex),
     }
     findings, metrics = (*cortex.findings, *refusal), _metrics(cortex)

@@ -38,4 +38,3 @@ FIDUCIALS = Foreign(
     f"{_OWN}/bem/<mne_subject>-fiducials.fif",
     "Estimates of the nasion and the preauricular points. A file that you saved here is kept",
 )
-

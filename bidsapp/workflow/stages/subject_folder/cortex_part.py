@@ -7,6 +7,7 @@ import numpy as np
 from bidsapp.atlas import PARCELLATIONS, aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average, load_average_surfaces
 from bidsapp.atlas.parcellations import load_parcellation
+from bidsapp.checks.voids import Voids
 from bidsapp.dataset.writing import freesurfer, mne_subject
 from bidsapp.dataset.writing.freesurfer_stats import Patch, Volumes, aparc_text, aseg_text
 from bidsapp.methods.cortex import Hemisphere
@@ -14,8 +15,8 @@ from bidsapp.methods.handover.conformed import Ribbon, conform_labels
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
+from bidsapp.workflow.stages import cortex, tissue
 from bidsapp.workflow.stages import subject_folder as own
-from bidsapp.workflow.stages import tissue
 from bidsapp.workflow.stages.subject_folder.common import SubjectFolder
 
 _PREFIXES = {"L": "lh", "R": "rh"}
@@ -35,7 +36,7 @@ the original, and has no volumes. Kopfwerk's NOTICE gives the terms.
 
 
 def write_cortex(
-    folder: SubjectFolder, hemispheres: Mapping[str, Hemisphere], regions: Volume
+    folder: SubjectFolder, hemispheres: Mapping[str, Hemisphere], regions: Volume, voids: Voids
 ) -> None:
     """`regions` are the tissue stage's."""
     folder.begin()
@@ -59,7 +60,7 @@ def write_cortex(
         for name, content in _surface_files(folder, hemisphere):
             folder.write(own.SURFACE, [_PREFIXES[hemi], name], content)
         folder.write(own.ANNOTATION, [_PREFIXES[hemi]], _aparc_bytes(hemisphere.labels, hemi))
-    _write_statistics(folder, hemispheres, plain)
+    _write_statistics(folder, hemispheres, plain, voids)
     average = dict(file for hemi in SIDES for file in _average_files(hemi))
     if not mne_subject.is_foreign(folder.path.with_name(own.AVERAGE_NAME), average):
         writer.file(own.AVERAGE("README.txt"), _AVERAGE_README)
@@ -90,37 +91,49 @@ def _aparc_bytes(labels: Array, hemi: str) -> bytes:
 
 
 def _write_statistics(
-    folder: SubjectFolder, hemispheres: Mapping[str, Hemisphere], labels: Array
+    folder: SubjectFolder, hemispheres: Mapping[str, Hemisphere], labels: Array, voids: Voids
 ) -> None:
     job = folder.job
     table = job.reader.table(tissue.REGION_TABLE, ("index", "volume_ml"))
+    totals = voids.metrics(tissue.STAGE.name, job.earlier[job.scan, tissue.STAGE.name].metrics)
     volumes = Volumes(
-        {int(number): 1000 * ml for number, ml in zip(*table.values(), strict=True)},
-        1000 * job.earlier[job.scan, tissue.STAGE.name].metrics["tiv_ml"],
+        {int(number): 1000 * _or_nan(ml) for number, ml in zip(*table.values(), strict=True)},
+        1000 * _or_nan(totals["tiv_ml"]),
     )
+
+    def patch(hemi: str, inside: Mask, row: Mapping[str, float], name: str = "") -> Patch:
+        kept = voids.row(cortex.REGION_TABLE.measure, {**row, "hemi": hemi, "name": name})
+        return _patch(hemispheres[hemi], inside, kept)
+
+    wholes = {hemi: patch(hemi, x.labels > 0, x.summary) for hemi, x in hemispheres.items()}
     voxels = np.bincount(labels.T[labels.T > 0], minlength=max(aseg.NAMES) + 1).tolist()
-    cortex_mm3 = {hemi: one.summary["volume_mm3"] for hemi, one in hemispheres.items()}
+    cortex_mm3 = {hemi: one.volume_mm3 for hemi, one in wholes.items()}
     folder.write(own.STATISTICS, ["aseg"], aseg_text(folder.name, volumes, voxels, cortex_mm3))
     for hemi, one in hemispheres.items():
         regions = {
-            name: _patch(one, one.labels == number, one.regions[name])
+            name: patch(hemi, one.labels == number, one.regions[name], name)
             for number, name in load_average(hemi).names.items()
             if number
         }
-        whole = _patch(one, one.labels > 0, one.summary)
-        text = aparc_text(folder.name, _PREFIXES[hemi], volumes, whole, regions)
+
+        text = aparc_text(folder.name, _PREFIXES[hemi], volumes, wholes[hemi], regions)
         folder.write(own.STATISTICS, [f"{_PREFIXES[hemi]}.aparc"], text)
 
 
-def _patch(hemisphere: Hemisphere, inside: Mask, row: Mapping[str, float]) -> Patch:
+def _patch(hemisphere: Hemisphere, inside: Mask, row: Mapping[str, float | None]) -> Patch:
     thickness_mm = hemisphere.measures["thickness_nearest_mm"][inside]
+    has_thickness = inside.any() and row["thickness_nearest_mm"] is not None
     return Patch(
         len(thickness_mm),
-        row["white_area_mm2"],
-        row["volume_mm3"],
-        row["thickness_nearest_mm"],
-        float(thickness_mm.std()) if inside.any() else np.nan,
+        _or_nan(row["white_area_mm2"]),
+        _or_nan(row["volume_mm3"]),
+        _or_nan(row["thickness_nearest_mm"]),
+        float(thickness_mm.std()) if has_thickness else np.nan,
     )
+
+
+def _or_nan(value: float | None) -> float:
+    return np.nan if value is None else value
 
 
 def _average_files(hemi: str) -> Iterator[tuple[str, bytes]]:
