@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf, isnan, nan
 from typing import Any, Self
 
@@ -32,28 +33,38 @@ class Finding:
 
 @dataclass(frozen=True)
 class Condition:
-    """A test of the values that a stage has stored, and the `words` for it in the manual."""
+    """A test of the values that a stage has stored, and the `words` for it in the manual.
+
+    Declarations are pickled for the workers, so `holds` cannot be a lambda or a closure.
+    """
 
     words: str
     holds: Callable[[Mapping[str, Any]], bool]
 
     def __and__(self, other: "Condition") -> "Condition":
         words = f"{self.words} and {other.words}"
-        return Condition(words, lambda stored: self.holds(stored) and other.holds(stored))
+        return Condition(words, partial(_joined, all, (self, other)))
 
     def __or__(self, other: "Condition") -> "Condition":
         words = f"{self.words}, or {other.words}"
-        return Condition(words, lambda stored: self.holds(stored) or other.holds(stored))
+        return Condition(words, partial(_joined, any, (self, other)))
 
 
 def beyond(measure: str, *, low: float = -inf, high: float = inf) -> Condition:
     """The stored `measure` lies outside these limits. One that was not stored does not."""
 
-    def holds(stored: Mapping[str, Any]) -> bool:
-        return (value := stored.get(measure)) is not None and not low <= value <= high
-
     words = f"exceeds {high:,g}" if low == -inf else f"is outside {low:,g} to {high:,g}"
-    return Condition(f"`{measure}` {words}", holds)
+    return Condition(f"`{measure}` {words}", partial(_is_beyond, measure, low, high))
+
+
+def _is_beyond(measure: str, low: float, high: float, stored: Mapping[str, Any]) -> bool:
+    return (value := stored.get(measure)) is not None and not low <= value <= high
+
+
+def _joined(
+    join: Callable[[Iterable[bool]], bool], parts: Iterable[Condition], stored: Mapping[str, Any]
+) -> bool:
+    return join(one.holds(stored) for one in parts)
 
 
 @dataclass(frozen=True)

@@ -68,12 +68,15 @@ MANY_DEFECTS = CHECKS.add(
 )
 _MOST_IMPLAUSIBLE_PERCENT = 6
 _RANGE_MM = {"thinnest": THINNEST_MM, "thickest": THICKEST_MM}
+
+
+def _is_much_implausible(stored: Mapping[str, Any]) -> bool:
+    percent = stored.get("too_thin_percent", 0) + stored.get("too_thick_percent", 0)
+    return bool(percent > _MOST_IMPLAUSIBLE_PERCENT)
+
+
 MUCH_IS_IMPLAUSIBLE = Condition(
-    "the share is too high, and not the mean alone",
-    lambda stored: (
-        stored.get("too_thin_percent", 0) + stored.get("too_thick_percent", 0)
-        > _MOST_IMPLAUSIBLE_PERCENT
-    ),
+    "the share is too high, and not the mean alone", _is_much_implausible
 )
 # Means of healthy brains from infancy to old age lie well within the limits.
 IMPLAUSIBLE_THICKNESS = CHECKS.add(

@@ -1,11 +1,17 @@
 """The checks of microscopy files and their sidecars."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from bidsapp.checks import measures
 from bidsapp.checks._check import Checks, Condition
 
-_WITHOUT_A_BODY = Condition(
-    "no cell body is its centre", lambda stored: stored.get("sholl_about") != "cell body"
-)
+
+def _lacks_a_body(stored: Mapping[str, Any]) -> bool:
+    return stored.get("sholl_about") != "cell body"
+
+
+_WITHOUT_A_BODY = Condition("no cell body is its centre", _lacks_a_body)
 
 CHECKS = Checks()
 

@@ -5,6 +5,7 @@ left their clean result, less a margin.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from bidsapp.checks import measures
@@ -16,11 +17,13 @@ def effective_ncr(ncr: float, res_mm: float) -> float:
     return float(ncr * min(res_mm, 1) ** 1.5)
 
 
-def _noisier_than(high: float) -> Condition:
-    def holds(stored: Mapping[str, Any]) -> bool:
-        return effective_ncr(stored["ncr"], stored["res_mm"]) > high
+def _is_noisier(high: float, stored: Mapping[str, Any]) -> bool:
+    return effective_ncr(stored["ncr"], stored["res_mm"]) > high
 
-    return Condition(f"`ncr` exceeds {high}, or more in voxels under 1 mm", holds)
+
+def _noisier_than(high: float) -> Condition:
+    words = f"`ncr` exceeds {high} (more in voxels under 1 mm)"
+    return Condition(words, partial(_is_noisier, high))
 
 
 # CSF was 3 % off at 0.25. Thickness was then 0.07 mm off, and would be 0.1 mm off at about 0.3.

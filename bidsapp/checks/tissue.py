@@ -3,12 +3,22 @@
 What disease causes, such as large ventricles or a small hippocampus, voids nothing.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from bidsapp.checks import measures, mri_files, quality
 from bidsapp.checks._check import Check, Checks, Condition, Measures, beyond
 from bidsapp.checks._remedies import CONFIRM_SIDES, CONVERT, CONVERT_BOTH, FULL_RANGE, SAME_VOXELS
 from bidsapp.checks.companions import LEAST_SHARPNESS, MIRRORED_RATIO
+
+
+def _lacks_flair(stored: Mapping[str, Any]) -> bool:
+    return "FLAIR" not in stored["contrasts"]
+
+
+def _names_the_image(stored: Mapping[str, Any]) -> bool:
+    return bool(stored["parts"])
+
 
 CHECKS = Checks()
 
@@ -244,7 +254,7 @@ NO_FLAIR = CHECKS.add(
     "The T1w alone misses most lesions, and no FLAIR was used. Its dark spots are given as "
     "wm_hypointensities_ml.",
     voids=[measures.LESIONS],
-    implied=Condition("", lambda stored: "FLAIR" not in stored["contrasts"]),
+    implied=Condition("", _lacks_flair),
 )
 MP2RAGE = CHECKS.add(
     "mp2rage",
@@ -306,7 +316,7 @@ GIVEN_FILES_DIFFER = CHECKS.add(
 )
 
 OF_COMPANIONS = Checks()
-_FILE_IS_RUINED = Condition("the fault would void a scan", lambda stored: bool(stored["parts"]))
+_FILE_IS_RUINED = Condition("the fault would void a scan", _names_the_image)
 
 
 class CompanionChecks(NamedTuple):
