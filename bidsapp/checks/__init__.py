@@ -4,6 +4,7 @@ There is a table for each method and reader. They import no numerical library, s
 declarations import them.
 """
 
-from bidsapp.checks._check import Check, Checks, Condition, Finding, Measures, beyond
-
-__all__ = ["Check", "Checks", "Condition", "Finding", "Measures", "beyond"]
+from bidsapp.checks._check import Check as Check
+from bidsapp.checks._check import Checks as Checks
+from bidsapp.checks._check import Finding as Finding
+from bidsapp.checks._check import Measures as Measures

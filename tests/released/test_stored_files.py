@@ -60,6 +60,8 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
         for old, new in zip(rows, read_table(path), strict=True):
             # Permutations are drawn otherwise, and here are so few that all are tried.
             old.pop("p_fwe", None)
+            if "wmh_ml" in old:  # There is no FLAIR, so these are the T1w's dark spots.
+                old |= {"wmh_ml": "n/a", "wm_hypointensities_ml": old["wmh_ml"]}
             assert old.items() <= new.items(), path.name
     (kept,) = study.glob("out/group_models/earlier_*/group_statistics.tsv")
     assert kept.read_bytes() == statistics
