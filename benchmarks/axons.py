@@ -10,7 +10,16 @@ import tifffile
 import zarr
 
 from benchmarks import axon_measures as measures
-from benchmarks.running import DATA, PEER_SCRIPTS, Row, at_least, at_most, run_kopfwerk, run_timed
+from benchmarks.running import (
+    DATA,
+    PEER_SCRIPTS,
+    Row,
+    at_least,
+    at_most,
+    raw_metrics,
+    run_kopfwerk,
+    run_timed,
+)
 from bidsapp.dataset.writing.simulated import section_files, write_simulated_dataset
 from bidsapp.methods.axons import trace_axons
 from bidsapp.methods.axons._length import CORNER_COUNT
@@ -94,7 +103,7 @@ def _tracings(work_dir: Path) -> list[Row]:
         rows.append(Row(f"{name}: warnings", f"{scores['warnings']}"))
     for where, mean in zip(("in the plane", "in 3-D"), np.mean(errors, axis=0), strict=True):
         rows.append(at_most(f"Five stacks: mean error {where}, %", mean, 5))
-    metrics = json.loads(next(work_dir.glob("sub-biocytin/micr/*_metrics.json")).read_text())
+    metrics = raw_metrics(work_dir, "sub-biocytin_sample-1", "axons")
     ratio = metrics["length_3d_um"] / metrics["length_um"]
     return [
         *rows,

@@ -61,7 +61,7 @@ def rescan_differences(output_dir: Path, person: str) -> tuple[float, float, flo
 
     def thickness_mm(table: str) -> float:
         first, second = (column(output_dir, x, table, "thickness_mm") for x in stems)
-        return float(np.mean([abs(second[n] - first[n]) for n in first]))
+        return float(np.mean([abs(second[n] - first[n]) for n in first.keys() & second.keys()]))
 
     return float(hippocampus), thickness_mm("DK_desc-change"), thickness_mm("DK")
 
@@ -77,7 +77,9 @@ def planted(work_dir: Path) -> list[Row]:
         )
         write_simulated_dataset(bids_dir, {name: case.scan})
     before = run_kopfwerk(bids_dir, output_dir, stage="cortex", cores=1)
-    cost = run_kopfwerk(bids_dir, output_dir, stage="change", cores=1)
+    # One session has a scanner's scale, and the participant has no age.
+    config = '[change]\nscanner_scale = "skull"'
+    cost = run_kopfwerk(bids_dir, output_dir, stage="change", config=config, cores=1)
     return [
         *atrophy_rows(output_dir, _PLANTED),
         *local_rows(output_dir, _PLANTED),
@@ -168,7 +170,7 @@ def metrics(output_dir: Path, stem: str) -> dict[str, Any]:
 
 def column(output_dir: Path, stem: str, table: str, key: str) -> dict[int, float]:
     rows = read_table(derivative(output_dir, stem, f"atlas-{table}_morph.tsv"))
-    return {int(row["index"]): float(row[key]) for row in rows}
+    return {int(row["index"]): float(row[key]) for row in rows if row[key] != "n/a"}
 
 
 def read_visit(output_dir: Path, stem: str) -> Visit:

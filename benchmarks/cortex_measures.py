@@ -50,7 +50,9 @@ def read_map(output: Path, stem: str, hemi: str, name: str) -> Array:
 def regional_thickness(output: Path, stem: str, column: str = "thickness_mm") -> Table:
     with derivative(output, stem, "atlas-DK_morph.tsv").open() as table:
         rows = csv.DictReader(table, delimiter="\t")
-        return {(row["hemi"], row["name"]): float(row[column]) for row in rows}
+        return {
+            (row["hemi"], row["name"]): float(row[column].replace("n/a", "nan")) for row in rows
+        }
 
 
 def freesurfer_thickness() -> Table:

@@ -103,7 +103,13 @@ def read_metrics(output_dir: Path, stem: str) -> dict[str, Any]:
         json.loads(derivative(output_dir, stem, f"desc-{kind}_metrics.json").read_text())
         for kind in ("tissue", "quality")
     )
-    return {**tissue, **quality}
+    return {**tissue, **quality, **raw_metrics(output_dir, stem, "tissue")}
+
+
+def raw_metrics(output_dir: Path, stem: str, stage: str) -> dict[str, Any]:
+    """From the record, since a benchmark of a method also measures what the checks void."""
+    path = output_dir / stem.partition("_")[0] / "logs" / f"{stem}_desc-{stage}_record.json"
+    return dict(json.loads(path.read_text())["metrics"])
 
 
 def read_array(path: Path) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from benchmarks.running import DATA, Row, at_most, derivative, run_kopfwerk, run_timed
+from benchmarks.running import DATA, Row, at_most, raw_metrics, run_kopfwerk, run_timed
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, bounding_box, translation, upright_grid
@@ -162,5 +162,6 @@ def _command(bids: Path, output: Path) -> list[str]:
 
 
 def _metrics(work_dir: Path, stem: str, *stages: str) -> dict[str, float]:
-    paths = (derivative(work_dir / "out", stem, f"desc-{stage}_metrics.json") for stage in stages)
-    return {key: value for path in paths for key, value in json.loads(path.read_text()).items()}
+    return {
+        x: one for stage in stages for x, one in raw_metrics(work_dir / "out", stem, stage).items()
+    }

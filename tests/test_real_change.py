@@ -7,6 +7,7 @@ def test_a_rescan_with_another_protocol_changes_little_and_is_warned_of(heads):
     later = change.metrics(heads, "sub-pair_ses-2")
     assert abs(later["brain_change_percent"]) <= 0.3
     assert "changed_voxels" in later["warning_codes"]
+    assert later["thickness_change_mm"] is None
     # Only one scan shows the marrow, so the skull would give a false scale of 0.9 %.
     assert later["scanner_scale_percent"] is None
     _, thickness_mm, per_scan_mm = change.rescan_differences(heads, "pair")

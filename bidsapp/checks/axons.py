@@ -21,6 +21,7 @@ FAINT_AXONS = CHECKS.add(
     low=12,
     voids=[measures.LENGTHS],
 )
+# In noisy phantoms, a swing of 0.12 to 0.15 came with errors from 2 to 33 %, so it tells little.
 UNSTABLE_LENGTH = CHECKS.add(
     "unstable_length",
     "The length changes by over {high:.0%} when the threshold is 1.3 times higher or lower",
@@ -31,7 +32,7 @@ UNSTABLE_LENGTH = CHECKS.add(
     "`noise_floor` to suit",
     measure="threshold_swing",
     high=0.1,
-    voids=[measures.LENGTHS.when(beyond("threshold_swing", high=0.25))],
+    voids=[measures.LENGTHS.when(beyond("threshold_swing", high=0.2))],
 )
 # Axons are longer than such a piece, and specks that happen to lie in a row are not.
 FRAGMENTED_AXONS = CHECKS.add(

@@ -8,6 +8,7 @@ from PIL import Image
 
 from benchmarks import axon_measures as measures
 from benchmarks.group import read_table
+from benchmarks.running import raw_metrics
 from bidsapp.cli import main
 from bidsapp.dataset.writing.simulated import section_files, write_simulated_dataset
 from bidsapp.phantoms.confocal import SPACING_UM, simulate_arbor, with_cell_bodies
@@ -153,7 +154,9 @@ def test_fly_axons_match_their_tracings(public_data, tmp_path):
         assert max(abs(scores["plane"]), abs(scores["depth"])) < 5, label
         assert min(scores["found"], scores["true"]) > 0.92, label
         assert not scores["warnings"], label
+        assert raw_metrics(tmp_path, f"sub-{label}_sample-1", "axons")["whole_arbor"], label
         for key in ("branch_points", "tips"):
             assert scores[key] == pytest.approx(scores[f"true_{key}"], rel=0.2), label
-    beaded = json.loads(next(tmp_path.glob("sub-biocytin/micr/*_metrics.json")).read_text())
+    beaded = raw_metrics(tmp_path, "sub-biocytin_sample-1", "axons")
     assert 1 < beaded["length_3d_um"] / beaded["length_um"] < 1.6
+    assert not beaded["whole_arbor"]

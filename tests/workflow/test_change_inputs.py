@@ -158,3 +158,11 @@ def test_a_changed_acquisition_is_named(tmp_path, keys, voxel_mm, codes):
         scan.path.with_suffix(".json").write_text(json.dumps(sidecar))
     records = dict(zip(scans_of(tmp_path, 1, 2), (record(), record(voxel_mm)), strict=True))
     assert [one.code for one in differences(records)] == codes
+
+
+def test_a_serial_number_is_said_to_differ_and_is_not_shown(tmp_path):
+    for scan, number in zip(scans_of(tmp_path, 1, 2), ("45678", "67890"), strict=True):
+        scan.path.with_suffix(".json").write_text(json.dumps({"DeviceSerialNumber": number}))
+    (finding,) = differences(dict.fromkeys(scans_of(tmp_path, 1, 2), record()))
+    assert "DeviceSerialNumber differs between ses-1 and ses-2." in finding.message
+    assert "678" not in finding.message

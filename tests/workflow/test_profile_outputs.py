@@ -16,7 +16,8 @@ def test_each_contrast_runs_its_own_way_through_the_cortex(demo):
     assert sorted(profiles) == ["FLAIR", "PDw", "T1w"]
     assert profiles.T1w.is_monotonic_decreasing
     assert profiles.PDw[0.5] > profiles.PDw[0.1]
-    assert profiles.FLAIR[0.3] > profiles.FLAIR[0.9]
+    # The FLAIR's slices are too thick for any depth but the middle one.
+    assert profiles.FLAIR.dropna().index.tolist() == [0.5]
 
 
 def test_the_equal_volume_surface_lies_further_out_in_gyri(demo):

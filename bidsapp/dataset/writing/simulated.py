@@ -31,7 +31,10 @@ _LESIONS_ML = 3.0
 DEMO_DISTORTION_MM = 8.0
 # The second participant loses this share of the brain in two years.
 DEMO_LOSS = 0.02
-_SESSIONS = "session_id\tacq_time\nses-1\t2020-03-01T10:00:00\nses-2\t2022-03-01T10:00:00\n"
+# An adult's age lets the change stage take the scanner's scale from the skull.
+_SESSIONS = (
+    "session_id\tacq_time\tage\nses-1\t2020-03-01T10:00:00\t60\nses-2\t2022-03-01T10:00:00\t62\n"
+)
 _RETREAT_MM, _RESCAN_NOISE_SD = 2.0, 20.0
 
 

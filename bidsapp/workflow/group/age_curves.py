@@ -9,7 +9,10 @@ from numpy.polynomial import Polynomial
 from bidsapp.volume.arrays import Array
 from bidsapp.workflow.group.study import Entry, Study
 
-_MEASURES = {"tissue": ("gm_ml", "wm_ml", "csf_ml", "wmh_ml"), "cortex": ("thickness_mm",)}
+_MEASURES = {
+    "tissue": ("gm_ml", "wm_ml", "csf_ml", "wmh_ml", "wm_hypointensities_ml"),
+    "cortex": ("thickness_mm",),
+}
 # With fewer different ages, there is no line, or no bend in it.
 _AGES_FOR_A_LINE, _AGES_FOR_A_BEND = 5, 15
 # The corners of the plot in the template's picture

@@ -109,15 +109,21 @@ def test_blur_and_another_contrast_are_no_change(small):
     assert abs(brain_percent(change, 2)) < 0.5
 
 
+def test_a_scanners_drift_is_taken_out_by_the_skull(small):
+    change = measure_change([small.visit(1), small.visit(2, scale=1.005)])
+    assert brain_percent(change) == pytest.approx(0, abs=0.3)
+    assert (change.is_rescaled, codes(change)) == (True, [])
+
+
 @pytest.mark.parametrize(
     ("options", "holds_skull", "percent", "code"),
     [
-        ({}, True, 0, "large_scanner_scale"),
+        ({}, True, 3.03, "large_scanner_scale"),
         ({}, False, 3.03, "no_scanner_scale"),
         ({"is_stripped": True}, True, 3.03, "no_scanner_scale"),
     ],
 )
-def test_a_larger_head_is_the_scanners_only_by_its_skull(
+def test_a_head_that_grows_more_than_a_scanner_drifts_keeps_its_growth(
     small, options, holds_skull, percent, code
 ):
     visits = [small.visit(1, **options), small.visit(2, scale=1.01, **options)]

@@ -116,6 +116,7 @@ def test_confluent_lesions_are_not_absorbed_by_the_bias_field(head):
     lesions = erode(np.isin(head.labels, aseg.CEREBRAL_WM), 3, MM) & near_ventricles
     found = segment_tissue(head.t1w.data * np.where(lesions, 0.7, 1), head.t1w.grid.voxel_to_world)
     assert found.wmh_ml == pytest.approx(lesions.sum() / 1000, rel=0.25)
+    assert found.wm_hypointensities_ml == pytest.approx(found.wmh_ml, rel=0.02)
     assert "many_lesions" in {finding.code for finding in found.findings}
 
 
