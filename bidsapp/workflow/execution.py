@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -27,7 +27,7 @@ from bidsapp.dataset.stamps import Effort, Stamp
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding, UnusableImageError
 from bidsapp.workflow.fingerprint import fingerprint_of, stamp_inputs
-from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Share
+from bidsapp.workflow.job import Job, NotApplicableError, Outcome
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import Task
 from bidsapp.workflow.remembered import options_of, reason_to_keep, recalled_job
@@ -217,9 +217,9 @@ def _write_verdicts(job: Job[Any], record: Record, outcome: Outcome) -> None:
     """Write the metrics, and take what is void out of them and the other files."""
     voiding = job.voiding(record)
     job.writer.void(voiding.of(record))
-    scans: Mapping[Scan, Outcome | Share]
-    scans = outcome.shares if job.stage.is_by_scan else {job.scan: outcome}
-    for (scan, given), own in zip(scans.items(), record.by_scan(), strict=True):
+    given = {scan: one.metrics for scan, one in outcome.shares.items()}
+    given = given if job.stage.is_by_scan else {job.scan: outcome.metrics}
+    for (scan, raw), own in zip(given.items(), record.by_scan(), strict=True):
         writer, voids = job.writer.of(scan), voiding.of(own)
         if scan != job.scan:
             writer.void(voids)
@@ -230,7 +230,7 @@ def _write_verdicts(job: Job[Any], record: Record, outcome: Outcome) -> None:
             "warning_codes": list(dict.fromkeys(one["code"] for one in warnings)),
             "voided": [{"code": one.finding.code, "measures": one.words} for one in reasons],
         }
-        metrics = voids.metrics(job.stage.name, given.metrics)
+        metrics = voids.metrics(job.stage.name, raw)
         writer.json(job.stage.metrics_file, metrics | verdict)
 
 

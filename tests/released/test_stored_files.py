@@ -63,7 +63,8 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
         for old, new in zip(rows, read_table(path), strict=True):
             # Permutations are drawn otherwise, and here are so few that all are tried.
             old.pop("p_fwe", None)
-            if "wmh_ml" in old:  # There is no FLAIR, so these are the T1w's dark spots.
+            # Without a FLAIR, these were the T1w's dark spots.
+            if "wmh_ml" in old and "FLAIR" not in old.get("contrasts", ""):
                 old |= {"wmh_ml": "n/a", "wm_hypointensities_ml": old["wmh_ml"]}
             assert (old.pop("left_out_because", "n/a") == "n/a") == (
                 new.get("left_out_because", "n/a") == "n/a"
