@@ -4,14 +4,17 @@ Declarations import no numerical library, so that --help and the scheduler stay 
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar, cast
 
+from bidsapp.checks import Check, Checks
+from bidsapp.checks.earlier import passed_on
+from bidsapp.checks.voids import LABELS
 from bidsapp.dataset.finding.companions import Surroundings
-from bidsapp.dataset.products import Product, column, spellings
+from bidsapp.dataset.products import Product, Table, column, spellings
 from bidsapp.dataset.scan import Scan
 
 if TYPE_CHECKING:
@@ -64,14 +67,6 @@ class Needs(NamedTuple):
     harmless: Collection[str] = ()
 
 
-class Notice(NamedTuple):
-    """A warning that a stage may give, or a note if it has no `remedy`."""
-
-    code: str
-    cause: str
-    remedy: str = ""
-
-
 @dataclass(frozen=True)
 class Metric:
     """A key of the metrics file, with choices in braces as in a product's name.
@@ -107,7 +102,8 @@ class Stage:
     metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
     the report is the template of its name, among ours or in `template_dir`. One that
     `is_on_request` runs only if ``--stages`` names it. For a participant without its modality, it
-    takes scans with the suffixes `stand_ins`.
+    takes scans with the suffixes `stand_ins`. `reported` are the details that hold rows of a table
+    for the report.
     """
 
     name: str
@@ -125,7 +121,8 @@ class Stage:
     roles: Sequence[Role] = ()
     products: Sequence[Product] = ()
     metrics: Sequence[Metric] = ()
-    notices: Sequence[Notice] = ()
+    checks: Checks = field(default_factory=Checks)
+    reported: Mapping[str, Table] = field(default_factory=dict)
     shown: Sequence[str] = ()
     extras: Collection[str] = ()
     group_table: str = ""
@@ -157,18 +154,25 @@ class Stage:
     @property
     def metrics_file(self) -> Product:
         name = f"desc-{self.name}_metrics.json"
-        return Product(name, "The metrics below, and the warnings", kept="file")
+        return Product(name, "The metrics below, the warnings, and what they void", kept="file")
 
     @property
-    def all_notices(self) -> list[Notice]:
-        cause, remedy = "The {} stage gave a warning that matters here", "See that warning"
-        passed_on = (Notice(f"doubtful_{one}", cause.format(one), remedy) for one in self.built_on)
-        return [*self.notices, *passed_on]
+    def all_checks(self) -> list[Check]:
+        return [*self.checks, *map(passed_on, self.built_on)]
 
     def each_metric(self) -> Iterator[Metric]:
         for one in self.metrics:
             for key, chosen in spellings(one.key):
                 yield replace(one, key=key, description=one.description.format(*chosen))
+
+    def each_measure(self) -> Iterator[str]:
+        """The names by which checks void its metrics, its tables' columns and its maps."""
+        yield from (f"{self.name}.{one.key}" for one in self.each_metric())
+        for product in (one for one in self.products if one.measure):
+            if isinstance(product, Table):
+                yield from (f"{product.measure}.{x}" for x in product.columns if x not in LABELS)
+            else:
+                yield from (product(*x).measure_name for _, x in spellings(product.template))
 
     @property
     def dictionary(self) -> Mapping[str, Mapping[str, str]]:
