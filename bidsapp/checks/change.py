@@ -162,9 +162,9 @@ CONFLICTING_TIMES = CHECKS.add(
 )
 GUESSED_ORDER = CHECKS.add(
     "guessed_order",
-    "There are no times, and the labels are words such as `pre` and `post`",
-    "The tables give no times. {order} If that is wrong, so is the sign of the change: give "
-    "acq_time or age.",
+    "Neither times nor labels give the order of the sessions, as with `drug` and `placebo`",
+    "Neither the tables nor the labels say which session came first. {order} So the sign of the "
+    "change is unknown: give acq_time or age.",
     "Give `acq_time` or `age` for every session",
     voids=_SIGNED,
 )
@@ -176,7 +176,7 @@ INCOMPLETE_TIMES = CHECKS.add(
 )
 NO_TIMES = CHECKS.add(
     "no_times",
-    "There are no times. Sessions are in their labels' order, without rates",
+    "There are no times. Sessions are in the order that their labels mean, without rates",
     "The tables give no times. {order} For rates, give acq_time or age in the sessions table.",
 )
 # Over less time, a scan's error outweighs a year's change several times.

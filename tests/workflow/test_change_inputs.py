@@ -95,7 +95,13 @@ def test_times_come_before_labels(tmp_path):
 
 @pytest.mark.parametrize(
     ("order", "code"),
-    [(("2", "10"), "no_times"), (("m6", "M12"), "no_times"), (("post", "pre"), "guessed_order")],
+    [
+        (("2", "10"), "no_times"),
+        (("m6", "M12"), "no_times"),
+        (("pre", "post"), "no_times"),
+        (("baseline", "6m", "12m"), "no_times"),
+        (("drug", "placebo"), "guessed_order"),
+    ],
 )
 def test_without_times_labels_are_in_natural_order(tmp_path, order, code):
     line = timeline(tmp_path, {}, order[::-1])

@@ -81,6 +81,41 @@ def test_someone_elses_scan_is_in_no_family(study):
     assert {row["people"] for row in read_table(study / "out/group_statistics.tsv")} == {"7"}
 
 
+@pytest.mark.parametrize(
+    ("labels", "dates", "sign"),
+    [
+        (("pre", "post"), None, -1),
+        (("baseline", "12m"), None, -1),
+        (("pre", "post"), (2021, 2020), 1),
+    ],
+)
+def test_the_reference_session_is_the_first_in_time(tmp_path, labels, dates, sign):
+    write_heads(tmp_path, 6, labels)
+    for label in range(6):
+        for record in read_records(tmp_path / "out", f"000{label}"):
+            if record.stage == "tissue":
+                gm_ml = (
+                    600
+                    + 0.1 * label**2 * (labels[1] in record.source)
+                    - 5 * (labels[1] in record.source)
+                )
+                write_record(
+                    tmp_path / "out", replace(record, metrics=record.metrics | {"gm_ml": gm_ml})
+                )
+    if dates:
+        rows = (
+            f"sub-000{n}\t{x}\t{y}-01-01\n"
+            for n in range(6)
+            for x, y in zip(labels, dates, strict=True)
+        )
+        (tmp_path / "bids/sessions.tsv").write_text(
+            "participant_id\tsession_id\tacq_time\n" + "".join(rows)
+        )
+    assert run(tmp_path, "--model", "session", "--stages", "tissue") == 0
+    effect = float(statistics(tmp_path / "out", "gm_ml")["effect"])
+    assert effect == pytest.approx(sign * (5 - 0.1 * 55 / 6))
+
+
 def test_a_group_column_that_names_no_column_is_an_error(study, capsys):
     assert run(study, config='[group]\ngroup_column = "grup"') == 64
     assert "group_column is 'grup'" in capsys.readouterr().err

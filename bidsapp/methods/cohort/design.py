@@ -21,11 +21,13 @@ class Variable:
     """For each scan a number or NaN, or else a text that is empty where the value is missing.
 
     `is_category` marks numbers that are codes. `spellings` give the level for other names of it.
+    Levels stand in their `order` if they have one, and else by alphabet.
     """
 
     values: Array
     is_category: bool = False
     spellings: Mapping[str, str] = field(default_factory=dict)
+    order: Sequence[str] = ()
 
     @property
     def is_given(self) -> Mask:
@@ -222,6 +224,8 @@ def _code(factor: Factor, variable: Variable, is_complete: Mask) -> Coding:
     distinct, index = np.unique(values, return_inverse=True)
     levels = [f"{one:.15g}" if _is_number(variable) else one for one in distinct.tolist()]
     coding = Coding(np.array(levels)[index], levels, variable.spellings)
+    if variable.order:
+        levels.sort(key=variable.order.index)
     if factor.reference is not None:
         if (reference := coding.level(factor.reference)) is None:
             raise ModelError(

@@ -1,7 +1,6 @@
 """Say in words what a contrast tests, and which direction is positive."""
 
-import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 
 from bidsapp.methods.cohort.comparison import Comparison, Visits, changing_people
 from bidsapp.methods.cohort.design import Contrast, Design
@@ -10,7 +9,6 @@ from bidsapp.methods.cohort.formula import Factor, term_label
 # Beyond this, the other terms explain nine tenths of the contrast.
 _MOST_INFLATION = 10
 _MOST_CELLS = 6
-_BASELINES = {"pre", "before", "baseline", "base", "bl", "screening"}
 
 
 def describe_test(
@@ -120,12 +118,6 @@ def cautions(
             f"Only {comparison.people} of {everyone} people have a second session, and count."
         )
     for factor in (*contrast.term, *_crossed(design, contrast)):
-        levels = design.codings[factor].levels
-        if levels and factor.reference is None and (first := _first_in_time(levels)) != levels[0]:
-            found.append(
-                f"The reference of {factor.name} is {levels[0]}, the first in alphabetical order. "
-                f"If it should be {first}, write C({factor.name}, '{first}') in the model."
-            )
         # A ratio with another variable can be held fixed, and a function of this one cannot.
         for other in design.codings if not factor.arithmetic and factor.power == 1 else ():
             if other.arithmetic and other.variables == factor.variables:
@@ -140,20 +132,6 @@ def cautions(
             f"{contrast.name}, so its effect is poorly determined."
         )
     return found
-
-
-def _first_in_time(levels: Sequence[str]) -> str:
-    """As a reader would order them: the baseline, and else 3 before 12."""
-
-    def place(level: str) -> tuple[bool, str]:
-        padded = re.sub(r"\d+", lambda number: number[0].zfill(20), level)
-        return level.casefold() not in _BASELINES, padded
-
-    return (
-        min(levels, key=place)
-        if any(re.search(r"\d", x) or not place(x)[0] for x in levels)
-        else levels[0]
-    )
 
 
 def _crossed(design: Design, contrast: Contrast) -> list[Factor]:

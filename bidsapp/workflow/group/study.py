@@ -16,6 +16,7 @@ from bidsapp.dataset.group_folder import GroupFolder
 from bidsapp.dataset.privacy import without_paths
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.tables.participants import Participants
+from bidsapp.dataset.reading.tables.session_order import in_time_order
 from bidsapp.dataset.reading.tables.user_columns import UserColumn, as_number
 from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
@@ -24,6 +25,7 @@ from bidsapp.dataset.writing.atomic import Content
 from bidsapp.methods.cohort.design import Variable
 from bidsapp.methods.cohort.formula import ModelError
 from bidsapp.volume.arrays import Array
+from bidsapp.workflow.group.sessions import sessions_in_order
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import STAGES
 
@@ -159,13 +161,17 @@ class Study:
                 if column.is_numeric()
                 else np.array(texts, str)
             )
-            return Variable(values, column.is_coded, column.spellings)
+            order = None if column.is_numeric() else in_time_order(set(texts) - {""})
+            return Variable(values, column.is_coded, column.spellings, order or ())
         if name in ("session", "session_id"):
             sessions = [entry.session or "" for entry in entries]
-            return Variable(
-                np.array(sessions), spellings={f"ses-{x}".casefold(): x for x in sessions}
-            )
+            spellings = {f"ses-{x}".casefold(): x for x in sessions}
+            return Variable(np.array(sessions), spellings=spellings, order=self._sessions)
         return Variable(self._measured(name, entries, is_time))
+
+    @cached_property
+    def _sessions(self) -> list[str]:
+        return sessions_in_order(entry.scan for entry in self.entries)
 
     def _measured(self, name: str, entries: Sequence[Entry], is_time: bool) -> Array:
         """The scan's own, else its session's mean, else its person's unless it is time."""

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -142,7 +142,15 @@ def _tables(scans: Sequence[Scan]) -> Iterator[tuple[Path, _Finder]]:
 def _rows(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
     kind = path.stem.rpartition("_")[2] if "_" in path.stem else ""
     column = {"scans": "filename", "sessions": "session_id"}.get(kind, "participant_id")
-    return table_rows(path, [column]) if is_tracked(path) else iter(())
+    if not path.is_file():
+        return table_rows(path, [column]) if is_tracked(path) else iter(())
+    return iter(_rows_as_of(path, column, path.stat().st_ctime_ns, path.stat().st_size))
+
+
+@lru_cache(maxsize=16)
+def _rows_as_of(path: Path, column: str, *_: int) -> list[tuple[str, dict[str, str]]]:
+    """The group level asks the dataset's tables once for each participant."""
+    return list(table_rows(path, [column]))
 
 
 def _age_unit_years(table: Path, root: Path) -> float:

@@ -1,7 +1,7 @@
 """Put a participant's scans in order, and give them times if the tables have any."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from bidsapp.checks.change import (
@@ -13,6 +13,7 @@ from bidsapp.checks.change import (
     SHORT_INTERVAL,
     UNREADABLE_TIMES,
 )
+from bidsapp.dataset.reading.tables.session_order import in_time_order
 from bidsapp.dataset.reading.tables.times import Times
 from bidsapp.dataset.scan import Scan
 from bidsapp.methods import Finding
@@ -62,7 +63,8 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
     dates, ages = (_of_all(one, ordered) for one in (times.dates, times.ages))
     findings = [UNREADABLE_TIMES.found(problem=one, is_warning=not dates) for one in times.problems]
     if not (given := dates or ages):
-        return Timeline(ordered, {}, 0.0, [*findings, *_without_times(ordered, times)])
+        ordered, doubts = _without_times(ordered, times)
+        return Timeline(ordered, {}, 0.0, [*findings, *doubts])
     ordered.sort(key=lambda scan: min(given[x] for x in scans if x.visit == scan.visit))
     years = {scan: given[scan] - min(given.values()) for scan in ordered}
     first, last = ordered[0], ordered[-1]
@@ -97,17 +99,21 @@ def _of_all(values: Mapping[Scan, float], scans: Sequence[Scan]) -> dict[Scan, f
     return {scan: values.get(scan, of_sessions[scan.visit]) for scan in scans}
 
 
-def _without_times(ordered: Sequence[Scan], times: Times) -> Iterator[Finding]:
-    sessions = list(dict.fromkeys(map(session_of, ordered)))
+def _without_times(scans: list[Scan], times: Times) -> tuple[list[Scan], list[Finding]]:
+    """By the meaning of the labels, unless the times that some sessions have contradict it."""
+    sessions = list(dict.fromkeys(map(session_of, scans)))
+    meant = in_time_order(sessions)
+    sessions = meant or sessions
+    ordered = sorted(scans, key=lambda scan: sessions.index(session_of(scan)))
     order = (
         f"Sessions are taken in the order of their labels ({', '.join(sessions)}), without rates."
     )
     timed = {session_of(scan) for scan in ordered if scan in times.dates or scan in times.ages}
-    patterns = {re.sub(r"\d+|^ses-[a-z]$", "", one.casefold()) for one in sessions}
+    findings = []
     if 0 < len(timed) < len(sessions):
         lacking = " and ".join(one for one in sessions if one not in timed)
-        yield INCOMPLETE_TIMES.found(lacking=lacking, order=order)
-    elif len(patterns) > 1:
-        yield GUESSED_ORDER.found(order=order)
-    else:
-        yield NO_TIMES.found(order=order)
+        findings.append(INCOMPLETE_TIMES.found(lacking=lacking, order=order))
+    partial = ({x.visit: one[x] for x in ordered if x in one} for one in (times.dates, times.ages))
+    if not meant or any(list(x.values()) != sorted(x.values()) for x in partial):
+        findings.append(GUESSED_ORDER.found(order=order))
+    return ordered, findings or [NO_TIMES.found(order=order)]
