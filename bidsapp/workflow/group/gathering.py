@@ -101,8 +101,9 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
 
 def _lightened(record: Record) -> Record:
     """Details and lists of files are most of a record's memory. Only the PinWheels need details."""
-    keys = ("settings", "scanner", "voxel_mm")
-    kept = {key: record.details.get(key, {}) for key in keys} | {"contrasts": record.contrasts}
+    keys = ("settings", "scanner", "voxel_mm", "shells", "preprocessed", "surfaces")
+    kept = {key: record.details[key] for key in keys if key in record.details}
+    kept["contrasts"] = record.contrasts
     details = record.details if record.stage == "axons" else kept
     return replace(record, details=details, checksums={})
 
