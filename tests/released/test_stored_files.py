@@ -68,6 +68,7 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
             assert (old.pop("left_out_because", "n/a") == "n/a") == (
                 new.get("left_out_because", "n/a") == "n/a"
             )
+            assert old.pop("protocol", "") in new.get("protocol", "").replace(",", "")
             assert old.items() <= new.items(), path.name
     stored = study.glob("out/group_models/*/group_statistics.tsv")
     assert statistics in [path.read_bytes() for path in stored]

@@ -177,7 +177,7 @@ def test_the_group_gathers_the_regions_and_marks_a_series_that_moved(corrected, 
     write_record(study / "out", replace(record, metrics=record.metrics | {"mean_motion_mm": 3.0}))
     assert main([str(study / "bids"), str(study / "out"), "group", "--exclude-outliers"]) == 0
     (row,) = read_table(study / "out/group_fibres.tsv")
-    assert (row["protocol"], row["left_out_because"]) == ("4 mm, b 2500", "outlier by motion")
+    assert (row["protocol"], row["left_out_because"]) == ("4 mm, b 1000+2500", "outlier by motion")
     assert "Outliers: 1." in (study / "out/group.html").read_text()
     regions = {row["name"]: row for row in read_table(study / "out/group_tensor.tsv")}
     assert float(regions["Right-Cerebellum-Cortex"]["md"]) == pytest.approx(0.8e-3, rel=0.15)

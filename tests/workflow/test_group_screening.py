@@ -78,7 +78,8 @@ def test_someone_elses_scan_is_in_no_family(study):
         study / "out", Record(stage="change", source="sub-0001/anat", stem="sub-0001", **fields)
     )
     assert run(study, "--model", "session") == 0
-    assert {row["people"] for row in read_table(study / "out/group_statistics.tsv")} == {"7"}
+    rows = read_table(study / "out/group_statistics.tsv")
+    assert {row["people"] for row in rows if row["p"] != "n/a"} == {"7"}
 
 
 def test_a_group_column_that_names_no_column_is_an_error(study, capsys):

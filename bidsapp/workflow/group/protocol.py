@@ -105,7 +105,7 @@ def _alike(values: Iterable[Sequence[float]], tolerance: float) -> list[tuple[fl
 
 def _sizes(edges: Iterable[Sequence[float] | None], unit: str) -> list[str]:
     def name(one: tuple[float, ...]) -> str:
-        shown = [f"{edge:.3g}" for edge in one]
+        shown = [f"{edge:.2g}" for edge in one]
         return f"{' x '.join(shown if len(set(shown)) > 1 else shown[:1])} {unit}" if one else ""
 
     return _filled(list(map(name, _alike((one or () for one in edges), _SIZE_TOLERANCE))))
