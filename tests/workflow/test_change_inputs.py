@@ -95,7 +95,13 @@ def test_times_come_before_labels(tmp_path):
 
 @pytest.mark.parametrize(
     ("order", "code"),
-    [(("2", "10"), "no_times"), (("m6", "M12"), "no_times"), (("post", "pre"), "guessed_order")],
+    [
+        (("2", "10"), "no_times"),
+        (("m6", "M12"), "no_times"),
+        (("pre", "post"), "no_times"),
+        (("baseline", "6m", "12m"), "no_times"),
+        (("drug", "placebo"), "guessed_order"),
+    ],
 )
 def test_without_times_labels_are_in_natural_order(tmp_path, order, code):
     line = timeline(tmp_path, {}, order[::-1])
@@ -158,3 +164,11 @@ def test_a_changed_acquisition_is_named(tmp_path, keys, voxel_mm, codes):
         scan.path.with_suffix(".json").write_text(json.dumps(sidecar))
     records = dict(zip(scans_of(tmp_path, 1, 2), (record(), record(voxel_mm)), strict=True))
     assert [one.code for one in differences(records)] == codes
+
+
+def test_a_serial_number_is_said_to_differ_and_is_not_shown(tmp_path):
+    for scan, number in zip(scans_of(tmp_path, 1, 2), ("45678", "67890"), strict=True):
+        scan.path.with_suffix(".json").write_text(json.dumps({"DeviceSerialNumber": number}))
+    (finding,) = differences(dict.fromkeys(scans_of(tmp_path, 1, 2), record()))
+    assert "DeviceSerialNumber differs between ses-1 and ses-2." in finding.message
+    assert "678" not in finding.message

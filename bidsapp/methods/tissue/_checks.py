@@ -4,10 +4,10 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import Template
-from bidsapp.methods._findings import UnusableImageError
+from bidsapp.checks.tissue import POOR_ALIGNMENT
+from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._locate import CONVINCING_SIMILARITY
 from bidsapp.methods.tissue._priors import Priors
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, rotation_of
@@ -33,7 +33,7 @@ _LEAST_CONTRAST = 0.04
 _BIAS_QUANTILES, _BIAS_STEP_VOXELS = (0.01, 0.99), 11
 
 # A blanked region holds a ball of this radius. Single zeros also occur in bone and air.
-_BLANK_RADIUS_MM = 3.0
+BLANK_RADIUS_MM = 3.0
 # Tissue is still at full brightness down to this share of the way from GM to CSF.
 _FADED_SHARE = 0.25
 # The cut through the brainstem is ignored this far around it, where the atlas may be off.
@@ -45,7 +45,7 @@ def require_brain(pose: AffineFit, grid: Grid, template: Template, contrast: str
     if not pose.similarity >= _LEAST_SIMILARITY:
         raise UnusableImageError(
             "No brain was found: nothing in the image resembles the template "
-            f"(similarity {pose.similarity:.2f}; a head has {CONVINCING_SIMILARITY} or more). "
+            f"(similarity {pose.similarity:.2f}; a head has {POOR_ALIGNMENT.low} or more). "
             f"Check that it is a {contrast[:-1]}-weighted scan of a whole human head, with a "
             "dark background."
         )
@@ -122,7 +122,7 @@ def _cut_area_mm2(found: Segmentation, head: Volume, tissue: Array, priors: Prio
     """
     grid, (csf, gm, wm) = found.working.grid, found.levels
     raw = rescale(head.data[found.working.box], grid.shape, "nearest")
-    blank = opening(raw == 0, _BLANK_RADIUS_MM, grid.spacing_mm)
+    blank = opening(raw == 0, BLANK_RADIUS_MM, grid.spacing_mm)
     faded = (gm + wm) / 2 if found.skull_stripped else gm - _FADED_SHARE * (gm - csf)
     full = raw / found.bias > faded
     if found.skull_stripped:

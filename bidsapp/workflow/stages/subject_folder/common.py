@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.products import Foreign, spellings
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
 from bidsapp.dataset.records import read_records
@@ -52,11 +53,7 @@ class SubjectPlace:
         if not mne_subject.is_foreign(self.path, inside, recorded):
             return []
         self.job.ledger.leave(place)
-        message = (
-            f"{place} is a link or another program's, and was left as it is. For Kopfwerk's "
-            "subject folder, move it away and run with a fresh output folder."
-        )
-        return [Finding("foreign_subject_folder", message, is_warning=False)]
+        return [FOREIGN_SUBJECT_FOLDER.found(folder=place)]
 
     def keeps_fiducials(self) -> bool:
         """Whether the user has saved some, which then stay where they are."""
