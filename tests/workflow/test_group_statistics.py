@@ -116,15 +116,24 @@ def test_lesions_are_tested_as_logarithms_on_the_scans_that_have_them(folder):
     loads_ml = np.random.default_rng(0).lognormal(0, 1.2, COUNT)
     loads_ml[0], loads_ml[[2, 3, 6]] = 0, np.nan
     for number in np.flatnonzero(np.isfinite(loads_ml)):
-        change(folder, number, metrics={"wmh_ml": loads_ml[number]})
+        change(folder, number, metrics={"wm_hypointensities_ml": loads_ml[number]})
     rows = results(folder, "group", "--stages", "tissue")
-    row, whole, known = rows["volumes", "wmh_ml"], rows["volumes", "gm_ml"], np.isfinite(loads_ml)
+    row, whole, known = (
+        rows["volumes", "wm_hypointensities_ml"],
+        rows["volumes", "gm_ml"],
+        np.isfinite(loads_ml),
+    )
     expected = welch(np.log10(loads_ml[known] + 0.1), IS_PATIENT[known]).pvalue
     assert (row["scale"], float(row["p"])) == ("log10(x + 0.1)", pytest.approx(expected, rel=1e-4))
     assert (row["people"], row["lost"]) == ("13", "0 of 8 in control, 3 of 8 in patient")
     assert (whole["scale"], whole["people"], whole["lost"]) == ("linear", "16", "n/a")
     assert re.search(r"3 of \d+ in patient", (folder / "out/group.html").read_text())
-    assert results(folder, "wmh_ml", "--stages", "tissue")["volumes", "wmh_ml"]["p"] == "n/a"
+    assert (
+        results(folder, "wm_hypointensities_ml", "--stages", "tissue")[
+            "volumes", "wm_hypointensities_ml"
+        ]["p"]
+        == "n/a"
+    )
 
 
 def test_a_gap_in_a_map_costs_the_scan_only_that_place(folder):

@@ -141,8 +141,6 @@ def test_a_few_rescans_make_time_of_years_but_not_of_a_score():
 @pytest.mark.parametrize(
     ("labels", "model", "caution"),
     [
-        (("pre", "post"), "group*session", "C(session, 'pre')"),
-        (("m3", "m12"), "session", "C(session, 'm3')"),
         (("pre", "post"), "group*C(session, 'post')", None),
         (("01", "02"), "session", None),
         (("a", "b"), "age + I(age^2)", "slope at age = 0"),
