@@ -32,16 +32,23 @@ def ageing_statistics(output: Path) -> list[Row]:
     matrix = np.array(
         [(row["age"], float(row["sex"] == "M"), row["tiv_ml"]) for row in scans], float
     )
-    regions = np.array([row["thickness_mm"] for row in read_table(output / "group_DK.tsv")], float)
-    regions = regions.reshape(len(scans), -1)
+    cells = [
+        row["thickness_mm"].replace("n/a", "nan") for row in read_table(output / "group_DK.tsv")
+    ]
+    regions = np.array(cells, float).reshape(len(scans), -1)
+    is_whole = np.isfinite(regions).all(axis=0)
+    regions = regions[:, is_whole]
     fits = (sm.OLS(one, sm.add_constant(matrix)).fit(cov_type="HC2") for one in regions.T)
     theirs = [one.tvalues[1] for one in fits]
-    ours = np.array([row["t"] for row in tests if row["family"] == "DK thickness_mm"], float)
+    ours = np.array([row["t"] for row in tests if row["family"] == "DK thickness_mm"])[is_whole]
     rows = []
     for name in ("gm_ml", "thickness_mm"):
         t, p = next((float(row["t"]), float(row["p"])) for row in tests if row["measure"] == name)
         rows.append(Row(f"ageing: t (p) of `{name}` with age", f"{t:.1f} ({p:.2g})", "< 0", t < 0))
-    apart, rate = np.abs(ours - theirs).max(), shuffled_error_percent(matrix, regions, 400)
+    apart, rate = (
+        np.abs(ours.astype(float) - theirs).max(),
+        shuffled_error_percent(matrix, regions, 400),
+    )
     return [
         *rows,
         Row("ageing: regional t against statsmodels'", f"{apart:.0e}", "≤ 1e-05", apart <= 1e-5),

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
+from bidsapp.checks.cortex import VOID_MISFIT
+
 
 def parts_in(finding: Mapping[str, Any], details: Mapping[str, Any]) -> list[str]:
     """Read from a finding's message what it names."""
@@ -14,10 +16,14 @@ def parts_in(finding: Mapping[str, Any], details: Mapping[str, Any]) -> list[str
     if side := re.search(r"(Left|Right) hemisphere: (?:no cortex was found for (.*)\.)?", message):
         hemi = side[1][0]
         return [f"{hemi} {name}" for name in side[2].split(", ")] if side[2] else [hemi]
-    regions = re.findall(r"\b(left|right) (\w+) \(", message)
+    regions = re.findall(r"\b(left|right) (\w+) \((\d+)% of the area", message)
     files = details.get("image_files", {})
     return [
-        *(f"{word[0].upper()} {name}" for word, name in regions),
+        *(
+            f"{word[0].upper()} {name}"
+            for word, name, percent in regions
+            if int(percent) > 100 * VOID_MISFIT
+        ),
         *re.findall(r"((?:Left|Right)-[\w-]+) \(", message),
         *(label for label, file in files.items() if PurePosixPath(file).name in message),
     ]

@@ -50,7 +50,7 @@ class Voiding:
         if record.stage == axons.STAGE.name:
             # Stacks and group means are made from these details, and not from the tables.
             details["has_wheel"] = not voids.has(f"{axons.PINWHEEL.measure}.length_um")
-            details["has_sholl"] = not voids.has(f"{axons.SHOLL.measure}.crossings")
+
         if SHARES in details:
             shares = zip(details[SHARES], record.by_scan(), strict=True)
             details[SHARES] = [x | {"metrics": self._metrics(one)} for x, one in shares]

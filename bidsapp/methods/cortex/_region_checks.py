@@ -13,6 +13,7 @@ from bidsapp.checks.cortex import (
     POOR_REGION_FIT,
     THICKEST_MM,
     THINNEST_MM,
+    VOID_MISFIT,
 )
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.volume.arrays import Array, Mask
@@ -51,7 +52,7 @@ def judge_regions(
     doubts = sorted(_doubts(hemispheres), key=lambda doubt: -doubt.excess)
     findings = [
         check.found(
-            parts=[" ".join(region) for doubt in own for region in doubt.regions],
+            parts=[" ".join(region) for doubt in own if doubt.is_part for region in doubt.regions],
             regions=", ".join(doubt.text for doubt in own),
         )
         for check in (IMPLAUSIBLE_REGION, ASYMMETRIC_REGION, POOR_REGION_FIT)
@@ -61,12 +62,16 @@ def judge_regions(
 
 
 class _Doubt(NamedTuple):
-    """`excess` is the measure as a multiple of its limit."""
+    """`excess` is the measure as a multiple of its limit.
+
+    A poor fit voids its finding's parts, so a slight one is told of without being a part.
+    """
 
     check: Check
     excess: float
     regions: tuple[Region, ...]
     text: str
+    is_part: bool = True
 
 
 def _doubts(hemispheres: Mapping[str, Hemisphere]) -> Iterator[_Doubt]:
@@ -94,7 +99,13 @@ def _candidates(hemispheres: Mapping[str, Hemisphere]) -> Iterator[_Doubt]:
         )
         misfit = hemispheres[hemi].misfit[name]
         text = f"{place} ({misfit:.0%} of the area)"
-        yield _Doubt(POOR_REGION_FIT, misfit / _limit(POOR_REGION_FIT, name), ((hemi, name),), text)
+        yield _Doubt(
+            POOR_REGION_FIT,
+            misfit / _limit(POOR_REGION_FIT, name),
+            ((hemi, name),),
+            text,
+            misfit > VOID_MISFIT,
+        )
         if hemi == "L" and (right_mm := found_mm.get(("R", name))):
             yield _Doubt(
                 ASYMMETRIC_REGION,

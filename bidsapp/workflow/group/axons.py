@@ -76,11 +76,7 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
     """Writes the tests' tables, and returns the report's part."""
-    entries = [
-        one
-        for one in study.compared("axons")
-        if _details(one)["centre_given"] and _has(one, "contour_radius_um")
-    ]
+    entries = [one for one in study.compared("axons") if _details(one)["has_wheel"]]
     if not entries:
         return None
     if len(entries) < len(study.compared("axons")):
