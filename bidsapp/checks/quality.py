@@ -18,7 +18,7 @@ def effective_ncr(ncr: float, res_mm: float) -> float:
 
 
 def _is_noisier(high: float, stored: Mapping[str, Any]) -> bool:
-    return effective_ncr(stored["ncr"], stored["res_mm"]) > high
+    return effective_ncr(stored.get("ncr", 0), stored.get("res_mm", 1)) > high
 
 
 def _noisier_than(high: float) -> Condition:

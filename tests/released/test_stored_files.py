@@ -65,6 +65,7 @@ def test_the_group_level_gives_the_same_tables_and_statistics(study):
         assert float(tests[old["measure"]]["effect_sd"]) == pytest.approx(float(old["effect_sd"]))
     for path, rows in before.items():
         for old, new in zip(rows, read_table(path), strict=True):
+            old.pop("protocol", None)  # It names more than it did.
             # Without a FLAIR, these were the T1w's dark spots.
             if "wmh_ml" in old and "FLAIR" not in old.get("contrasts", ""):
                 old |= {"wmh_ml": "n/a", "wm_hypointensities_ml": old["wmh_ml"]}

@@ -78,7 +78,9 @@ def test_someone_elses_scan_is_in_no_family(study):
         study / "out", Record(stage="change", source="sub-0001/anat", stem="sub-0001", **fields)
     )
     assert run(study, "--model", "session") == 0
-    assert {row["people"] for row in read_table(study / "out/group_statistics.tsv")} == {"7"}
+    # The simulated heads lack some measures altogether.
+    people = {row["people"] for row in read_table(study / "out/group_statistics.tsv")}
+    assert people - {"0"} == {"7"}
 
 
 @pytest.mark.parametrize(

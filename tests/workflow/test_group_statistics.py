@@ -115,8 +115,9 @@ def test_a_family_is_the_unit(folder):
 def test_lesions_are_tested_as_logarithms_on_the_scans_that_have_them(folder):
     loads_ml = np.random.default_rng(0).lognormal(0, 1.2, COUNT)
     loads_ml[0], loads_ml[[2, 3, 6]] = 0, np.nan
-    for number in np.flatnonzero(np.isfinite(loads_ml)):
-        change(folder, number, metrics={"wmh_ml": loads_ml[number]})
+    for number, load_ml in enumerate(loads_ml):
+        load = {"wmh_ml": load_ml} if np.isfinite(load_ml) else {}
+        change(folder, number, metrics=load, details={"contrasts": ["T1w", "FLAIR"]})
     rows = results(folder, "group", "--stages", "tissue")
     row, whole, known = rows["volumes", "wmh_ml"], rows["volumes", "gm_ml"], np.isfinite(loads_ml)
     expected = welch(np.log10(loads_ml[known] + 0.1), IS_PATIENT[known]).pvalue
