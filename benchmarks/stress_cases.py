@@ -94,13 +94,21 @@ def voids_of(record: Record) -> Voids:
         stage="tissue",
         findings=record["tissue_findings"],
         metrics=record["volumes"] | record["ratings"],
-        details={"checks": record["checks"], "voxel_mm": record["voxel_mm"]},
+        details={
+            "checks": record["checks"],
+            "voxel_mm": record["voxel_mm"],
+            "skull_stripped": any(x["code"] == "skull_stripped" for x in record["tissue_findings"]),
+        },
         **common,
     )
     cortex = records.Record(
         stage="cortex",
         built_on=["tissue"],
         findings=record.get("cortex_findings", []),
+        metrics={
+            f"{SIDES[x]}_defects": one["defects"]
+            for x, one in record.get("cortex_summary", {}).items()
+        },
         details={"checks": {SIDES[x]: one for x, one in record.get("cortex_checks", {}).items()}},
         **common,
     )

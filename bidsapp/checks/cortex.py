@@ -6,6 +6,7 @@ from typing import Any
 from bidsapp.checks import measures
 from bidsapp.checks._check import Checks, Condition, Measures
 from bidsapp.checks._remedies import SAME_VOXELS
+from bidsapp.checks.quality import MOTION
 
 # Cortex is 1.5 to 4.5 mm thick; these leave room for the error of single vertices.
 THINNEST_MM, THICKEST_MM = 1, 5
@@ -65,6 +66,24 @@ MANY_DEFECTS = CHECKS.add(
     "the scan, or correct its segmentation",
     high=120,
     voids=[_HEMISPHERE],
+)
+# Ghosts harm some heads more than others, and the defects tell which. Up to 98, all were close.
+_MOST_DEFECTS_WITH_GHOSTS = 100
+
+
+def _has_defects_from_ghosts(stored: Mapping[str, Any]) -> bool:
+    defects = sum(stored.get(f"{side}_defects") or 0 for side in ("left", "right"))
+    return defects > _MOST_DEFECTS_WITH_GHOSTS and MOTION.fails(stored.get("ripple") or 0)
+
+
+CHECKS.add(
+    "defects_from_motion",
+    "The scan has the warning `motion`, and its hemispheres had over {high} defects together",
+    "The head moved, and the surfaces had over {high} topological defects. The thickness can "
+    "then be off by over 0.1 mm.",
+    high=_MOST_DEFECTS_WITH_GHOSTS,
+    voids=[measures.THICKNESS],
+    implied=Condition("", _has_defects_from_ghosts),
 )
 _MOST_IMPLAUSIBLE_PERCENT = 6
 _RANGE_MM = {"thinnest": THINNEST_MM, "thickest": THICKEST_MM}

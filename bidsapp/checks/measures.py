@@ -50,6 +50,7 @@ OUTER_CSF = (
     Measures("The region CSF", "aseg.* change_aseg.* rates.*", places=("CSF",)),
 )
 CSF = (Measures("CSF", "tissue.csf_ml modulated.CSF change.csf_ml"), OUTER_CSF[1])
+GM = Measures("GM", "tissue.gm_ml modulated.GM atlas.gm_ml change.gm_*")
 WM = (
     Measures("WM", "tissue.wm_ml modulated.WM atlas.wm_ml change.wm_*"),
     Measures(

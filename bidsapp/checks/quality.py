@@ -26,19 +26,20 @@ def _noisier_than(high: float) -> Condition:
     return Condition(words, partial(_is_noisier, high))
 
 
-# CSF was 3 % off at 0.25. Thickness was then 0.07 mm off, and would be 0.1 mm off at about 0.3.
+# CSF was close at 0.19, and 3 % off at 0.25. Thickness would be 0.1 mm off at about 0.3.
+_NOISY_NCR = 0.2
 _BY_NOISE = (
-    *(one.when(_noisier_than(0.22)) for one in measures.CSF),
+    *(one.when(_noisier_than(_NOISY_NCR)) for one in measures.CSF),
     measures.BRAIN.when(_noisier_than(0.3)),
 )
-# Ghosts alone did harm from 0.08 on, and together with a blur of 0.36 from 0.045 on.
+# Ghosts alone did no harm at 0.065, but at 0.1. They did together with a blur of 0.36 from 0.045 on.
 _BY_GHOSTS = measures.BRAIN.when(
-    beyond("ripple", high=0.06) | beyond("ripple", high=0.04) & beyond("blur", high=0.33)
+    beyond("ripple", high=0.08) | beyond("ripple", high=0.04) & beyond("blur", high=0.33)
 )
-# A drift moved CSF from 0.39 on, and WM from 0.54 on. It left GM and the thickness close.
+# A drift moved CSF from 0.39 on, and from 0.54 on the border between GM and WM.
 _BY_BLUR = (
     *(one.when(beyond("blur", high=0.36)) for one in measures.CSF),
-    *(one.when(beyond("blur", high=0.5)) for one in measures.WM),
+    *(one.when(beyond("blur", high=0.5)) for one in (measures.GM, *measures.WM)),
 )
 
 CHECKS = Checks()
@@ -59,7 +60,7 @@ NOISY = CHECKS.add(
     "The noise is {ncr:.0%} of the tissue contrast. CSF reads too small and the cortex too "
     "thick; compare them only with those of similar scans.",
     "Compare its CSF and thickness only with those of similar scans",
-    high=0.2,
+    high=_NOISY_NCR,
     voids=_BY_NOISE,
 )
 # This limit and the next are those of a motion rating of 70.

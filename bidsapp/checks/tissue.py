@@ -20,6 +20,10 @@ def _names_the_image(stored: Mapping[str, Any]) -> bool:
     return bool(stored["parts"])
 
 
+def _is_stripped(stored: Mapping[str, Any]) -> bool:
+    return bool(stored.get("skull_stripped"))
+
+
 CHECKS = Checks()
 
 POOR_ALIGNMENT = CHECKS.add(
@@ -55,6 +59,8 @@ BRAIN_CUT_OFF = CHECKS.add(
         measures.STRUCTURES.named("The structures at the cut"),
         measures.MODULATED,
         measures.BRAIN.when(beyond("cut_area_mm2", high=1500)),
+        # A mask that was too tight has also shaved the cortex where it left no sharp cut.
+        measures.GM.when(Condition("the scan is skull-stripped", _is_stripped)),
     ],
 )
 SKULL_STRIPPED = CHECKS.add(

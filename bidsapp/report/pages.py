@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from bidsapp import __version__
+from bidsapp.checks.voids import Voids
 from bidsapp.report import palette
 
 
@@ -24,6 +25,7 @@ def participant_page(
     `gone` are the scans that have results, but are no longer in the dataset.
     """
     page = _environment(*template_dirs).get_template("participant.html")
+    sections = [{"voids": Voids(), "voided": (), **one} for one in sections]
     return page.render(participant=participant, sections=sections, summaries=summaries, gone=gone)
 
 

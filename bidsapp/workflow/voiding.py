@@ -70,7 +70,8 @@ class Voiding:
         earlier = list(
             filter(None, (self._done.get((_scan_of(record), x)) for x in record.built_on))
         )
-        stored = {key: value for one in (*earlier, record) for key, value in one.details.items()}
+        parts = (part for one in (*earlier, record) for part in (one.details, one.metrics))
+        stored = {key: value for part in parts for key, value in part.items()}
         stored |= (
             record.details.get("checks", {}) | record.metrics | {"contrasts": record.contrasts}
         )

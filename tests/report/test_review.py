@@ -70,7 +70,7 @@ def test_ratings_survive_the_browser_and_exclude_the_rejected(browser, study, tm
     assert table.left_out_because.dropna().index.tolist() == [second]
     page = browser.new_page()
     page.goto((folder / "out/group.html").as_uri())
-    expect(page.locator("body")).to_contain_text("<img src=x")
+    expect(page.locator("body")).not_to_contain_text("<img src=x")
     expect(page.locator("#age .hollow").first).to_have_attribute("data-source", second)
 
 

@@ -233,7 +233,7 @@ def test_preprocessed_series_replace_the_raw_ones(series, tmp_path):
     dwi = run(tmp_path, {"sub-1/dwi/sub-1_dwi.nii.gz": b""}, SMALL + 'model = "tensor"', *options)
     metrics = json.loads((dwi / "sub-1_space-ACPC_desc-fibres_metrics.json").read_text())
     assert metrics["preprocessed"]
-    assert metrics["Sources"][0] == (tmp_path / f"prep/{name}.nii.gz").as_uri()
+    assert metrics["Sources"][0] == f"bids:dwi-derivatives:{name}.nii.gz"
 
 
 def test_series_without_a_tensor_are_skipped_by_name(series, tmp_path, capsys):
