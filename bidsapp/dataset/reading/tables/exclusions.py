@@ -119,7 +119,7 @@ def _deciding_column(path: Path, rows: list[dict[str, str]]) -> str | None:
     found = [
         name
         for name, own in texts.items()
-        if (name not in _REASON_COLUMNS and any(_VERDICTS.get(text) is False for text in own))
+        if (name not in _REASON_COLUMNS and own & _VERDICTS.keys())
         or (own and own <= _ANSWERS.keys() and (len(own) > 1 or _yes_means_out(name) is not None))
     ]
     if len(found) > 1:
