@@ -7,7 +7,7 @@ from typing import Any
 
 from bidsapp.dataset.pictures import read_pictures
 from bidsapp.dataset.privacy import without_paths
-from bidsapp.dataset.records import Record, report_ledger
+from bidsapp.dataset.records import Record, read_records, report_ledger
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.report.pages import participant_page
 from bidsapp.workflow.declaration import Stage
@@ -27,10 +27,14 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
         results = Standing(options, by_name).of(label)
         if not (results.records or results.gone):
             return None
-        records = sorted(results.records, key=lambda one: (one.source, order.index(one.stage)))
-        voiding = Voiding(records, by_name)
-        sections = [_section(one, voiding, options) for one in records]
-        gone = sorted({one.source for one in results.gone if one.status == "done"})
+        records, gone = results.records, {x.source for x in results.gone if x.status == "done"}
+        voiding, shown = Voiding(records, by_name), records
+        if options.reports_only:  # It shows what is stored, whatever has become of the dataset.
+            stored = read_records(options.output_dir, label)
+            shown, gone = [one for one in stored if one.stage in order], set()
+        shown = sorted(shown, key=lambda one: (one.source, order.index(one.stage)))
+        of_shown = Voiding(shown, by_name)
+        sections = [_section(one, of_shown, options) for one in shown]
         with report_ledger(options.output_dir, label) as ledger:
             ledger.retire(one for one in ledger.checksums() if "/figures/" not in one)
             summaries = [
@@ -40,7 +44,7 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
                 for summary in stage.load().summarise(own, ledger)
             ]
             folders = tuple(stage.template_dir for stage in stages if stage.template_dir)
-            ledger.write(name, participant_page(label, sections, summaries, folders, gone))
+            ledger.write(name, participant_page(label, sections, summaries, folders, sorted(gone)))
             ledger.commit()
     except UserError as error:
         _log.error("%s", error)

@@ -51,7 +51,7 @@ class Standing:
         self.index = Index(options.bids_dir, database_dir=options.database_dir)
 
     def of(self, label: str) -> Results:
-        """A record whose inputs have changed comes back as "outdated"."""
+        """A record whose inputs have changed comes back "outdated", and without a fingerprint."""
         with _quietly():
             results = Results(_images(self.index, label))
             found: dict[tuple[str, str], Record] = {}
@@ -95,17 +95,21 @@ class Standing:
             ]
             if not stage.has_enough([one.scan(named.bids_dir) for one in left]):
                 return None
-        if record.status != "done" or not record.fingerprint:
+        if not record.fingerprint:
             return record
         needed = [found.get((stem, name)) for stem in stems for name in record.built_on]
         own = (one for one in results.scans.values() if one.folder.name == named.folder.name)
         by_stem = {one.stem: one for one in own}
         members = [by_stem[stem] for stem in stems if stem in by_stem]
-        if all(one and one.status == "done" for one in needed) and self._has_same_inputs(
+        # A stage that failed to repeat itself has left its earlier result whole.
+        is_built = all(one and (one.status == "done" or one.fingerprint) for one in needed)
+        if is_built and self._has_same_inputs(
             record, members if len(members) == len(stems) else [], images
         ):
             return record
-        return replace(record, status="outdated", error=_CHANGED)
+        if record.status == "done":
+            record = replace(record, status="outdated", error=_CHANGED)
+        return replace(record, fingerprint="")
 
     def _find(self, record: Record, images: Sequence[Scan]) -> Scan | None:
         named = record.scan(self._options.bids_dir)

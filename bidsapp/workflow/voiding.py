@@ -27,7 +27,7 @@ class Voiding:
             (_scan_of(one), one.stage): one
             for record in records
             for one in record.by_scan()
-            if one.status == "done"
+            if one.status == "done" or (one.fingerprint and one is record)
         }
 
     def of(self, record: Record) -> Voids:

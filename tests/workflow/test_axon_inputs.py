@@ -155,8 +155,7 @@ def test_the_methods_claim_nothing_that_an_older_record_lacks(output, tmp_path):
         if "details" in record:
             del record["details"]["steps"], record["details"]["left_out"]
             del record["details"]["settings"]["method"], record["metrics"]["tips"]
-            # Without a fingerprint, the edited record is not compared with its input.
-            path.write_text(json.dumps(record | {"fingerprint": ""}))
+            path.write_text(json.dumps(record))
     folders = map(str, (output.with_name("bids"), tmp_path / "out"))
     assert main([*folders, "participant", "--reports-only", "--participant-label", "1"]) == 0
     text = methods(tmp_path / "out/sub-1.html")[0]

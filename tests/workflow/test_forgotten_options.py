@@ -9,7 +9,7 @@ import pytest
 from bidsapp.cli import main
 from bidsapp.dataset.records import read_records
 from bidsapp.volume.grid import Grid, Volume
-from bidsapp.workflow.job import Outcome
+from bidsapp.workflow.job import Outcome, Share
 from bidsapp.workflow.plan import STAGES
 from bidsapp.workflow.stages import fibres, subject_folder, tissue
 from bidsapp.workflow.stages.subject_folder.common import SubjectFolder
@@ -39,7 +39,8 @@ def computed(monkeypatch):
         elif job.stage.name == "fibres":
             job.writer.file(fibres.MASK, b"mask")
         details = {tissue.TEMPLATE_TO_WORLD.key: np.eye(4).tolist()}
-        return Outcome(findings=[], metrics={}, pictures={}, details=details)
+        shares = dict.fromkeys(job.members * job.stage.is_by_scan, Share(findings=[], metrics={}))
+        return Outcome(findings=[], metrics={}, pictures={}, details=details, shares=shares)
 
     for stage in STAGES.values():
         monkeypatch.setattr(f"{stage.steps}.STEPS", replace(stage.load(), run=run))

@@ -66,7 +66,9 @@ def test_a_change_computes_it_again(study, reruns, change):
     assert run(study, "--config", study / "config.toml", "--stages", "tissue") == ExitCode.FAILURE
     assert reruns == ["sub-demo"]
     assert "unexpected ZeroDivisionError" in report(study)
-    assert report(study).count("Passed") == (12 if change == "lost output" else 4)
+    # The fibres are drawn on the T1w.
+    passed = {"lost output": 12, "parameter": 4, "input": 2}
+    assert report(study).count("Passed") == passed[change]
     assert ("Out of date" in report(study)) == (change != "lost output")
 
 
