@@ -6,17 +6,18 @@ from pathlib import Path
 
 from benchmarks.page import table
 from benchmarks.running import Row
+from bidsapp.checks.axons import NO_CENTRE
 from bidsapp.checks.tissue import NO_FLAIR, SKULL_STRIPPED
 from bidsapp.dataset.finding.discovery import list_participants
 from bidsapp.dataset.records import read_records
 from bidsapp.workflow.plan import STAGES
 from bidsapp.workflow.voiding import Voiding
 
-_EXPECTED = (NO_FLAIR.code, SKULL_STRIPPED.code)
+_EXPECTED = (NO_FLAIR.code, SKULL_STRIPPED.code, NO_CENTRE.code)
 
 
 def voided_rows(output_dirs: Iterable[Path]) -> list[Row]:
-    """A row for each result that lacks more than a stripped scan or a missing FLAIR explains."""
+    """A row for each result that lacks more than a missing scalp, FLAIR or centre explains."""
     results = [one for folder in output_dirs for one in _results(folder)]
     rows = [Row(name, "; ".join(reasons)) for name, reasons in results if reasons]
     return [*rows, Row("results with voided values", f"{len(rows)} of {len(results)}")]

@@ -1,7 +1,7 @@
 """The checks of the axons stage, on the traces."""
 
 from bidsapp.checks import measures, micrographs
-from bidsapp.checks._check import Checks, beyond
+from bidsapp.checks._check import Checks
 
 CHECKS = Checks()
 
@@ -21,7 +21,8 @@ FAINT_AXONS = CHECKS.add(
     low=12,
     voids=[measures.LENGTHS],
 )
-# In noisy phantoms, a swing of 0.12 to 0.15 came with errors from 2 to 33 %, so it tells little.
+# In noisy phantoms, a swing of 0.12 to 0.15 came with errors from 2 to 33 %. It does not tell a
+# wrong length from a right one, so it voids nothing.
 UNSTABLE_LENGTH = CHECKS.add(
     "unstable_length",
     "The length changes by over {high:.0%} when the threshold is 1.3 times higher or lower",
@@ -32,7 +33,6 @@ UNSTABLE_LENGTH = CHECKS.add(
     "`noise_floor` to suit",
     measure="threshold_swing",
     high=0.1,
-    voids=[measures.LENGTHS.when(beyond("threshold_swing", high=0.2))],
 )
 # Axons are longer than such a piece, and specks that happen to lie in a row are not.
 FRAGMENTED_AXONS = CHECKS.add(

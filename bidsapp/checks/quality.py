@@ -32,7 +32,7 @@ _BY_NOISE = (
     *(one.when(_noisier_than(_NOISY_NCR)) for one in measures.CSF),
     measures.BRAIN.when(_noisier_than(0.3)),
 )
-# Ghosts alone did no harm at 0.065, but at 0.1. They did together with a blur of 0.36 from 0.045 on.
+# Ghosts alone did no harm at 0.065, but at 0.1. With a blur of 0.36, they did at 0.045.
 _BY_GHOSTS = measures.BRAIN.when(
     beyond("ripple", high=0.08) | beyond("ripple", high=0.04) & beyond("blur", high=0.33)
 )
