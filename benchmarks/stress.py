@@ -27,7 +27,7 @@ from benchmarks.stress_cases import (
     voids_of,
 )
 
-_SAMPLE, _LEAST_CASES = 64, 60
+_SAMPLE, _LEAST_CASES = 96, 60
 _MOST_NEEDLESS_SHARE = 0.2
 _VOLUMES, _THICKNESS = ("gm_ml", "wm_ml", "csf_ml", "tiv_ml"), "thickness_mm"
 _CLOSE_VOLUME_SHARE, _CLOSE_THICKNESS_MM = 0.03, 0.1

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.page import table
 from benchmarks.running import Row
-from bidsapp.checks.axons import NO_CENTRE
+from bidsapp.checks.micrographs import NO_CENTRE
 from bidsapp.checks.tissue import NO_FLAIR, SKULL_STRIPPED
 from bidsapp.dataset.finding.discovery import list_participants
 from bidsapp.dataset.records import read_records

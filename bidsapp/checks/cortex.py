@@ -146,8 +146,8 @@ ASYMMETRIC_REGION = CHECKS.add(
     high=0.25,
     limits={"variable": 0.4},
 )
-# Where over half of a region missed, its thickness was off by 0.5 mm or more.
-VOID_MISFIT = 0.5
+# Beyond this, the thickness was off by 2 mm. Sound temporal poles reach a half, being thick.
+VOID_MISFIT = 2 / 3
 POOR_REGION_FIT = CHECKS.add(
     "poor_region_fit",
     "In over {high:.0%} of a region (variable regions: {variable:.0%}), the surfaces miss "
@@ -157,7 +157,7 @@ POOR_REGION_FIT = CHECKS.add(
     "Look at its close view in the report, and correct the segmentation there",
     high=0.25,
     limits={"variable": 0.5, **_RANGE_MM},
-    voids=[measures.PARCELS.named(f"A region of which over {100 * VOID_MISFIT:g} % misses")],
+    voids=[measures.PARCELS.named(f"A region of which over {100 * VOID_MISFIT:.0f} % misses")],
 )
 REGION_CUT_OFF = CHECKS.add(
     "region_cut_off",

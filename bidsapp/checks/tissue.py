@@ -51,7 +51,7 @@ BRAIN_CUT_OFF = CHECKS.add(
     "brain_cut_off",
     "The image's edge or a blanked region cuts over {high} mm² of brain",
     "The edge of the image or a blanked region cuts through the brain ({value:.0f} mm²). "
-    "Volumes are too small; check the field of view and any defacing.",
+    "Volumes at the cut are too small; check the field of view and any defacing.",
     "Use the scan from before any defacing or cropping",
     measure="cut_area_mm2",
     high=200,

@@ -87,7 +87,7 @@ def test_a_claustrum_that_touches_the_insula_is_no_cortex():
     assert half.label.data[26:35, 20, 20].tolist() == [3, 3, 3, 3, 2, 2, 2, 2, 1]
 
 
-@pytest.mark.parametrize(("share", "parts"), [(0.4, ()), (0.6, ("L insula",))])
+@pytest.mark.parametrize(("share", "parts"), [(0.55, ()), (0.7, ("L insula",))])
 def test_only_a_region_that_mostly_misses_is_a_part_to_void(share, parts):
     (finding,), _ = judge_regions({"L": hemisphere("L", misfit={"insula": share})})
     assert (finding.code, finding.parts) == ("poor_region_fit", parts)
