@@ -149,9 +149,9 @@ READ_AS_STACK = CHECKS.add(
 )
 DEFORMED_TISSUE = CHECKS.add(
     "deformed_tissue",
-    "`TissueDeformationScaling` is not 100. Lengths are not corrected",
+    "`TissueDeformationScaling` is not 100. Only the statistics correct lengths for it",
     "TissueDeformationScaling is {percent!r:.20}. Lengths are those of the tissue as it was "
-    "imaged, and are not corrected for it.",
+    "imaged. The group's statistics correct them for it.",
 )
 NO_CENTRE = CHECKS.add(
     "no_centre",

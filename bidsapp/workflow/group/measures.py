@@ -76,8 +76,14 @@ def _scale(family: str, measure: str) -> Scale:
 
 
 def _of_axons(study: Study, family: Family, values: Array) -> Family:
-    """Totals are tested per analysed area, unless most images hold one whole arbor each."""
-    metrics = [entry.records["axons"].metrics for entry in family.entries]
+    """Totals are tested per analysed area, unless most images hold one whole arbor each.
+
+    Lengths and areas are those of the tissue before it shrank.
+    """
+    records = [entry.records["axons"] for entry in family.entries]
+    metrics = [record.metrics for record in records]
+    scales = np.array([record.details.get("tissue_scale", 1.0) for record in records])
+    values[:, np.char.endswith(family.measures, "_um")] /= scales[:, None]
     is_whole = np.array([bool(one.get("whole_arbor")) for one in metrics])
     is_total, are_whole = np.isin(family.measures, _TOTALS), is_whole.mean() > 0.5
     if (is_other := is_whole != are_whole).any():
@@ -89,11 +95,11 @@ def _of_axons(study: Study, family: Family, values: Array) -> Family:
         values[np.ix_(is_other, is_total)] = np.nan
     if are_whole:
         return _scaled(family, values)
-    area_mm2 = np.array([one.get("area_um2") or None for one in metrics], float) / 1e6
+    area_mm2 = np.array([one.get("area_um2") or None for one in metrics], float) / 1e6 / scales**2
     values[:, is_total] /= area_mm2[:, None]
     values[np.isnan(area_mm2)] = np.nan
-    scales = [_PER_AREA if one else LINEAR.name for one in is_total]
-    return family._replace(values=values, scales=scales, sizes=np.nan_to_num(area_mm2, nan=1))
+    names = [_PER_AREA if one else LINEAR.name for one in is_total]
+    return family._replace(values=values, scales=names, sizes=np.nan_to_num(area_mm2, nan=1))
 
 
 def _regional_families(study: Study, parts: Mapping[str, Parts]) -> Iterator[Family]:

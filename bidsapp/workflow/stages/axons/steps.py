@@ -105,6 +105,7 @@ def run(job: Job[AxonSettings]) -> Outcome:
         "shape": list(mosaic.shape),
         "chunks": len(scan.files),
         "pixel_um": list(mosaic.pixel_um),
+        "tissue_scale": _tissue_scale(job),
         "cell_length_um": wheel.length_um.round(3).tolist(),
         "cell_area_um2": wheel.area_um2.round(1).tolist(),
         "sholl_crossings": sholl.crossings.tolist(),
@@ -123,6 +124,14 @@ def run(job: Job[AxonSettings]) -> Outcome:
     }
     pictures = draw_axon_figures(axons, layout, wheel) | {"arbor": draw_arbor(axons, layout, sholl)}
     return Outcome(findings=findings, metrics=metrics | about, pictures=pictures, details=details)
+
+
+def _tissue_scale(job: Job[AxonSettings]) -> float:
+    """A length in the section, over that in the tissue before it shrank."""
+    percent = job.scan.files[0].sidecar().get("TissueDeformationScaling")
+    if isinstance(percent, int | float) and 1 < percent < np.inf:
+        return percent / 100
+    return 1.0
 
 
 def _write_tables(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -> None:
