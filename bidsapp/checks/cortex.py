@@ -7,6 +7,7 @@ from bidsapp.checks import measures
 from bidsapp.checks._check import Checks, Condition, Measures
 from bidsapp.checks._remedies import SAME_VOXELS
 from bidsapp.checks.quality import MOTION
+from bidsapp.checks.tissue import COARSEST_CUBE_MM
 
 # Cortex is 1.5 to 4.5 mm thick; these leave room for the error of single vertices.
 THINNEST_MM, THICKEST_MM = 1, 5
@@ -15,17 +16,17 @@ _HEMISPHERE = measures.CORTEX.named("That hemisphere")
 _REGION = measures.PARCELS.named("That region")
 
 # Slices of 1.5 mm raised the mean thickness by up to 0.13 mm, most where the cortex lies in their
-# plane. Cubic voxels raise it everywhere, and up to this size count as a protocol of their own.
-_COARSEST_CUBE_MM, _MOST_OBLONG = 2.05, 1.2
+# plane. Cubic voxels raise it everywhere, and count as a protocol of their own.
+_MOST_OBLONG = 1.2
 
 
 def _has_thick_slices(stored: Mapping[str, Any]) -> bool:
     edges_mm = stored["voxel_mm"]
-    return bool(max(edges_mm) > min(_COARSEST_CUBE_MM, _MOST_OBLONG * min(edges_mm)))
+    return bool(max(edges_mm) > min(COARSEST_CUBE_MM, _MOST_OBLONG * min(edges_mm)))
 
 
 _IN_THICK_SLICES = Condition(
-    f"that edge is over {_MOST_OBLONG} times the shortest, or over {_COARSEST_CUBE_MM} mm",
+    f"that edge is over {_MOST_OBLONG} times the shortest, or over {COARSEST_CUBE_MM} mm",
     _has_thick_slices,
 )
 

@@ -1,7 +1,7 @@
 """The checks of a T1w's noise and motion.
 
-A warning comes early. Values are voided only from where the stress benchmark's calibration heads
-left their clean result, less a margin.
+Values are voided from where the stress benchmark's calibration heads left their clean result, less
+a margin.
 """
 
 from collections.abc import Mapping
@@ -36,11 +36,8 @@ _BY_NOISE = (
 _BY_GHOSTS = measures.BRAIN.when(
     beyond("ripple", high=0.08) | beyond("ripple", high=0.04) & beyond("blur", high=0.33)
 )
-# A drift moved CSF from 0.39 on, and from 0.54 on the border between GM and WM.
-_BY_BLUR = (
-    *(one.when(beyond("blur", high=0.36)) for one in measures.CSF),
-    *(one.when(beyond("blur", high=0.5)) for one in (measures.GM, *measures.WM)),
-)
+# A drift moved the volumes from 0.39 on. How much it does differs by head, so there is no margin.
+_BY_BLUR = (measures.GM, *measures.WM, *measures.CSF, measures.THICKNESS)
 
 CHECKS = Checks()
 
@@ -78,10 +75,9 @@ BLURRED = CHECKS.add(
     "blurred",
     "Over {high:.0%} of the fine detail is lost in one direction (`blur`)",
     "In one direction {value:.0%} of the fine detail is lost, as when the head drifts or "
-    "thick slices were interpolated. Thickness and WM volume are biased; compare them only "
-    "with those of similar scans.",
+    "thick slices were interpolated. The tissues' volumes and the thickness are biased.",
     "If thick slices were interpolated, use the original scan. Otherwise the head drifted: "
-    "leave the scan out, or repeat your analysis without it",
+    "repeat the scan",
     high=0.33125,
     voids=_BY_BLUR,
 )

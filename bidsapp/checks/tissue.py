@@ -20,6 +20,10 @@ def _names_the_image(stored: Mapping[str, Any]) -> bool:
     return bool(stored["parts"])
 
 
+# Up to this size, voxels are a protocol of their own. Beyond it, they are wider than most sulci.
+COARSEST_CUBE_MM = 2.05
+
+
 def _is_stripped(stored: Mapping[str, Any]) -> bool:
     return bool(stored.get("skull_stripped"))
 
@@ -80,6 +84,7 @@ COARSE_VOXELS = CHECKS.add(
     SAME_VOXELS,
     measure="largest_voxel_mm",
     high=1.6,
+    voids=[one.when(beyond("largest_voxel_mm", high=COARSEST_CUBE_MM)) for one in measures.CSF],
 )
 CLIPPED_INTENSITIES = CHECKS.add(
     "clipped_intensities",

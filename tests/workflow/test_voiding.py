@@ -114,7 +114,15 @@ def test_a_poor_fit_voids_a_structure_unless_it_has_shrunk(stored):
         (of_tissue.SKULL_STRIPPED.found(), {}, {"csf_ml", "tiv_ml"}),
         (of_tissue.BRAIN_CUT_OFF.found(700), {"cut_area_mm2": 700}, set()),
         (of_tissue.BRAIN_CUT_OFF.found(5000), {"cut_area_mm2": 5000}, set(VOLUMES)),
+        (
+            of_tissue.BRAIN_CUT_OFF.found(700),
+            {"cut_area_mm2": 700, "skull_stripped": True},
+            {"gm_ml"},
+        ),
+        (of_tissue.COARSE_VOXELS.found(2), {"largest_voxel_mm": 2}, set()),
+        (of_tissue.COARSE_VOXELS.found(3), {"largest_voxel_mm": 3}, {"csf_ml"}),
         (of_tissue.PARTIAL_FLAIR.found(0.6), {}, {"wmh_ml"}),
+        (quality.BLURRED.found(0.35), {"blur": 0.35}, {"gm_ml", "wm_ml", "csf_ml"}),
         (quality.MOTION.found(0.035), {"ripple": 0.035, "blur": 0.2}, set()),
         (quality.MOTION.found(0.045), {"ripple": 0.045, "blur": 0.4}, set(VOLUMES)),
         (quality.MOTION.found(0.1), {"ripple": 0.1}, set(VOLUMES)),
@@ -126,6 +134,15 @@ def test_a_poor_fit_voids_a_structure_unless_it_has_shrunk(stored):
 )
 def test_a_finding_voids_the_volumes_that_it_makes_wrong_and_no_rating(finding, stored, expected):
     assert void_volumes(record("tissue", finding, metrics=stored)) == expected
+
+
+@pytest.mark.parametrize(
+    ("ripple", "defects", "is_void"), [(0.04, 60, True), (0.04, 40, False), (0.0, 60, False)]
+)
+def test_many_defects_void_the_thickness_only_after_motion(ripple, defects, is_void):
+    moved = record("tissue", metrics={"ripple": ripple})
+    surfaces = record("cortex", metrics={"left_defects": defects, "right_defects": defects})
+    assert Voiding([moved, surfaces], STAGES).of(surfaces).has("cortex.thickness_mm") == is_void
 
 
 def test_without_a_flair_an_earlier_lesion_volume_becomes_the_dark_spots():
