@@ -36,7 +36,7 @@ SOURCE = "sub-1/ses-{0}/anat/sub-1_ses-{0}_T1w.nii.gz"
 VOLUMES = {"gm_ml": 600, "wm_ml": 500, "csf_ml": 300, "tiv_ml": 1400, "wmh_ml": 1.5}
 RATINGS = {"ncr": 0.06, "res_mm": 1.0, "ripple": 0.0, "blur": 0.1}
 INSULA = of_cortex.POOR_REGION_FIT.found(
-    parts=["L insula"], regions="left insula (60% of the area)"
+    parts=["L insula"], regions="left insula (70% of the area)"
 )
 
 

@@ -52,7 +52,7 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
     """Each animal's mean profile, from the sections that have a real centre."""
     entries = [
         one
-        for one in study.compared("axons")
+        for one in study.usable("axons")
         if _details(one).get("sholl_about") in ("given centre", "cell body")
         and _has(one, "sholl_radius_um")
     ]
@@ -76,10 +76,10 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
     """Writes the tests' tables, and returns the report's part."""
-    entries = [one for one in study.compared("axons") if _details(one)["has_wheel"]]
+    entries = [one for one in study.usable("axons") if _details(one)["has_wheel"]]
     if not entries:
         return None
-    if len(entries) < len(study.compared("axons")):
+    if len(entries) < len(study.usable("axons")):
         study.warn(
             "Sections without a PinWheelCentre, or whose contour is n/a, are left out of the "
             "group PinWheels."

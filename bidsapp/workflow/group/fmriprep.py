@@ -44,7 +44,7 @@ def export_for_fmriprep(study: Study) -> None:
         message = "--export-fmriprep needs results of the tissue stage, and none are selected."
         raise UserError(message, ExitCode.NOTHING_SELECTED)
     chosen: dict[str, Entry] = {}
-    for entry in (x for x in study.finished("tissue") if x.scan.name.modality and not x.left_out):
+    for entry in (one for one in study.usable("tissue") if one.scan.name.modality):
         if entry.voids["tissue"].has(EXPORTED_ANATOMY):
             study.warn(f"fMRIPrep gets nothing of {entry.scan.stem}. Its report says what is void.")
         elif (first := chosen.setdefault(entry.scan.visit, entry)) is not entry:

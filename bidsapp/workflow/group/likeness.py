@@ -21,8 +21,8 @@ def settings_text(record: Record) -> str:
 def unlike_results(study: Study) -> dict[str, str]:
     """For each stage whose results cannot be compared: why, and the command that mends it."""
     found = {}
-    for stage in study.tested_stages:
-        entries, needed = study.compared(stage), {stage}
+    for stage in study.stages:
+        entries, needed = study.usable(stage), {stage}
         for name in (one for one in reversed(STAGES) if one in needed):
             records = [one.records[name] for one in entries if name in one.records]
             needed.update(STAGES[name].built_on)

@@ -73,11 +73,10 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
     unlike = unlike_results(study)
     for reason in unlike.values():
         study.warn(reason)
+    refusals = [reason for stage, reason in unlike.items() if stage in study.tested_stages]
     try:
-        is_tested = options.model and not unlike
-        tester = (
-            Tester(study, str(options.model), options.contrast, settings) if is_tested else None
-        )
+        model = None if refusals else options.model
+        tester = Tester(study, model, options.contrast, settings) if model else None
     except ModelError as error:
         raise UserError(str(error), ExitCode.USAGE) from error
 
@@ -135,8 +134,8 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
             name, files, basis_of(study) | (choices.stored if name == TABLES else {})
         )
     _log.info("Report: %s", study.folder.path / "group.html")
-    if options.model and unlike:
-        raise UserError(f"Nothing was tested. {next(iter(unlike.values()))}", ExitCode.BAD_DATA)
+    if options.model and refusals:
+        raise UserError(f"Nothing was tested. {refusals[0]}", ExitCode.BAD_DATA)
     return ExitCode.SUCCESS
 
 

@@ -107,8 +107,11 @@ class Study:
         return [entry for entry in self.entries if entry.done(stage)]
 
     def compared(self, stage: str) -> list[Entry]:
-        entries = self.finished(stage) if stage in self.tested_stages else ()
-        return [entry for entry in entries if not entry.left_out]
+        """The scans that a model tests."""
+        return self.usable(stage) if stage in self.tested_stages else []
+
+    def usable(self, stage: str) -> list[Entry]:
+        return [entry for entry in self.finished(stage) if not entry.left_out]
 
     def all_scans(self, label: str) -> list[Scan]:
         """Whatever the selection."""
