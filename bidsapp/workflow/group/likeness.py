@@ -26,13 +26,13 @@ def unlike_results(study: Study) -> dict[str, str]:
         for name in (one for one in reversed(STAGES) if one in needed):
             records = [one.records[name] for one in entries if name in one.records]
             needed.update(STAGES[name].built_on)
-            for reason in _differences(name, records):
+            for reason in _differences(study, name, records):
                 found[stage] = reason
     return found
 
 
-def _differences(stage: str, records: list[Record]) -> Iterator[str]:
-    command = f"{_RERUN} --stages {' '.join(_with_later(stage))}"
+def _differences(study: Study, stage: str, records: list[Record]) -> Iterator[str]:
+    command = f"{_RERUN} --stages {' '.join(_with_later(study, stage))}"
     if len(settings := Counter(map(settings_text, records))) > 1:
         yield (
             f"The {stage} results were made with different settings ({_counted(settings)}), which "
@@ -46,10 +46,12 @@ def _differences(stage: str, records: list[Record]) -> Iterator[str]:
         )
 
 
-def _with_later(stage: str) -> list[str]:
+def _with_later(study: Study, stage: str) -> list[str]:
+    """The stage, and those of the study that are built on it."""
     names = [stage]
-    for one in STAGES.values():
-        names += [one.name] * (not one.is_on_request and bool(set(names) & set(one.built_on)))
+    for name in study.stages:
+        if set(names) & set(STAGES[name].built_on):
+            names.append(name)
     return names
 
 
