@@ -16,6 +16,7 @@ from bidsapp.checks import change as of_change
 from bidsapp.checks import cortex as of_cortex
 from bidsapp.checks import mri_files, quality
 from bidsapp.checks import tissue as of_tissue
+from bidsapp.checks.companions import PARTIAL_FLAIR
 from bidsapp.cli import main
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.records import Record, read_records
@@ -121,7 +122,7 @@ def test_a_poor_fit_voids_a_structure_unless_it_has_shrunk(stored):
         ),
         (of_tissue.COARSE_VOXELS.found(2), {"largest_voxel_mm": 2}, set()),
         (of_tissue.COARSE_VOXELS.found(3), {"largest_voxel_mm": 3}, {"csf_ml"}),
-        (of_tissue.PARTIAL_FLAIR.found(0.6), {}, {"wmh_ml"}),
+        (PARTIAL_FLAIR.found(0.6), {}, {"wmh_ml"}),
         (quality.BLURRED.found(0.35), {"blur": 0.35}, {"gm_ml", "wm_ml", "csf_ml"}),
         (quality.MOTION.found(0.035), {"ripple": 0.035, "blur": 0.2}, set()),
         (quality.MOTION.found(0.045), {"ripple": 0.045, "blur": 0.4}, set(VOLUMES)),

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.checks.tissue import MANY_LESIONS, OF_COMPANIONS
+from bidsapp.checks.companions import OF_COMPANIONS
+from bidsapp.checks.tissue import MANY_LESIONS
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._companions import FLAIR, T2W, Companion, Fit
 from bidsapp.methods.tissue._input import Head

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.checks import Finding
-from bidsapp.checks.companions import LEAST_SHARPNESS
-from bidsapp.checks.tissue import BY_COMPANION
+from bidsapp.checks.companions import BY_COMPANION, LEAST_SHARPNESS
 from bidsapp.methods.tissue._input import checked_grid
 from bidsapp.methods.tissue._intensity import RANGE_QUANTILES, Levels, split_label
 from bidsapp.volume.arrays import Array, Mask, as_float32

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.head_measures import apart_mm
 from bidsapp.atlas import aseg
-from bidsapp.checks.tissue import OF_COMPANIONS
+from bidsapp.checks.companions import OF_COMPANIONS
 from bidsapp.methods.tissue import segment_tissue
 from bidsapp.methods.tissue._companions import as_companion, fit_companion
 from bidsapp.methods.tissue._lesion_table import describe_lesions

@@ -1,7 +1,7 @@
 """The change stage: how one person's brain changes between sessions."""
 
 from bidsapp.checks.change import CHECKS
-from bidsapp.checks.tissue import HARMLESS_LATER
+from bidsapp.checks.companions import HARMLESS_LATER
 from bidsapp.dataset.products import Gathered, Gifti, Image, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Scope, Stage
 from bidsapp.workflow.stages import cortex, tissue

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.checks import Checks
+from bidsapp.checks.companions import HARMLESS_LATER
 from bidsapp.checks.cortex import CHECKS
 from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
-from bidsapp.checks.tissue import HARMLESS_LATER
 from bidsapp.dataset.products import Foreign, Gathered, Gifti, Product, Table, column
 from bidsapp.workflow.declaration import Metric, Needs, Stage
 from bidsapp.workflow.stages import subject_folder, tissue

@@ -1,9 +1,9 @@
 """The head stage: skull and scalp for EEG and MEG, from a T1w and its session's PDw or T2w."""
 
 from bidsapp.checks import Checks
+from bidsapp.checks.companions import HARMLESS_LATER
 from bidsapp.checks.head import CHECKS
 from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
-from bidsapp.checks.tissue import HARMLESS_LATER
 from bidsapp.dataset.finding.companions import find_pdw
 from bidsapp.dataset.products import Gifti, Image, Product, column
 from bidsapp.workflow.declaration import Metric, Needs, Role, Stage

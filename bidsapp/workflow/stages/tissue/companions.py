@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from bidsapp.checks.companions import BY_COMPANION
 from bidsapp.checks.mri_files import is_ruinous
-from bidsapp.checks.tissue import BY_COMPANION
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.writing import itk
