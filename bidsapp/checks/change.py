@@ -89,6 +89,9 @@ CHANGED_CONTRAST = CHECKS.add(
     high=0.2,
     voids=[*_OF_ANOTHER_PROTOCOL, measures.TISSUE_CHANGE],
 )
+UNLIKE_SESSIONS = {
+    one.code for one in (CHANGED_SCANNER, CHANGED_PROTOCOL, CHANGED_VOXELS, CHANGED_CONTRAST)
+}
 # Scanners drift by a few tenths of a percent in volume.
 LARGE_SCANNER_SCALE = CHECKS.add(
     "large_scanner_scale",

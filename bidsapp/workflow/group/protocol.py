@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from bidsapp.checks.change import CHANGED_SCANNER, UNLIKE_SESSIONS
 from bidsapp.dataset.records import Record
 from bidsapp.methods.cohort.formula import normal_name
 from bidsapp.workflow.group.settings import Settings
@@ -26,7 +27,6 @@ _SIZE_TOLERANCE, _B_TOLERANCE = 0.1, 0.05
 _MOST_UNWEIGHTED_B = 50
 # Some old headers give the field in gauss.
 _MOST_TESLA, _GAUSS_PER_TESLA = 100, 1e4
-_CHANGE_CODES = {"changed_scanner", "changed_protocol", "changed_voxels", "changed_contrast"}
 
 
 def acquisition_protocol(
@@ -220,8 +220,9 @@ def _is_first(entry: Entry) -> bool:
 
 def _has_changed(entries: Sequence[Entry]) -> bool:
     """By the change stage's warnings, unless all that is new is the scanner's software."""
-    codes = {x["code"] for one in entries for x in one.records["change"].findings} & _CHANGE_CODES
-    if codes != {"changed_scanner"}:
+    codes = {x["code"] for one in entries for x in one.records["change"].findings}
+    codes &= UNLIKE_SESSIONS
+    if codes != {CHANGED_SCANNER.code}:
         return bool(codes)
     keys = [acquisition(one.scan) for one in entries]
     versions, coils = (

@@ -8,12 +8,9 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.checks.change import (
-    CHANGED_CONTRAST,
-    CHANGED_PROTOCOL,
-    CHANGED_SCANNER,
-    CHANGED_VOXELS,
     DIFFERENT_PERSON,
     NO_SECOND_SESSION,
+    UNLIKE_SESSIONS,
 )
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.reading.tables.times import Times, read_times
@@ -43,7 +40,6 @@ from bidsapp.workflow.stages.change.timeline import Timeline, arrange, session_o
 _GROWN_YEARS = 20
 # Peak memory: the cortex of the mean, a part for each scan, and reading the largest one.
 _BASE_MB, _MB_PER_SCAN, _MB_PER_VOXEL = 1800, 50, 1e-5
-_UNLIKE = {x.code for x in (CHANGED_SCANNER, CHANGED_PROTOCOL, CHANGED_VOXELS, CHANGED_CONTRAST)}
 
 
 def run(job: Job[ChangeSettings]) -> Outcome:
@@ -138,7 +134,7 @@ def _compare(
         for scan, fit in zip(scans, change.fits, strict=True)
         if change.is_rescaled and fit.skull_factor
     }
-    is_unlike = any(one.code in _UNLIKE for one in findings)
+    is_unlike = any(one.code in UNLIKE_SESSIONS for one in findings)
     trajectory = Trajectory(timeline, measured, scales, is_unlike=is_unlike)
     sessions = {"Sessions": list(dict.fromkeys(map(session_of, scans)))}
     for scan, one in measured.items():
