@@ -1,6 +1,7 @@
 """JSON, TOML and TSV: read as users' editors save them, and write one way."""
 
 import codecs
+import hashlib
 import json
 import math
 import re
@@ -41,6 +42,11 @@ def read_text(path: Path, exit_code: ExitCode) -> str:
 
 def json_text(content: Mapping[str, Any]) -> str:
     return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+
+
+def json_digest(content: object) -> str:
+    """Records store it, so a change here would make every result look outdated."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:

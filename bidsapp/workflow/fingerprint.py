@@ -1,7 +1,5 @@
 """What a result was computed from: the stamps of its input files, and one digest of everything."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -11,6 +9,7 @@ from bidsapp.dataset.reading.mri.acquisition import telling_sidecars
 from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.stamps import Effort, Stamp, stamp_of
+from bidsapp.dataset.text import json_digest
 from bidsapp.errors import UserError
 from bidsapp.workflow.job import Job
 
@@ -52,5 +51,4 @@ def fingerprint_of(
             *(stamps[file.uri]["sha256"] for file in input_files(job)),
             *job.stage.load().causes(job),
         ]
-    text = json.dumps([settings, version, *causes], sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return json_digest([settings, version, *causes])

@@ -1,7 +1,5 @@
 """Gather a study from the records that still hold, and from the dataset's scans and tables."""
 
-import hashlib
-import json
 import logging
 import re
 from dataclasses import asdict, replace
@@ -13,6 +11,7 @@ from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.reading.tables.participants import Participants
 from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.text import json_digest
 from bidsapp.errors import UserError
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.options import Options
@@ -110,8 +109,8 @@ def _lightened(record: Record) -> Record:
 
 def _selection_name(options: Options, wanted: EntityFilter) -> str:
     labels, sessions = sorted(set(options.participants)), sorted(set(wanted.sessions))
-    text = json.dumps([labels, asdict(replace(wanted, sessions=sessions))], sort_keys=True)
+    digest = json_digest([labels, asdict(replace(wanted, sessions=sessions))])
     named = {"participants": labels, "sessions": sessions, "filter": sorted(wanted.by_suffix)}
     words = " ".join(f"{key} {' '.join(values)}" for key, values in named.items() if values)
     plain = "-".join(re.findall("[A-Za-z0-9]+", words))[:_LONGEST_NAME]
-    return f"{plain}_{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+    return f"{plain}_{digest[:8]}"

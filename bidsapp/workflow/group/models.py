@@ -1,12 +1,10 @@
 """Where results of models are kept: each in a folder of its own, and the latest at the top too."""
 
-import hashlib
-import json
 import re
 from collections.abc import Iterable
 
 from bidsapp.dataset.group_folder import MODEL_FILE, MODELS
-from bidsapp.dataset.text import json_text, read_json, tsv_text
+from bidsapp.dataset.text import json_digest, json_text, read_json, tsv_text
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.report.pages import model_page
 from bidsapp.workflow.group.columns import describe
@@ -29,7 +27,7 @@ def model_part(
     question: list[object] = [model, statistics.contrast, *map(sorted, selection)]
     question += [settings.permutations, settings.smoothing_fwhm_mm]
     question += [row["source"] for row in left_out]
-    digest = hashlib.sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()[:8]
+    digest = json_digest(question)[:8]
     words = ("-".join(re.findall("[a-z0-9]+", one)) for one in (statistics.contrast, model))
     return f"{MODELS}/{'_in_'.join(words)[:_LONGEST_NAME]}_{digest}"
 

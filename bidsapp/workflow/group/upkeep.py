@@ -3,13 +3,12 @@
 Each part of them notes what it rests on: the scans, and a digest of their results.
 """
 
-import hashlib
-import json
 import logging
 from typing import Any
 
 from bidsapp.dataset.group_folder import MODELS, RECORDS, SELECTIONS, GroupFolder
 from bidsapp.dataset.names import parse_name
+from bidsapp.dataset.text import json_digest
 from bidsapp.dataset.writing.ledger import FileLedger
 from bidsapp.workflow.group.study import Study
 
@@ -27,8 +26,8 @@ def basis_of(study: Study) -> dict[str, Any]:
     left_out = [entry.left_out for entry in study.entries]
     return {
         "sources": [entry.identity["source"] for entry in study.entries],
-        "results": _digest(results),
-        "comparison": _digest([results, columns, left_out]),
+        "results": json_digest(results),
+        "comparison": json_digest([results, columns, left_out]),
     }
 
 
@@ -77,7 +76,3 @@ def _again(ledger: FileLedger) -> str:
 
 def _without_extension(source: str) -> str:
     return source.removesuffix(parse_name(source).extension)
-
-
-def _digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
