@@ -129,10 +129,9 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
         settings=settings,
     )
     study.add_file("group.html", page)
+    basis = basis_of(study)
     for name, files in study.files.items():
-        study.folder.replace(
-            name, files, basis_of(study) | (choices.stored if name == TABLES else {})
-        )
+        study.folder.replace(name, files, basis | (choices.stored if name == TABLES else {}))
     _log.info("Report: %s", study.folder.path / "group.html")
     if options.model and refusals:
         raise UserError(f"Nothing was tested. {refusals[0]}", ExitCode.BAD_DATA)
