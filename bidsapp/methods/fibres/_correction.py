@@ -8,7 +8,7 @@ from bidsapp.checks import Finding
 from bidsapp.checks.fibres import MOTION_UNCORRECTED
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.fibres._acquisition import Acquisition
-from bidsapp.methods.fibres._anatomy import TissueMaps, match_t1w
+from bidsapp.methods.fibres._distortion import estimate_distortion
 from bidsapp.methods.fibres._dropouts import replace_dark_slices
 from bidsapp.methods.fibres._gradients import Gradients
 from bidsapp.methods.fibres._motion import (
@@ -17,11 +17,9 @@ from bidsapp.methods.fibres._motion import (
     estimate_motion,
     turned,
 )
-from bidsapp.methods.fibres._scheme import tensor_volumes
-from bidsapp.methods.fibres._susceptibility import Susceptibility, from_measurement, from_t1w
-from bidsapp.methods.fibres._tensor import attenuation_of, fit_tensors
+from bidsapp.methods.fibres._susceptibility import Susceptibility
 from bidsapp.methods.fibres._warp import Warps
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.registration.contrasts import Match
 from bidsapp.volume.threads import side_by_side
@@ -78,23 +76,11 @@ def correct_series(
                 None if axis is None else eddy_mm,
             )
 
-    if axis is not None and (acquisition.field or (t1w and acquisition.may_use_t1w and is_whole)):
-        progress("estimating the distortion", 0.25)
-        unweighted = np.flatnonzero(gradients.shells == 0).tolist()
-        total = np.asarray(sum(warps.corrected(volumes[n], n) for n in unweighted))
-        b0 = Volume(as_float32(total / len(unweighted)), grid)
-        if acquisition.field and acquisition.mm_per_hz is not None:
-            done.susceptibility = from_measurement(
-                acquisition.field, b0, mask, axis, acquisition.mm_per_hz
-            )
-        elif t1w:
-            maps = _rough_maps(volumes, warps, mask, done.gradients)
-            done.match = match_t1w(maps, t1w)
-            if done.match.is_same_head:
-                across = next(n for n in range(3) if n not in (axis, acquisition.slice_axis))
-                done.susceptibility = from_t1w(maps, t1w, done.match.fixed_to_moving, axis, across)
+    progress("estimating the distortion", 0.25)
+    if estimate := estimate_distortion(volumes, warps, mask, done.gradients, acquisition, t1w):
+        done.susceptibility, done.before, done.match = estimate
         done.findings += done.susceptibility.findings
-        done.before, warps = b0.data, warps.with_field(done.susceptibility.shift_mm)
+        warps = warps.with_field(done.susceptibility.shift_mm)
 
     def resample(n: int) -> None:
         # The spline overshoots beside sharp edges, and no magnitude is negative.
@@ -102,15 +88,3 @@ def correct_series(
 
     side_by_side(resample, [n for n in range(len(volumes)) if not warps.is_still(n)])
     return done
-
-
-def _rough_maps(volumes: Array, warps: Warps, mask: Mask, gradients: Gradients) -> TissueMaps:
-    chosen = tensor_volumes(gradients)
-    signal = np.empty((int(mask.sum()), int(chosen.sum())), np.float32)
-    for column, n in zip(signal.T, np.flatnonzero(chosen).tolist(), strict=True):
-        column[:] = warps.aligned(volumes[n], n)[mask]
-    b0 = signal[:, gradients.shells[chosen] == 0].mean(axis=1)
-    tensors = fit_tensors(attenuation_of(signal, b0), gradients.pick(chosen))
-    fa, md = np.zeros((2, *mask.shape), np.float32)
-    fa[mask], md[mask] = tensors.fa, tensors.md
-    return TissueMaps(warps.grid, mask, fa, md)

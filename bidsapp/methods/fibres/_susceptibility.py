@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.checks import Finding
-from bidsapp.checks.fibres import DISTORTION_FROM_T1W, FIELD_REJECTED, NO_CLEAR_GAIN, WRONG_AXIS
+from bidsapp.checks.distortion import DISTORTION_FROM_T1W, FIELD_REJECTED, NO_CLEAR_GAIN, WRONG_AXIS
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._acquisition import FieldMap, Pair, Unweighted
 from bidsapp.methods.fibres._anatomy import TissueMaps

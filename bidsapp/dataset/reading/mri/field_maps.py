@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bidsapp.checks.fibres import DISTORTION_METADATA
+from bidsapp.checks.distortion import DISTORTION_METADATA
 from bidsapp.dataset.finding.field_maps import (
     ECHO_PLANAR,
     FIELD_MAPS,

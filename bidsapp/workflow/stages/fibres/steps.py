@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 
 from bidsapp.checks.fibres import (
-    DISTORTION,
-    DISTORTION_METADATA,
-    FIELD_REJECTED,
-    PREPROCESSED,
     SLAB_OUTSIDE,
     T1W_EMPTY,
     T1W_FILE,
@@ -20,7 +16,7 @@ from bidsapp.checks.fibres import (
 )
 from bidsapp.checks.mri_files import HANDEDNESS_CONFLICT
 from bidsapp.dataset.finding.field_maps import is_preprocessed
-from bidsapp.dataset.reading.mri.field_maps import Described, describe, describe_axes, telling_keys
+from bidsapp.dataset.reading.mri.field_maps import Described
 from bidsapp.dataset.reading.mri.gradients import GradientError
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
@@ -40,6 +36,7 @@ from bidsapp.volume.orientation import PLANES
 from bidsapp.volume.threads import side_by_side, together
 from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.stages import fibres as own
+from bidsapp.workflow.stages.fibres import distortion
 from bidsapp.workflow.stages.fibres.writing import write_maps, write_regions, write_series
 
 # The report's slabs, as shares of the brain's width from its middle.
@@ -47,7 +44,6 @@ _OFFSETS = np.linspace(-0.32, 0.32, 9)
 # The fibres stand out only against a T1w that is darker than they are.
 _ANATOMY_BRIGHTNESS = 0.55
 _BASE_MB, _MB_PER_VALUE = 1300, 4.5e-6
-_DISTORTION_CODES = {one.code for one in (DISTORTION, DISTORTION_METADATA, FIELD_REJECTED)}
 
 
 def check(job: Job[FibreSettings]) -> None:
@@ -63,7 +59,7 @@ def check(job: Job[FibreSettings]) -> None:
 def run(job: Job[FibreSettings]) -> Outcome:
     job.progress("reading", 0.0)
     findings: list[Finding] = []
-    described = _describe(job)
+    described = distortion.describe_sources(job)
     t1w = _read_t1w(job, findings, is_needed=described.acquisition.may_use_t1w)
     found, frame = _model(job, described, t1w, findings)
     fibres, maps = found.fibres, TissueMaps.of(found.fibres)
@@ -110,17 +106,6 @@ def run(job: Job[FibreSettings]) -> Outcome:
     )
 
 
-def _corrects_distortion(job: Job[FibreSettings]) -> bool:
-    return own.FIELD in job.stage.roles and not is_preprocessed(job.scan)
-
-
-def _describe(job: Job[FibreSettings]) -> Described:
-    if not _corrects_distortion(job):
-        return Described(Acquisition() if is_preprocessed(job.scan) else describe_axes(job.scan))
-    has_t1w = bool(job.companion(own.ANATOMY))
-    return describe(job.scan, job.files(own.FIELD), job.settings.b0_threshold, has_t1w=has_t1w)
-
-
 def _model(
     job: Job[FibreSettings], described: Described, t1w: Volume | None, findings: list[Finding]
 ) -> tuple[Modelled, Frame]:
@@ -141,13 +126,7 @@ def _model(
     except NoTensorError as error:
         raise NotApplicableError(f"{job.scan.on_disk}: {error}") from error
     findings[:0] = [*found.fibres.findings, *described.findings, *loaded.findings, *table.findings]
-    is_explained = _DISTORTION_CODES & {one.code for one in findings}
-    if found.correction.susceptibility.source == "none" and not is_explained:
-        cause = "there is no field map, reversed series or T1w that serves"
-        cause = cause if _corrects_distortion(job) else "field maps are ignored"
-        findings.append(
-            (PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).found(cause=cause)
-        )
+    findings += distortion.explain(job, found.correction.susceptibility.source, findings)
     return found, loaded.frame
 
 
@@ -232,10 +211,6 @@ def _draw_slabs(
     return {name: picture for one in drawn for name, picture in one.items()}, positions_mm
 
 
-def _causes(job: Job[FibreSettings]) -> list[object]:
-    return [_corrects_distortion(job), *map(telling_keys, (job.scan, *job.files(own.FIELD)))]
-
-
 def _positions_mm(coordinates_mm: Array) -> list[float]:
     """The middle one halves the brain."""
     middle_mm, (low_mm, high_mm) = (
@@ -286,5 +261,5 @@ STEPS = Steps(
     run=run,
     peak_mb=lambda job: _BASE_MB + _MB_PER_VALUE * job.voxel_count(),
     check=check,
-    causes=_causes,
+    causes=distortion.causes,
 )
