@@ -8,7 +8,7 @@ import numpy as np
 from bidsapp import __version__
 from bidsapp.atlas import SPACE
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.atlas.template import load_template
+from bidsapp.atlas.template import coarse_grid, load_template
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.records import Record, write_record
 from bidsapp.dataset.scan import Scan
@@ -17,7 +17,7 @@ from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.nifti_writer import MNI_CODE, nifti_bytes
 from bidsapp.report.slices import Cut, View, draw_slices
 from bidsapp.volume.grid import Volume, uncrop
-from bidsapp.volume.rescale import coarsen
+from bidsapp.volume.rescale import average_into
 
 _VARIANTS = 16
 
@@ -108,8 +108,11 @@ def write_heads(folder: Path, count: int, sessions: tuple[str, ...] = ("",)) -> 
 def _maps(rng: np.random.Generator, count: int) -> tuple[list[dict[str, bytes | str]], bytes]:
     template, maps = load_template(), []
     gm = Volume(uncrop(template.gm, template.box, template.full_grid.shape), template.full_grid)
-    names = {4: "res-4_label-GM_probseg", 2: "res-2_label-GM_desc-modulated_probseg"}
-    coarse = {name: coarsen(gm, size_mm) for size_mm, name in names.items()}
+    grids = {
+        "res-4_label-GM_probseg": gm.grid.with_spacing(4),
+        "res-2_label-GM_desc-modulated_probseg": coarse_grid(2),
+    }
+    coarse = {name: Volume(average_into(gm, grid), grid) for name, grid in grids.items()}
     for _ in range(count):
         files: dict[str, bytes | str] = {}
         for name, one in coarse.items():

@@ -9,7 +9,7 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.atlas.sources import read_source, read_warp, source_path
 from bidsapp.volume.arrays import Array, Mask, as_float32
-from bidsapp.volume.grid import Box, Grid, Volume, bounding_box
+from bidsapp.volume.grid import Box, Grid, Volume, bounding_box, translation
 from bidsapp.volume.morphology import fill_holes, shrink_one_voxel
 from bidsapp.volume.rescale import coarsen
 from bidsapp.volume.threads import by_slabs, each_of
@@ -71,10 +71,18 @@ def _read_brain() -> tuple[Volume, Grid, Box]:
     return whole.cropped(box), whole.grid, box
 
 
-def coarse_gm(voxel_mm: float) -> Volume:
-    """The GM probability on the published grid in larger voxels, in a fraction of the memory."""
+def coarse_grid(voxel_mm: float) -> Grid:
+    """Lay cubes over the published grid from its far corner. At 2 mm that is TemplateFlow's."""
     image = nib.Nifti1Image.from_filename(source_path("2009c_t1"))
-    grid = Grid(image.shape, image.affine).with_spacing(voxel_mm)
+    shape = np.ceil(np.array(image.shape) / voxel_mm).astype(int)
+    first = np.array(image.shape) - 0.5 - (shape - 0.5) * voxel_mm
+    scale = np.diag([voxel_mm, voxel_mm, voxel_mm, 1])
+    return Grid(tuple(shape.tolist()), image.affine @ translation(first) @ scale)
+
+
+def coarse_gm(voxel_mm: float) -> Volume:
+    """The GM probability on a `coarse_grid`, in a fraction of the memory."""
+    grid = coarse_grid(voxel_mm)
     source = coarsen(read_source("2009a_gm"), voxel_mm)
     return Volume(read_warp("2009a").to_fixed(grid).linear(source) / 255, grid)
 

@@ -14,7 +14,7 @@ from bidsapp.volume.arrays import (
     signed,
 )
 from bidsapp.volume.filters import add_scaled
-from bidsapp.volume.grid import Volume
+from bidsapp.volume.grid import Grid, Volume
 
 Interpolation = Literal["nearest", "linear", "cubic"]
 
@@ -41,7 +41,8 @@ def rescale(image: Array, shape: tuple[int, ...], interpolation: Interpolation =
     for axis in axes:
         old, new = result.shape[axis], shape[axis]
         if old != new:
-            weights = _overlaps(old, new) if new < old else _interpolant(old, new, interpolation)
+            edges = np.arange(new + 1) * old / new
+            weights = _overlaps(old, edges) if new < old else _interpolant(old, new, interpolation)
             result = _along(axis, as_float32(weights), result)
     return result
 
@@ -50,6 +51,17 @@ def coarsen(volume: Volume, spacing_mm: float) -> Volume:
     """Average into voxels of about `spacing_mm`; axes that are already coarser stay."""
     grid = volume.grid.with_spacing(np.maximum(volume.grid.spacing_mm, spacing_mm))
     return Volume(rescale(volume.data, grid.shape), grid)
+
+
+def average_into(volume: Volume, grid: Grid) -> Array:
+    """Average by overlap into a grid whose axes are those of the volume. Outside it lies 0."""
+    to_source = volume.grid.world_to_voxel @ grid.voxel_to_world
+    result = as_float32(volume.data)
+    for axis, size in enumerate(grid.shape):
+        edges = to_source[axis, axis] * (np.arange(size + 1) - 0.5) + to_source[axis, 3] + 0.5
+        # A header's rounding must not mix in the neighbours.
+        result = _along(axis, as_float32(_overlaps(result.shape[axis], edges.round(4))), result)
+    return result
 
 
 def _along(axis: int, weights: Array, image: Array) -> Array:
@@ -99,10 +111,10 @@ def _combine(source: Array, starts: Array, columns: Array, weights: Array, targe
         _combine_rows(source[block], starts, columns, weights, rows, target[block])
 
 
-def _overlaps(old: int, new: int) -> Array:
-    edges = np.arange(new + 1)[:, None] * old / new
-    covered = np.clip(edges - np.arange(old), 0, 1)
-    return np.asarray(np.diff(covered, axis=0) * new / old)
+def _overlaps(old: int, edges: Array) -> Array:
+    """The share that each of `old` voxels has in each interval between the `edges`."""
+    covered = np.clip(edges[:, None] - np.arange(old), 0, 1)
+    return np.asarray(np.diff(covered, axis=0) / np.diff(edges)[:, None])
 
 
 def _interpolant(old: int, new: int, interpolation: Interpolation) -> Array:

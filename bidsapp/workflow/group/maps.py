@@ -21,7 +21,7 @@ from bidsapp.report.group_figures import draw_vertex_test, draw_voxel_test
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Volume
-from bidsapp.volume.rescale import rescale
+from bidsapp.volume.rescale import average_into
 from bidsapp.workflow.group.columns import describe
 from bidsapp.workflow.group.measures import Family
 from bidsapp.workflow.group.stacked_maps import StackedMaps
@@ -91,7 +91,7 @@ def add_voxel_maps(study: Study, tester: Tester, smoothing_fwhm_mm: float) -> No
     sigma_mm = smoothing_fwhm_mm / np.sqrt(8 * np.log(2))
 
     def read(_: Entry, reader: DerivativeReader) -> Array:
-        gm = rescale(reader.image(SMALL_MODULATED).data, grid.shape)
+        gm = average_into(reader.image(SMALL_MODULATED), grid)
         if (is_known := np.isfinite(gm)).all():
             return np.asarray(gaussian(gm, sigma_mm, grid.spacing_mm)[inside])
         # A gap must not spread as far as the kernel reaches.
