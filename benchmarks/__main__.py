@@ -59,6 +59,7 @@ def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
         "heads": lambda work_dir: real_scans.heads(work_dir, peers),
         "lesions": lesions.against_experts,
         "planted": lesions.planted,
+        "moved-flair": lesions.moved_flairs,
         "companions": lesions.companion_cost,
         "repairs": other_inputs.repairs,
         "no-t1w": other_inputs.without_t1w,

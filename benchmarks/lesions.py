@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,12 @@ from benchmarks.head_measures import read_image
 from benchmarks.measures import dice
 from benchmarks.running import DATA, Row, at_least, at_most, derivative, read_array, run_kopfwerk
 from bidsapp.atlas import aseg
+from bidsapp.checks import measures
+from bidsapp.checks.tissue import CHECKS
 from bidsapp.methods.cortex import reconstruct_cortex
 from bidsapp.methods.tissue import TissueResult, segment_tissue
 from bidsapp.phantoms.companions import draw_lesions, simulate_companion, with_lesions
+from bidsapp.phantoms.motion import KINDS, Motion, add_motion
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.morphology import components
@@ -23,6 +27,7 @@ PATIENTS = ("sub-ms07", "sub-ms26", "sub-ms19")
 # The patients' voxels are of 1 mm.
 _VOXELS_PER_ML, _COUNTED_VOXELS, _SCORED_ML = 1000, 50, 5
 _PLANTED_ML = 20
+_MOVES_MM = (3, 7)
 
 
 def against_experts(work_dir: Path) -> list[Row]:
@@ -89,6 +94,34 @@ def planted_rows(name: str, slice_mm: float) -> Iterator[Row]:
     yield at_most(f"{title}: change of GM, %", 100 * abs(ill.gm_ml / healthy.gm_ml - 1), 0.5)
     change_mm = abs(_thickness_mm(ill) - _thickness_mm(healthy))
     yield at_most(f"{title}: change of the mean thickness, mm", change_mm, 0.02)
+
+
+def moved_flairs(work_dir: Path) -> list[Row]:
+    rows = []
+    for number, stem in enumerate(PATIENTS):
+        t1w, flair = (
+            read_image(derivative(DATA / "sclerosis", stem, f"{x}.nii.gz"))
+            for x in ("T1w", "FLAIR")
+        )
+        still, changes = _segment(t1w, flair=flair), []
+        for n, (kind, size_mm) in enumerate(product(KINDS, _MOVES_MM)):
+            motion = Motion(kind=kind, size_mm=size_mm, phase_axis=(n + number) % 3, seed=n)
+            data = add_motion(flair.data, flair.grid.spacing_mm, motion) * (flair.data != 0)
+            moved = _segment(t1w, flair=Volume(data, flair.grid))
+            if _has_load(moved):
+                changes.append(100 * (moved.wmh_ml / still.wmh_ml - 1))
+        name, count = stem[4:], len(KINDS) * len(_MOVES_MM)
+        rows += [
+            Row(f"{name}, still: a load is given", str(_has_load(still)), "True", _has_load(still)),
+            Row(f"{name}, {count} moved FLAIRs: n/a", str(count - len(changes))),
+            at_most(f"{name}, the others: largest change, %", max(map(abs, [0, *changes])), 20),
+        ]
+    return rows
+
+
+def _has_load(tissue: TissueResult) -> bool:
+    voided = (scope for finding in tissue.findings for scope in CHECKS.voiding(finding))
+    return "FLAIR" in tissue.contrasts and measures.LESIONS not in voided
 
 
 def companion_cost(work_dir: Path) -> list[Row]:

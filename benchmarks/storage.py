@@ -17,6 +17,7 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, bounding_box, translation, upright_grid
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
+from bidsapp.volume.wrap_around import roll
 
 _SOURCE = DATA / "heads/sub-aomic/anat/sub-aomic_T1w.nii.gz"
 _TISSUES = ("gm_ml", "wm_ml", "csf_ml")
@@ -26,6 +27,7 @@ _ACQUISITIONS = {
     "tilt": "resampled with a tilt of 30°",
     "clipped": "defaced through the frontal lobe",
     "slab": "as a slab of 65 mm",
+    "wrapped": "with the left 25 mm of the head wrapped around",
     "mp2rage": "as MP2RAGE, with its second inversion",
     "uniformalone": "as MP2RAGE alone",
 }
@@ -117,6 +119,7 @@ def acquisitions(work_dir: Path) -> list[Row]:
         "slab": head.cropped(
             (slice(0, grid.shape[0]), slice(0, grid.shape[1]), slice(top - 110, top - 45))
         ),
+        "wrapped": roll(head, np.array([-25, 0, 0])),
         "mp2rage": Volume(uniform, grid),
         "uniformalone": Volume(uniform, grid),
     }

@@ -14,6 +14,8 @@ from bidsapp.checks._remedies import CONVERT, CONVERT_BOTH
 LEAST_SHARPNESS = 1.8
 # A symmetric head has 1. Real pairs had 0.3 to 0.5, and 1.9 to 3.5 when one was mirrored.
 MIRRORED_RATIO = 1.15
+# Still scans lack up to 0.2. Under simulated motion, about a fifth of the lesion load went at this.
+_MOST_LOST_EDGES = 0.33
 
 
 def _names_the_image(stored: Mapping[str, Any]) -> bool:
@@ -32,6 +34,8 @@ class CompanionChecks(NamedTuple):
     wrong_contrast: Check
     unreadable: Check
     file: Check
+    moved: Check
+    choice: Check
 
 
 def _of_companion(name: str, csf: str, own: Measures, **csf_limit: Any) -> CompanionChecks:
@@ -80,6 +84,22 @@ def _of_companion(name: str, csf: str, own: Measures, **csf_limit: Any) -> Compa
             CONVERT,
             voids=[own.when(_FILE_IS_RUINED)],
         ),
+        OF_COMPANIONS.add(
+            f"moved_{key}",
+            f"In one direction the {name} lacks over {{high:.0%}} of the contrast of the edges "
+            "that the T1w's tissues predict",
+            f"In one direction the {name} has lost {{value:.0%}} of its edges' contrast, as when "
+            "the head moves or thick slices were interpolated. Small structures fade in it.",
+            f"Repeat the {name}, or use it as it was before any interpolation",
+            measure=f"{key}_lost_edges",
+            high=_MOST_LOST_EDGES,
+            voids=[own],
+        ),
+        OF_COMPANIONS.add(
+            f"several_{key}",
+            f"The session has more than one {name}. The note says which was taken",
+            f"Of the session's {name} images, {{taken}} was taken, and not {{others}}.",
+        ),
     )
 
 
@@ -98,8 +118,8 @@ PARTIAL_FLAIR = OF_COMPANIONS.add(
     low=0.95,
     voids=[measures.LESIONS],
 )
-# Good scans have 7 %. From the limit on, a seed must be over half as bright again as WM, and many
-# lesions are not.
+# Good scans have 7.5 %. Seeds and edges must stand out from this, so at the limit noise or ghosts
+# cost about a fifth of the lesion load.
 NOISY_FLAIR = OF_COMPANIONS.add(
     "noisy_flair",
     "The standard deviation of its healthy WM exceeds {high:.0%} of the signal",
@@ -107,7 +127,7 @@ NOISY_FLAIR = OF_COMPANIONS.add(
     "disease. Only very bright lesions stand out, so their volume is too small.",
     "Use a better FLAIR",
     measure="flair_noise",
-    high=0.12,
+    high=0.09,
     voids=[measures.LESIONS],
 )
 PARTIAL_T2W = OF_COMPANIONS.add(

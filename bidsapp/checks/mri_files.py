@@ -65,6 +65,12 @@ CONVERTED_UNITS = GEOMETRY.add(
     "The header's lengths are metres or micrometres",
     "The header gives lengths in {unit}. All results are in millimetres.",
 )
+WRAP_AROUND = GEOMETRY.add(
+    "wrap_around",
+    "The head continues from one end of the image into the other. The image is rolled back",
+    "A part of the head lay beyond the field of view, and showed at its other end. The image was "
+    "rolled back by {value:.0f} mm, and its grid moved with it.",
+)
 # The limit is the share of the inner head in which neighbours leap from the top tenth of the range
 # to the bottom tenth.
 WRAPPED_INTENSITIES = VALUES.add(

@@ -263,12 +263,21 @@ NO_FLAIR = CHECKS.add(
     voids=[measures.LESIONS],
     implied=Condition("", _lacks_flair),
 )
+ECHOES_COMBINED = CHECKS.add(
+    "echoes_combined",
+    "The scan is stored as several echoes. Their root mean square is used",
+    "The scan is the root mean square of {names}.",
+)
 MP2RAGE = CHECKS.add(
     "mp2rage",
-    "A uniform image's background was darkened with its second inversion",
+    "A uniform image's background was darkened, with its second inversion if there is one",
     "This MP2RAGE image's background was darkened with {name}. Its contrast differs from "
     "that of other T1w scans; do not pool their volumes.",
     "Do not pool its volumes with those of other kinds of T1w",
+)
+MP2RAGE_ALONE = MP2RAGE.worded(
+    "The background is bright noise, as in an MP2RAGE's uniform image, and was darkened where it "
+    "is rough. That contrast differs from other T1w scans'; do not pool their volumes."
 )
 NO_T1W = CHECKS.add(
     "no_t1w",
@@ -282,6 +291,12 @@ GIVEN = CHECKS.add(
     "given",
     "A mask or a segmentation of your own was used. The note names the files",
     "The results follow from these files of {dataset}: {names}.",
+)
+GIVEN_NOT_INTRACRANIAL = CHECKS.add(
+    "given_not_intracranial",
+    "Most of the given mask lies inside the outer CSF, or in the skull. It only bounds the tissue",
+    "The given mask does not follow the inner skull, as is usual for a skull-stripper's. It "
+    "decides what may be tissue, and the CSF around that was found in the image.",
 )
 # No one removes this much WM on purpose: it lies under the cortex, clear of dura and vessels.
 GIVEN_CUTS_BRAIN = CHECKS.add(

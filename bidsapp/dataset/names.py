@@ -39,6 +39,12 @@ class Name(NamedTuple):
         return self.entities.get("part", "mag") == "mag"
 
     @property
+    def echo_number(self) -> int:
+        """0 if the name gives none."""
+        echo = self.entities.get("echo", "")
+        return int(echo) if echo.isdecimal() else 0
+
+    @property
     def modality(self) -> str | None:
         return next((key for key, one in MODALITIES.items() if self.suffix in one.suffixes), None)
 

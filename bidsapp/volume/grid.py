@@ -9,6 +9,8 @@ import numpy as np
 from bidsapp.volume.arrays import Array, Mask, in_c_order
 
 Box = tuple[slice, ...]
+# Headers round a position by less.
+_SAME_PLACE_MM = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,11 @@ class Grid:
         """World positions (8, 3) of the corner voxels."""
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * (np.array(self.shape) - 1)
         return transform_points(self.voxel_to_world, corners)
+
+    def coincides_with(self, other: Grid) -> bool:
+        """Whether the two have the same voxels, but for a header's rounding."""
+        offset_mm = np.abs(self.corners_mm() - other.corners_mm()).max()
+        return self.shape == other.shape and bool(offset_mm <= _SAME_PLACE_MM)
 
     def coordinate_mm(self, axis: int) -> Array:
         """One world coordinate of every voxel."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from typing import Any, Generic, TypeVar, cast
 
 from bidsapp.checks.voids import Voids
@@ -124,8 +125,9 @@ class Job(Generic[_Settings]):
         return self.voiding(record).of(record)
 
     def voxel_count(self) -> int:
-        """Of the MRI scans, in all their volumes."""
-        files = (file for scan in self.members for file in scan.files)
+        """Of the MRI scans, in all their volumes. The echoes of a T1w become one."""
+        parts = (scan.files if scan.suffix == "dwi" else [scan] for scan in self.members)
+        files = chain.from_iterable(parts)
         return sum(math.prod(read_header(file, is_series=True)[0]) for file in files)
 
 

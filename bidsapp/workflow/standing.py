@@ -118,6 +118,8 @@ class Standing:
         else:
             wanted = EntityFilter((), record.options.get("filter", {}))
             scans = choose_scans(images, [self._stages[record.stage].modality], wanted)
+            if record.status != "skipped":  # A file's own results hold until the whole has its.
+                scans += [part for scan in scans for part in scan.parts]
         return next((x for x in scans if (x.folder, x.stem) == (named.folder, named.stem)), None)
 
     def _is_gone(self, record: Record, images: Sequence[Scan], *, may_have_image: bool) -> bool:

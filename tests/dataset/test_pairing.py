@@ -77,3 +77,31 @@ def test_two_t1w_of_a_session_get_two_mne_subjects(make_dataset):
         "sub-1_ses-a",
         "sub-1_ses-a_run-2",
     ]
+
+
+def blank(shape, voxel_mm):
+    return nib.Nifti1Image(np.zeros(shape, np.uint8), np.diag([*voxel_mm, 1]))
+
+
+FINE, THICK = blank((100, 100, 100), (1, 1, 1)), blank((100, 100, 20), (1, 1, 6))
+
+
+@pytest.mark.parametrize(
+    ("find", "suffix"), [(find_flair, "FLAIR"), (find_t2w, "T2w"), (find_pdw, "PDw")]
+)
+@pytest.mark.parametrize(
+    ("worse", "better"),
+    [
+        (("acq-2d_", THICK), ("acq-3d_", FINE)),
+        (("", THICK), ("acq-space_", FINE)),
+        (("acq-hippo_", blank((100, 100, 40), (1, 1, 1))), ("acq-whole_", THICK)),
+        (("ce-gad_", FINE), ("run-1_", THICK)),
+        (("acq-broken_", b""), ("acq-sound_", THICK)),
+    ],
+)
+def test_the_finest_plain_image_of_a_whole_brain_is_taken(
+    make_dataset, find, suffix, worse, better
+):
+    root = make_dataset({f"{PREFIX}{name}{suffix}.nii": image for name, image in (worse, better)})
+    taken = find(scan(root, "T1w.nii"), Surroundings(Index(root).images("1")))
+    assert taken == [scan(root, f"{better[0]}{suffix}.nii")]

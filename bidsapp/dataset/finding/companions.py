@@ -6,9 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import numpy as np
+
 from bidsapp.dataset.names import NIFTI, Name, parse_name
+from bidsapp.dataset.reading.mri.acquisition import contrast_agent
+from bidsapp.dataset.reading.mri.nifti import read_header
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.volume.grid import Grid
 
 _PD_SUFFIXES = ("PDw", "PDT2")
 FREESURFER_FILES = tuple(
@@ -16,6 +21,10 @@ FREESURFER_FILES = tuple(
 )
 _LONGEST_PATH = 1000
 _WITHIN_ACQUISITION = ("echo", "inv", "flip", "part", "desc")
+# A thinner field of view, as for the hippocampus, cannot hold a brain.
+_THINNEST_WHOLE_MM = 100
+# Finer voxels are averaged to about this size anyway.
+_FINEST_MM = 1.0
 
 
 @dataclass(frozen=True)
@@ -37,36 +46,51 @@ class Surroundings:
 
 
 def find_pdw(t1w: Scan, around: Surroundings) -> list[Scan]:
-    """In the same session: the one with the most entities in common, then the earliest echo."""
+    """Find the session's most suitable PDw, and of its echoes the earliest."""
 
-    def rank(scan: Scan) -> tuple[float, ...]:
-        echo = scan.name.entities.get("echo", "")
-        return (
-            *difference(t1w, scan),
-            _PD_SUFFIXES.index(scan.suffix),
-            _echo_seconds(scan),
-            int(echo) if echo.isdecimal() else 0,
-        )
+    def earliest(scan: Scan) -> tuple[float, ...]:
+        return _PD_SUFFIXES.index(scan.suffix), _echo_seconds(scan), scan.name.echo_number
 
-    return sorted(around.magnitudes(t1w.folder, _PD_SUFFIXES), key=rank)[:1]
+    return _most_suitable(t1w, sorted(around.magnitudes(t1w.folder, _PD_SUFFIXES), key=earliest))
 
 
 def find_flair(t1w: Scan, around: Surroundings) -> list[Scan]:
-    return _nearest(t1w, around.magnitudes(t1w.folder, ["FLAIR"]))
+    return _most_suitable(t1w, _latest_echo_first(around.magnitudes(t1w.folder, ["FLAIR"])))
 
 
 def find_t2w(t1w: Scan, around: Surroundings) -> list[Scan]:
-    return _nearest(t1w, around.magnitudes(t1w.folder, ["T2w"]))
+    return _most_suitable(t1w, _latest_echo_first(around.magnitudes(t1w.folder, ["T2w"])))
 
 
-def _nearest(t1w: Scan, candidates: list[Scan]) -> list[Scan]:
-    """The one with the most entities in common, then the latest echo, which is most T2-weighted."""
+def _latest_echo_first(scans: list[Scan]) -> list[Scan]:
+    """The latest is most T2-weighted."""
+    return sorted(scans, key=lambda scan: -scan.name.echo_number)
+
+
+def _most_suitable(main: Scan, candidates: list[Scan]) -> list[Scan]:
+    """Choose a whole brain, then by the entities in common, then a plain scan in fine voxels.
+
+    Among equals the first stays.
+    """
 
     def rank(scan: Scan) -> tuple[float, ...]:
-        echo = scan.name.entities.get("echo", "")
-        return (*difference(t1w, scan), -int(echo) if echo.isdecimal() else 0)
+        shared, added = difference(main, scan)
+        is_slab, voxel_mm = _geometry(scan)
+        is_moved = scan.name.entities.get("space") != main.name.entities.get("space")
+        return is_slab, shared, bool(contrast_agent(scan)), is_moved, voxel_mm, added
 
-    return sorted(candidates, key=rank)[:1]
+    return [min(candidates, key=rank)] if len(candidates) > 1 else candidates
+
+
+def _geometry(scan: Scan) -> tuple[bool, float]:
+    """Tell whether it is a slab, and its voxel edges' root mean square. A damaged file is worst."""
+    try:
+        shape, frame = read_header(scan, is_series=True)
+    except UserError:
+        return True, math.inf
+    spacing_mm = Grid(shape[:3], frame.voxel_to_world).spacing_mm
+    voxel_mm = np.sqrt(np.mean(np.maximum(spacing_mm, _FINEST_MM) ** 2))
+    return bool((spacing_mm * shape[:3]).min() < _THINNEST_WHOLE_MM), round(float(voxel_mm), 1)
 
 
 def find_t1w(dwi: Scan, around: Surroundings) -> list[Scan]:
@@ -78,7 +102,7 @@ def find_t1w(dwi: Scan, around: Surroundings) -> list[Scan]:
             if scan.name.entities.get("space") in (None, dwi.name.entities.get("space"))
         ]
         if candidates:
-            return [min(candidates, key=lambda scan: difference(dwi, scan))]
+            return _most_suitable(dwi, candidates)
     return []
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from bidsapp.dataset.finding.filters import EntityFilter
-from bidsapp.dataset.names import MODALITIES, NIFTI
+from bidsapp.dataset.names import MODALITIES, NIFTI, parse_name
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
@@ -72,7 +72,8 @@ def choose_scans(
         elif (twin := scans.setdefault(_identity(scan), scan)) is not scan:
             _log.warning("%s is skipped: %s has the same entities.", scan.relative, twin.relative)
     ordered = sorted(scans.values(), key=lambda scan: scan.relative)
-    return sorted(_join_series(list(_join_chunks(ordered))), key=lambda scan: scan.relative)
+    joined = _join_echoes(list(_join_series(list(_join_chunks(ordered)))))
+    return sorted(joined, key=lambda scan: scan.relative)
 
 
 def _told_apart(scan: Scan) -> Scan:
@@ -117,6 +118,34 @@ def _join_chunks(scans: Iterable[Scan]) -> Iterator[Scan]:
             mod = f"_mod-{suffix}" if len(by_suffix) > 1 else ""
             whole = stem.with_name(f"{stem.name}{mod}_{suffix}{chunks[0].name.extension}")
             yield replace(chunks[0], relative=whole, parts=tuple(chunks))
+
+
+def _whole_of(scan: Scan) -> str:
+    """The stem that the echoes of one acquisition share with their root mean square."""
+    name = parse_name(f"{scan.stem}_")
+    is_rms = "rms" in name.entities.get("rec", "").lower()
+    return name.stem("echo", *["rec"] * is_rms)
+
+
+def _join_echoes(scans: Sequence[Scan]) -> Iterator[Scan]:
+    """Join a T1w's echoes into one scan, unless the scanner has done so."""
+    acquisitions: dict[str, list[Scan]] = {}
+    for scan in scans:
+        if scan.name.modality == "T1w":
+            acquisitions.setdefault(_whole_of(scan), []).append(scan)
+        else:
+            yield scan
+    for stem, images in acquisitions.items():
+        images.sort(key=lambda scan: scan.name.echo_number)
+        echoes = [scan for scan in images if scan.name.echo_number]
+        combined = [scan for scan in images if not scan.name.echo_number]
+        if len(echoes) < 2:
+            yield from images
+        elif combined:
+            _log.info("The echoes of %s are skipped: it combines them.", combined[0].relative)
+            yield from combined
+        else:
+            yield replace(echoes[0], parts=tuple(echoes), own_stem=stem)
 
 
 def _join_series(scans: Sequence[Scan]) -> Iterator[Scan]:

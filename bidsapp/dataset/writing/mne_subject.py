@@ -15,7 +15,7 @@ def subject_name(scan: Scan, everything: Iterable[PurePosixPath]) -> str:
     beside = map(parse_name, sorted(one for one in everything if one.parent == scan.folder))
     t1ws = (one for one in beside if one.modality == "T1w" and one.extension in NIFTI)
     first = next((one.stem("desc") for one in t1ws if one.is_magnitude), scan.stem)
-    return scan.visit if scan.stem == first else scan.stem
+    return scan.visit if first in (scan.stem, *(x.stem for x in scan.parts)) else scan.stem
 
 
 def is_foreign(folder: Path, names: Iterable[str], recorded: Collection[Path] = ()) -> bool:

@@ -9,6 +9,7 @@ from bidsapp.atlas import aseg
 from bidsapp.checks.companions import OF_COMPANIONS
 from bidsapp.checks.tissue import MANY_LESIONS
 from bidsapp.methods.tissue._assemble import Segmentation
+from bidsapp.methods.tissue._companion_motion import lost_edges
 from bidsapp.methods.tissue._companions import FLAIR, T2W, Companion, Fit
 from bidsapp.methods.tissue._input import Head
 from bidsapp.methods.tissue._lesion_table import describe_lesions
@@ -38,6 +39,9 @@ def with_companions(
         if companion and not refusal:
             used[name] = companion
             checks[f"{name.lower()}_coverage"] = float(np.average(companion.seen, weights=found.wm))
+            checks[f"{name.lower()}_lost_edges"] = lost_edges(
+                companion, found.gm, found.wm, found.mask, found.lesions
+            )
     if FLAIR in used:
         checks["flair_noise"] = wm_scatter(used[FLAIR], (found.wm > _PURE_WM) & ~found.lesions)
         share = Volume(result.wmh, grid)

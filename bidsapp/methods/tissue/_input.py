@@ -6,7 +6,6 @@ import numpy as np
 
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._intensity import RANGE_QUANTILES
-from bidsapp.methods.tissue._uniform import has_noisy_background
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
@@ -64,12 +63,6 @@ def prepare(image: Array, voxel_to_world: Array) -> Head:
         raise UnusableImageError(
             "The image is empty: nearly all its voxels have the same value. "
             "Convert it again from the scanner's files."
-        )
-    if has_noisy_background(volume.data):
-        raise UnusableImageError(
-            "The background is bright noise, as in an MP2RAGE uniform image, and no brain can be "
-            "found in that. Put the second inversion (inv-2_MP2RAGE) beside it, or use the "
-            "scanner's denoised image. A phase image looks like this too; leave that out."
         )
     offset = float(low if finite.mean() > _LEAST_FINITE_SHARE else min(low, 0))
     data = (volume.data - np.float32(offset)) / np.float32(high - offset)

@@ -22,7 +22,7 @@ _WIDEST_CSF_MM, _BEYOND_TEMPLATE_MM = 12, 3
 # Bone can be as bright as CSF, so CSF is only followed through openings this wide.
 _PASSAGE_RADIUS_MM = 3.0
 # On the tissue scale: darker is bone or air, brighter is dura, sinus or marrow.
-_DARKEST_CSF, _BRIGHTEST_CSF = 0.6, CSF_GM_BORDER
+DARKEST_CSF, _BRIGHTEST_CSF = 0.6, CSF_GM_BORDER
 # However bright the bone, the lower limit stays under pure CSF.
 _HIGHEST_BONE_BORDER = 0.95
 # The skull lies in this shell around the brain, and compact bone is the darkest part of it.
@@ -71,7 +71,7 @@ def _bone_csf_border(scaled: Array, beyond_mm: Array) -> np.float64:
     """The noise floor lifts bone towards CSF, and the threshold must stay between the two."""
     around = scaled[(beyond_mm > _BONE_FROM_MM) & (beyond_mm < _BONE_TO_MM)]
     bone = float(np.quantile(around, _BONE_QUANTILE)) if around.size else 0.0
-    return np.float64(np.clip((bone + PURE_CSF) / 2, _DARKEST_CSF, _HIGHEST_BONE_BORDER))
+    return np.float64(np.clip((bone + PURE_CSF) / 2, DARKEST_CSF, _HIGHEST_BONE_BORDER))
 
 
 def _closed(mask: Mask, radius_mm: float, grid: Grid) -> Mask:

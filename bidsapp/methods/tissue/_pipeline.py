@@ -6,7 +6,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas.template import Template, load_template
-from bidsapp.checks.tissue import CHECKS, SKULL_STRIPPED
+from bidsapp.checks import Finding
+from bidsapp.checks.tissue import CHECKS, GIVEN_NOT_INTRACRANIAL, MP2RAGE_ALONE, SKULL_STRIPPED
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
 from bidsapp.methods.tissue._amap import classify
@@ -45,11 +46,13 @@ from bidsapp.methods.tissue._repairs import (
     looks_like_wm,
     masked,
     measure_repairs,
+    misses_skull,
     relabelled,
     with_regions,
 )
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
+from bidsapp.methods.tissue._uniform import darken_background, has_noisy_background
 from bidsapp.methods.tissue._working_grid import WorkingGrid
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume, transform_points
@@ -124,8 +127,11 @@ def segment_tissue(
     ----------
     Dahnke 2018, chapter 5. docs/tissue.md says where this differs.
     """
-    settings = settings or TissueSettings()
-    return segment(image, voxel_to_world, Repairs(), settings, progress, flair=flair, t2w=t2w)
+    settings, notes = settings or TissueSettings(), []
+    if np.ndim(image) == 3 and has_noisy_background(image := np.asarray(image)):
+        image, notes = darken_background(image), [MP2RAGE_ALONE.found()]
+    result = segment(image, voxel_to_world, Repairs(), settings, progress, flair=flair, t2w=t2w)
+    return replace(result, findings=(*notes, *result.findings))
 
 
 def segment(
@@ -171,7 +177,8 @@ def segment(
         local, (mask, stripped) = together(
             lambda: _on_local_scale(brain, voxel_mm, settings), lambda: _enclose(brain)
         )
-        extracted, mask = masked(repairs, brain.scaled, brain.tissue, mask)
+        extracted, mask, notes = _with_given_mask(brain, repairs, mask)
+        notes += [SKULL_STRIPPED.found()] * stripped
         label = clean_up(
             classify(local, mask),
             local.data,
@@ -238,7 +245,7 @@ def segment(
         doubts, doubtful = judge_regions(
             measure_regions(Volume(regions, working.grid), scaled.data, fit, warp.affine)
         )
-        findings = (*CHECKS.judge(measured), *[SKULL_STRIPPED.found()] * stripped, *doubts)
+        findings = (*CHECKS.judge(measured), *notes, *doubts)
         result = assemble(head, segmentation, measured, findings, doubtful)
         if settings.hyperintensities == "separate":
             result = replace(result, wm_ml=result.wm_ml - result.wmh_ml)
@@ -275,6 +282,16 @@ def _enclose(brain: _Brain) -> tuple[Mask, bool]:
     if stripped:
         mask &= brain.tissue | left_by_stripping(image)
     return mask, stripped
+
+
+def _with_given_mask(
+    brain: _Brain, repairs: Repairs, own_mask: Mask
+) -> tuple[Mask, Mask, list[Finding]]:
+    """The extracted tissue and the intracranial mask, and a note if that is not the given one."""
+    tissue, mask = masked(repairs, brain.scaled, brain.tissue, own_mask)
+    if repairs.mask is None or not misses_skull(mask, own_mask, brain.scaled.data):
+        return tissue, mask, []
+    return tissue, _enclose(replace(brain, tissue=tissue))[0], [GIVEN_NOT_INTRACRANIAL.found()]
 
 
 def _on_local_scale(brain: _Brain, voxel_mm: Array, settings: TissueSettings) -> Volume:

@@ -8,10 +8,11 @@ from bidsapp.atlas import aseg
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._fractions import Fractions
 from bidsapp.methods.tissue._intensity import CSF_GM_BORDER, GM_WM_BORDER, PURE_CSF
+from bidsapp.methods.tissue._intracranial import DARKEST_CSF
 from bidsapp.methods.tissue._working_grid import WorkingGrid
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Grid, Volume
-from bidsapp.volume.morphology import dilate, opening
+from bidsapp.volume.morphology import dilate, opening, shrink_one_voxel
 from bidsapp.volume.resample import Sampler
 
 # Tissue that a mask adds is brain if it holds this ball, unlike dura. Its edge reaches further.
@@ -57,6 +58,18 @@ def masked(repairs: Repairs, scaled: Volume, tissue: Mask, own_mask: Mask) -> tu
     solid = mask & (scaled.data > CSF_GM_BORDER)
     added = opening(solid, _ADDED_RADIUS_MM, spacing_mm) & ~own_mask
     return solid & (tissue | dilate(added, _ADDED_EDGE_MM, spacing_mm)), mask
+
+
+def misses_skull(given: Mask, own: Mask, scaled: Array) -> bool:
+    """Tell a skull-stripper's mask, which is too tight or too loose all round, from a correction.
+
+    Most of ours then ends beyond it, or most of it ends beyond ours and in something else than CSF.
+    """
+    if (~given[own & ~shrink_one_voxel(own)]).mean() > 0.5:
+        return True
+    rim = given & ~shrink_one_voxel(given)
+    is_fluid = (scaled[rim] > DARKEST_CSF) & (scaled[rim] < CSF_GM_BORDER)
+    return bool((~own[rim] & ~is_fluid).mean() > 0.5)
 
 
 def relabelled(found: Fractions, given: Tissues, mask: Mask) -> Fractions:

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas import aseg
-from bidsapp.atlas.template import load_template
+from bidsapp.atlas.template import Template, load_template
 from bidsapp.checks import Finding
 from bidsapp.checks.tissue import NO_T1W
 from bidsapp.methods._errors import UnusableImageError
@@ -24,6 +24,7 @@ from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.morphology import grow_one_voxel
 from bidsapp.volume.orientation import from_ras_order
+from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.resample import Sampler
 
 
@@ -67,16 +68,14 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> StandIn:
     """`contrast` is "T2w" or "PDw". An image without it is an `UnusableImageError`."""
     with threadpool_limits(1, user_api="blas"):
         head, template = prepare(image, voxel_to_world), load_template()
-        brightness, power = _CONTRASTS[contrast]
-        painted = np.interp(template.t1, (PURE_CSF, PURE_GM, PURE_WM), brightness)
-        pose = locate_brain(head.volume, replace(template, t1=as_float32(PURE_WM * painted)))
+        pose = locate_by_contrast(head.volume, template, contrast)
         require_brain(pose, head.volume.grid, template, contrast)
         require_unclipped(head, template, pose.fixed_to_moving)
         outline_mm = transform_points(pose.fixed_to_moving, template.outline_mm)
         working = WorkingGrid.around(head.volume.grid, outline_mm, _CROP_MARGIN_MM)
         cropped = Volume(working.refine(working.reduce(head.volume.data)), working.grid)
         priors = Priors(template, Sampler(working.grid, np.linalg.inv(pose.fixed_to_moving)))
-        field, levels = _fit_field(cropped, priors, power)
+        field, levels = _fit_field(cropped, priors, _CONTRASTS[contrast].power)
     if not levels.csf - _LEAST_STEP > levels.gm > levels.wm + _LEAST_STEP:
         raise UnusableImageError(
             f"With WM at 1, GM is {levels.gm:.2f} and CSF {levels.csf:.2f}, where each should be "
@@ -94,6 +93,15 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> StandIn:
     field /= np.median(field[depth_mm > 0])
     t1w, field = (from_ras_order(one, head.source_grid) for one in (t1w, field))
     return StandIn(t1w, field, NO_T1W.found(contrast=contrast))
+
+
+def locate_by_contrast(head: Volume, template: Template, contrast: str) -> AffineFit:
+    """Locate the brain with the template painted as a T2w or a PDw, or else as the T1w it is."""
+    if contrast in _CONTRASTS:
+        tissues = (PURE_CSF, PURE_GM, PURE_WM)
+        painted = np.interp(template.t1, tissues, _CONTRASTS[contrast].brightness)
+        template = replace(template, t1=as_float32(PURE_WM * painted))
+    return locate_brain(head, template)
 
 
 def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, Levels]:

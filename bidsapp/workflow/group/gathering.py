@@ -78,11 +78,13 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
     def entry_of(scan: Scan) -> Entry:
         return entries.setdefault((scan.beside(""), str(scan.name.modality)), Entry(scan))
 
-    gone = {one.source for one in results.gone if one.outputs or one.status == "done"}
+    lost = [one for one in results.gone if one.outputs or one.status == "done"]
+    # Joined files bear the source of their first, which may once have had results of its own.
+    gone = {(one.source, one.scan(options.bids_dir).stem) for one in lost}
     voiding = Voiding(results.records, STAGES)
     for record in (share for one in results.records for share in one.by_scan()):
-        if record.source not in gone:
-            named = record.scan(options.bids_dir)
+        named = record.scan(options.bids_dir)
+        if (record.source, named.stem) not in gone:
             scan = results.scans.get((named.folder, named.stem), named)
             entry_of(scan).records[record.stage] = _lightened(voiding.applied(record))
             entry_of(scan).voids[record.stage] = voiding.of(record)
@@ -94,7 +96,7 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
         if (scan.visit, scan.name.modality) not in replaced:
             entry_of(scan)
     present = {str(file.relative) for one in entries.values() for file in one.scan.files}
-    scans = {one for one in gone - present if "_" in PurePosixPath(one).name}
+    scans = {one for one in {x.source for x in lost} - present if "_" in PurePosixPath(one).name}
     return [entries[key] for key in sorted(entries)], scans
 
 

@@ -7,10 +7,13 @@ from benchmarks.head_measures import apart_mm
 from bidsapp.atlas import aseg
 from bidsapp.checks.companions import OF_COMPANIONS
 from bidsapp.methods.tissue import segment_tissue
-from bidsapp.methods.tissue._companions import as_companion, fit_companion
+from bidsapp.methods.tissue._companion_motion import lost_edges
+from bidsapp.methods.tissue._companions import _corrected, as_companion, fit_companion
+from bidsapp.methods.tissue._intensity import split_label
 from bidsapp.methods.tissue._lesion_table import describe_lesions
 from bidsapp.methods.tissue._lesions import wm_scatter
 from bidsapp.phantoms.companions import simulate_companion
+from bidsapp.phantoms.motion import Motion, add_motion
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, erode
 from bidsapp.volume.rescale import coarsen, rescale
@@ -139,3 +142,24 @@ def test_a_flair_whose_noise_hides_lesions_is_warned_of(head, fit, noise_percent
     wm = rescale(erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 1, MM), found.grid.shape) > 0.9
     codes = [one.code for one in OF_COMPANIONS.judge({"flair_noise": wm_scatter(found, wm)})]
     assert codes == ["noisy_flair"] * is_noisy
+
+
+@pytest.mark.parametrize(
+    ("name", "slice_mm", "motion"),
+    [
+        ("FLAIR", 1, None),
+        ("FLAIR", 6, None),
+        ("FLAIR", 1, Motion(kind="shift", size_mm=6, phase_axis=1, onset=0.05)),
+        ("T2w", 3, Motion(kind="periodic", size_mm=6, phase_axis=0)),
+    ],
+)
+def test_motion_is_told_from_thick_slices(head, name, slice_mm, motion):
+    image, moved = simulate_companion(name, head.t1w, head.labels, slice_mm=slice_mm)
+    data = add_motion(image.data, image.grid.spacing_mm, motion) if motion else image.data
+    label = coarsen(
+        Volume(aseg.typical_brightness(head.labels) * head.intracranial, head.t1w.grid), 1.5
+    )
+    companion = _corrected(as_companion(name, data, image.grid.voxel_to_world), moved, label)
+    lost = lost_edges(companion, *split_label(label.data), label.data > 0.5, label.data < 0)
+    codes = [finding.code for finding in OF_COMPANIONS.judge({f"{name.lower()}_lost_edges": lost})]
+    assert codes == [f"moved_{name.lower()}"] * bool(motion)

@@ -39,10 +39,17 @@ def judge_acquisition(scan: Scan) -> Iterator[Finding]:
         yield UNREADABLE_SIDECAR.found(error=error)
     if part := _other_part(keys):
         yield NO_MAGNITUDE.found(part=part, entity="phase" if part == "phase" else "imag")
-    if evidence := _agent_in_name(scan) or _agent_in_sidecar(keys):
+    if evidence := contrast_agent(scan):
         is_anatomy = scan.suffix != "dwi"
         check = CONTRAST_AGENT if is_anatomy else AGENT_IN_DIFFUSION
         yield check.found(evidence=evidence, is_warning=is_anatomy)
+
+
+def contrast_agent(scan: Scan) -> str | None:
+    """Say what shows that a contrast agent was given, if anything does."""
+    with suppress(UserError):
+        return _agent_in_name(scan) or _agent_in_sidecar(scan.sidecar())
+    return None
 
 
 def scanner_of(scan: Scan) -> dict[str, Any]:

@@ -124,8 +124,8 @@ SMALL_GM = Image(
 )
 SMALL_MODULATED = Image(
     f"space-{SPACE}_res-2_label-GM_desc-modulated_probseg.nii.gz",
-    f"Fraction of GM {_MODULATED}. Averaged from the map of 1 mm",
-    keys={"Resolution": "About 2 mm"},
+    f"Fraction of GM {_MODULATED}. Averaged into TemplateFlow's grid of 2 mm",
+    keys={"Resolution": "2 mm, on TemplateFlow's grid"},
     in_bids=True,
     kept="file and sidecar",
     measure="modulated.GM",
@@ -209,6 +209,8 @@ RATINGS = (
     Metric("motion_rps", "Motion rating from ripple and blur, from 100 (best) to 0"),
 )
 TEMPLATE_TO_WORLD = Detail[list[list[float]]]("template_to_world")
+# By how many voxels each axis was rolled to undo a wrap-around
+ROLLS = Detail[list[int]]("rolled_voxels")
 IS_STRIPPED = Detail[bool]("skull_stripped")
 
 STAGE = Stage(

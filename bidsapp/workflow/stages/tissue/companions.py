@@ -4,9 +4,10 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from bidsapp.checks.companions import BY_COMPANION
-from bidsapp.checks.mri_files import is_ruinous
+from bidsapp.checks.mri_files import WRAP_AROUND, is_ruinous
 from bidsapp.dataset.names import STAND_INS
-from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
+from bidsapp.dataset.reading.mri.anatomical import read_companion
+from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing import itk
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.errors import UserError
@@ -32,8 +33,12 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
         if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
             continue
         found.paths[role.name] = str(scan.relative)
+        beside = job.around.magnitudes(scan.folder, [scan.suffix])
+        if others := ", ".join(other.relative.name for other in beside if other != scan):
+            choice = BY_COMPANION[role.name].choice
+            found.findings.append(choice.found(taken=scan.relative.name, others=others))
         try:
-            loaded = read_volume(scan)
+            loaded = read_companion(scan)
         except UserError as error:
             found.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
             continue
@@ -41,10 +46,10 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
         # Under the reader's own codes, these would pass for faults of the T1w.
         found.findings += [
             BY_COMPANION[role.name].file.found(
-                parts=[role.name] * is_ruinous(one), fault=one.message
+                parts=[role.name] * is_ruinous(one), is_warning=one.is_warning, fault=one.message
             )
             for one in loaded.findings
-            if one.is_warning
+            if one.is_warning or one.code == WRAP_AROUND.code
         ]
     return found
 

@@ -8,18 +8,19 @@ from typing import TypeVar, cast
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.atlas.template import load_template
-from bidsapp.checks.tissue import CLIPPED_INTENSITIES, MP2RAGE
+from bidsapp.atlas.template import coarse_grid, load_template
+from bidsapp.checks.tissue import CLIPPED_INTENSITIES
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.products import Image, Product
-from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header, read_volume
+from bidsapp.dataset.reading.mri.anatomical import read_echoes
+from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header
 from bidsapp.dataset.text import json_text
 from bidsapp.dataset.writing import itk
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.nifti_writer import MNI_CODE
 from bidsapp.dataset.writing.rounding import to_bits, to_step
 from bidsapp.errors import UserError
-from bidsapp.methods import Finding, UnusableImageError
+from bidsapp.methods import UnusableImageError
 from bidsapp.methods.quality import rate_quality
 from bidsapp.methods.quality._errors import volume_error_ml
 from bidsapp.methods.tissue import (
@@ -32,13 +33,11 @@ from bidsapp.methods.tissue import (
 from bidsapp.methods.tissue._lost_values import ClippedImageError
 from bidsapp.methods.tissue._pipeline import segment
 from bidsapp.methods.tissue._stand_in import as_t1w
-from bidsapp.methods.tissue._uniform import darken_background, has_noisy_background
 from bidsapp.methods.tissue._working_grid import working_spacing_mm
 from bidsapp.report.tissue_figures import draw_tissue_figures
 from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume
-from bidsapp.volume.resample import Sampler
-from bidsapp.volume.rescale import coarsen
+from bidsapp.volume.rescale import average_into
 from bidsapp.volume.threads import together
 from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.stages import tissue as own
@@ -50,6 +49,7 @@ from bidsapp.workflow.stages.tissue.companions import (
     read_companions,
     write_companions,
 )
+from bidsapp.workflow.stages.tissue.mending import mend_scan
 from bidsapp.workflow.stages.tissue.places import warned_places, with_cut_structures
 
 _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
@@ -69,7 +69,7 @@ _Product = TypeVar("_Product", bound=Product)
 
 def run(job: Job[TissueSettings]) -> Outcome:
     job.progress("reading", 0.0)
-    scan, _ = together(lambda: read_volume(job.scan), load_template)
+    scan, _ = together(lambda: read_echoes(job.scan), load_template)
     try:
         return _process(job, scan)
     except ClippedImageError:
@@ -81,7 +81,8 @@ def run(job: Job[TissueSettings]) -> Outcome:
 
 
 def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
-    (image, notes), grid = _without_noisy_background(job, scan.volume), scan.volume.grid
+    scan, rolls = mend_scan(job, scan)
+    image, grid, notes = scan.volume.data, scan.volume.grid, []
     companions = read_companions(job)
     repairs, of_given = extras.read_given(job)
     stand_in = None
@@ -149,6 +150,7 @@ def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
 
     details = {
         "shape": list(grid.shape),
+        own.ROLLS.key: rolls.tolist(),
         "voxel_mm": grid.spacing_mm.round(2).tolist(),
         "regions": regions,
         "checks": tissue.checks,
@@ -167,18 +169,6 @@ def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
         own.IS_STRIPPED.key: tissue.skull_stripped,
     }
     return Outcome(findings=findings, metrics=metrics, pictures=pictures, details=details)
-
-
-def _without_noisy_background(
-    job: Job[TissueSettings], volume: Volume
-) -> tuple[Array, list[Finding]]:
-    if not (scan := job.companion(own.SECOND_INVERSION)):
-        return volume.data, []
-    if not has_noisy_background(volume.data):
-        job.writer.sources.remove(scan.uri)
-        return volume.data, []
-    inversion = Sampler(volume.grid).linear(read_volume(scan).volume)
-    return darken_background(volume.data, inversion), [MP2RAGE.found(name=scan.relative.name)]
 
 
 def _of(product: _Product, contrast: str) -> _Product:
@@ -207,18 +197,19 @@ def _write_warped(writer: DerivativeWriter, warped: TemplateMaps, contrast: str)
     writer.image(_of(own.WARPED, contrast), _intensities(warped.corrected, warped.wm > 0.5), frame)
     writer.image(own.JACOBIAN, to_bits(warped.jacobian, _JACOBIAN_BITS), frame)
 
-    def write_small(product: Image, values: Array, voxel_mm: int) -> None:
-        small = coarsen(Volume(values, Grid(values.shape, warped.voxel_to_world)), voxel_mm)
-        place = Frame(small.grid.voxel_to_world, MNI_CODE, tuple(small.grid.spacing_mm))
-        writer.image(product, small.data, place)
+    fine = Grid(warped.gm.shape, warped.voxel_to_world)
+
+    def write_small(product: Image, values: Array, grid: Grid) -> None:
+        place = Frame(grid.voxel_to_world, MNI_CODE, tuple(grid.spacing_mm))
+        writer.image(product, average_into(Volume(values, fine), grid), place)
 
     for name, fraction in {"GM": warped.gm, "WM": warped.wm, "CSF": warped.csf}.items():
         plain, modulated = np.clip(fraction, 0, 1), fraction * warped.jacobian
         writer.image(own.WARPED_FRACTION(name), to_step(plain, _FRACTION_STEP), frame)
         writer.image(own.MODULATED(name), to_step(modulated, _FRACTION_STEP), frame)
         if name == "GM":
-            write_small(own.SMALL_GM, plain, 4)
-            write_small(own.SMALL_MODULATED, modulated, 2)
+            write_small(own.SMALL_GM, plain, fine.with_spacing(4))
+            write_small(own.SMALL_MODULATED, modulated, coarse_grid(2))
 
 
 def _intensities(image: Array, brain: Mask) -> Array:
@@ -252,7 +243,8 @@ def _peak_mb(job: Job[TissueSettings]) -> float:
 
 
 def _check(job: Job[TissueSettings]) -> None:
-    read_header(job.scan)
+    for file in job.scan.files:
+        read_header(file)
     extras.check_given(job)
 
 
