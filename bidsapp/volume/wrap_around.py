@@ -14,10 +14,10 @@ from bidsapp.volume.grid import Grid, Volume, translation
 _LEAST_SEAM_MM2 = 1000
 # Of the section at the ends. In a fuller plane, the head's two sides lie on each other.
 _FULLEST_GAP = 0.35
-# The gap's middle is sought at this scale, and the planes are compared in finer detail than this.
+# The gap's middle is sought at this scale.
 _SIGMA_MM = 4.0
-# Neighbouring planes correlate by over 0.6 in their detail, and others by under 0.2.
-_LEAST_CORRELATION = 0.4
+# From the last plane to the first, as a multiple of the steps beside that. A wrap has about 1.
+_LARGEST_STEP = 1.6
 _SAMPLE_MM = 3.0
 
 
@@ -41,14 +41,15 @@ def roll(volume: Volume, voxels: Array) -> Volume:
 def _roll_along(volume: Volume, axis: int, level: float) -> int:
     planes, spacing_mm = np.moveaxis(volume.data, axis, 0), volume.grid.spacing_mm
     pixel_mm = np.delete(spacing_mm, axis)
-    ends = np.nan_to_num(planes[[0, -1]])
+    around = np.nan_to_num(planes[[-2, -1, 0, 1]])
     # Specks of noise are no part of the head.
-    seam = ndimage.binary_opening((ends > level).all(axis=0))
+    sections = [ndimage.binary_opening(plane > level) for plane in around[1:3]]
+    seam = sections[0] & sections[1]
     if seam.sum() * pixel_mm.prod() < _LEAST_SEAM_MM2:
         return 0
-    detail = ends - ndimage.gaussian_filter(ends, (0, *(_SIGMA_MM / pixel_mm)))
-    first, last = detail[:, seam] - detail[:, seam].mean(axis=1, keepdims=True)
-    if not first @ last > _LEAST_CORRELATION * np.linalg.norm(first) * np.linalg.norm(last):
+    steps = np.diff(around[:, sections[0] | sections[1]], axis=0)
+    before, across, after = np.abs(steps).sum(axis=1)
+    if not across < _LARGEST_STEP * max(before, after):
         return 0
     areas = np.array([ndimage.binary_opening(plane > level).sum() for plane in planes], float)
     gap = int(ndimage.gaussian_filter1d(areas, _SIGMA_MM / spacing_mm[axis], mode="wrap").argmin())

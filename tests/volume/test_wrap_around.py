@@ -41,7 +41,7 @@ def test_heads_that_only_touch_both_ends_are_left_alone(scan):
 
 
 def test_a_scan_keeps_its_grid_unless_the_brain_itself_wraps(scan):
-    neck, brain = roll(scan, along(2, -10)), roll(scan, along(1, -28))
+    neck, brain = roll(scan, along(2, -12)), roll(scan, along(1, -28))
     assert find_rolls(neck).any()
     assert not rolls_of_brain(neck, "T1w").any()
     assert rolls_of_brain(brain, "T1w")[1] == find_rolls(brain)[1] > 0

@@ -43,10 +43,11 @@ from bidsapp.methods.tissue._priors import Priors
 from bidsapp.methods.tissue._region_checks import judge_regions, measure_regions
 from bidsapp.methods.tissue._repairs import (
     Repairs,
+    is_too_loose,
+    is_too_tight,
     looks_like_wm,
     masked,
     measure_repairs,
-    misses_skull,
     relabelled,
     with_regions,
 )
@@ -289,7 +290,12 @@ def _with_given_mask(
 ) -> tuple[Mask, Mask, list[Finding]]:
     """The extracted tissue and the intracranial mask, and a note if that is not the given one."""
     tissue, mask = masked(repairs, brain.scaled, brain.tissue, own_mask)
-    if repairs.mask is None or not misses_skull(mask, own_mask, brain.scaled.data):
+    if repairs.mask is None:
+        return tissue, mask, []
+    if is_too_loose(mask, own_mask, brain.scaled.data):
+        # It takes in sinuses and marrow, so only the template can tell a lobe that we missed.
+        tissue &= brain.tissue | (brain.priors.depth_mm > _WARPED_SLACK_MM)
+    elif not is_too_tight(mask, own_mask):
         return tissue, mask, []
     return tissue, _enclose(replace(brain, tissue=tissue))[0], [GIVEN_NOT_INTRACRANIAL.found()]
 

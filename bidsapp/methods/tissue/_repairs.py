@@ -60,13 +60,13 @@ def masked(repairs: Repairs, scaled: Volume, tissue: Mask, own_mask: Mask) -> tu
     return solid & (tissue | dilate(added, _ADDED_EDGE_MM, spacing_mm)), mask
 
 
-def misses_skull(given: Mask, own: Mask, scaled: Array) -> bool:
-    """Tell a skull-stripper's mask, which is too tight or too loose all round, from a correction.
+def is_too_tight(given: Mask, own: Mask) -> bool:
+    """Whether most of our surface lies outside the given mask, unlike after an edit."""
+    return bool((~given[own & ~shrink_one_voxel(own)]).mean() > 0.5)
 
-    Most of ours then ends beyond it, or most of it ends beyond ours and in something else than CSF.
-    """
-    if (~given[own & ~shrink_one_voxel(own)]).mean() > 0.5:
-        return True
+
+def is_too_loose(given: Mask, own: Mask, scaled: Array) -> bool:
+    """Whether most of the given surface lies outside our mask, and in something else than CSF."""
     rim = given & ~shrink_one_voxel(given)
     is_fluid = (scaled[rim] > DARKEST_CSF) & (scaled[rim] < CSF_GM_BORDER)
     return bool((~own[rim] & ~is_fluid).mean() > 0.5)

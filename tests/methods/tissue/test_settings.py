@@ -13,7 +13,14 @@ from bidsapp.methods.tissue import _fractions
 from bidsapp.methods.tissue._cleanup import clean_up
 from bidsapp.methods.tissue._extraction import extract_tissue
 from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._repairs import Repairs, Tissues, kappas, masked, misses_skull
+from bidsapp.methods.tissue._repairs import (
+    Repairs,
+    Tissues,
+    is_too_loose,
+    is_too_tight,
+    kappas,
+    masked,
+)
 from bidsapp.methods.tissue._stand_in import _turned_over
 from bidsapp.methods.tissue._working_grid import working_spacing_mm
 from bidsapp.volume.grid import Grid, Volume
@@ -100,12 +107,14 @@ def test_only_a_mask_that_misses_the_skull_all_round_leaves_the_tiv_to_us():
     x, y, z = np.indices((64, 64, 64)) - 32
     radius = np.sqrt(x**2 + y**2 + z**2)
     scaled, own = np.select([radius < 20, radius < 23, radius < 27], [2, 1, 0.3], 3), radius < 23
-    assert misses_skull(radius < 21, own, scaled)
-    assert misses_skull(radius < 26, own, scaled)
-    assert not misses_skull(own, own, scaled)
-    # An edit of one side, and one that restores CSF that we had missed all round
-    assert not misses_skull(own & (x < 5), own, scaled)
-    assert not misses_skull(own, radius < 21, scaled)
+
+    def verdict(given, own=own):
+        return is_too_tight(given, own), is_too_loose(given, own, scaled)
+
+    assert verdict(radius < 21) == (True, False)
+    assert verdict(radius < 26) == (False, True)
+    # Unchanged, edited on one side, and with the CSF that we had missed all round
+    assert verdict(own) == verdict(own & (x < 5)) == verdict(own, radius < 21) == (False, False)
 
 
 def test_kappa_is_cohens():
