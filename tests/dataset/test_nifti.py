@@ -111,6 +111,17 @@ def test_metres_become_millimetres(read):
     np.testing.assert_allclose(read(image).frame.voxel_to_world, AFFINE, atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", ["mm", "unknown"])
+@pytest.mark.parametrize("scale", [0.05, 8])
+def test_unusual_millimetres_are_not_converted(read, unit, scale):
+    affine = AFFINE @ np.diag([scale] * 3 + [1])
+    image = nib.Nifti1Image(DATA, affine)
+    image.header.set_xyzt_units(unit)
+    loaded = read(image)
+    np.testing.assert_allclose(loaded.frame.voxel_to_world, affine, atol=1e-4)
+    assert loaded.findings == ()
+
+
 def test_missing_voxels_are_counted(read):
     loaded = read(nib.Nifti1Image(np.where(DATA < 3, np.inf, DATA), AFFINE))
     assert loaded.findings[0].message.startswith("3 voxels")

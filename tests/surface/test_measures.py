@@ -61,6 +61,11 @@ def test_flipped_triangles_are_found_and_turned_back(ball):
     assert np.abs(unfold(folded).vertices - folded.vertices).max() < 0.03
 
 
+def test_a_crowded_sphere_without_folds_is_left_alone(ball):
+    crowded = ball.moved_to(unit_rows(unit_rows(ball.vertices) + np.array([0, 0, 0.9])))
+    np.testing.assert_allclose(unfold(crowded).vertices, crowded.vertices, atol=1e-6)
+
+
 def test_distortion_ignores_size_but_not_stretch(ball):
     assert edge_distortion(ball, ball.moved_to(3 * ball.vertices)) < 1e-12
     assert edge_distortion(ball.moved_to(ball.vertices * (1, 1, 2)), ball) > 0.15

@@ -27,6 +27,18 @@ def test_any_shape_becomes_one_closed_surface_without_handles(seed, sigma):
     assert repair.genus == genus(surface_of((repair.mask | repair.cut) & ~repair.filled))
 
 
+def test_thin_walls_with_narrow_gaps_have_no_handle_and_are_left_alone():
+    evidence = np.full((25, 25, 9), -1.0)
+    evidence[2:23, 2:23, 2] = 1
+    # Walls of one voxel, one voxel apart, around a shaft that is open only at the top
+    for inset in range(2, 12, 2):
+        evidence[inset:-inset, inset:-inset, 3:7] = 1
+        evidence[inset + 1 : -inset - 1, inset + 1 : -inset - 1, 3:7] = -1
+    repair = make_ball(evidence)
+    assert repair.genus == 0
+    assert (repair.mask == (evidence > 0)).all()
+
+
 def test_a_thin_bridge_is_cut_and_a_pinhole_filled():
     evidence = np.full((30, 20, 20), -1.0)
     evidence[3:6, 3:17, 3:17] = evidence[20:23, 3:17, 3:17] = evidence[3:23, 3:17, 3:6] = 1

@@ -47,6 +47,13 @@ def test_an_enforced_gap_nests_any_two_surfaces(seed):
     require_nested([RAYS.mesh(inner), RAYS.mesh(outer)], RAYS.centre_mm)
 
 
+def test_a_thin_skull_around_a_long_head_is_not_widened():
+    inner = 70 + 25 * RAYS.sphere.vertices[:, 1] ** 2
+    outer, enforced = RAYS.keep_outside(inner + 2, inner, 1.5)
+    assert not enforced.any()
+    np.testing.assert_allclose(outer, inner + 2)
+
+
 def test_crossing_surfaces_are_refused():
     tilted = 82 + 4 * RAYS.sphere.vertices[:, 0]
     with pytest.raises(UnusableImageError, match="closed and nested"):
