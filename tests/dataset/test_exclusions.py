@@ -6,6 +6,7 @@ from bidsapp.dataset.reading.tables.exclusions import named_exclusions, read_exc
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from tests.fuzzing import fuzz
+from tests.small_study import SmallStudy, run_in_this_process
 
 SCANS = [
     "sub-01/ses-a/anat/sub-01_ses-a_T1w.nii.gz",
@@ -52,6 +53,11 @@ def read(path):
         ("participant_id\tqc\nsub-01\tpass", []),
         ("sub-01 pass\nsub-2 fail", [5]),
         ("participant_id\treason\nsub-010\tok\nsub-2\tbad", [4, 5]),
+        ("- sub-010\n* sub-2: moved", [4, 5]),
+        # Reasons that only look like a verdict, a header or a name
+        ("participant_id\texclusion reason\nsub-010\toutlier\nsub-2\tcyst", [4, 5]),
+        ("sub-010\tscan\nsub-2\tsource", [4, 5]),
+        ("sub-2 good scan, but the twin of sub-01", [5]),
     ],
 )
 def test_a_list_names_what_its_writer_meant(tmp_path, content, expected):
@@ -77,6 +83,51 @@ def test_what_is_unclear_is_refused(tmp_path, content, message):
     (tmp_path / "list").write_text(content)
     with pytest.raises(UserError, match=message):
         read(tmp_path / "list")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("# To leave out\nbrain_t1:\n- sub-010  # wrong field of view\n- sub-2\n", [4, 5]),
+        ("---\n- 010\n- 'sub-2'\n", [4, 5]),
+        (f"t1:\n  motion: [sub-2]\n  none:\ndwi:\n  - {SCANS[2]}\n", [2, 5]),
+        ("sub-2: moved\nsub-010: pass\nsub-01: [ses-b]", [3, 5]),
+        ("include: [sub-01, sub-010]\nexclude: [sub-2]", [5]),
+        ('{"bad": ["sub-010", "sub-2"]}', [4, 5]),
+        ("sub-010\nsub-2 moved\n", [4, 5]),
+    ],
+)
+def test_yaml_names_what_its_writer_meant(tmp_path, content, expected):
+    (tmp_path / "list.yml").write_text(content)
+    assert read(tmp_path / "list.yml") == expected
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["dwi: [sub-01]", "sub-01: false", "sub-01: {qc: pass}", "a: [sub-01", "a:\n", "&a [*a]"],
+)
+def test_unclear_yaml_is_refused(tmp_path, content):
+    (tmp_path / "list.yml").write_text(content)
+    with pytest.raises(UserError, match=r"list\.yml") as refusal:
+        read(tmp_path / "list.yml")
+    assert refusal.value.exit_code == 64
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("exclude.yml", "# To leave out\nbrain_t1:\n- sub-2  # signal loss\n"),
+        ("qc.tsv", "participant_id\tqc\nsub-1\tpass\nsub-2\tfail\n"),
+    ],
+)
+def test_the_group_level_leaves_out_those_meant(tmp_path, monkeypatch, capsys, name, content):
+    run_in_this_process(monkeypatch)
+    study = SmallStudy(tmp_path, "12")
+    assert study.run("participant") == 0
+    capsys.readouterr()
+    assert study.run("group", "--exclude", study.write(name, content)) == 0
+    assert [row["left_out_because"] != "n/a" for row in study.rows()] == [False, True]
+    assert name not in capsys.readouterr().err
 
 
 def test_any_list_is_read_or_refused(tmp_path):

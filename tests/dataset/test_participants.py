@@ -3,7 +3,7 @@ import json
 import pytest
 
 from bidsapp.dataset.reading.tables.participants import Participants
-from bidsapp.dataset.reading.tables.user_columns import as_number
+from bidsapp.dataset.reading.tables.user_columns import as_number, is_number
 from bidsapp.errors import UserError
 from tests.fuzzing import capped, fuzz
 
@@ -78,12 +78,12 @@ def test_a_value_that_changes_is_not_filled_in_where_a_session_lacks_it(tmp_path
     assert [table.text(name, "01", "03") for name in ("age", "site")] == ["", "Köln"]
 
 
-def column(tmp_path, name, values, levels=None):
+def column(tmp_path, name, values, levels=None, **about):
     labels = [str(n) for n in range(len(values))]
     rows = [f"sub-{label}\t{value}\n" for label, value in zip(labels, values, strict=True)]
     (tmp_path / "participants.tsv").write_text(f"participant_id\t{name}\n" + "".join(rows))
-    if levels:
-        (tmp_path / "participants.json").write_text(json.dumps({name: {"Levels": levels}}))
+    if about := about | ({"Levels": levels} if levels else {}):
+        (tmp_path / "participants.json").write_text(json.dumps({name: about}))
     table = Participants.read(tmp_path, labels)
     (own,) = table.columns.values()
     return own, [table.level(own.name, label, None) for label in labels]
@@ -161,6 +161,64 @@ def test_a_code_for_missing_is_missing_and_a_true_value_is_not(tmp_path, name, v
 def test_thousands_in_groups_are_numbers(tmp_path, text, number):
     own, read = column(tmp_path, "dose", [text, text, "500"])
     assert (own.is_numeric(), as_number(read[0])) == (True, number)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "about"),
+    [
+        ("age_group", "70-79|80-89|90+|80-89", {}),
+        ("dosage", "89+|90+", {}),
+        ("amyloid", "+|-|-|++", {}),
+        ("medication", "none|none|aspirin|ibuprofen|5", {}),
+        ("cause", "unknown|stroke|nd", {}),
+        ("protocol", "1.100.200|old|new", {}),
+        ("genotype", "AA|Aa|aa", {}),
+        ("sex", "h|m|h", {}),
+        ("arm", "l|left|r|right", {}),
+        ("handedness", "100|90|80|-88", {}),
+        ("ehi", "1|0.9|0.8|-1", {}),
+        ("mmse_change", "1|2|1|-1", {}),
+        ("slope", "-2|-6|-3|-9", {}),
+        ("age_gap", "3|0|2|-1", {}),
+        ("age", "100|999", {"Units": "days"}),
+        ("ferritin", "20|90|150|888", {"Maximum": 2000}),
+        ("mood", "3|2|3|-1", {"Minimum": -3}),
+        ("height", "1.800|1.725|1.600", {}),
+        ("weight", "1,250|0,980|2,100", {}),
+        ("dose", "1e3|+5|.5|007", {}),
+    ],
+)
+def test_an_unusual_clean_column_is_left_alone(tmp_path, name, values, about):
+    user_column, read = column(tmp_path, name, values.split("|"), **about)
+    assert (read, user_column.notes) == (values.split("|"), [])
+    assert user_column.is_numeric() == all(map(is_number, read))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("mmse_change", "1 2 -1 -99"), ("handedness", "100 -80 -999"), ("dose", "10 20 none")],
+)
+def test_a_missing_value_beside_unusual_ones_gets_a_note(tmp_path, name, values):
+    user_column, read = column(tmp_path, name, values.split())
+    assert (read, len(user_column.notes)) == ([*values.split()[:-1], ""], 1)
+
+
+@pytest.mark.parametrize("values", ["1,200 950.5", "1,200 1,300.5", "1.234 950,5"])
+def test_one_mark_does_not_show_that_the_other_is_decimal(tmp_path, values):
+    with pytest.raises(UserError, match=r"line 2: .* decimals or thousands"):
+        column(tmp_path, "dose", values.split())[0].is_numeric()
+
+
+def test_punctuation_and_alike_labels_are_left_alone(tmp_path):
+    rows = [
+        ("participant_id", "a, b; c | d", "height"),
+        ("sub-1", "participant_id", "5'11\""),
+        ("sub-01", "x, y; z | w, v", "6'"),
+    ]
+    (tmp_path / "participants.tsv").write_text("\n".join(map("\t".join, rows)))
+    table = Participants.read(tmp_path, ["1", "01"])
+    read = [[table.text(name, label, None) for name in table.names] for label in ("1", "01")]
+    assert read == [list(row[1:]) for row in rows[1:]]
 
 
 def test_a_long_column_is_read_in_linear_time(tmp_path):

@@ -18,6 +18,8 @@ def shared(name, texts, about=None):
         ("birth_weight", ["3200", "2019"]),
         ("time", ["pre", "post", "pre", "post"]),
         ("site_name", ["Jena", "Jena", "Bonn"]),
+        ("stimulus_ms", ["20200101", "350", "420"]),
+        ("dose", ["5 mg", "5 mg", "10 mg", "10 mg"]),
         ("group", ["control", "patient"]),
         ("stage", ["mild cognitive impairment", "mild cognitive impairment", "healthy"]),
     ],

@@ -77,6 +77,13 @@ def scans_table(session, date):
             None,
             ["unreadable_times", "incomplete_times"],
         ),
+        (
+            {SESSIONS: rows("age", 7, 8), "sessions.json": '{"age": {"Units": "decades"}}'},
+            None,
+            ["unreadable_times", "no_times"],
+        ),
+        ({SESSIONS: rows("age", 89.5, 90.5)}, 1, []),
+        ({SESSIONS: rows("acq_time", "20200102", "2021-01-02T01:00:00.5+09:00")}, 1, []),
         ({SESSIONS: "visit\tage\n1\t70\n"}, None, ["unreadable_times", "no_times"]),
     ],
 )

@@ -1,9 +1,11 @@
-"""The file of --exclude: participants, sessions or scans, in a plain list or in a table."""
+"""The file of --exclude: participants, sessions or scans, in a list, a table or YAML."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+
+import yaml
 
 from bidsapp.dataset.names import parse_name
 from bidsapp.dataset.reading.tables.user_tables import (
@@ -16,10 +18,11 @@ from bidsapp.dataset.reading.tables.user_tables import (
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.methods.cohort.formula import normal_name
 
 _SCAN_COLUMNS = ("source", "filename", "scan")
 _ID_COLUMNS = ("participant_id", *_SCAN_COLUMNS)
-_REASON_COLUMNS = ("reason", "comment", "comments", "note", "notes")
+_REASON_COLUMN = re.compile(r"(^|_)(why|(reason|comment|note|remark)s?)(_|$)")
 # Whether a word means that a scan is left out: as a cell, or in the name of a column of answers.
 _VERDICTS = {
     **dict.fromkeys(("exclude", "excluded", "fail", "failed", "reject", "rejected"), True),
@@ -71,7 +74,8 @@ class Exclusion:
 def read_exclusions(path: Path, labels: Collection[str]) -> list[Exclusion]:
     known = Labels(labels)
     try:
-        rows = list(_from_table(path))
+        is_yaml = path.suffix.casefold() in (".yml", ".yaml", ".json")
+        rows = list(_from_yaml(path, labels) if is_yaml else _from_table(path))
     except NoHeaderError:
         rows = list(_from_list(path, labels))
     if not rows:
@@ -119,7 +123,7 @@ def _deciding_column(path: Path, rows: list[dict[str, str]]) -> str | None:
     found = [
         name
         for name, own in texts.items()
-        if (name not in _REASON_COLUMNS and own & _VERDICTS.keys())
+        if (not _REASON_COLUMN.search(name) and own & _VERDICTS.keys())
         or (own and own <= _ANSWERS.keys() and (len(own) > 1 or _yes_means_out(name) is not None))
     ]
     if len(found) > 1:
@@ -145,21 +149,65 @@ def _says_out(place: str, column: str, text: str) -> bool:
 
 
 def _from_list(path: Path, labels: Collection[str]) -> Iterator[tuple[str, str]]:
-    """A line holds names, and then perhaps a reason."""
     for number, line in enumerate(read_text(path, ExitCode.UNREADABLE_INPUT).splitlines(), 1):
-        place, before = f"{path}, line {number}", line.replace('"', "").partition("#")[0]
-        names: list[str] = []
-        has_passed = False
-        for word in _NAME.finditer(before):
-            if names and _ENTITY.match(word[0]):
-                names[-1] += f"_{word[0]}"
-                continue
-            is_alike = word[0] in labels and not (names and names[0].casefold().startswith("sub-"))
-            if names and not (word[0].casefold().startswith("sub-") or is_alike):
-                has_passed = _VERDICTS.get(before[word.start() :].strip().casefold()) is False
-                break
-            names.append(word[0])
-        yield from ((place, "" if has_passed else name) for name in names)
+        yield from ((f"{path}, line {number}", name) for name in _names_in(line, labels))
+
+
+def _names_in(line: str, labels: Collection[str]) -> list[str]:
+    """A line holds names, and then perhaps a reason. Those that have passed come back empty."""
+    before = re.sub(r"^\s*[-*]\s", "", line.replace('"', "")).partition("#")[0]
+    names: list[str] = []
+    for word in _NAME.finditer(before):
+        if names and _ENTITY.match(word[0]):
+            names[-1] += f"_{word[0]}"
+            continue
+        is_alike = word[0] in labels and not (names and names[0].casefold().startswith("sub-"))
+        if names and not (word[0].casefold().startswith("sub-") or is_alike):
+            has_passed = _VERDICTS.get(before[word.start() :].strip().casefold()) is False
+            return [""] * len(names) if has_passed else names
+        names.append(word[0])
+    return names
+
+
+def _from_yaml(path: Path, labels: Collection[str]) -> Iterator[tuple[str, str]]:
+    """Read lists of names under any headings, and names as keys with their reasons."""
+
+    def walk(node: yaml.Node, headings: tuple[str, ...]) -> Iterator[tuple[str, str]]:
+        place = f"{path}, line {node.start_mark.line + 1}"
+        if isinstance(node, yaml.SequenceNode):
+            yield from (row for item in node.value for row in walk(item, headings))
+        elif isinstance(node, yaml.MappingNode):
+            for key, value in node.value:
+                yield from walk(value, (*headings, str(key.value)))
+        else:
+            yield from ((place, x) for x in _names_under(place, headings, node.value, labels))
+
+    try:
+        # Without types, the label 010 stays as it is.
+        text = read_text(path, ExitCode.UNREADABLE_INPUT).expandtabs()
+        for document in yaml.compose_all(text, yaml.BaseLoader):
+            if isinstance(document, yaml.ScalarNode):  # YAML would join a plain list's lines.
+                yield from _from_list(path, labels) if document.value else ()
+            else:
+                yield from walk(document, ())
+    except (yaml.YAMLError, RecursionError) as error:
+        message = f"{path} is not valid YAML ({' '.join(str(error).split())}). Correct it."
+        raise UserError(message, ExitCode.USAGE) from error
+
+
+def _names_under(
+    place: str, headings: Sequence[str], text: str, labels: Collection[str]
+) -> list[str]:
+    """The names that a value of a YAML file leaves out, given the keys above it."""
+    named = [key for key in headings if key.casefold().startswith("sub-") or key in labels]
+    names = _names_in(" ".join([*named, text]), labels)
+    if any(_yes_means_out(normal_name(key)) is False for key in headings if key not in named):
+        names = [""] * len(names)
+    is_too_wide = any(map(_ENTITY.match, headings)) and any(x and "_" not in x for x in names)
+    if is_too_wide or (named and (headings[-1] not in named or text.casefold() in _ANSWERS)):
+        advice = "Write each as an item of a list, such as - sub-01 or - sub-01_ses-a_T1w."
+        raise UserError(f"{place} does not say which scans to leave out. {advice}", ExitCode.USAGE)
+    return names
 
 
 def _exclusion(place: str, given: str, known: Labels) -> Exclusion:

@@ -26,6 +26,7 @@ class Participants:
         self._labels = Labels(())
         self._not_taken: set[tuple[str, str, str | None]] = set()
         self._changing: set[str] = set()
+        self._dashes: list[tuple[str, tuple[str, str | None], Cell]] = []
         self.shared: dict[str, set[str]] = {}
 
     @classmethod
@@ -36,6 +37,7 @@ class Participants:
             table._add(bids_dir / name, None)
         for label in labels:
             table._add(bids_dir / f"sub-{label}" / f"sub-{label}_sessions.tsv", label)
+        table._take_minus_signs()
         table.columns = {
             name: UserColumn(name, cells.values(), table._about.get(name, {}))
             for name, cells in table._cells.items()
@@ -99,6 +101,8 @@ class Participants:
                 cells = self._cells.setdefault(name, {})
                 if self._is_missing(name, text):
                     self._not_taken.add((name, *key))
+                    if text in ("-", "--"):
+                        self._dashes.append((name, key, Cell(text, place)))
                     continue
                 earlier = cells.setdefault(key, Cell(text, place))
                 if earlier.text.casefold() != text.casefold():
@@ -107,6 +111,17 @@ class Participants:
                         f"{earlier.place}. Keep one row, or add a session_id column.",
                         ExitCode.BAD_DATA,
                     )
+
+    def _take_minus_signs(self) -> None:
+        """In a column that has plus signs, a dash means negative and not missing."""
+        signed = {
+            name
+            for name, cells in self._cells.items()
+            if any(set(cell.text) == {"+"} for cell in cells.values())
+        }
+        for name, key, cell in self._dashes:
+            if name in signed:
+                self._cells[name].setdefault(key, cell)
 
     def _is_missing(self, name: str, text: str) -> bool:
         """Unless the sidecar gives it a meaning, as NA for North America or - for negative."""

@@ -19,6 +19,7 @@ from bidsapp.errors import ExitCode, UserError
 
 _DAYS_PER_YEAR = 365.25
 _YEARS_PER_UNIT = {"y": 1.0, "m": 1 / 12, "w": 7 / _DAYS_PER_YEAR, "d": 1 / _DAYS_PER_YEAR}
+_AGE_UNIT = re.compile(r"y|m(o|th|$)|w|d(ay|p[fn]|$)")
 _OLDEST_YEARS = 120
 # BIDS caps ages here, so two such ages give no interval.
 _CAPPED_AGE = re.compile(r"(89|90) ?\+")
@@ -159,8 +160,8 @@ def _age_unit_years(table: Path, root: Path) -> float:
         keys = read_json(path, ExitCode.BAD_DATA) if is_tracked(path) else {}
         about: Any = next((one for key, one in keys.items() if key.casefold() == "age"), None)
         if isinstance(about, dict) and (unit := str(about.get("Units") or "").strip(" ()")):
-            if years := _YEARS_PER_UNIT.get(unit[:1].casefold()):
-                return years
+            if _AGE_UNIT.match(unit.casefold()):
+                return _YEARS_PER_UNIT[unit[0].casefold()]
             raise _unreadable(
                 str(path), "age's unit", unit, "which is not years, months, weeks or days"
             )

@@ -16,6 +16,7 @@ _MEANS_MISSING = {*MISSING, "not available", "missing value", "missing data", "n
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 # A comma before exactly three digits may also group thousands, and so may a point before zeros.
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3}|\.\d00)")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 # BIDS caps ages for privacy.
 _CAPPED_AGE = re.compile(r"(89|90) ?\+")
 _CODE_FOR_MISSING = re.compile(r"(-9+|-8{2,}|-7{2,}|-1|9{3,}8?|8{3,}|7{3,})([.,]0+)?")
@@ -25,6 +26,14 @@ _GROUPED = re.compile(
     r"|([.,])\d{3}(?:(?:\2\d{3})+|(?:\2\d{3})*(?!\2)[.,]\d+))"
 )
 _OLDEST_YEARS = 120
+# By a column's name: a quantity whose values lie on both sides of zero
+_SIGNED = re.compile(
+    r"(^|_)(change|diff(erence)?|delta|gap|cent(e?red)|z|z_?score|asymmetry|laterality|lq|ehi"
+    r"|edinburgh|oldfield|handedness)(_|$)"
+)
+_SHORTER_THAN_YEARS = re.compile(r"(^|[\W_])(month|week|day|hour)s?($|[\W_])")
+# Pairs of alleles, in which the letter case tells the dominant one
+_ALLELES = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)
 _SEXES = {"m": "male", "f": "female", "o": "other"}
 _SPECIFIED = {
     "sex": _SEXES,
@@ -51,15 +60,19 @@ class UserColumn:
         cells = list(cells)
         counts = Counter(cell.text for cell in cells)
         self._first = {cell.text: cell for cell in reversed(cells)}
-        has_numbers = any(map(_NUMBER.fullmatch, counts))
-        self._plain = {text: self._resolve(text, has_numbers) for text in counts}
+        among_numbers = self._is_mostly_numbers(counts)
+        self._plain = {text: self._resolve(text, among_numbers) for text in counts}
         self._drop_codes_for_missing()
         self._join_specified(counts)
         self._counts: Counter[str] = Counter()
         for text, count in counts.items():
             self._counts[self._plain[text]] += count
         del self._counts[""]
-        self._keeps_case = len({key.casefold() for key in self._meanings}) < len(self._meanings)
+        is_declared = len({key.casefold() for key in self._meanings}) < len(self._meanings)
+        is_genotype = all(map(_ALLELES.fullmatch, self._counts)) and not all(
+            text.isupper() or text.islower() for text in self._counts
+        )
+        self._keeps_case = is_declared or is_genotype
         self._take_notes()
 
     def text(self, given: str) -> str:
@@ -67,7 +80,7 @@ class UserColumn:
         return self._plain[given]
 
     def level(self, given: str) -> str:
-        """Letter case parts levels only if the sidecar says so, as for the genotypes AA and Aa."""
+        """Letter case parts levels only if the sidecar says so, or in genotypes such as Aa."""
         return self._plain[given] if self._keeps_case else self._plain[given].casefold()
 
     @property
@@ -88,20 +101,41 @@ class UserColumn:
             return not words
         if 0 < sum(self._counts[text] for text in words) <= self._counts.total() / 2:
             raise self._refusal(words[0], "among numbers. Give a plain number, or n/a.")
-        marked = [text for text in self._counts if "," in text or "." in text]
-        if not words and marked and all(map(_AMBIGUOUS.fullmatch, marked)):
+        if not words and (unclear := self._unclear_marks()):
             advice = "which may hold decimals or thousands. Write it as 1200 or as 1.2."
-            raise self._refusal(marked[0], advice)
+            raise self._refusal(unclear[0], advice)
         return not words
+
+    def _unclear_marks(self) -> list[str]:
+        """Numbers whose comma or point no other value shows to be the decimal one."""
+        by_mark: dict[str, list[str]] = {",": [], ".": []}
+        for text, plain in self._plain.items():
+            if "," in plain or "." in plain:
+                by_mark[max(",.", key=text.rfind)].append(text)
+        for mark, texts in by_mark.items():
+            # Beside decimal commas, any point before three digits may group thousands.
+            pattern = _THOUSANDS if mark == "." and by_mark[","] else _AMBIGUOUS
+            if texts and all(map(pattern.fullmatch, texts)):
+                return [self._plain[text] for text in texts]
+        return []
 
     def _refusal(self, plain: str, advice: str) -> UserError:
         cell = next(self._first[text] for text, own in self._plain.items() if own == plain)
         return UserError(f"{cell.place}: {self.name} is {cell.text!r}, {advice}", ExitCode.BAD_DATA)
 
-    def _resolve(self, text: str, has_numbers: bool) -> str:
+    @staticmethod
+    def _is_mostly_numbers(counts: Counter[str]) -> bool:
+        rest = [text for text in counts.elements() if text.casefold() not in _MISSING_NUMBER]
+        kinds = (_NUMBER, _GROUPED, _CAPPED_AGE)
+        return 2 * sum(any(kind.fullmatch(text) for kind in kinds) for text in rest) > len(rest)
+
+    def _resolve(self, text: str, among_numbers: bool) -> str:
         if (key := self._declared(text)) is not None:
             return "" if self._meanings[key].casefold() in _MEANS_MISSING else key
-        if has_numbers and text.casefold() in _MISSING_NUMBER:
+        if not among_numbers:
+            return text
+        if text.casefold() in _MISSING_NUMBER:
+            self.notes.append(f"In {self.name}, {text} is taken for a missing value.")
             return ""
         if "age" in self.name.split("_") and (capped := _CAPPED_AGE.fullmatch(text)):
             self.notes.append(f"The {self.name} {text} is read as {capped[1]}.")
@@ -116,17 +150,28 @@ class UserColumn:
         is_coded = all(self._plain[text] in self._meanings for text in numbers)
         codes = [text for text in numbers if _CODE_FOR_MISSING.fullmatch(text) and not is_coded]
         rest = {value for text, value in numbers.items() if text not in codes}
-        is_age = self.name.split("_")[0] == "age"
         low, high = min(rest, default=0), max(rest, default=0)
+        if low < 0 or _SIGNED.search(self.name):
+            low, high = min(low, -high), max(high, -low)
+        is_age = self.name.split("_")[0] == "age"
+        unit = f"{self.name} {self.about.get('Units', '')}".casefold()
+        is_in_years = is_age and not _SHORTER_THAN_YEARS.search(unit)
         for text in codes:
             value, is_told = numbers[text], len(rest) >= 2
+            if self._is_in_declared_range(value):
+                continue
             if (
                 (is_told and max(low - value, value - high) > max(high - low, abs(value) / 2))
                 or (is_told and value <= -77 and low >= 0)
-                or (is_age and (value < 0 <= low or high <= _OLDEST_YEARS < value))
+                or (is_age and value < 0 <= low)
+                or (is_in_years and high <= _OLDEST_YEARS < value)
             ):
                 self._plain[text] = ""
                 self.notes.append(f"In {self.name}, {text} is taken for a missing value.")
+
+    def _is_in_declared_range(self, value: float) -> bool:
+        limit = self.about.get("Minimum" if value < 0 else "Maximum")
+        return isinstance(limit, int | float) and (limit <= value if value < 0 else value <= limit)
 
     def _declared(self, text: str) -> str | None:
         if text in self._meanings:

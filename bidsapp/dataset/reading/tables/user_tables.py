@@ -58,6 +58,7 @@ def table_rows(path: Path, id_columns: Collection[str]) -> Iterator[tuple[str, d
         for lines in tables
         for number, line in enumerate(lines[:_LINES_BEFORE_HEADER], 1)
         if any(normal_name(cell) in id_columns for cell in line)
+        and not line[0].casefold().startswith("sub-")  # A list's line, with a reason such as "scan"
     ]
     if not headers:
         raise NoHeaderError(
