@@ -57,7 +57,8 @@ MailProg=/bin/true
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
-MaxArraySize=2
+MaxArraySize=100
+SchedulerParameters=max_array_tasks=2
 NodeName=$host NodeAddr=127.0.0.1 CPUs=2 RealMemory=9000
 PartitionName=all Nodes=$host Default=YES
 END
@@ -66,11 +67,14 @@ munged --foreground --force --key-file "$work/munge.key" --socket "$work/munge.s
     --pid-file "$work/munge.pid" --seed-file "$work/munge.seed" >"$work/munge.log" 2>&1 &
 daemons+=($!)
 sleep 1
-for daemon in slurmctld slurmd; do
-    "$daemon" -D >"$work/$daemon.log" 2>&1 &
-    daemons+=($!)
-done
-wait_until 60 is_up
+start_slurm() {
+    for daemon in slurmctld slurmd; do
+        "$daemon" -D >"$work/$daemon.log" 2>&1 &
+        daemons+=($!)
+    done
+    wait_until 60 is_up
+}
+start_slurm
 
 bids="$work/raw data"
 mkdir -p "$bids/sub-bad/anat"
@@ -122,4 +126,29 @@ done
 submit_visits | tee "$work/visits.log"
 grep -q 'All 1 participants are finished' "$work/visits.log" || fail "the two sessions"
 wait_until 120 is_drained
+
+# A site without arrays, and a user with options for sbatch
+kill "${daemons[@]:1}"
+wait "${daemons[@]:1}" || true
+daemons=("${daemons[0]}")
+sed -i 's/^MaxArraySize=.*/MaxArraySize=0/; /^SchedulerParameters/d' "$SLURM_CONF"
+start_slurm
+printf 'participant_id\tage\n' >"$bids/participants.tsv"
+find "$bids" -maxdepth 1 -name 'sub-*' -printf '%f\n' | sort |
+    awk '{ print $0 "\t" 20 + NR * NR }' >>"$bids/participants.tsv"
+printf '[group]\npermutations = 0\n' >"$work/my config.toml"
+rm "$work/out/sub-bad.html" "$work/out/${people[0]##*/}.html"
+singularity/submit.sh "$bids" "$work/out" --model "I(age / 10)" --at-once 1 --sbatch --hold \
+    --sbatch --mem-per-cpu=3G --sbatch --time=2:00:00 --sbatch --job-name=mine \
+    -- --stages tissue --config "$work/my config.toml" | tee "$work/fourth.log"
+grep -q '2 of 4 participants, in 2 tasks' "$work/fourth.log" || fail "the lost reports"
+[[ $(squeue --noheader --format '%j %l %m' | uniq -c | xargs) == '3 mine 2:00:00 3G' ]] ||
+    fail "the user's options for sbatch did not count"
+! submit 2>/dev/null || fail "a submission was accepted beside jobs of another name"
+scontrol release "$(squeue --noheader --format %i | paste -sd,)"
+wait_until 600 is_drained
+[[ -s $work/out/sub-bad.html && -s $work/out/${people[0]##*/}.html ]] || fail "the jobs without an array"
+[[ $(cat "$work"/out/logs/slurm/*/*.log | grep -c 'cores: 1, memory: 3072 MB') == 3 ]] ||
+    fail "the memory for each core did not reach Kopfwerk"
+[[ -s $work/out/group_statistics.tsv ]] || fail "the model was not tested"
 echo "Slurm passed."

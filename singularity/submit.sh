@@ -1,6 +1,8 @@
 #!/usr/bin/env bash
 # Submit a dataset to Slurm: a job array for the unfinished participants, then the group job.
-set -euo pipefail
+# Kopfwerk's --list-jobs says who is unfinished, and what each job needs.
+set -eo pipefail
+shopt -s extglob
 
 usage() {
     cat <<'END'
@@ -12,237 +14,170 @@ Usage: submit.sh BIDS_DIR OUTPUT_DIR [options] [-- Kopfwerk's options]
   --exclude FILE      for the group job, as is --exclude-outliers
   --atlas NAME        for the group job, as is --export-fmriprep; a name or a file; may be repeated
   --cpus N            cores for each job (default: 1)
-  --mem SIZE          memory for each job (default: 4G, and more for a large group)
-  --time LIMIT        for each job (default: from its number of scans)
+  --mem SIZE          memory for each job (default: Kopfwerk's estimate)
+  --time LIMIT        for each job (default: Kopfwerk's estimate)
+  --tasks N           the most tasks (default: 1000, or the cluster's limit)
   --at-once N         the most tasks that run at a time
   --work-dir DIR      for caches; all nodes must see it (default: OUTPUT_DIR/.cache)
   --sbatch OPTION     one for sbatch, as in --sbatch --partition=short; may be repeated
   --all               also submit the participants that count as finished
 END
 }
+fail() { echo "submit.sh: $2" >&2 && exit "$1"; }
+need_value() { (($# > 1)) || fail 64 "$1 needs a value. See --help."; }
 
-fail() {
-    echo "submit.sh: $2" >&2
-    exit "$1"
-}
-
-absolute() { (cd "$1" && pwd -P); }
-
-# Several times what one core needs, for slow nodes and for compiling the kernels.
-minutes_to_start=10 minutes_per_scan=10
-
-folders=() app_options=() group_options=() atlases=() sbatch_options=()
-image='' listed='' cpus=1 memory='' limit='' at_once='' work='' all=''
+folders=() for_all=() for_group=() for_sbatch=() readable=() writable=()
+declare -A given=([cpus]=1 [tasks]=1000)
+# The options after -- are matched with a + in front. Paths become absolute, since jobs start in
+# another folder, and are noted, since a container sees only what is bound.
+side=''
 while (($#)); do
-    case $1 in
+    case $side${1//_/-} in
     -h | --help) usage && exit ;;
-    --all) all=1 ;;
-    --exclude-outliers | --export-fmriprep) app_options+=("$1") ;;
-    --) shift && app_options+=("$@") && break ;;
-    --*=*) set -- '' "${1%%=*}" "${1#*=}" "${@:2}" ;;
-    -*)
-        (($# > 1)) || fail 64 "$1 needs a value. See --help."
-        case $1 in
-        --image) image=$2 ;;
-        --participants) listed=$2 ;;
-        --model | --contrast) group_options+=("$1" "$2") ;;
-        --exclude | --atlas) app_options+=("$1" "$2") ;;
-        --cpus) cpus=$2 ;;
-        --mem) memory=$2 ;;
-        --time) limit=$2 ;;
-        --at-once) at_once=%$2 ;;
-        --work-dir) work=$2 ;;
-        --sbatch) sbatch_options+=("$2") ;;
-        *) fail 64 "unknown option $1. Kopfwerk's own come after --." ;;
-        esac
-        shift
+    --) side=+ ;;
+    --all) given[all]=1 ;;
+    ?(+)--*=*) set -- '' "${1%%=*}" "${1#*=}" "${@:2}" ;;
+    --@(image|participants|cpus|mem|time|tasks|at-once|work-dir))
+        need_value "$@" && flag=${1//_/-} && given[${flag#--}]=$2 && shift ;;
+    --sbatch) need_value "$@" && for_sbatch+=("$2") && shift ;;
+    --model | --contrast) need_value "$@" && for_group+=("$1=$2") && shift ;;
+    ?(+)--@(exclude-outliers|export-fmriprep)) for_group+=("$1") ;;
+    ?(+)--atlas)
+        need_value "$@"
+        while (($# > 1)) && [[ $2 != -* ]]; do
+            shift && path=$1
+            if [[ -e $1 ]]; then # Its other hemisphere, or its table of names, lies beside it.
+                folder=$(realpath "$(dirname "$1")") && path=$folder/${1##*/} readable+=("$folder")
+            fi
+            for_group+=("--atlas=$path")
+            [[ -n $side ]] || break
+        done
         ;;
+    +--bids-database-dir)
+        need_value "$@" && path=$(realpath -m "$2")
+        writable+=("$path") for_all+=("$1" "$path") && shift
+        ;;
+    ?(+)--exclude | +--@(config|bids-filter-file|fs-subjects-dir|dwi-derivatives) | \
+        +--@(anat-derivatives|reference-labels|profile-images))
+        path=$(realpath -qe "$2") || fail 66 "$1 $2 does not exist."
+        if [[ $1 == --exclude ]]; then for_group+=("$1" "$path"); else for_all+=("$1" "$path"); fi
+        readable+=("$path") && shift
+        ;;
+    +--@(participant-label|subject-label|model|contrast|work-dir|dry-run|list-jobs) | \
+        +--@(demo|invocation|bids-exec-spec|version|help) | +-[wh])
+        fail 64 "$1 cannot be passed on. See --help for this script's own options." ;;
+    +*) for_all+=("$1") ;;
+    -*) fail 64 "unknown option $1. Kopfwerk's own come after --." ;;
     *) folders+=("$1") ;;
     esac
     shift
 done
+image=${given[image]} listed=${given[participants]} at_once=${given[at-once]} tasks=${given[tasks]}
 ((${#folders[@]} == 2)) || fail 64 "give BIDS_DIR and OUTPUT_DIR. See --help."
+[[ $tasks/${at_once:-1} =~ ^[1-9][0-9]*/[1-9][0-9]*$ ]] ||
+    fail 64 "--tasks and --at-once take a whole number from 1."
+asks_memory=1
+for option in "${for_sbatch[@]}"; do
+    [[ $option != -a* && $option != --arr* ]] || fail 64 "for $option, give --tasks or --at-once."
+    [[ $option != --mem-per-* ]] || asks_memory='' # sbatch refuses the two together.
+done
 [[ -d ${folders[0]} ]] || fail 66 "the dataset ${folders[0]} is not a folder."
 [[ -z $listed || -f $listed ]] || fail 66 "the list $listed is not a file."
 command -v sbatch >/dev/null || fail 64 "there is no sbatch here. Submit from a login node."
-bids=$(absolute "${folders[0]}")
-out=$(realpath -m "${folders[1]}")
-work=$(realpath -m "${work:-$out/.cache}")
+bids=$(realpath "${folders[0]}") out=$(realpath -m "${folders[1]}")
+work=$(realpath -m "${given[work-dir]:-$out/.cache}")
 [[ $out != "$bids" && $out != "$bids"/sub-* ]] || fail 73 "$out would mix results with raw data."
-mkdir -p "$out/logs/slurm" "$work" || fail 73 "$out or $work cannot be created."
-
-# The files at the top of a dataset that scans inherit. Its tables are not among them.
-inherited() {
-    find -L "$1" -maxdepth 1 -type f \( -name '*.json' -o -name '*.bv[ae][lc]' -o -name .bidsignore \
-        -o -name dseg.tsv \) ! -name dataset_description.json ! -name participants.json \
-        ! -name sessions.json -exec cksum {} + | LC_ALL=C sort
-}
-
-# Files and folders among Kopfwerk's options must be visible in the container.
-binds=(--bind "$bids:$bids:ro" --bind "$out" --bind "$work") passed=()
-sources=("$bids") settings=$(inherited "$bids")
-set -- ${app_options[@]+"${app_options[@]}"}
-while (($#)); do
-    case ${1//_/-} in
-    --*=*) set -- '' "${1%%=*}" "${1#*=}" "${@:2}" ;;
-    --participant-label | --subject-label | --model | --contrast | -w | --work-dir | --dry-run)
-        fail 64 "$1 cannot be passed on. See --help for this script's own options." ;;
-    --exclude-outliers | --export-fmriprep) group_options+=("$1") ;;
-    --atlas)
-        while (($# > 1)) && [[ $2 != -* ]]; do
-            path=$2
-            # Its other hemisphere, or its table of names, lies beside it.
-            if [[ -e $2 ]]; then
-                folder=$(absolute "$(dirname "$2")") path=$folder/$(basename "$2")
-                [[ $folder == "$out" || $folder == "$work" ]] || binds+=(--bind "$folder:$folder:ro")
-            fi
-            atlases+=("$path")
-            shift
-        done
-        ;;
-    --bids-database-dir)
-        [[ -n ${2:-} ]] && mkdir -p "$2" || fail 73 "$1 ${2:-} cannot be created."
-        path=$(realpath "$2")
-        binds+=(--bind "$path") passed+=("$1" "$path")
-        shift
-        ;;
-    --config | --bids-filter-file | --exclude | --fs-subjects-dir | --dwi-derivatives | \
-        --anat-derivatives | --reference-labels | --profile-images)
-        [[ -e ${2:-} ]] || fail 66 "$1 ${2:-} does not exist."
-        path=$(realpath "$2")
-        binds+=(--bind "$path:$path:ro")
-        if [[ $1 == --exclude ]]; then
-            group_options+=("$1" "$path")
-        elif [[ -d $path ]]; then
-            passed+=("$1" "$path") sources+=("$path") settings+=$(inherited "$path")
-        else
-            passed+=("$1" "$path") settings+=$(cksum <"$path")
-        fi
-        shift
-        ;;
-    *) passed+=("$1") ;;
-    esac
-    shift
-done
-passed+=(--work-dir "$work")
-((${#atlases[@]} == 0)) || group_options+=(--atlas "${atlases[@]}")
+readable+=("$bids") writable+=("$out" "$work") for_all=(--work-dir "$work" "${for_all[@]}")
 
 if [[ -n $image ]]; then
     [[ -e $image ]] || fail 66 "the image $image does not exist."
     runtime=$(command -v apptainer || command -v singularity) ||
         fail 64 "neither apptainer nor singularity is on the PATH. Load its module."
-    app=("$runtime" run --cleanenv --no-home --pwd / "${binds[@]}" "$(realpath "$image")")
+    [[ "${readable[*]} ${writable[*]}" != *[,:]* ]] ||
+        fail 64 "a path with a comma or a colon cannot be bound. Rename it."
+    # A later bind covers an earlier one, so the writable ones come last, and no other lies in them.
+    app=("$runtime" run --cleanenv --no-home --pwd /)
+    while IFS= read -rd '' path; do
+        for folder in "${writable[@]}"; do [[ $path/ != "$folder"/* ]] || continue 2; done
+        app+=(--bind "$path:$path:ro")
+    done < <(printf '%s\0' "${readable[@]}" | LC_ALL=C sort -zu)
+    for path in "${writable[@]}"; do app+=(--bind "$path"); done
+    app+=("$(realpath "$image")")
 else
-    app=("$(command -v kopfwerk)") || fail 64 "kopfwerk is not on the PATH. Give --image."
-    app=("$(realpath -s "${app[0]}")")
+    path=$(command -v kopfwerk) || fail 64 "kopfwerk is not on the PATH. Give --image."
+    app=("$(realpath -s "$path")")
 fi
-# This also finds a mistyped option, before a thousand tasks do.
-"${app[@]}" "${passed[@]}" --bids-exec-spec >/dev/null
-version=$("${app[@]}" --version)
 
-name=kopfwerk-$(cksum <<<"$out" | cut -d' ' -f1)
-[[ -z $(squeue --noheader --user "$(id -u)" --name "$name") ]] ||
-    fail 75 "jobs for $out are still queued. Wait for them, or run: scancel --name $name"
-
-# A task marks a participant that it has finished with this version, these options and these
-# inherited files. Its own files count from when it began, for they may change while it runs.
-marks=$out/logs/slurm/finished-$(cksum <<<"$version $bids ${passed[*]} $settings" | cut -d' ' -f1)
-folders_of() {
-    local source folder
-    for source in "${sources[@]}"; do
-        # FreeSurfer's folders may also be named after a session, or without the prefix.
-        for folder in "$source/sub-$1" "$source/sub-$1"_* "$source/$1"; do
-            [[ ! -d $folder ]] || printf '%s\n' "$folder"
-        done
-    done
-}
-is_finished() {
-    local mark=$marks/$1 status=$out/sub-$1/logs/sub-$1_status.json folder
-    [[ -f $mark && -f $mark.began && -f $status && ! $status -nt $mark ]] || return 1
-    [[ $(<"$mark.began") == "$(folders_of "$1" | cksum)" ]] || return 1
-    [[ -z $(find "$out/sub-$1" -name logs -prune -o -type f -empty -print -quit) ]] || return 1
-    # The change between sessions takes ages and dates from the dataset's tables too.
-    local sessions=("$bids/sub-$1"/ses-*/)
-    ((${#sessions[@]} < 2)) || [[ -z $(find -L "$bids" -maxdepth 1 -cnewer "$mark.began" \
-        \( -name 'participants.*' -o -name 'sessions.*' \) -print -quit) ]] || return 1
-    while read -r folder; do
-        [[ -z $(find -L "$folder" -cnewer "$mark.began" -print -quit) ]] || return 1
-    done < <(folders_of "$1")
-}
-list_labels() {
-    if [[ -n $listed ]]; then
-        tr -s '[:space:]' '\n' <"$listed" | sed 's/^\xef\xbb\xbf//'
-    else
-        find -L "$bids" -mindepth 1 -maxdepth 1 -type d -name 'sub-*' -printf '%f\n'
-    fi | sed 's/^sub-//; /^$/d' | sort -u
-}
-
-everyone=0 todo=() most_scans=1
-while read -r label; do
-    [[ -d $bids/sub-$label ]] || fail 18 "$bids has no participant sub-$label."
-    everyone=$((everyone + 1))
-    [[ -z $all ]] && is_finished "$label" && continue
-    todo+=("$label")
-    scans=$(find -H "$bids/sub-$label" -name '*_T1w.nii*' -o -name '*_UNIT1.nii*' \
-        -o -name '*_dwi.nii*' -o -path '*/micr/*' ! -name '*.json' | wc -l)
-    most_scans=$((scans > most_scans ? scans : most_scans))
-done < <(list_labels)
-((everyone)) || fail 18 "there is no participant to submit. Check the path $bids."
-
-mkdir -p "$marks"
+queued=$(squeue --noheader --user "$(id -u)" --format '%F %o' |
+    { grep -F " $out/logs/slurm/" || true; } | cut -d' ' -f1 | sort -u | xargs)
+[[ -z $queued ]] || fail 75 "jobs for $out are still queued. Wait for them, or run: scancel $queued"
+mkdir -p "$out/logs/slurm" "${writable[@]}" || fail 73 "a folder cannot be created."
 run=$(mktemp -d "$out/logs/slurm/$(date +%Y%m%d-%H%M%S)_XXXX")
 chmod a+rx "$run"
-submit() {
-    sbatch --parsable --job-name "$name" --nodes 1 --ntasks 1 --cpus-per-task "$cpus" \
-        --chdir "$run" ${sbatch_options[@]+"${sbatch_options[@]}"} "$@" |
-        cut -d';' -f1
-}
-# The container gets a clean environment, so the grant is passed as options.
-# shellcheck disable=SC2016
-grant='--nprocs "$SLURM_CPUS_PER_TASK" ${SLURM_MEM_PER_NODE:+--mem-mb "$SLURM_MEM_PER_NODE"}'
+selection=()
+if [[ -n $listed ]]; then
+    cat "$listed" >"$run/listed.txt"
+    selection=(--participant-label "$run/listed.txt") for_group+=("${selection[@]}")
+fi
+# This also finds a mistyped option, before a thousand tasks do.
+"${app[@]}" "$bids" "$out" participant "${for_all[@]}" "${selection[@]}" \
+    --list-jobs >"$run/jobs.tsv" || { code=$? && rm -r "$run" && exit $code; }
+awk -F'\t' -v all="${given[all]}" '/^sub-/ && (all || $2 == "true")' "$run/jobs.tsv" >"$run/due.tsv"
+everyone=$(grep -c ^sub- "$run/jobs.tsv") due=$(wc -l <"$run/due.tsv")
 
-after=()
-if ((${#todo[@]})); then
-    most_tasks=$(scontrol show config | awk '$1 == "MaxArraySize" { print $3 }')
-    ((most_tasks > 0 && most_tasks < 1000)) || most_tasks=1000
-    each=$(((${#todo[@]} + most_tasks - 1) / most_tasks))
-    tasks=$(((${#todo[@]} + each - 1) / each))
-    printf '%s\n' "${todo[@]}" >"$run/participants.txt"
-    cat >"$run/participant.sh" <<END
+# write_job LEVEL OPTION... writes the script. The container gets a clean environment, so what
+# Slurm granted is passed as options.
+write_job() {
+    cat <<END
 #!/usr/bin/env bash
-$(declare -p sources && declare -f folders_of)
-first=\$((SLURM_ARRAY_TASK_ID * $each + 1)) worst=0
-for label in \$(sed -n "\$first,+$((each - 1))p" participants.txt); do
-    mark=$(printf %q "$marks")/\$label
-    rm -f "\$mark" && folders_of "\$label" | cksum >"\$mark.began"
-    $(printf '%q ' "${app[@]}" "$bids" "$out" participant "${passed[@]}") \\
-        $grant --participant-label "\$label"
-    code=\$?
-    # 18: the participant has no scan for these stages.
-    if ((code == 0 || code == 18)); then touch "\$mark"; else worst=\$code; fi
-done
-exit \$worst
+cpus=\${SLURM_CPUS_PER_TASK:-1}
+mb=\${SLURM_MEM_PER_NODE:-\$((cpus * \${SLURM_MEM_PER_CPU:-0}))}
+options=(--nprocs "\$cpus")
+((mb == 0)) || options+=(--mem-mb "\$mb")
 END
-    array=$(submit --array "0-$((tasks - 1))$at_once" --output 'participant-%a.log' \
-        --mem "${memory:-4G}" \
-        --time "${limit:-$((minutes_to_start + minutes_per_scan * most_scans * each))}" \
-        "$run/participant.sh")
-    after=(--dependency "afterany:$array")
-    echo "Job array $array: ${#todo[@]} of $everyone participants, in $tasks tasks"
+    [[ $1 == group ]] || cat <<END
+mapfile -t labels < <(sed -n "\$((\${1:-\$SLURM_ARRAY_TASK_ID} + 1))~${tasks}s/\t.*//p" $(printf %q "$run/due.tsv"))
+options+=(--participant-label "\${labels[@]}")
+END
+    echo "$(printf '%q ' exec "${app[@]}" "$bids" "$out" "$@" "${for_all[@]}")\"\${options[@]}\""
+} >"$run/$1.sh"
+# submit MB MINUTES LOG ARGUMENT... prints the job's number. Of two options, the later counts.
+# Ten minutes are for starting, and for compiling the kernels.
+submit() {
+    sbatch --parsable --job-name kopfwerk --nodes 1 --ntasks 1 --cpus-per-task "${given[cpus]}" \
+        ${asks_memory:+--mem "${given[mem]:-$1M}"} --time "${given[time]:-$((10 + $2))}" \
+        --chdir "$run" --output "$3" "${for_sbatch[@]}" "${@:4}" | cut -d';' -f1
+}
+
+jobs=()
+if ((due)); then
+    config=$(scontrol show config) tasks=$((due < tasks ? due : tasks)) has_arrays=1
+    for pattern in 'MaxArraySize *= *([0-9]+)' 'max_array_tasks=([0-9]+)'; do
+        [[ $config =~ $pattern && ${BASH_REMATCH[1]} -lt $tasks ]] || continue
+        if ((BASH_REMATCH[1])); then tasks=${BASH_REMATCH[1]}; else has_arrays=''; fi
+    done
+    # The participants are dealt out in turn, and every task gets what the largest needs.
+    read -r mb minutes < <(awk -F'\t' -v tasks="$tasks" '$3 > mb { mb = $3 }
+        (sum[NR % tasks] += $4) > most { most = sum[NR % tasks] } END { print mb, most }' "$run/due.tsv")
+    write_job participant
+    if [[ -n $has_arrays ]]; then
+        jobs=("$(submit "$mb" "$minutes" participant-%a.log \
+            --array "0-$((tasks - 1))${at_once:+%$at_once}" "$run/participant.sh")")
+    else
+        for ((task = 0; task < tasks; task++)); do
+            after=''
+            ((task < ${at_once:-tasks})) || after=${jobs[task - at_once]}
+            jobs+=("$(submit "$mb" "$minutes" "participant-$task.log" \
+                ${after:+"--dependency=afterany:$after"} "$run/participant.sh" "$task")")
+        done
+    fi
+    echo "Job${has_arrays:+ array} ${jobs[*]}: $due of $everyone participants, in $tasks tasks"
 else
     echo "All $everyone participants are finished."
 fi
-
-if [[ -n $listed ]]; then
-    list_labels >"$run/group.txt"
-    group_options+=(--participant-label "$run/group.txt")
-fi
-cat >"$run/group.sh" <<END
-#!/usr/bin/env bash
-exec $(printf '%q ' "${app[@]}" "$bids" "$out" group "${passed[@]}" ${group_options[@]+"${group_options[@]}"}) \\
-    $grant
-END
-group=$(submit --output group.log --time "${limit:-$((3 * minutes_to_start + everyone / 20))}" \
-    --mem "${memory:-$((4096 + everyone * most_scans / 2))M}" ${after[@]+"${after[@]}"} "$run/group.sh")
+write_job group "${for_group[@]}"
+IFS=$'\t' read -r _ _ mb minutes < <(grep ^group "$run/jobs.tsv")
+after=$(IFS=: && echo "${jobs[*]}")
+group=$(submit "$mb" "$minutes" group.log ${after:+"--dependency=afterany:$after"} "$run/group.sh")
 echo "Group job $group"
 echo "Logs: $run"

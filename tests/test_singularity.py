@@ -2,13 +2,14 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from spython.main.parse.parsers import SingularityParser
+
+from bidsapp.cli._arguments import make_parser, parse
 
 ROOT = Path(__file__).parents[1]
 DEFINITION = ROOT / "singularity/kopfwerk.def"
@@ -48,132 +49,166 @@ def test_the_libraries_accept_the_variables_that_stay_empty():
     subprocess.run(command, env=environment_inside({}), check=True)
 
 
-@pytest.fixture
-def submit(tmp_path, make_dataset):
-    """Stand-ins note their arguments, one on each line. This sbatch runs the first task."""
-    raw = make_dataset({f"sub-{n}/anat/sub-{n}_T1w.nii": b"" for n in range(5)})
-    programs = {
-        "apptainer": 'printf "%s\\n" "$@" >>"$NOTES/apptainer.txt"\n'
-        "[[ ${*: -2:1} == --participant-label ]] || exit 0; logs=$NOTES/out/sub-${*: -1}/logs\n"
-        'mkdir -p "$logs"; touch "$logs/sub-${*: -1}_status.json"',
-        "sbatch": 'echo "$@" >>"$NOTES/sbatch.txt"; cd "$(dirname "${@: -1}")"\n'
-        'SLURM_ARRAY_TASK_ID=0 SLURM_CPUS_PER_TASK=1 bash "${@: -1}"; echo "7;cluster"',
-        "squeue": "",
-        "scontrol": "echo MaxArraySize = 2",
-    }
-    for name, text in programs.items():
-        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    for name in ("k.sif", "my config.toml"):
-        (tmp_path / name).touch()
+JOBS = """job is_due memory_mb minutes
+sub-0 true 3000 10
+sub-1 true 9000 20
+sub-2 false 12000 90
+sub-3 true 3000 40
+group true 4100 21
+"""
+PROGRAMS = {
+    "apptainer": 'printf "%s\\n" "$@" "" >>"$NOTES/apptainer.txt"\n'
+    '[[ ${*: -1} != --list-jobs ]] || { cat "$NOTES/jobs.tsv"; exit "${PLAN_CODE:-0}"; }',
+    # It runs the job at once, and of an array the first task.
+    "sbatch": 'echo "$@" >>"$NOTES/sbatch.txt"; until [[ $1 == *.sh ]]; do shift; done\n'
+    'SLURM_ARRAY_TASK_ID=0 bash "$@" && echo "$(wc -l <"$NOTES/sbatch.txt");cluster"',
+    "squeue": 'echo "$QUEUE"',
+    "scontrol": 'echo "${CONFIG:-MaxArraySize = 2}"',
+}
 
-    def run(*options):
+
+class Cluster:
+    """Stand-ins for Slurm and for the image, which note how they are called."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        for name, text in PROGRAMS.items():
+            (folder / name).write_text(f"#!/usr/bin/env bash\n{text}\n")
+            (folder / name).chmod(0o755)
+        (folder / "jobs.tsv").write_text(JOBS.replace(" ", "\t"))
+        (folder / "k.sif").touch()
+        (folder / "raw data").mkdir()
+
+    def submit(self, *options, **variables):
+        variables |= {"PATH": f"{self.folder}:{os.environ['PATH']}", "NOTES": str(self.folder)}
         return subprocess.run(
-            [ROOT / "singularity/submit.sh", raw, "out", "--image=k.sif", *options],
-            cwd=tmp_path,
-            env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "NOTES": str(tmp_path)},
+            [ROOT / "singularity/submit.sh", "raw data", "out", "--image=k.sif", *options],
+            cwd=self.folder,
+            env=os.environ | variables,
             capture_output=True,
             text=True,
             check=False,
         )
 
-    return run
+    @property
+    def requests(self):
+        return (self.folder / "sbatch.txt").read_text().splitlines()
+
+    @property
+    def _calls(self):
+        texts = (self.folder / "apptainer.txt").read_text().split("\n\n")[:-1]
+        return [text.split(f"\n{self.folder / 'k.sif'}\n") for text in texts]
+
+    @property
+    def binds(self):
+        return re.findall("--bind\n(.*)", self._calls[-1][0])
+
+    @property
+    def commands(self):
+        """As Kopfwerk understands them: the plan's, the tasks' and the group job's."""
+        return [parse(make_parser(), words.split("\n")) for _, words in self._calls]
 
 
-def test_jobs_in_the_image_see_their_files_and_options(submit, tmp_path):
-    finished = submit("--model", "age + sex", "--at-once", "9", "--", "--config=my config.toml")
-    assert "5 of 5 participants, in 2 tasks" in finished.stdout, finished.stderr
-    array, group = (tmp_path / "sbatch.txt").read_text().splitlines()
-    assert "--array 0-1%9" in array
-    assert "--time 40 " in array
-    assert "--dependency afterany:7 " in group
-    arguments, config = (tmp_path / "apptainer.txt").read_text(), tmp_path / "my config.toml"
-    assert re.findall(r"--participant-label\n(.*)", arguments) == ["0", "1", "2"]
-    assert f"--bind\n{config}:{config}:ro\n" in arguments
-    assert f"participant\n--config\n{config}\n" in arguments
-    assert arguments.count("--model\nage + sex\n") == 1
+@pytest.fixture
+def cluster(tmp_path):
+    return Cluster(tmp_path)
 
 
-@pytest.mark.parametrize("before", [[], ["--"]])
-def test_exclusions_reach_the_group_job_alone(submit, tmp_path, before):
-    (listed := tmp_path / "left out.txt").write_text("sub-1")
-    finished = submit(*before, "--exclude", listed.name, "--exclude-outliers")
-    assert finished.returncode == 0, finished.stderr
-    earlier, group = (tmp_path / "apptainer.txt").read_text().split("\ngroup\n")
-    assert "--exclude" not in earlier
-    assert f"--bind\n{listed}:{listed}:ro\n" in earlier.rpartition("run\n")[2]
-    assert f"--exclude\n{listed}\n--exclude-outliers\n" in group
+def test_jobs_ask_for_what_the_plan_says(cluster):
+    finished = cluster.submit("--at-once", "9")
+    assert "3 of 4 participants, in 2 tasks" in finished.stdout, finished.stderr
+    array, group = cluster.requests
+    assert re.search("--mem 9000M --time 60 .* --array 0-1%9 ", array)
+    assert re.search("--mem 4100M --time 31 .* --dependency=afterany:1 ", group)
+    assert cluster.commands[1]["participants"] == ["0", "3"]
+    assert "4 of 4 participants" in cluster.submit("--all").stdout
 
 
-def test_atlases_and_the_export_reach_the_group_job_alone(submit, tmp_path):
-    (folder := tmp_path / "my atlas").mkdir()
-    (folder / "lh.a.annot").touch()
-    finished = submit(
-        "--atlas", "Yeo7", "--export-fmriprep", "--", "--atlas", "my atlas/lh.a.annot"
+def test_a_finished_study_gets_only_the_group_job(cluster, tmp_path):
+    (tmp_path / "jobs.tsv").write_text("sub-0\tfalse\t1\t1\ngroup\ttrue\t1\t1\n")
+    assert "All 1 participants are finished" in cluster.submit().stdout
+    (group,) = cluster.requests
+    assert "--dependency" not in group
+
+
+def test_users_text_stays_text_and_reaches_the_right_job(cluster, tmp_path):
+    formula, config = "age + C(site) * `a b` + $(x) 'y'", tmp_path / "my $config.toml"
+    for name in (config.name, "left out.txt", "lh.a b.annot"):
+        (tmp_path / name).touch()
+    (tmp_path / "my list").write_text("sub-0\n1\n")
+    finished = cluster.submit(
+        *("--model", formula, "--exclude", "left out.txt", "--atlas", "Yeo7", "--export-fmriprep"),
+        *("--participants", "my list", "--", f"--config={config.name}", "--exclude_outliers"),
+        *("--atlas", "lh.a b.annot", "Glasser", "--stages", "tissue"),
     )
     assert finished.returncode == 0, finished.stderr
-    earlier, group = (tmp_path / "apptainer.txt").read_text().split("\ngroup\n")
-    assert "--atlas" not in earlier
-    assert f"--bind\n{folder}:{folder}:ro\n" in earlier.rpartition("run\n")[2]
-    assert f"--export-fmriprep\n--atlas\nYeo7\n{folder}/lh.a.annot\n" in group
+    plan, task, group = cluster.commands
+    assert plan["participants"] == group["participants"] == ["0", "1"]
+    assert plan["config_file"] == task["config_file"] == group["config_file"] == config
+    assert (task["stages"], task["atlases"], task["model"]) == (["tissue"], [], None)
+    assert (group["model"], group["exclude_file"]) == (formula, tmp_path / "left out.txt")
+    assert group["atlases"] == ["Yeo7", str(tmp_path / "lh.a b.annot"), "Glasser"]
+    assert (group["exclude_outliers"], group["export_fmriprep"]) == (True, True)
 
 
-def test_new_ages_resubmit_those_with_several_sessions(submit, tmp_path):
-    for session in "ab":
-        (tmp_path / f"raw data ä/sub-1/ses-{session}").mkdir()
-    assert "5 of 5 participants" in submit().stdout
-    (tmp_path / "raw data ä/participants.tsv").write_text("new ages")
-    assert "3 of 5 participants" in submit().stdout
+def test_every_path_that_kopfwerk_takes_is_bound_or_refused(cluster, tmp_path):
+    actions = (action for action in make_parser()._actions if action.type is Path)
+    flags = {flag for action in actions for flag in action.option_strings}
+    flags -= {"-w", "--work-dir", "--work_dir", "--demo", "--invocation"}
+    for flag in flags:
+        (tmp_path / f"for{flag}").mkdir()
+    finished = cluster.submit("--", *(f"{flag}=for{flag}" for flag in flags))
+    assert finished.returncode == 0, finished.stderr
+    bound = {bind.split(":")[0] for bind in cluster.binds}
+    assert bound >= {str(tmp_path / f"for{flag}") for flag in flags}
+
+
+def test_no_bind_covers_a_writable_one(cluster, tmp_path):
+    (tmp_path / "out/fs").mkdir(parents=True)
+    for name in ("nuclei.nii.gz", "out/own.nii.gz"):
+        (tmp_path / name).touch()
+    cluster.submit(
+        "--", "--atlas", "nuclei.nii.gz", "out/own.nii.gz", "--fs-subjects-dir", "out/fs"
+    )
+    read_only = [f"{path}:{path}:ro" for path in (tmp_path, tmp_path / "raw data")]
+    assert cluster.binds == [*read_only, f"{tmp_path}/out", f"{tmp_path}/out/.cache"]
+
+
+def test_the_users_options_for_sbatch_win(cluster):
+    options = ("--time=2:00:00", "--mem-per-cpu=4G", "--dependency=afterok:99")
+    granted = {"SLURM_CPUS_PER_TASK": "2", "SLURM_MEM_PER_CPU": "4096"}
+    cluster.submit(*(f"--sbatch={option}" for option in options), **granted)
+    for request, awaited in zip(cluster.requests, ("afterok:99", "afterany:1"), strict=True):
+        assert "--mem " not in request
+        assert re.findall(r"--time[ =](\S+)", request)[-1] == "2:00:00"
+        assert re.findall(r"--dependency=(\S+)", request)[-1] == awaited
+    assert (cluster.commands[1]["cpus"], cluster.commands[1]["memory_mb"]) == (2, 8192)
 
 
 @pytest.mark.parametrize(
-    ("changed", "text", "again"),
+    ("config", "options", "array"),
     [
-        ("raw data ä/participants.tsv", "more columns", 2),
-        ("raw data ä/participants.json", "more levels", 2),
-        ("left out.txt", "sub-2", 2),
-        ("raw data ä/sub-1/anat/sub-1_T1w.json", "new", 3),
-        ("linked.nii", "mended", 3),
-        ("fs/sub-1_ses-a/lh.white", "edited", 3),
-        ("raw data ä/dwi.bvec", "corrected", 5),
-        ("raw data ä/dwi.bvec", None, 5),
-        ("raw data ä/acq-fast_T1w.json", "new", 5),
-        ("raw data ä/.bidsignore", "new", 5),
+        ("MaxArraySize            = 1001", [], "0-2"),
+        ("MaxArraySize = 1001\nSchedulerParameters = a,max_array_tasks=2,b", [], "0-1"),
+        ("MaxArraySize = 1001", ["--tasks", "1"], "0-0"),
     ],
 )
-def test_a_change_resubmits_those_whom_it_concerns(submit, tmp_path, changed, text, again):
-    """The first task finishes three of the five participants."""
-    (tmp_path / "fs/sub-1_ses-a").mkdir(parents=True)
-    for name in ("raw data ä/dwi.bvec", "left out.txt", "linked.nii", "fs/sub-1_ses-a/lh.white"):
-        (tmp_path / name).write_text("first")
-    (tmp_path / "raw data ä/sub-1/anat/sub-1_PDw.nii").symlink_to(tmp_path / "linked.nii")
-    options = ("--exclude", "left out.txt", "--", "--fs-subjects-dir", "fs")
-    assert "5 of 5 participants" in submit(*options).stdout
-    (tmp_path / changed).write_text(text) if text else (tmp_path / changed).unlink()
-    assert f"{again} of 5 participants" in submit(*options).stdout
+def test_the_array_keeps_to_the_lowest_limit(cluster, config, options, array):
+    cluster.submit(*options, CONFIG=config)
+    assert f"--array {array} " in cluster.requests[0]
 
 
-@pytest.mark.parametrize("flag", ["--anat-derivatives", "--reference-labels", "--profile-images"])
-def test_other_folders_are_bound_and_watched(submit, tmp_path, flag):
-    (mask := tmp_path / "given/sub-1/anat/sub-1_desc-brain_mask.nii").parent.mkdir(parents=True)
-    mask.write_text("first")
-    assert "5 of 5 participants" in submit("--", flag, "given").stdout
-    arguments, folder = (tmp_path / "apptainer.txt").read_text(), tmp_path / "given"
-    assert f"--bind\n{folder}:{folder}:ro\n" in arguments
-    assert f"participant\n{flag}\n{folder}\n" in arguments
-    assert "2 of 5 participants" in submit("--", flag, "given").stdout  # It finishes one more.
-    mask.write_text("corrected")
-    assert "2 of 5 participants" in submit("--", flag, "given").stdout
-    shutil.rmtree(folder / "sub-1")
-    assert "2 of 5 participants" in submit("--", flag, "given").stdout
-    assert "1 of 5 participants" in submit("--", flag, "given").stdout
+def test_without_arrays_each_task_is_a_job(cluster):
+    cluster.submit("--at-once", "2", CONFIG="MaxArraySize = 0")
+    awaited = [re.findall(r"--(?:array|dependency=afterany:)(\S*)", x) for x in cluster.requests]
+    assert awaited == [[], [], ["1"], ["1:2:3"]]
+    assert [task["participants"] for task in cluster.commands[1:-1]] == [["0"], ["1"], ["3"]]
 
 
-def test_an_empty_output_resubmits_its_participant(submit, tmp_path):
-    submit()
-    (tmp_path / "out/sub-1/anat").mkdir()
-    (tmp_path / "out/sub-1/anat/sub-1_dseg.nii.gz").touch()
-    assert "3 of 5 participants" in submit().stdout
+def test_only_jobs_for_the_same_folder_stand_in_the_way(cluster, tmp_path):
+    assert cluster.submit(QUEUE=f"5 {tmp_path}/out2/logs/slurm/a/group.sh").returncode == 0
+    refused = cluster.submit(QUEUE=f"5 {tmp_path}/out/logs/slurm/a/group.sh")
+    assert (refused.returncode, "scancel 5" in refused.stderr) == (75, True)
 
 
 @pytest.mark.parametrize(
@@ -183,10 +218,14 @@ def test_an_empty_output_resubmits_its_participant(submit, tmp_path):
         (["--", "--participant_label", "1"], 64, "cannot be passed on"),
         (["--", "--config", "absent.toml"], 66, "absent.toml does not exist"),
         (["--exclude", "absent.txt"], 66, "absent.txt does not exist"),
-        (["--participants", "k.sif"], 18, "no participant to submit"),
+        (["--cpus"], 64, "needs a value"),
+        (["--tasks", "0"], 64, "whole number"),
+        (["--sbatch", "--array=0-9"], 64, "give --tasks"),
+        (["--work-dir", "a,b"], 64, "cannot be bound"),
+        ([], 18, ""),
     ],
 )
-def test_wrong_arguments_submit_nothing(submit, tmp_path, options, code, message):
-    finished = submit(*options)
+def test_wrong_arguments_submit_nothing(cluster, tmp_path, options, code, message):
+    finished = cluster.submit(*options, PLAN_CODE="18")
     assert (finished.returncode, message in finished.stderr) == (code, True)
     assert not (tmp_path / "sbatch.txt").exists()

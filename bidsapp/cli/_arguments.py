@@ -50,7 +50,7 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str
     given["sessions"] = _labels(given["sessions"], "ses-")
     positional = [given[name] for name in ("bids_dir", "output_dir", "level")]
     if given["demo"]:
-        if any(positional) or given["dry_run"]:
+        if any(positional) or given["dry_run"] or given["lists_jobs"]:
             parser.error("--demo takes the place of BIDS_DIR, OUTPUT_DIR, the level and --dry-run")
         return given
     if not all(positional):
@@ -71,6 +71,9 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str
         )
     if given["dry_run"] and (is_group or given["reports_only"]):
         parser.error("--dry-run belongs to the participant level, without --reports-only")
+    if given["lists_jobs"] and is_group:
+        parser.error("--list-jobs belongs to the participant level, and lists the group's job too")
+    given["dry_run"] |= given["lists_jobs"]
     return given
 
 
@@ -288,6 +291,12 @@ def make_parser() -> argparse.ArgumentParser:
         dest="dry_run",
         action="store_true",
         help="list what would run and what is skipped, and write nothing",
+    )
+    option(
+        "--list-jobs",
+        dest="lists_jobs",
+        action="store_true",
+        help="print a table of who has work, with the memory and time to ask a cluster for",
     )
     option("-v", "--verbose", dest="verbosity", action="count", default=0, help="log more detail")
     option(

@@ -11,7 +11,8 @@ LEVELS = ("participant", "group")
 class Options:
     """Empty selections select everything, and None leaves a limit to the machine.
 
-    `sources` are the folders of other programs' results, by their flags.
+    `sources` are the folders of other programs' results, by their flags. `lists_jobs` is a kind of
+    `dry_run`.
     """
 
     bids_dir: Path
@@ -42,6 +43,7 @@ class Options:
     skip_validation: bool = False
     reports_only: bool = False
     dry_run: bool = False
+    lists_jobs: bool = False
     verbosity: int = 0
 
     @property

@@ -1,18 +1,21 @@
 """The participant level: every stage on every selected scan, then each participant's report."""
 
 import logging
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.records import record_paths
+from bidsapp.dataset.stamps import Effort
+from bidsapp.dataset.text import tsv_lines
 from bidsapp.dataset.writing.status import write_status
 from bidsapp.errors import ExitCode, UserError, summary_code
 from bidsapp.workflow.budget import Budget
 from bidsapp.workflow.declaration import Stage
 from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import STAGES, plan_stages, plan_tasks
+from bidsapp.workflow.plan import STAGES, Task, plan_stages, plan_tasks
 from bidsapp.workflow.pool import Participant, Pool
 from bidsapp.workflow.selection import (
     Selection,
@@ -36,6 +39,8 @@ def run_participants(
     for message in unknown_sessions(options):
         _log.warning("%s", message)
     labels = _existing(options, codes)
+    if options.lists_jobs:
+        return _list_jobs(options, list(labels), stages, wanted, settings, codes)
     participants = _with_tasks(options, labels, stages, wanted, codes)
     if options.reports_only:
         _rebuild_reports(options, labels, codes)
@@ -91,7 +96,7 @@ def _with_tasks(
                 write_status(options.output_dir, label, status, code, ())
 
 
-# These two compute nothing, so they run here. Their imports would burden a mere scheduler.
+# These compute nothing, so they run here. Their imports would burden a mere scheduler.
 
 
 def _rebuild_reports(options: Options, labels: Iterator[str], codes: list[ExitCode]) -> None:
@@ -111,6 +116,35 @@ def _preview(
     from bidsapp.workflow.preview import preview
 
     for participant in participants:
-        for line, code in preview(participant.tasks, settings, options):
-            print(line)
-            codes.append(code)
+        for forecast in preview(participant.tasks, settings, options, Effort.SMALL):
+            stage, scan, *_ = forecast.task
+            print(scan.files[0].relative, stage.name, forecast.verdict, sep="\t")
+            codes.append(forecast.code)
+
+
+def _list_jobs(
+    options: Options,
+    labels: Sequence[str],
+    stages: Sequence[Stage],
+    wanted: EntityFilter,
+    settings: Mapping[str, Any],
+    label_codes: Sequence[ExitCode],
+) -> ExitCode:
+    """Only a wrong label is an error. Any other fault is left for its job to report."""
+    from bidsapp.workflow.cluster_jobs import ClusterJob, list_jobs
+
+    if label_codes:
+        return summary_code(label_codes)
+    if not labels:
+        message = f"{options.bids_dir} has no participant. Check the dataset's path."
+        raise UserError(message, ExitCode.NOTHING_SELECTED)
+    selection = Selection(options, stages, wanted)
+
+    def tasks_of(label: str) -> list[Task] | None:
+        with suppress(UserError):
+            return list(plan_tasks(stages, selection.scans(label)))
+        return None
+
+    jobs = list_jobs(((label, tasks_of(label)) for label in labels), settings, options)
+    sys.stdout.writelines(tsv_lines(ClusterJob._fields, (job._asdict() for job in jobs)))
+    return ExitCode.SUCCESS
