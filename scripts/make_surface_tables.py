@@ -19,6 +19,7 @@ from bidsapp.atlas import PARCELLATIONS
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.atlas.fslr import FslrHemisphere, write_fslr
 from bidsapp.atlas.parcellations import write_parcellations
+from bidsapp.methods.handover.standard_meshes import nearest_vertices
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.vectors import unit_rows
@@ -41,7 +42,9 @@ def place_fslr(wheel: ZipFile, hemi: str) -> FslrHemisphere:
     standard = Mesh(*arrays(f"{hemi}.sphere.32k_fs_LR.surf"))
     places = SphereLookup(Mesh(*deformed)).cast(standard.vertices).interpolate(plain.vertices)
     cortex = arrays(f"{hemi}.atlasroi.32k_fs_LR.shape")[0] > 0
-    return FslrHemisphere(standard.moved_to(unit_rows(places)), cortex)
+    fine = arrays(f"fsaverage.{hemi}_LR.spherical_std.164k_fs_LR.surf")[0]
+    in_fine_mesh = nearest_vertices(standard.vertices, unit_rows(fine))
+    return FslrHemisphere(standard.moved_to(unit_rows(places)), cortex, in_fine_mesh)
 
 
 def read_parcellation(wheel: ZipFile, name: str, hemi: str) -> tuple[Array, Array, Array]:

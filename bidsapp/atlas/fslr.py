@@ -14,7 +14,7 @@ from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.arrays import Array, Mask
 
-FSLR_VERTICES = 32492
+FSLR_VERTICES, FINE_FSLR_VERTICES = 32492, 163842
 
 _FILE = Path(__file__).parent / "data" / "fslr_32k.npz"
 # On a sphere of radius 100, a step is 0.003 mm.
@@ -23,19 +23,23 @@ _STEPS = 32767
 
 @dataclass(frozen=True, eq=False)
 class FslrHemisphere:
-    """`sphere` has the radius 1. CIFTI files hold only the vertices of the `cortex`."""
+    """`sphere` has the radius 1. CIFTI files hold only the vertices of the `cortex`.
+
+    `in_fine_mesh` has each vertex's nearest in fsLR 164k.
+    """
 
     sphere: Mesh
     cortex: Mask
+    in_fine_mesh: Array
 
 
 @cache
 def load_fslr(hemisphere: str) -> FslrHemisphere:
     with np.load(_FILE) as stored:
-        directions, faces, cortex = (
-            stored[f"{hemisphere}_{key}"] for key in ("directions", "faces", "cortex")
+        directions, faces, cortex, steps = (
+            stored[f"{hemisphere}_{key}"] for key in ("directions", "faces", "cortex", "fine_steps")
         )
-    return FslrHemisphere(Mesh(unit_rows(directions.T / _STEPS), faces.T), cortex)
+    return FslrHemisphere(Mesh(unit_rows(directions.T / _STEPS), faces.T), cortex, steps.cumsum())
 
 
 def write_fslr(hemispheres: Mapping[str, FslrHemisphere]) -> None:
@@ -46,4 +50,6 @@ def write_fslr(hemispheres: Mapping[str, FslrHemisphere]) -> None:
         )
         arrays[f"{name}_faces"] = one.sphere.faces.T.astype(np.uint16, "C")
         arrays[f"{name}_cortex"] = one.cortex
+        # The differences compress far better.
+        arrays[f"{name}_fine_steps"] = np.diff(one.in_fine_mesh, prepend=0).astype(np.int32)
     np.savez_compressed(_FILE, allow_pickle=False, **arrays)

@@ -56,9 +56,13 @@ def write_parcellations(annotations: Mapping[tuple[str, str], tuple[Array, Array
 
 def standard_directions(vertex_count: int, hemisphere: str) -> Array:
     """Where the vertices of one of the `MESHES` lie on fsaverage's unit sphere."""
+    return standard_sphere(vertex_count, hemisphere).vertices
+
+
+def standard_sphere(vertex_count: int, hemisphere: str) -> Mesh:
     if vertex_count == FSLR_VERTICES:
-        return load_fslr(hemisphere).sphere.vertices
-    return _icosahedron(vertex_count).vertices
+        return load_fslr(hemisphere).sphere
+    return _icosahedron(vertex_count)
 
 
 @cache

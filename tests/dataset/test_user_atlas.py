@@ -6,6 +6,7 @@ import pytest
 from nibabel.cifti2 import BrainModelAxis, LabelAxis
 from nibabel.freesurfer import write_annot
 
+from bidsapp.atlas.parcellations import standard_directions
 from bidsapp.errors import UserError
 from bidsapp.workflow.group.atlases import load_atlases
 
@@ -14,8 +15,9 @@ COLOURS = np.array([(25, 5, 25, 0), (200, 0, 0, 0), (0, 200, 0, 0)])
 
 def annotations(folder, names=("unknown", "a", "b"), count=10242, sides=("lh", "rh")):
     folder.mkdir(exist_ok=True)
+    bands = np.resize(np.digitize(standard_directions(10242, "L")[:, 2], (-0.3, 0.3)), count)
     for side in sides:
-        write_annot(folder / f"{side}.my_atlas.annot", np.arange(count) % 3, COLOURS, list(names))
+        write_annot(folder / f"{side}.my_atlas.annot", bands, COLOURS, list(names))
     return str(folder / f"{sides[0]}.my_atlas.annot")
 
 
@@ -59,6 +61,18 @@ def test_a_volume_keeps_its_numbers_its_sides_and_a_spreadsheets_names(tmp_path)
     assert atlas.names == {7: "Kern ä", 70000: "region70000"}
     x_mm = [atlas.labels.grid.points_mm(atlas.labels.data == n)[:, 0].mean() for n in (1, 2)]
     assert x_mm == pytest.approx([-4, -14], abs=1)
+
+
+def test_templateflows_scales_are_two_atlases_each_with_its_own_names(tmp_path):
+    start, given = "tpl-MNI152NLin2009cAsym", []
+    (tmp_path / f"{start}_dseg.tsv").write_text("index\tname\n7\ttissue\n")
+    for scale in ("S1", "S2", "S3"):
+        given.append(volume(tmp_path / f"{start}_res-01_atlas-Tian_desc-{scale}_dseg.nii.gz"))
+    for scale in ("S1", "S2"):
+        table = tmp_path / f"{start}_atlas-Tian_desc-{scale}_dseg.tsv"
+        table.write_text(f"index\tname\tcolor\n7\tHIP-{scale}\t#0066cc\n")
+    names = {name: x.names[7] for name, x in load_atlases([*given, str(table)]).items()}
+    assert names == {"TianS1": "HIP-S1", "TianS2": "HIP-S2", "TianS3": "region7"}
 
 
 def test_volumes_that_are_named_for_their_sides_stay_two_atlases(tmp_path):

@@ -12,6 +12,7 @@ from bidsapp.atlas.parcellations import Parcellation, load_parcellation
 from bidsapp.atlas.template import load_template
 from bidsapp.checks.measures import VOLUME_ATLAS
 from bidsapp.dataset.annex import is_tracked
+from bidsapp.dataset.names import NIFTI
 from bidsapp.dataset.products import Product, column
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.reading.mri.user_atlas import (
@@ -19,6 +20,7 @@ from bidsapp.dataset.reading.mri.user_atlas import (
     VolumeAtlas,
     atlas_name,
     is_same_atlas,
+    names_table,
     read_atlas,
 )
 from bidsapp.dataset.void_values import for_atlas, void_columns
@@ -55,7 +57,9 @@ def load_atlases(given: Sequence[str]) -> dict[str, Atlas]:
     ours = {name.casefold(): name for name in PARCELLATIONS}
     atlases: dict[str, Atlas] = {}
     paths: dict[str, Path] = {}
-    for word in given:
+    # A platform shows a container only the files that are named, and a pattern brings them too.
+    tables = {names_table(Path(word)) for word in given if word.endswith(NIFTI)}
+    for word in (word for word in given if Path(word) not in tables):
         if name := ours.get(word.casefold()):
             atlases[name] = {hemi: load_parcellation(name, hemi) for hemi in SIDES}
             continue
