@@ -74,16 +74,19 @@ def test_bosh_mounts_the_output_and_each_file_into_the_container(tmp_path, capsy
     describe(start, capsys)
     (start / "docker").write_text('#!/bin/sh\necho "$@" >>docker.txt\n')
     (start / "docker").chmod(0o755)
-    paths = {key: tmp_path / key for key in ("InputDataset", "OutputLocation", "Exclude", "Config")}
+    keys = ("InputDataset", "OutputLocation", "Exclude", "Config", "AtlasFile")
+    paths = {key: tmp_path / key for key in keys}
     for path in paths.values():
         path.mkdir()
     inputs = {key: str(path) for key, path in paths.items()}
     inputs |= {"InputDataset": [inputs["InputDataset"]], "AnalysisLevel": "dataset"}
+    inputs |= {"AtlasFile": [inputs["AtlasFile"]], "Atlas": ["Yeo7"]}
     (start / "run.json").write_text(json.dumps(inputs | {"ExcludeOutliers": True}))
     launched = bosh(start, "exec", "launch", "--skip-data-collection", "kopfwerk.json", "run.json")
     assert launched.returncode == 0, launched.stdout + launched.stderr
     run = (start / "docker.txt").read_text().splitlines()[-1]
     assert [key for key, path in paths.items() if f"-v {path}:{path} " not in run] == []
+    assert f"--atlas Yeo7 --atlas {paths['AtlasFile']}" in launched.stdout
 
 
 def test_the_released_input_ids_remain(tmp_path, capsys):

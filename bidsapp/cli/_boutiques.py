@@ -101,7 +101,22 @@ def _inputs(parser: argparse.ArgumentParser) -> list[dict[str, Any]]:
     for action in sorted(parser._actions, key=lambda one: bool(one.option_strings)):
         if action.dest not in _NOT_FOR_PLATFORMS:
             actions.setdefault(action.dest, action)
-    return [_input(action) for action in actions.values()]
+    return [entry for action in actions.values() for entry in _by_type(_input(action))]
+
+
+def _by_type(entry: dict[str, Any]) -> list[dict[str, Any]]:
+    """An input has one type, so a flag that takes both names and files becomes two inputs."""
+    if entry["id"] != "Atlas":
+        return [entry]
+    files = {
+        "id": "AtlasFile",
+        "name": "Atlas file",
+        "description": "for the group level: your own labels. List every file: both hemispheres, "
+        "or a volume and its table of names",
+        "value-key": "[AtlasFile]",
+        "type": "File",
+    }
+    return [entry, entry | files]
 
 
 def _input(action: argparse.Action) -> dict[str, Any]:
