@@ -48,9 +48,31 @@ def test_the_wheel_names_each_licence_and_holds_its_text(wheel):
 
 def test_the_notice_accounts_for_each_data_file_in_the_wheel(wheel):
     code = (".py", ".html", ".css", ".js", "py.typed")
-    data = [name for name in wheel if name.startswith("bidsapp/") and not name.endswith(code)]
+    files = (name for name in wheel if name.startswith("bidsapp/") and "/LICENSES/" not in name)
+    data = [name for name in files if not name.endswith(code)]
     assert data
     assert [name for name in data if name not in NOTICE] == []
+
+
+def test_the_installed_wheel_gives_an_output_the_whole_texts(wheel, tmp_path):
+    for name in (name for name in wheel if not name.endswith(".npz")):
+        write(tmp_path, {name: wheel[name].decode()})
+    script = """
+from pathlib import Path
+from bidsapp.dataset.writing import output_folder
+assert Path(output_folder.__file__).is_relative_to(Path.cwd())
+output_folder.describe_output(Path("out"), {"raw": Path("raw")}, ())
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    terms = (tmp_path / "out/ATLAS_TERMS.txt").read_text("utf-8")
+    texts = (ROOT / "LICENSES").iterdir()
+    assert [x.name for x in texts if x.read_text("utf-8") not in terms] == ["CC-BY-SA-4.0.txt"]
+
+
+def test_no_file_is_under_both_licences_that_claim_an_adaptation():
+    entries = [entry for entry in NOTICE.split("\n\n") if "CC-BY-SA-4.0" in entry]
+    assert entries
+    assert [entry for entry in entries if "LicenseRef-FreeSurfer" in entry] == []
 
 
 @pytest.mark.parametrize("recipe", ["Dockerfile", "singularity/kopfwerk.def"])

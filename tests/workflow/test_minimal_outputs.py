@@ -52,6 +52,7 @@ def test_what_is_kept_equals_the_whole_outputs(minimal, demo):
     source = b',\n    "bids::sub-demo/anat/sub-demo_atlas-aseg_morph.tsv"'
     assert [x for x in results if kept[x] != whole[x].replace(source, b"")] == []
     assert "sub-demo/anat/sub-demo_atlas-DK_morph.tsv" in results
+    assert kept["ATLAS_TERMS.txt"] == whole["ATLAS_TERMS.txt"]
     assert not [name for name in kept if name.endswith((".surf.gii", ".webp", ".mgz"))]
     # The demo's FLAIR adds a table of lesions, and a log is not counted.
     assert len([name for name in kept if "WMH" not in name]) < 40

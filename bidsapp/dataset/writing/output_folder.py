@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from bidsapp import __version__
+from bidsapp.atlas.terms import TERMS_FILE, terms_text
 from bidsapp.dataset.annex import require_fetched
 from bidsapp.dataset.format_1 import adopt_group_files
 from bidsapp.dataset.group_folder import RECORDS
@@ -22,7 +23,7 @@ DESCRIPTION = "dataset_description.json"
 SOURCE_NAME = "KopfwerkSourceName"
 
 # Besides the products that BIDS 1.11 has no name for
-_IGNORED = ("*.html", "figures", "logs", RECORDS, "group_*", "layout_config.json")
+_IGNORED = ("*.html", "figures", "logs", RECORDS, "group_*", "layout_config.json", TERMS_FILE)
 # A sidecar applies to every file whose name adds entities to its own, and of several in one folder
 # pybids prefers the first by alphabet. With the whole name as an entity, it takes a file's own.
 _OWN_SIDECARS = {
@@ -66,6 +67,7 @@ def describe_output(
         if description != stored:
             write_atomically(output_dir / DESCRIPTION, json_text(description))
         write_constant(output_dir / "layout_config.json", json_text(_OWN_SIDECARS))
+        write_constant(output_dir / TERMS_FILE, terms_text())
         _extend_bidsignore(
             output_dir / ".bidsignore", [*_IGNORED, *(x for one in unnamed for x in one.globs)]
         )
