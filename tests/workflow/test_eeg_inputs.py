@@ -1,18 +1,22 @@
 """When the eeg stage runs, and which landmarks it takes from the user."""
 
 import json
+from types import SimpleNamespace
 
 import mne
 import nibabel as nib
 import numpy as np
 import pytest
 
+from bidsapp.checks.measures import SIZES
+from bidsapp.checks.quality import MOTION
+from bidsapp.checks.voids import Reason, Voids
 from bidsapp.dataset.records import Record, write_record
 from bidsapp.volume.grid import Grid
 from bidsapp.workflow.fingerprint import fingerprint_of
 from bidsapp.workflow.options import Options
 from bidsapp.workflow.plan import plan_stages
-from bidsapp.workflow.stages.eeg import landmarks, tables
+from bidsapp.workflow.stages.eeg import ELECTRODES, landmarks, tables
 from bidsapp.workflow.stages.subject_folder.common import SubjectPlace
 from tests.workflow.test_selection import jobs
 
@@ -102,3 +106,15 @@ def test_further_scans_of_a_session_are_told_apart_by_acq(make_dataset):
     stems = [tables.cap_stem(job) for job in jobs(root, "eeg", stages=["eeg"])]
     endings = ["", "_acq-arun2", "_acq-b", "_acq-recnorm"]
     assert stems == [f"sub-1_ses-x{ending}" for ending in endings]
+
+
+def test_void_positions_leave_both_tables_of_electrodes(prepare):
+    job, _ = prepare()
+    given = SimpleNamespace(points_mm=OURS, origins={})
+    cap = SimpleNamespace(names=["Cz"], places_mm=np.array([[0, 0, 90.0]]), landmarks=given)
+    tables.write_cap(job, cap, [dict.fromkeys(ELECTRODES.columns, 1) | {"name": "Cz"}])
+    job.writer.void(Voids((Reason(MOTION.found(0.1), SIZES),)))
+    job.ledger.commit()
+    paths = job.writer.output_dir.glob("sub-1/eeg/*_electrodes.tsv")
+    rows = [path.read_text().splitlines()[1].split("\t")[:4] for path in paths]
+    assert rows == [["Cz", "n/a", "n/a", "n/a"]] * 2

@@ -2,12 +2,16 @@
 
 import json
 import math
+import re
+import shutil
 from dataclasses import asdict
+from pathlib import Path
 
 import mne
 import numpy as np
 import pandas as pd
 import pytest
+from mne_bids import BIDSPath, write_raw_bids
 from nibabel.affines import apply_affine
 from nitransforms.manip import TransformChain
 
@@ -54,6 +58,50 @@ def test_mne_gets_the_landmarks_of_the_coordsystem(output):
     saved, _ = mne.io.read_fiducials(subjects_dir(output) / f"{STEM}/bem/{STEM}-fiducials.fif")
     expected_mm = apply_affine(world_to_surface(output, STEM), points_mm)
     np.testing.assert_allclose([1000 * one["r"] for one in saved], expected_mm, atol=0.01)
+
+
+def silent_recording(folder, names):
+    """In BrainVision's format, which MNE-BIDS takes without a further package."""
+    (folder / "silent.eeg").write_bytes(bytes(2 * len(names) * 100))
+    (folder / "silent.vmrk").write_text(
+        "Brain Vision Data Exchange Marker File, Version 1.0\n"
+        "[Common Infos]\nCodepage=UTF-8\nDataFile=silent.eeg\n[Marker Infos]\n"
+    )
+    (folder / "silent.vhdr").write_text(
+        "Brain Vision Data Exchange Header File Version 1.0\n"
+        "[Common Infos]\nCodepage=UTF-8\nDataFile=silent.eeg\nMarkerFile=silent.vmrk\n"
+        "DataFormat=BINARY\n"
+        f"DataOrientation=MULTIPLEXED\nNumberOfChannels={len(names)}\nSamplingInterval=10000\n"
+        "[Binary Infos]\nBinaryFormat=INT_16\n[Channel Infos]\n"
+        + "".join(f"Ch{number}={name},,1\n" for number, name in enumerate(names, 1))
+    )
+    return mne.io.read_raw(folder / "silent.vhdr")
+
+
+def test_mne_bids_puts_a_recordings_channels_on_the_scalp_as_the_docs_say(output, tmp_path):
+    names = ["Fp1", "Cz", "T8", "O1", "AFF5h"]
+    recording = BIDSPath("demo", task="rest", datatype="eeg", root=tmp_path / "bids")
+    write_raw_bids(silent_recording(tmp_path, names), recording)
+    ours = BIDSPath("demo", space="CapTrak", datatype="eeg", root=output)
+    for suffix, extension in (("electrodes", ".tsv"), ("coordsystem", ".json")):
+        shutil.copy(ours.update(suffix=suffix, extension=extension).fpath, recording.directory)
+    page = (Path(__file__).parents[2] / "docs/eeg.md").read_text("utf-8")
+    script = re.search(r"```python\n(import mne.*?)```", page, re.DOTALL)[1]
+    changes = {'"01"': '"demo"', "sub-01": STEM, "BIDS_DIR": recording.root, "OUTPUT_DIR": output}
+    for old, new in changes.items():
+        script = script.replace(old, str(new))
+    exec(script, variables := {})
+
+    montage, to_head = variables["raw"].get_montage().get_positions(), variables["trans"]["trans"]
+    assert montage["coord_frame"] == "head"
+    in_world_mm = measures.electrodes(output, STEM).loc[names, list("xyz")]
+    expected_m = apply_affine(
+        to_head, apply_affine(world_to_surface(output, STEM), in_world_mm) / 1000
+    )
+    np.testing.assert_allclose([montage["ch_pos"][name] for name in names], expected_m, atol=3e-5)
+    stated = json.loads(ours.fpath.read_text())["AnatomicalLandmarkCoordinates"]
+    signs = np.sign([stated[name] for name in ("LPA", "NAS", "RPA")])
+    assert signs.tolist() == [[-1, 0, 0], [0, 1, 0], [1, 0, 0]]
 
 
 def test_the_spacings_are_ordered_as_physics_has_them(output):

@@ -38,7 +38,7 @@ class DerivativeWriter:
         sources: list[str],
     ) -> None:
         self.ledger, self.output_dir = ledger, ledger.output_dir
-        self._scan, self.sources = scan, sources
+        self._scan, self._namesake, self.sources = scan, scan, sources
         self._declared = {one.template for one in products}
         self._provenance = {
             "Sources": sources,
@@ -49,12 +49,18 @@ class DerivativeWriter:
         self.written: list[str] = []
         self.spare: list[str] = []
         self.contrasts: list[str] = []
-        self._measured: list[tuple[Scan, Product]] = []
+        self._measured: list[tuple[Scan, str, Product]] = []
 
     def of(self, scan: Scan) -> Self:
         """For the files of one scan, in a stage of wider scope."""
         other = copy(self)
-        other._scan = scan
+        other._scan = other._namesake = scan
+        return other
+
+    def named_like(self, namesake: Scan) -> Self:
+        """For files that belong to this scan, but take another folder or stem."""
+        other = copy(self)
+        other._namesake = namesake
         return other
 
     def image(self, product: Image, data: Array, frame: Frame, **sidecar: Any) -> None:
@@ -86,6 +92,12 @@ class DerivativeWriter:
         if not isinstance(product, Foreign):
             self.json(product, product.sidecar | sidecar)
 
+    def link(self, product: Foreign, written: Foreign) -> None:
+        """Give a file that is `written` a second name, which takes no space."""
+        self._require_declared(product)
+        self.ledger.link(product.name, self.ledger.staged(written.name))
+        self.written.append(product.name)
+
     def beside(self, product: Product, extension: str, content: Content) -> None:
         """A file that shares a product's name and sidecar, as a gradient table does."""
         self._write(product, product.beside(extension), content)
@@ -101,18 +113,22 @@ class DerivativeWriter:
 
     def void(self, voids: Voids) -> None:
         """Take the void values out of this scan's tables and maps, once all are written."""
-        for product in (one for scan, one in self._measured if scan == self._scan):
-            name = str(self._scan.beside(product.name))
-            if content := voided_file(product, self.ledger.staged(name), voids):
+        for scan, name, product in self._measured:
+            if scan == self._scan and (
+                content := voided_file(product, self.ledger.staged(name), voids)
+            ):
                 self.ledger.write(name, content)
 
-    def _write(self, product: Product, name: str, content: Content) -> None:
+    def _require_declared(self, product: Product) -> None:
         if product.template not in self._declared:
             raise ValueError(f"the stage does not declare {product.template}")
-        if product.measure and name == product.name:
-            self._measured.append((self._scan, product))
+
+    def _write(self, product: Product, name: str, content: Content) -> None:
+        self._require_declared(product)
         is_foreign = isinstance(product, Foreign)
-        relative = PurePosixPath(name) if is_foreign else self._scan.beside(name)
+        relative = PurePosixPath(name) if is_foreign else self._namesake.beside(name)
+        if product.measure and name == product.name:
+            self._measured.append((self._scan, str(relative), product))
         is_kept = product.kept == "file and sidecar" or (product.kept, name) == (
             "file",
             product.name,

@@ -1,5 +1,7 @@
 """The eeg stage: electrodes on the scalp, what lies under them, and how densely they must lie."""
 
+from dataclasses import replace
+
 from bidsapp.checks import Checks
 from bidsapp.checks.eeg import CHECKS
 from bidsapp.checks.head import REFUSALS
@@ -36,6 +38,21 @@ COORDINATES = Product(
     datatype="eeg",
     kept="file and sidecar",
 )
+# MNE-BIDS takes only the frames of BIDS's list for EEG.
+CAPTRAK_ELECTRODES = Table(
+    "space-CapTrak_electrodes.tsv",
+    "The same positions in the frame of the landmarks, for MNE-BIDS",
+    {
+        "name": ELECTRODES.columns["name"],
+        "x": column("Towards the right preauricular point, along the line from the left one", "mm"),
+        "y": column("From that line towards the nasion, at a right angle", "mm"),
+        "z": column("Upwards from the plane of those three", "mm"),
+    },
+    in_bids=True,
+    datatype="eeg",
+    measure="electrodes",
+)
+CAPTRAK_COORDINATES = replace(COORDINATES, template="space-CapTrak_coordsystem.json")
 # How the columns name a system
 SYSTEM_KEYS = {"10-20": "1020", "10-10": "1010", "10-05": "1005"}
 REGION_TABLE = Table(
@@ -114,7 +131,8 @@ STAGE = Stage(
         Needs(head.STAGE, REFUSALS),
     ],
     products=[
-        *(ELECTRODES, COORDINATES, REGION_TABLE, SPECTRUM, TRANSFER, SENSITIVITY, LEAD_FIELD),
+        *(ELECTRODES, COORDINATES, CAPTRAK_ELECTRODES, CAPTRAK_COORDINATES),
+        *(REGION_TABLE, SPECTRUM, TRANSFER, SENSITIVITY, LEAD_FIELD),
         subject_folder.FIDUCIALS,
     ],
     metrics=[

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from nibabel.affines import from_matvec
 
 from bidsapp.atlas.fsaverage import FIRST_INDEX, load_average
 from bidsapp.dataset.writing import gifti
@@ -16,10 +17,12 @@ from bidsapp.methods.eeg.positions import SYSTEMS, system_of
 from bidsapp.methods.eeg.sources import Hemisphere
 from bidsapp.surface.vectors import row_lengths
 from bidsapp.volume.arrays import Array
+from bidsapp.volume.grid import transform_points, translation
 from bidsapp.workflow.job import Job
 from bidsapp.workflow.stages import eeg as own
 
-_FRAME = "The T1w's scanner coordinates: x to the right, y to the front and z upwards"
+_SCANNER = "The T1w's scanner coordinates: x to the right, y to the front and z upwards"
+_CAPTRAK = "x runs from LPA through RPA, y meets it at a right angle and runs through NAS, z is up"
 
 
 def electrode_rows(cap: Cap, in_template_mm: Array) -> list[dict[str, Any]]:
@@ -50,19 +53,46 @@ def cap_stem(job: Job[Any]) -> str:
 def write_cap(job: Job[Any], cap: Cap, rows: list[dict[str, Any]]) -> None:
     scan, reference = job.scan, job.scan.uri
     relative = scan.folder.with_name(own.ELECTRODES.datatype) / scan.relative.name
-    writer = job.writer.of(replace(scan, relative=relative, own_stem=cap_stem(job)))
+    writer = job.writer.named_like(replace(scan, relative=relative, own_stem=cap_stem(job)))
     writer.table(own.ELECTRODES, rows, SpatialReference=reference)
-    landmarks = cap.landmarks
-    keys: dict[str, Any] = {"IntendedFor": reference} if scan.is_raw else {}
+    landmarks_mm = cap.landmarks.points_mm
+    keys: dict[str, Any] = {"LandmarkOrigins": cap.landmarks.origins}
+    image = {"IntendedFor": reference} if scan.is_raw else {}
+    writer.json(own.COORDINATES, image | _frame_keys("Other", _SCANNER, landmarks_mm) | keys)
+
+    to_captrak = _world_to_captrak(landmarks_mm)
+    places_mm = transform_points(to_captrak, cap.places_mm).round(2)
+    writer.table(
+        own.CAPTRAK_ELECTRODES,
+        zip(cap.names, *places_mm.T, strict=True),
+        SpatialReference=reference,
+    )
+    moved_mm = {name: transform_points(to_captrak, x) for name, x in landmarks_mm.items()}
+    writer.json(own.CAPTRAK_COORDINATES, _frame_keys("CapTrak", _CAPTRAK, moved_mm) | keys)
+
+
+def _frame_keys(system: str, description: str, landmarks_mm: Mapping[str, Array]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
     for kind in ("EEG", "AnatomicalLandmark"):
         keys |= {
-            f"{kind}CoordinateSystem": "Other",
-            f"{kind}CoordinateSystemDescription": _FRAME,
+            f"{kind}CoordinateSystem": system,
+            f"{kind}CoordinateSystemDescription": description,
             f"{kind}CoordinateUnits": "mm",
         }
-    points_mm = {name: one.round(2).tolist() for name, one in landmarks.points_mm.items()}
-    keys |= {"AnatomicalLandmarkCoordinates": points_mm, "LandmarkOrigins": landmarks.origins}
-    writer.json(own.COORDINATES, keys)
+    points_mm = {name: point_mm.round(2).tolist() for name, point_mm in landmarks_mm.items()}
+    return keys | {"AnatomicalLandmarkCoordinates": points_mm}
+
+
+def _world_to_captrak(landmarks_mm: Mapping[str, Array]) -> Array:
+    """Compute the rigid map into CapTrak, which is also MNE-Python's head frame."""
+    left_mm, nasion_mm, right_mm = (landmarks_mm[name] for name in ("LPA", "NAS", "RPA"))
+    to_right = (right_mm - left_mm) / np.linalg.norm(right_mm - left_mm)
+    origin_mm = left_mm + to_right * (to_right @ (nasion_mm - left_mm))
+    to_front = (nasion_mm - origin_mm) / np.linalg.norm(nasion_mm - origin_mm)
+    return np.asarray(
+        from_matvec(np.array([to_right, to_front, np.cross(to_right, to_front)]))
+        @ translation(-origin_mm)
+    )
 
 
 def write_regions(writer: DerivativeWriter, result: EegResult) -> None:
