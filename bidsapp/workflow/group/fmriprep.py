@@ -6,9 +6,10 @@ several files where one is expected.
 
 import logging
 from collections import Counter
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.atlas.terms import TERMS_FILE, terms_text
 from bidsapp.checks.measures import EXPORTED_ANATOMY, EXPORTED_SURFACES
 from bidsapp.dataset.annex import require_fetched
 from bidsapp.dataset.group_folder import GroupFolder
@@ -23,9 +24,17 @@ _log = logging.getLogger(__name__)
 
 _FOLDER, _PART = "sourcedata/fmriprep", "fmriprep"
 _STAGES = ("tissue", "cortex")
+_TISSUES = ("GM", "WM", "CSF")
+# Before 25.1, fMRIPrep sorts the three maps by name, and takes them for GM, WM and CSF. It ignores
+# `seg`, so the tissues' numbers there bring them into that order.
+_RENAMED = {
+    name: f"seg-{number}_{name}"
+    for number, fraction in enumerate(map(tissue.FRACTION, _TISSUES), 1)
+    for name in (fraction.name, fraction.beside(".json"))
+}
 VOLUMES = (
     *(tissue.CORRECTED, tissue.MASK, tissue.LABELS, tissue.TO_TEMPLATE, tissue.FROM_TEMPLATE),
-    *map(tissue.FRACTION, ("GM", "WM", "CSF")),
+    *map(tissue.FRACTION, _TISSUES),
 )
 _SURFACES = [
     product
@@ -59,10 +68,14 @@ def export_for_fmriprep(study: Study) -> None:
     described = {
         f"{_FOLDER}/{x}": (top.path / x).read_bytes() for x in (DESCRIPTION, ".bidsignore")
     }
-    top.replace(_PART, described, {})
+    top.replace(_PART, described | {f"{_FOLDER}/{TERMS_FILE}": terms_text().encode()}, {})
     for label, entries in exported.items():
         # Unlike symbolic links, hard ones still work when only this folder is mounted.
-        files = {f"{_FOLDER}/{x}": study.output_dir / x for one in entries for x in _files(one)}
+        files = {
+            f"{_FOLDER}/{scan.beside(_RENAMED.get(x, x))}": study.output_dir / scan.beside(x)
+            for scan, names in ((entry.scan, _file_names(entry)) for entry in entries)
+            for x in names
+        }
         try:
             _require_present(list(files.values()))
         except UserError as error:
@@ -72,10 +85,13 @@ def export_for_fmriprep(study: Study) -> None:
         top.replace(f"{_PART}/sub-{label}", files, about if files else {})
     if max(Counter(one.scan.participant for one in chosen.values()).values(), default=0) > 1:
         _log.info(
-            "Some participants have several sessions. Let fMRIPrep take each by itself, "
-            "or export one with --session-label."
+            "Some participants have several sessions. fMRIPrep 25.2 can take each by itself. "
+            "For earlier ones, export one with --session-label."
         )
-    _log.info("For fMRIPrep's --derivatives: %s", folder)
+    _log.info(
+        "For --derivatives of fMRIPrep 24.1.1 or later (23.2 to 24.1.0 stop at the warp): %s",
+        folder,
+    )
 
 
 def remove_stale_exports(study: Study) -> None:
@@ -103,11 +119,11 @@ def _require_present(paths: list[Path]) -> None:
         raise UserError(message, ExitCode.UNREADABLE_INPUT)
 
 
-def _files(entry: Entry) -> list[PurePosixPath]:
+def _file_names(entry: Entry) -> list[str]:
     """fMRIPrep takes surfaces only if both hemispheres have them, and neither is void."""
     record, beside = entry.done("cortex"), entry.scan.beside
     has_surfaces = record and all(str(beside(one.name)) in record.outputs for one in _SURFACES)
     has_surfaces = has_surfaces and not entry.voids["cortex"].has(EXPORTED_SURFACES)
     products = (*VOLUMES, *(_SURFACES if has_surfaces else ()))
     names = [name for one in products for name in (one.name, one.beside(".json"))]
-    return [beside(name) for name in (*names, tissue.LABELS.beside(".tsv"))]
+    return [*names, tissue.LABELS.beside(".tsv")]
