@@ -81,7 +81,9 @@ def cost(output: Path) -> list[Row]:
     files = {*folder.rglob("*.*"), *anat.glob("*_space-fsLR_*")}
     files |= {path for name in PARCELLATIONS for path in anat.glob(f"*_atlas-{name}_*")}
     files -= {folder / "mri/T1.mgz", *folder.glob("bem/*.surf")}
+    # Hard links take their space once.
+    sizes = {path.stat().st_ino: path.stat().st_size for path in files}
     return [
         at_most("Extra CPU time, % of the cortex stage", 100 * extra_s / seconds["cortex"], 5),
-        at_most("Extra disk, MB", sum(path.stat().st_size for path in files) / 1e6, 45),
+        at_most("Extra disk, MB", sum(sizes.values()) / 1e6, 45),
     ]

@@ -46,6 +46,7 @@ def test_an_atlas_is_a_family_of_the_statistics_and_enigma_omits_who_is_left_out
     with (output / "group_enigma/CorticalMeasuresENIGMA_ThickAvg.csv").open() as table:
         rows = list(csv.DictReader(table))
     assert [row["SubjID"] for row in rows[2:6:2]] == ["sub-0001_ses-a", "sub-0003_ses-a"]
+    assert rows[0]["Freesurfer_Version"] == f"Kopfwerk-{read_records(output, '0000')[0].version}"
     assert float(rows[0]["ICV"]) == pytest.approx(
         1000 * read_records(output, "0000")[2].metrics["tiv_ml"]
     )

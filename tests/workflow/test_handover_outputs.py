@@ -19,6 +19,7 @@ from benchmarks import handover_measures as measures
 from benchmarks.cortex_measures import read_map, read_surface
 from benchmarks.group import read_table
 from benchmarks.running import derivative
+from bidsapp import __version__
 from bidsapp.atlas import SPACE, aseg
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.fslr import load_fslr
@@ -132,6 +133,53 @@ def test_surfaces_maps_and_labels_are_ours_and_lie_on_the_volumes(
     assert (under == first + labels)[labels > 0].mean() > 0.9
 
 
+def test_mne_finds_the_scalp_for_distances_and_field_maps(output, stem, folder):
+    where, (info, trans) = measures.where(output, stem), measures.simulate_cap(output, stem)
+    scalp, (points_mm, faces) = (
+        mne.get_head_surf(**where),
+        read_geometry(folder / "bem/outer_skin.surf"),
+    )
+    np.testing.assert_allclose(1000 * scalp["rr"], points_mm, atol=1e-3)
+    assert (scalp["tris"] == faces).all()
+    # The simulated electrodes are vertices of the scalp.
+    assert mne.dig_mri_distances(info, trans, **where).max() < 1e-5
+    evoked = mne.EvokedArray(np.zeros((info["nchan"], 1)), info).pick(range(16))
+    (field,) = mne.make_field_map(evoked, trans, origin=(0, 0, 0.04), **where)
+    assert field["data"].shape == (len(points_mm), 16)
+    assert np.isfinite(field["data"]).all()
+
+
+def test_a_volume_source_space_morphs_to_the_average(output, stem, folder):
+    where = measures.where(output, stem)
+    sources = mne.setup_volume_source_space(
+        pos=12, surface=folder / "bem/inner_skull.surf", mri=None, add_interpolator=True, **where
+    )
+    morph = mne.compute_source_morph(
+        sources, stem, "fsaverage5", where["subjects_dir"], 8, (20, 10), (1,)
+    )
+    # MNE-Python's fit of the two volumes must agree with our transform to MNI305.
+    brain = nib.load(folder / "mri/brain.mgz")
+    points_mm = nib.affines.apply_affine(brain.affine, np.argwhere(brain.dataobj)[::1000])
+    to_mni = mne.read_talxfm(**where)["trans"] @ np.diag([1e-3, 1e-3, 1e-3, 1])
+    ours_mm = 1000 * nib.affines.apply_affine(
+        to_mni @ measures.world_to_surface(output, stem), points_mm
+    )
+    theirs_mm = nib.affines.apply_affine(np.linalg.inv(morph.pre_affine.affine), points_mm)
+    assert np.linalg.norm(theirs_mm - ours_mm, axis=1).mean() < 5
+
+
+def test_the_brains_other_names_take_no_space_and_show_no_face(folder):
+    for name in ("brain", "nu", "orig_nu"):
+        assert (folder / f"mri/{name}.mgz").samefile(folder / "mri/brainmask.mgz")
+
+
+@pytest.mark.parametrize("place", ["", "sourcedata/freesurfer/fsaverage5", "sourcedata/fmriprep"])
+def test_what_is_copied_alone_has_the_atlases_terms(group, place):
+    terms = (group / place / "ATLAS_TERMS.txt").read_text("utf-8")
+    assert "PART B. DOWNLOADING AGREEMENT" in terms
+    assert "Computational Brain Imaging Group" in terms
+
+
 def test_the_folder_says_who_made_it(folder):
     for name in ("README.txt", "stats/aseg.stats", "surf/rh.pial", "mri/transforms/talairach.xfm"):
         assert b"Kopfwerk" in (folder / name).read_bytes()[:80]
@@ -146,6 +194,7 @@ def test_enigmas_way_of_reading_the_statistics_gives_the_groups_tables(output, s
     def row(name):
         with (output / "group_enigma" / name).open() as table:
             (found,) = (one for one in csv.DictReader(table) if one.pop("SubjID") == stem)
+        assert found.popitem() == ("Freesurfer_Version", f"Kopfwerk-{__version__}")
         return {key: float(value) for key, value in found.items()}
 
     inside = {"ICV": float(line("aseg", "EstimatedTotalIntraCranialVol").split(",")[3])}
@@ -187,6 +236,10 @@ def test_each_of_smripreps_queries_finds_what_it_expects(group, stem):
 
     volumes = {key: count(query) for key, query in QUERIES["baseline"].items()}
     assert volumes == {"preproc": 1, "mask": 1, "dseg": 1, "tpms": 3, "t2w_preproc": 0}
+    # Before 0.18, it takes them as pybids sorts them.
+    maps = layout.get(return_type="filename", **QUERIES["baseline"]["tpms"], **visit)
+    for path, tissue in zip(maps, ("GM", "WM", "CSF"), strict=True):
+        assert Path(path).samefile(derivative(group, stem, f"label-{tissue}_probseg.nii.gz"))
     for query in QUERIES["transforms"].values():
         assert count({key: value or SPACE for key, value in query.items()}) == 1
     # It computes the other three from these.

@@ -1,4 +1,4 @@
-"""FreeSurfer's file formats, and MNE-Python's for fiducials. All are big-endian.
+"""FreeSurfer's file formats, and MNE-Python's for fiducials and the scalp. All are big-endian.
 
 They are written here because nibabel's writers need a path, and put the time into the file.
 """
@@ -20,6 +20,9 @@ _FILE_ID, _DIRECTORY, _BLOCK_START, _BLOCK_END, _NOTHING = 100, 101, 104, 105, 1
 _POINT, _FRAME = 213, 3506
 _VOID, _INTEGER, _ID_RECORD, _POINT_RECORD = 0, 3, 31, 33
 _DIGITISER_BLOCK, _SURFACE_RAS, _CARDINAL = 107, 5, 1
+_BEM_BLOCK, _SURFACE_BLOCK, _BEM_FRAME, _SCALP = 310, 311, 3112, 4
+_SURFACE_ID, _VERTEX_COUNT, _FACE_COUNT, _VERTICES, _FACES = 3101, 3103, 3104, 3105, 3106
+_FLOAT, _MATRIX = 4, 0x40000000
 
 
 def _tag(kind: int, content_type: int, content: bytes, following: int = 0) -> bytes:
@@ -40,17 +43,34 @@ def fiducials_bytes(points_mm: Array) -> bytes:
         _tag(_POINT, _POINT_RECORD, struct.pack(">2i3f", _CARDINAL, number, *point_mm / 1000))
         for number, point_mm in enumerate(points_mm, 1)
     )
-    return b"".join(
-        [
-            FIDUCIALS_START,
-            _integer_tag(_DIRECTORY, -1),
-            _integer_tag(_BLOCK_START, _DIGITISER_BLOCK),
-            _integer_tag(_FRAME, _SURFACE_RAS),
-            *points,
-            _integer_tag(_BLOCK_END, _DIGITISER_BLOCK),
-            _tag(_NOTHING, _VOID, b"", -1),
-        ]
+    return _fif(_block(_DIGITISER_BLOCK, _integer_tag(_FRAME, _SURFACE_RAS), *points))
+
+
+def scalp_bytes(scalp: Mesh) -> bytes:
+    """Encode a mesh in the surfaces' millimetres as MNE-Python's ``-head.fif``."""
+    surface = _block(
+        _SURFACE_BLOCK,
+        _integer_tag(_SURFACE_ID, _SCALP),
+        _integer_tag(_FRAME, _SURFACE_RAS),
+        _integer_tag(_VERTEX_COUNT, len(scalp.vertices)),
+        _integer_tag(_FACE_COUNT, len(scalp.faces)),
+        _matrix_tag(_VERTICES, _FLOAT, (scalp.vertices / 1000).astype(">f4")),
+        _matrix_tag(_FACES, _INTEGER, (scalp.faces + 1).astype(">i4")),
     )
+    return _fif(_block(_BEM_BLOCK, _integer_tag(_BEM_FRAME, _SURFACE_RAS), surface))
+
+
+def _matrix_tag(kind: int, content_type: int, values: Array) -> bytes:
+    shape = struct.pack(">3i", *values.shape[::-1], values.ndim)
+    return _tag(kind, _MATRIX | content_type, values.tobytes() + shape)
+
+
+def _block(kind: int, *tags: bytes) -> bytes:
+    return b"".join([_integer_tag(_BLOCK_START, kind), *tags, _integer_tag(_BLOCK_END, kind)])
+
+
+def _fif(block: bytes) -> bytes:
+    return FIDUCIALS_START + _integer_tag(_DIRECTORY, -1) + block + _tag(_NOTHING, _VOID, b"", -1)
 
 
 def read_fiducials(content: bytes) -> Array:

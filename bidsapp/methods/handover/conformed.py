@@ -40,8 +40,12 @@ class Ribbon(NamedTuple):
 def conformed_grid(source: Grid, template_to_world: Array, axes: Array) -> Grid:
     """Along the rows of `axes`. It meets a voxel's centre, so an upright 1 mm scan stays sharp."""
     voxel = transform_points(source.world_to_voxel @ template_to_world, _CENTRE_IN_TEMPLATE_MM)
+    return centred_grid(transform_points(source.voxel_to_world, voxel.round()), axes)
+
+
+def centred_grid(centre_mm: Array, axes: Array) -> Grid:
     # An MGH header holds the centre in single precision.
-    placed = translation(transform_points(source.voxel_to_world, voxel.round()).astype(np.float32))
+    placed = translation(centre_mm.astype(np.float32))
     placed[:3, :3] = axes.T
     return Grid((_SIZE,) * 3, placed @ translation(np.full(3, -_SIZE / 2)))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.dataset.writing.output_folder import NAME
 from bidsapp.workflow.group.study import Entry, Study
 from bidsapp.workflow.group.tables import Parts
 
@@ -34,10 +35,15 @@ def write_enigma_tables(study: Study, parts: Mapping[str, Parts]) -> None:
     """These go straight into statistics, so scans that the user leaves out have no row."""
     if "aseg" in parts:
         tables = parts["aseg"].of_scan
-        _write(study, _VOLUMES, {entry: _volumes(table) for entry, table in tables.items()})
+        _write(study, _VOLUMES, "tissue", {entry: _volumes(x) for entry, x in tables.items()})
     for name, (ending, measure) in _CORTICAL.items() if "DK" in parts else ():
         tables = parts["DK"].of_scan
-        _write(study, name, {entry: _cortex(x, ending, measure) for entry, x in tables.items()})
+        _write(
+            study,
+            name,
+            "cortex",
+            {entry: _cortex(x, ending, measure) for entry, x in tables.items()},
+        )
 
 
 def _volumes(table: Mapping[str, Any]) -> dict[str, float]:
@@ -68,14 +74,15 @@ def _cortex(table: Mapping[str, Any], ending: str, measure: str) -> dict[str, fl
     return row | thickness_mm | area_mm2
 
 
-def _write(study: Study, name: str, rows: Mapping[Entry, Mapping[str, float]]) -> None:
+def _write(study: Study, name: str, stage: str, rows: Mapping[Entry, Mapping[str, float]]) -> None:
     text = io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    table.writerow(["SubjID", *next(iter(rows.values())), "ICV"])
+    table.writerow(["SubjID", *next(iter(rows.values())), "ICV", "Freesurfer_Version"])
     for entry, row in rows.items():
         if not entry.left_out:
             intracranial_mm3 = 1000 * (entry.metrics.get("tiv_ml") or math.nan)
-            table.writerow([entry.scan.stem, *_cells((*row.values(), intracranial_mm3))])
+            made_by = f"{NAME}-{entry.records[stage].version}"
+            table.writerow([entry.scan.stem, *_cells((*row.values(), intracranial_mm3)), made_by])
     study.add_file(f"{_FOLDER}/{name}", text.getvalue())
 
 

@@ -27,6 +27,7 @@ _README = """Made by Kopfwerk from {source}
 The files have FreeSurfer's names and formats, but FreeSurfer did not make them. Do not pool their
 values with FreeSurfer's, and do not run recon-all here. Before you use them, read the warnings in
 sub-{participant}.html. surf/lh.seghead and mri/T1.mgz show the face unless the scan was defaced.
+mri/brain.mgz, nu.mgz and orig_nu.mgz are other names of brainmask.mgz, and show only the brain.
 """
 
 
@@ -64,9 +65,9 @@ class SubjectPlace:
 
     def _names(self, products: Iterable[Foreign]) -> list[str]:
         return [
-            product(self.name, *chosen).name
+            name.replace("<mne_subject>", self.name)
             for product in products
-            for _, (_, *chosen) in spellings(product.template)
+            for name, _ in spellings(product.template)
         ]
 
     def write(self, product: Foreign, chosen: Iterable[str], content: Content) -> None:
@@ -101,5 +102,8 @@ class SubjectFolder(SubjectPlace):
 
     def surface_bytes(self, mesh: Mesh) -> bytes:
         """Of a mesh in scanner RAS."""
-        centred = Mesh(mesh.vertices - self.centre_mm, mesh.faces)
-        return freesurfer.surface_bytes(centred, self.centre_mm)
+        return freesurfer.surface_bytes(self.centred(mesh), self.centre_mm)
+
+    def centred(self, mesh: Mesh) -> Mesh:
+        """Move a mesh from scanner RAS into the surfaces' coordinates."""
+        return Mesh(mesh.vertices - self.centre_mm, mesh.faces)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from bidsapp.dataset.writing.freesurfer import fiducials_bytes
+from bidsapp.dataset.writing.freesurfer import fiducials_bytes, scalp_bytes
 from bidsapp.methods.handover.skin import estimate_fiducials, outline_head
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Volume
@@ -18,6 +18,8 @@ def write_head(folder: SubjectFolder, layers: Mapping[str, Mesh], head: Volume) 
         return
     for name, mesh in layers.items():
         folder.write(own.BEM, [name], folder.surface_bytes(mesh))
+        if name == "outer_skin":
+            folder.write(own.SCALP, [folder.name], scalp_bytes(folder.centred(mesh)))
     skin = outline_head(head)
     folder.write(own.SKIN, [], folder.surface_bytes(skin))
     if not keeps_fiducials:
