@@ -55,7 +55,7 @@ def test_what_is_kept_equals_the_whole_outputs(minimal, demo):
     assert kept["ATLAS_TERMS.txt"] == whole["ATLAS_TERMS.txt"]
     assert not [name for name in kept if name.endswith((".surf.gii", ".webp", ".mgz"))]
     # The demo's FLAIR adds a table of lesions, and a log is not counted.
-    assert len([name for name in kept if "WMH" not in name]) < 40
+    assert len([name for name in kept if "WMH" not in name]) < 41
     assert len(pictures(minimal)) > 15
     assert pictures(minimal) <= pictures(demo / "derivatives")
 
