@@ -86,9 +86,10 @@ class Metric:
 
 @dataclass(frozen=True)
 class Detail(Generic[_Value]):
-    """A value in a stage's record that later stages read."""
+    """A value in a stage's record that later stages read. A record may lack one with a default."""
 
     key: str
+    default: _Value | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -95,9 +95,8 @@ class Job(Generic[_Settings]):
 
     def detail(self, detail: Detail[_Value], of: Scan | None = None) -> _Value:
         own = (one for (scan, _), one in self.earlier.items() if scan == (of or self.scan))
-        return cast(
-            _Value, next(one.details[detail.key] for one in own if detail.key in one.details)
-        )
+        stored = (one.details[detail.key] for one in own if detail.key in one.details)
+        return cast(_Value, next(stored, detail.default))
 
     def has(self, product: Product) -> bool:
         """Whether an earlier stage wrote this."""

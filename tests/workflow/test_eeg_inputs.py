@@ -32,10 +32,10 @@ OURS = {
 
 @pytest.fixture
 def prepare(make_dataset):
-    def with_landmarks(stated=None):
+    def with_landmarks(stated=None, **details):
         sidecar = json.dumps({"AnatomicalLandmarkCoordinates": stated}).encode()
         root = make_dataset({f"{SCAN}.nii": IMAGE, f"{SCAN}.json": sidecar})
-        details = {"template_to_world": np.eye(4).tolist()}
+        details |= {"template_to_world": np.eye(4).tolist()}
         done = Record(
             stage="tissue", source=f"{SCAN}.nii", status="done", version="", details=details
         )
@@ -66,6 +66,14 @@ def test_a_sidecar_gives_voxels_under_the_usual_names(prepare):
     }
     assert findings == []
     assert fingerprint_of(job) != fingerprint_of(prepare(stated | {"Iz": [0, 0, 1]})[0])
+
+
+def test_landmarks_follow_their_voxels_when_a_wrap_around_is_undone(prepare):
+    last = GRID.shape[1] - 1
+    job, folder = prepare({"NAS": [1, 0, 3], "INI": [1, last, 3]}, rolled_voxels=[0, 2, 0])
+    given, _ = landmarks.read_given(job, GRID, folder)
+    voxels = nib.affines.apply_affine(GRID.world_to_voxel, [given["NAS"], given["INI"]])
+    np.testing.assert_allclose(voxels, [[1, 2, 3], [1, 1, 3]], atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, transform_points
 from bidsapp.workflow.job import Job
-from bidsapp.workflow.stages import subject_folder
+from bidsapp.workflow.stages import subject_folder, tissue
 from bidsapp.workflow.stages.subject_folder.common import SubjectPlace
 
 _KEY = "AnatomicalLandmarkCoordinates"
@@ -47,12 +47,15 @@ def read_given(
     if not isinstance(stated := _in_sidecar(job), dict):
         faults.append(f"{_KEY} must give each landmark by name, and was not used.")
         stated = {}
+    # They count the file's voxels, as they lay before a wrap-around was undone.
+    rolls = np.array(job.detail(tissue.ROLLS))
     # MNE-BIDS can add a word, as in NAS_session1. The plain name wins.
     for label, voxel in sorted(stated.items(), key=lambda item: "_" not in item[0]):
         words = re.sub(r"[\W_]", "", label.lower()), label.lower().partition("_")[0]
         for name in (name for name, known in _SPELLINGS.items() if set(words) & set(known)):
             if _is_point(voxel):
-                given_mm[name] = transform_points(grid.voxel_to_world, np.array(voxel, float))
+                rolled = np.where(rolls, (voxel + rolls + 0.5) % grid.shape - 0.5, voxel)
+                given_mm[name] = transform_points(grid.voxel_to_world, rolled)
             else:
                 faults.append(f"In {_KEY}, {label:.40} must be three numbers, and was not used.")
     return given_mm, [LANDMARK_UNREADABLE.found(fault=fault) for fault in faults]

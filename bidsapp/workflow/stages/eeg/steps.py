@@ -11,6 +11,7 @@ from bidsapp.methods.eeg.sources import Hemisphere
 from bidsapp.report.eeg_figures import draw_eeg_figures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import rotation_of
+from bidsapp.volume.wrap_around import roll
 from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.stages import cortex, head, tissue
 from bidsapp.workflow.stages.eeg import landmarks, tables
@@ -28,7 +29,7 @@ def run(job: Job[EegSettings]) -> Outcome:
     layers = [Mesh(*reader.gifti(head.SURFACE(x))) for x in ("innerskull", "outerskull", "scalp")]
     sides = [hemi for hemi in SIDES if job.has(cortex.SURFACE(hemi, "pial"))]
     hemispheres = {hemi: _read_hemisphere(job, hemi) for hemi in sides}
-    scan = read_volume(job.scan).volume
+    scan = roll(read_volume(job.scan).volume, np.array(job.detail(tissue.ROLLS)))
     folder = SubjectPlace(job, scan.grid)
     given_mm, findings = landmarks.read_given(job, scan.grid, folder)
     result = model_eeg(

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bidsapp.checks.head import PDW_UNREADABLE
-from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
+from bidsapp.dataset.reading.mri.anatomical import read_companion
+from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing import gifti, itk
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.errors import UserError
@@ -83,7 +84,7 @@ def _read_pdw(
     if not (scan := job.companion(own.PDW)):
         return None, None, []
     try:
-        loaded = read_volume(scan, brightest_echo=scan.suffix == "PDT2")
+        loaded = read_companion(scan)
     except UserError as error:
         return None, str(scan.relative), [PDW_UNREADABLE.found(error=error)]
     notes = [replace(one, message=f"In the PDw: {one.message}") for one in loaded.findings]

@@ -20,6 +20,7 @@ from bidsapp.report.profile_figures import draw_profile
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume, rotation_of
+from bidsapp.volume.wrap_around import find_rolls, roll
 from bidsapp.workflow.job import Job, Outcome, Steps
 from bidsapp.workflow.stages import cortex, tissue
 from bidsapp.workflow.stages import profiles as own
@@ -81,7 +82,8 @@ def _images(
         except UserError as error:
             findings.append(IMAGE_UNREADABLE.found(error=error))
             continue
-        volume = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
+        mean = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
+        volume = roll(mean, find_rolls(mean))
         pose, doubted = anatomy.place(name, volume, scan.name.entities.get("space") == "T1w")
         label = image_label(scan)
         label = label if label not in taken else f"{label}{number + 2}"

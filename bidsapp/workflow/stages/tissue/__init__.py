@@ -210,7 +210,7 @@ RATINGS = (
 )
 TEMPLATE_TO_WORLD = Detail[list[list[float]]]("template_to_world")
 # By how many voxels each axis was rolled to undo a wrap-around
-ROLLS = Detail[list[int]]("rolled_voxels")
+ROLLS = Detail[list[int]]("rolled_voxels", default=[0, 0, 0])
 IS_STRIPPED = Detail[bool]("skull_stripped")
 
 STAGE = Stage(
