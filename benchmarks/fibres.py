@@ -87,11 +87,10 @@ def scans(work_dir: Path) -> list[Row]:
                 )
     for path in sorted(default.glob("*/dwi/*_metrics.json")):
         metrics, is_wrong = json.loads(path.read_text()), "flipped" in path.name
-        name = f"{path.name.partition('_desc')[0][4:]}: gradients plausible (coherence)"
-        found = f"{metrics['gradients_plausible']} ({metrics['gradient_coherence']:.2f})"
-        rows.append(
-            Row(name, found, str(not is_wrong), metrics["gradients_plausible"] is not is_wrong)
-        )
+        name = f"{path.name.partition('_desc')[0][4:]}: table repaired (coherence after that)"
+        found = f"{metrics['table_repaired']} ({metrics['gradient_coherence']:.2f})"
+        is_right = metrics["gradients_plausible"] and metrics["table_repaired"] == is_wrong
+        rows.append(Row(name, found, str(is_wrong), bool(is_right)))
     peer = _mrtrix_chain_seconds(work_dir, _output(default, "clean", "desc-brain_mask"))
     config = '[fibres]\nsubdivision = 9\nvolume = "colour"'
     whole = run_kopfwerk(_DIFFUSION, work_dir / "whole", "clean", stage="fibres", config=config)

@@ -26,10 +26,10 @@ def fit(public_data, stem, **settings):
 
 
 @pytest.mark.parametrize("stem", ["canon_acq-good", "canon_acq-flipped", "sagittal"])
-def test_only_the_flipped_table_is_flagged(public_data, stem):
+def test_only_the_flipped_table_is_repaired(public_data, stem):
     fibres = fit(public_data, f"sub-{stem}")
-    warnings = [finding.code for finding in fibres.findings if finding.is_warning]
-    assert warnings == (["gradients_implausible"] if "flipped" in stem else [])
+    assert not any(finding.is_warning for finding in fibres.findings)
+    assert ("gradients_repaired" in [x.code for x in fibres.findings]) == ("flipped" in stem)
 
 
 def test_mask_and_fa_agree_with_tractseg(public_data):

@@ -9,11 +9,11 @@ CHECKS = Checks()
 
 GRADIENTS_IMPLAUSIBLE = CHECKS.add(
     "gradients_implausible",
-    "Another order or sign of the bvec rows fits clearly better",
-    "The gradient table does not fit the image, so all directions and pictures are probably "
-    "wrong. FA and MD are not affected. The likely fix for the bvec file: {fix}. Kopfwerk "
-    "used the table as it is.",
-    "Change the bvec file as the message says. FA and MD are not affected",
+    "Another order or sign of the bvec rows fits clearly better, but none is clearly the right one",
+    "The gradient table does not fit the image, and the image cannot tell which would. So all "
+    "directions and pictures are probably wrong. FA and MD are not affected. One fix for the "
+    "bvec file that fits better: {fix}.",
+    "Compare the bvec file with the protocol, and correct it. FA and MD are not affected",
     voids=[measures.DIRECTIONS],
 )
 GRADIENTS_UNCHECKED = CHECKS.add(
@@ -26,29 +26,40 @@ GRADIENTS_UNCHECKED = CHECKS.add(
 )
 GRADIENTS_AMBIGUOUS = CHECKS.add(
     "gradients_ambiguous",
-    "Two tables in one folder apply, and neither name is the more specific",
-    "Both {used} and {other} apply to this series, and the first was used. Put the right one "
-    "beside the image, under its name.",
+    "Two tables in one folder apply, and neither name is the more specific. It is a note if they "
+    "hold the same numbers, and else the series is skipped",
+    "Both {used} and {other} apply to this series, which BIDS forbids. They hold the same numbers.",
     "Put the right one beside the image, under the image's name",
 )
 GRADIENTS_NOT_ROTATED = CHECKS.add(
     "gradients_not_rotated",
-    "A series named with `space` or `desc` inherits a bvec file without that entity",
+    "A series named with `space` or `desc` inherits a bvec file without that entity. It is a "
+    "note if the image confirms the table",
     "The series is named as a processed one, but {table} is not. If that is the raw series' "
     "table, its directions were not turned with the images.",
     "Put the preprocessing's bvec file beside it, under its name",
+    voids=[measures.DIRECTIONS],
 )
 # Three printed decimals change a vector's length by less.
 BVEC_NOT_UNIT = CHECKS.add(
     "bvec_not_unit",
-    "A vector's length differs from 1 by over {high:.0%}, and is set to 1",
-    "The vectors in {table} are {shortest:.2f} to {longest:.2f} long, and were scaled to 1. "
-    "If their length encodes the b-value, FA and MD are wrong: multiply each value in the "
-    "bval file by its vector's squared length.",
+    "A vector's length differs from 1 by over {high:.0%}. It is a note if the signal shows "
+    "whether the lengths encode the b-value",
+    "The bvec file's vectors are {shortest:.2f} to {longest:.2f} long, and the signal does not "
+    "show whether their lengths encode the b-value. If they do, multiply each value in the "
+    "bval file by its vector's squared length. Then scale the vectors to 1.",
     "Scale the vectors to 1. If their lengths encode the weighting, first multiply each "
     "b-value by the squared length",
     high=0.01,
     voids=[measures.TENSOR],
+)
+LENGTHS_USED = BVEC_NOT_UNIT.worded(
+    "The bvec file's vectors are {shortest:.2f} to {longest:.2f} long, and the signal follows "
+    "their lengths. Each b-value was multiplied by its vector's squared length."
+)
+LENGTHS_IGNORED = BVEC_NOT_UNIT.worded(
+    "The bvec file's vectors are {shortest:.2f} to {longest:.2f} long, and were scaled to 1. The "
+    "b-values fit the signal as they are."
 )
 UNKNOWN_VOLUMES = CHECKS.add(
     "unknown_volumes",
@@ -58,16 +69,14 @@ UNKNOWN_VOLUMES = CHECKS.add(
     "out. Check that the table is in the volumes' order.",
     "Compare the bval file's values and order with the protocol, and correct it",
 )
-# Taking a b-value for 0 lowers MD by its share of the tensor's b-value.
-HARMLESS_B_SHARE = 0.07
+# Releases up to 0.8 fitted a small b-value as 0, and warned where that lowered MD.
 B0_RELABELLED = CHECKS.add(
     "b0_relabelled",
-    "A volume with another b-value was taken for b = 0. It is a note unless MD may be over "
-    "{note_up_to:.0%} too low",
+    "A volume with another b-value serves as an unweighted one. It is a note, except in results "
+    "of release 0.8 and earlier",
     "The bval file gives up to b = {b:g} for {volumes}, counting from 0. The signal there is "
-    "that of an unweighted image, and was taken for b = 0.{effect}",
+    "like that of an unweighted image, and {effect}.",
     "If that b-value is a wrong label, correct it to 0",
-    note_up_to=HARMLESS_B_SHARE,
     voids=[measures.DIFFUSIVITIES],
 )
 GAIN_UNCERTAIN = CHECKS.add(
@@ -124,13 +133,23 @@ SIGNAL_DRIFT = CHECKS.add(
 # One volume strays so far only by a fault.
 UNEVEN_SIGNAL = CHECKS.add(
     "uneven_signal",
-    "A volume is about {high:.0%} brighter or darker than its shell. A weighted one is used "
-    "as it is",
-    "The signal of {volumes}, counting from 0, is up to {value:.0%} off that of others with "
-    "the same b-value, which may bias FA and MD. Look for lost signal there, and check that "
-    "the bval file fits.",
-    "If it has lost signal, remove it from image, bval and bvec",
-    high=0.15,
+    "Volumes are about {off:.0%} brighter or darker than the others predict, and are left out. "
+    "Up to {note_up_to:.0%} of the series are a note",
+    "The signal of {volumes}, counting from 0, is up to {largest:.0%} off what the others "
+    "predict, and was left out.",
+    "Look for lost signal there, and compare the bval file with the protocol",
+    note_up_to=0.1,
+    limits={"off": 0.15},
+)
+SIGNAL_UNEXPLAINED = CHECKS.add(
+    "signal_unexplained",
+    "A shell's volumes scatter more than tissue and gain explain, over {share:.0%} of them "
+    "stray, or the others give no tensor",
+    "The volumes at b = {b} differ in brightness as no tissue and no gain would make them, and "
+    "too few agree to tell which are right. Check that the bval and bvec files fit the series.",
+    "Compare the bval file's values and order with the protocol, and correct it",
+    limits={"share": 0.25},
+    voids=[measures.TENSOR, measures.DIRECTIONS],
 )
 UNFIT_SCHEME = CHECKS.add(
     "unfit_scheme",
@@ -269,6 +288,12 @@ PARTS_JOINED = CHECKS.add(
     "parts_joined",
     "Several files were joined by their `MultipartID`",
     "One MultipartID joins {names}.",
+)
+GRADIENTS_REPAIRED = CHECKS.add(
+    "gradients_repaired",
+    "Another order or sign of the bvec rows clearly beats all others, and was used",
+    "The gradient table did not fit the image, and was repaired for all results and in the "
+    "written bvec file. To mend the original: {fix}.",
 )
 TRACE_VOLUMES = CHECKS.add(
     "trace_volumes",

@@ -76,9 +76,9 @@ def test_faults_are_named(make_dataset, bval, bvec, message):
         read(make_dataset, bval, bvec)
 
 
-def test_vectors_of_other_lengths_are_warned_of(make_dataset):
-    (finding,) = read(make_dataset, BVAL, BVEC.replace("1\n", "0.5\n")).findings
-    assert "0.50 to 1.00 long" in finding.message
+def test_vectors_keep_their_lengths(make_dataset):
+    table = read(make_dataset, BVAL, BVEC.replace("1\n", "0.5\n"))
+    assert np.linalg.norm(table.directions, axis=1) == pytest.approx([0, 1, 1, 0.5])
 
 
 def test_b_values_in_other_units_are_named(make_dataset):
@@ -106,6 +106,19 @@ def test_doubtful_inheritance_is_warned_of(make_dataset, image, tables, codes):
     scan = found(root, f"sub-1/dwi/{image}_dwi.nii")
     files = {kind: scan.applicable(f".{kind}")[-1] for kind in texts}
     assert [one.code for one in read_gradients(scan, files, 4, LAS, 50).findings] == codes
+
+
+def test_two_tables_that_apply_and_differ_are_refused(make_dataset):
+    texts = {
+        "acq-x_dwi.bval": BVAL,
+        "acq-x_dwi.bvec": BVEC,
+        "dir-AP_dwi.bvec": BVEC.replace("-", ""),
+    }
+    root = make_dataset({f"sub-1/dwi/sub-1_{name}": x.encode() for name, x in texts.items()})
+    scan = found(root, "sub-1/dwi/sub-1_acq-x_dir-AP_dwi.nii")
+    files = {kind: scan.applicable(f".{kind}")[-1] for kind in ("bval", "bvec")}
+    with pytest.raises(GradientError, match=r"Both .*bvec and .*bvec apply .* differ"):
+        read_gradients(scan, files, 4, LAS, 50)
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

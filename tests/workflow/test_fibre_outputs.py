@@ -101,12 +101,15 @@ def test_storage_changes_neither_directions_nor_picture(series, tmp_path):
 
 @pytest.fixture(scope="module")
 def corrected(head, tmp_path_factory):
-    """Two shells, stored sagittally and encoded from front to back, with one dark slice."""
+    """Two shells, stored sagittally and encoded from front to back, with one dark slice
+    and a bvec file whose rows are in another order."""
     series = stored(simulate_tracts(head, count=24, voxel_mm=4.0, b=(1000, 2500)), "PIR")
     b0, folder = series.dwi.data[..., 0], tmp_path_factory.mktemp("corrected")
     shift_mm = planted_shift_mm(b0 > b0.mean(), series.dwi.grid, 8)
     files = distorted_files(series, 0, shift_mm) | reversed_files(series, 0, shift_mm)
     files["sub-1/dwi/sub-1_dwi.nii.gz"].data[:, :, 14, 5] /= 2
+    first, second, third = files["sub-1/dwi/sub-1_dwi.bvec"].splitlines()
+    files["sub-1/dwi/sub-1_dwi.bvec"] = "\n".join([second, third, first])
     return series, shift_mm, run(folder, files, "[fibres]\nsubdivision = 2")
 
 
@@ -130,6 +133,8 @@ def test_the_corrected_series_and_its_field_keep_the_files_axes(corrected):
     assert (metrics["slices_replaced"], metrics["csd_tissues"]) == ([[5, 14]], 3)
     page = (dwi.parents[1] / "sub-1.html").read_text()
     assert 'alt="The unweighted image before the correction"' in page
+    assert metrics["table_repaired"]
+    assert "<dd>repaired</dd>" in page
     assert "from unweighted images of opposite phase encoding" in page
 
 

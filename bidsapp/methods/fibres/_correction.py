@@ -29,11 +29,13 @@ from bidsapp.volume.threads import side_by_side
 class Correction:
     """What was done to a series, on its grid in RAS order.
 
-    `before` is the mean unweighted image without the field's correction. `replaced` (N, slices)
-    marks the dark ones of the slices that were judged. `match` is the T1w's, if it was needed.
+    `table` is in the scanner's frame, and `poses` (N, 4, 4) are the head's. `before` is the mean
+    unweighted image without the field's correction. `replaced` (N, slices) marks the dark ones of
+    the slices that were judged. `match` is the T1w's, if it was needed.
     """
 
-    gradients: Gradients
+    table: Gradients
+    poses: Array
     before: Array | None = None
     motion_mm: Array | None = None
     eddy_mm: Array | None = None
@@ -42,6 +44,11 @@ class Correction:
     susceptibility: Susceptibility = field(default_factory=Susceptibility)
     match: Match | None = None
     findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def gradients(self) -> Gradients:
+        """The table as the head felt it."""
+        return turned(self.table, self.poses)
 
 
 def correct_series(
@@ -55,8 +62,9 @@ def correct_series(
     progress: Progress,
 ) -> Correction:
     """`volumes` (N, X, Y, Z) change in place. The `acquisition`'s axes are those of `grid`."""
-    done, axis = Correction(gradients), acquisition.phase_axis
+    axis = acquisition.phase_axis
     warps, is_whole = Warps.none(grid, axis, len(volumes)), can_be_registered(mask, grid)
+    done = Correction(gradients, warps.poses)
     if with_motion:
         progress("correcting motion", 0.1)
         if is_whole:
@@ -65,16 +73,13 @@ def correct_series(
             done.findings.append(MOTION_UNCORRECTED.found())
         if acquisition.slice_axis is not None:
             done.replaced, done.judged_slices = replace_dark_slices(
-                volumes, warps, mask, turned(gradients, warps), acquisition.slice_axis
+                volumes, warps, mask, turned(gradients, warps.poses), acquisition.slice_axis
             )
         if is_whole:
             if done.replaced is not None and done.replaced.any():
                 warps = estimate_motion(volumes, grid, mask, gradients, axis)
             done.motion_mm, eddy_mm = displacements_mm(warps, mask)
-            done.gradients, done.eddy_mm = (
-                turned(gradients, warps),
-                None if axis is None else eddy_mm,
-            )
+            done.poses, done.eddy_mm = warps.poses, None if axis is None else eddy_mm
 
     progress("estimating the distortion", 0.25)
     if estimate := estimate_distortion(volumes, warps, mask, done.gradients, acquisition, t1w):

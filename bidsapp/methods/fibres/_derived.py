@@ -8,10 +8,9 @@ from bidsapp.volume.arrays import Array
 TRACE = "a trace image"
 # A map and our own version of it share even their noise. FA agrees least, as fits differ.
 _LEAST_CORRELATION = 0.8
-# A repeat of the unweighted image can lie twice as near to a mean as to its twin, by noise alone.
+# So much nearer must a volume lie to a map than to any measurement. A repeat can lie twice as near
+# to a mean as to its twin, by noise alone.
 _NEARER = 3.0
-# A trace lies so much nearer to its shell's mean than a volume with a direction does.
-_FLATTER = 2.0
 # Scanners set a map to zero where the signal is weak. At least this share must be left.
 _LEAST_FILLED = 0.3
 
@@ -25,43 +24,46 @@ class DerivedMaps:
     def __init__(self, signal: Array, gradients: Gradients) -> None:
         self._logs, self._gradients = np.log(signal), gradients
         shells = [gradients.shells == b for b in gradients.counts()]
-        self._traces = []
         # Three directions give a trace.
-        for logs in (self._logs[members] for members in shells if members.sum() >= 3):
-            trace = logs.mean(axis=0)
-            usual = float(np.median(rank_correlations(logs, trace[None])))
-            self._traces.append((TRACE, trace, max(1 - (1 - usual) / _FLATTER, _LEAST_CORRELATION)))
+        self._traces = [
+            self._logs[members].mean(axis=0) for members in shells if members.sum() >= 3
+        ]
         self._groups = [one for one in shells if determines_tensor(gradients.directions[one])]
         if len(shells) > 1:
             self._groups.append(np.ones(len(signal), bool))
 
-    def recognise(self, signal: Array, unweighted: Array) -> list[tuple[str | None, float]]:
-        """For volumes (K, V), the map that each is, or None, and its correlation with that map."""
-        maps = self._traces.copy()
+    def recognise(
+        self, signal: Array, unweighted: Array, as_measured: Array | float = 0.0
+    ) -> list[tuple[str | None, float]]:
+        """For volumes (K, V), name the map that each is, or None, with its correlation.
+
+        A map must explain a volume far better than the `unweighted` image does, and than the
+        signal's model does, with whose prediction it correlates `as_measured` (K,).
+        """
+        maps = [(TRACE, trace) for trace in self._traces]
         for members in self._groups:
             group = self._gradients.pick(members)
             decay = np.log(unweighted) - self._logs[members]
             diffusivity = decay.sum(axis=0) / group.bvals.sum()
             maps += [
-                ("an ADC map", diffusivity, _LEAST_CORRELATION),
-                ("an exponential ADC map", -diffusivity, _LEAST_CORRELATION),
-                ("an FA map", _anisotropy(decay, group), _LEAST_CORRELATION),
+                ("an ADC map", diffusivity),
+                ("an exponential ADC map", -diffusivity),
+                ("an FA map", _anisotropy(decay, group)),
             ]
-        models = np.array([unweighted, *(image for _, image, _ in maps)])
-        found: list[tuple[str | None, float]] = []
-        for volume in signal:
+        models = np.array([unweighted, *(image for _, image in maps)])
+        kinds: list[tuple[str | None, float]] = []
+        for volume, measured in zip(signal, np.broadcast_to(as_measured, len(signal)), strict=True):
             filled = volume > volume.min()
             filled |= filled.mean() < _LEAST_FILLED
             as_repeat, *as_maps = rank_correlations(volume[None, filled], models[:, filled])[0]
-            # A weighted volume resembles the exponential map, but less than it does a trace.
-            as_trace = max(as_maps[: len(self._traces)], default=0.0)
             matches = [
                 (name, value)
-                for (name, _, least), value in zip(maps, as_maps, strict=True)
-                if value >= max(least, as_trace) and _NEARER * (1 - value) < 1 - as_repeat
+                for (name, _), value in zip(maps, as_maps, strict=True)
+                if value >= _LEAST_CORRELATION
+                and _NEARER * (1 - value) < 1 - max(as_repeat, measured)
             ]
-            found.append(max(matches, key=lambda match: match[1], default=(None, 0.0)))
-        return found
+            kinds.append(max(matches, key=lambda match: match[1], default=(None, 0.0)))
+        return kinds
 
 
 def _centred_ranks(values: Array) -> Array:

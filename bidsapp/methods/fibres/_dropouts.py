@@ -3,7 +3,7 @@
 import numpy as np
 
 from bidsapp.methods.fibres._gradients import Gradients
-from bidsapp.methods.fibres._prediction import prediction_weights
+from bidsapp.methods.fibres._signal import ShellModel, SignalModel
 from bidsapp.methods.fibres._warp import Warps
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Grid, Volume, bounding_box
@@ -12,8 +12,10 @@ from bidsapp.volume.resample import Sampler
 
 # A smaller piece of brain, as at its top, changes by motion alone.
 _LEAST_AREA_MM2 = 1500.0
-# A slice is dark if it lies so many robust deviations under its prediction, and by this logarithm.
-_DEVIATIONS, _LEAST_LOSS = 5.0, 0.12
+# A slice is dark if the signal's model clearly cannot explain it, and it lacks this logarithm.
+_LEAST_LOSS = 0.12
+# Of the shell's mean. An empty slice has no logarithm.
+_LEAST_SHARE = 1e-3
 # Fewer volumes of a shell cannot outvote one of them. Weighted ones must give a tensor without it.
 _FEWEST_UNWEIGHTED, _FEWEST_WEIGHTED = 4, 10
 _MARGIN_MM, _ROUNDS = 6.0, 3
@@ -34,9 +36,34 @@ def replace_dark_slices(
             continue
         members = np.flatnonzero(gradients.shells == b).tolist()
         shell = _Shell(volumes, members, warps, mask, near, slice_axis)
-        replaced[members, box[slice_axis]] = shell.mend(gradients.directions[members], is_judged)
+        replaced[members, box[slice_axis]] = shell.mend(
+            gradients.pick(gradients.shells == b), is_judged
+        )
         judged += count * int(is_judged.sum())
     return replaced, judged
+
+
+def slice_losses(levels: Array, gradients: Gradients) -> Array:
+    """Find how far one shell's `levels` (N, slices) lie from the model: 0 where they fit it."""
+    model, strays = SignalModel(gradients), np.eye(len(levels))
+    levels = levels - np.median(levels, axis=0)
+    # A whole volume's level is its gain. Unlike a median, the mean is smooth in the direction.
+    gains, losses = levels.mean(axis=1), np.zeros(levels.shape)
+    # A few volumes say little about one slice's noise, but all slices together do.
+    changes = np.diff(levels - gains[:, None], axis=1)
+    least_noise = model.usual_noise(changes / np.sqrt(2))
+    for _ in range(_ROUNDS):
+        losses[:] = 0
+        for loss, level in zip(losses.T, levels.T - gains, strict=True):
+            if np.ptp(level) > _LEAST_LOSS:
+                sizes = model.explain(level, strays, least_noise=least_noise).sizes
+                loss[list(sizes)] = list(sizes.values())
+        if not (losses < -_LEAST_LOSS).any():
+            break
+        # The dark slices had pulled their volume's level down.
+        is_dark = losses < -_LEAST_LOSS
+        gains = (levels - losses * is_dark).mean(axis=1)
+    return losses
 
 
 class _Shell:
@@ -52,28 +79,24 @@ class _Shell:
         for k in range(len(members)):
             self._align(k)
 
-    def mend(self, directions: Array, is_judged: Mask) -> Mask:
-        dark = np.zeros((len(self._images), len(is_judged)), bool)
-        weights = prediction_weights(directions)
-        for _ in range(_ROUNDS):
-            predicted = as_float32(weights) @ self._aligned
-            ratios = np.array([self._ratios(k, row) for k, row in enumerate(predicted)])
-            # A whole volume's level is its gain.
-            gains = np.median(ratios[:, is_judged], axis=1)
-            logs = np.log(ratios / gains[:, None])
-            logs -= np.median(logs, axis=0)
-            spread = np.maximum(
-                np.median(np.abs(logs), axis=0), np.median(np.abs(logs[:, is_judged]))
-            )
-            dark |= is_judged & (logs < -np.maximum(_DEVIATIONS * 1.4826 * spread, _LEAST_LOSS))
-            if not dark.any():
-                break
-            # Each round's predictions rest on less of the lost signal.
-            for k in np.flatnonzero(dark.any(axis=1)).tolist():
-                filling, inside = self._as_acquired(k, predicted[k])
-                where = inside & np.expand_dims(dark[k], np.delete(range(3), self._axis).tolist())
-                self._images[k][where] = gains[k] * filling[where]
-                self._align(k)
+    def mend(self, gradients: Gradients, is_judged: Mask) -> Mask:
+        mean = self._aligned.mean(axis=0)
+        sums = np.array([self._sums(k, mean) for k in range(len(self._images))])
+        expected, acquired = sums[:, 0], sums[:, 1]
+        ratios = acquired / expected
+        ratios = np.maximum(ratios, _LEAST_SHARE * np.median(ratios[:, is_judged]))
+        losses = np.zeros(ratios.shape)
+        losses[:, is_judged] = slice_losses(np.log(ratios[:, is_judged]), gradients)
+        dark, wanted = losses < -_LEAST_LOSS, expected * ratios * np.exp(-losses)
+        weights = as_float32(ShellModel(gradients).voxel_weights(np.ones(len(dark), bool)))
+        across = np.delete(range(3), self._axis).tolist()
+        # Each round's predictions rest on less of the lost signal.
+        for k in np.flatnonzero(dark.any(axis=1)).tolist() * _ROUNDS:
+            filling, inside = self._as_acquired(k, np.maximum(weights[k] @ self._aligned, 0))
+            scale = wanted[k] / self._by_slice(filling, inside)
+            where = inside & np.expand_dims(dark[k], across)
+            self._images[k][where] = (filling * np.expand_dims(scale, across))[where]
+            self._align(k)
         return dark
 
     def _align(self, k: int) -> None:
@@ -92,14 +115,14 @@ class _Shell:
         moved = self._moved(image, np.linalg.inv(self._affines[k]))
         return moved, np.isfinite(moved)
 
-    def _ratios(self, k: int, values: Array) -> Array:
+    def _sums(self, k: int, values: Array) -> tuple[Array, Array]:
+        """Sum the `values` and the volume over each of its slices, as it was acquired."""
         expected, inside = self._as_acquired(k, values)
-        inside &= self._mask
-        found, wanted = (
-            np.maximum(_by_slice(np.where(inside, one, 0), self._axis), 1e-30)
-            for one in (self._images[k], expected)
-        )
-        return np.asarray(found / wanted)
+        return self._by_slice(expected, inside), self._by_slice(self._images[k], inside)
+
+    def _by_slice(self, image: Array, inside: Mask) -> Array:
+        sums = _by_slice(np.where(inside & self._mask, image, 0), self._axis)
+        return np.asarray(np.maximum(sums, 1e-30))
 
 
 def _by_slice(image: Array, axis: int) -> Array:

@@ -34,18 +34,24 @@ def world_directions(bvecs: Array, voxel_to_world: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """`shells` holds each volume's nominal b-value, and 0 for the unweighted ones."""
+    """`shells` holds each volume's nominal b-value, and 0 for the unweighted ones.
+
+    Those keep a small b-value and its direction, where a series has nothing lower. If the stored
+    vectors were no unit vectors, `scaled` is the table with b times their squared length.
+    """
 
     bvals: Array
     directions: Array
     shells: Array
+    scaled: "Gradients | None" = None
 
     def pick(self, chosen: Mask) -> "Gradients":
         return Gradients(self.bvals[chosen], self.directions[chosen], self.shells[chosen])
 
-    def with_unweighted(self, chosen: Mask) -> "Gradients":
-        kept = ~chosen
-        return Gradients(self.bvals * kept, self.directions * kept[:, None], self.shells * kept)
+    def with_unweighted(self, chosen: Mask, mislabelled: Mask) -> "Gradients":
+        """Move the `chosen` volumes to the unweighted shell, and give the `mislabelled` b=0."""
+        kept = ~mislabelled
+        return Gradients(self.bvals * kept, self.directions * kept[:, None], self.shells * ~chosen)
 
     def counts(self) -> dict[int, int]:
         return {int(b): int((self.shells == b).sum()) for b in np.unique(self.shells)}
@@ -79,7 +85,7 @@ def possibly_unweighted(gradients: Gradients) -> Mask:
 
 def require_tensor(gradients: Gradients) -> None:
     """As far as the table tells, without the signal."""
-    weighted = gradients.directions[gradients.directions.any(axis=1)]
+    weighted = gradients.directions[gradients.directions.any(axis=1) & (gradients.shells > 0)]
     if not len(weighted):
         raise NoTensorError(
             "It holds no diffusion-weighted volume with a direction, as in a b=0 or trace series."

@@ -84,9 +84,9 @@ def displacements_mm(warps: Warps, mask: Mask) -> tuple[Array, Array]:
     )
 
 
-def turned(gradients: Gradients, warps: Warps) -> Gradients:
+def turned(gradients: Gradients, poses: Array) -> Gradients:
     """As the head felt them. Only its rotation counts (Leemans and Jones 2009)."""
-    directions = np.einsum("nji,nj->ni", warps.poses[:, :3, :3], gradients.directions)
+    directions = np.einsum("nji,nj->ni", poses[:, :3, :3], gradients.directions)
     return replace(gradients, directions=directions)
 
 

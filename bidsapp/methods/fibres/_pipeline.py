@@ -1,16 +1,25 @@
 """From a diffusion series to its fibre directions."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from nibabel.orientations import io_orientation
 
+from bidsapp.checks.fibres import BVEC_NOT_UNIT
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.fibres._acquisition import Acquisition
-from bidsapp.methods.fibres._coherence import check_coherence
+from bidsapp.methods.fibres._coherence import Coherence, check_coherence
 from bidsapp.methods.fibres._correction import Correction
-from bidsapp.methods.fibres._gradients import Gradients, bvec_to_world, group_shells, require_tensor
+from bidsapp.methods.fibres._gradients import (
+    LEAST_LENGTH,
+    Gradients,
+    NoTensorError,
+    bvec_to_world,
+    group_shells,
+    require_tensor,
+)
+from bidsapp.methods.fibres._lengths import choose_reading
 from bidsapp.methods.fibres._orientations import Orientations, find_orientations
 from bidsapp.methods.fibres._result import FibreResult
 from bidsapp.methods.fibres._scheme import (
@@ -35,7 +44,8 @@ _LEAST_SIGNAL_SHARE, _LEAST_MD_SHARE = 0.2, 0.25
 @dataclass(frozen=True, eq=False)
 class Modelled:
     """A `FibreResult` and what else the stage writes. Rows belong to the voxels of `mask`, which
-    lies on `grid` in RAS order. `used` are the volumes' places in the file."""
+    lies on `grid` in RAS order. `used` are the volumes' places in the file, and `coherence` is
+    that of the table which was fitted."""
 
     fibres: FibreResult
     grid: Grid
@@ -45,6 +55,7 @@ class Modelled:
     tensors: Tensors
     orientations: Orientations
     deconvolution: Deconvolution | None
+    coherence: Coherence
 
     def native(self, rows: Array) -> Array:
         return _native(rows, self.mask, Grid(self.fibres.mask.shape, self.fibres.voxel_to_world))
@@ -83,7 +94,8 @@ def model_fibres(
         In s/mm².
     directions : (N, 3) ndarray
         In world RAS, as `world_directions` gives them. The signal tells whether a volume without
-        one is unweighted, or a map that the scanner computed, which is left out.
+        one is unweighted, or a map that the scanner computed, which is left out. It also tells
+        whether lengths other than 1 encode the b-value, and whether axes are swapped or negated.
     progress : callable, optional
         Takes the next step's name and the share that is done.
 
@@ -120,36 +132,34 @@ def model_series(
     `take_series` is handed the corrected series, for which `dwi` is then overwritten.
     """
     progress("masking", 0.0)
+    table, findings = choose_reading(dwi.data, table)
     selection = select_volumes(dwi.data, dwi.grid.spacing_mm, table)
-    deconvolution = choose_deconvolution(selection.gradients, settings.model)
-    findings = [*selection.findings, *judge_scheme(selection.gradients, settings.model)]
     series = prepare_series(
         dwi, selection, acquisition, t1w, settings, progress, may_overwrite=bool(take_series)
     )
     if take_series:
         take_series(series)
-    grid, mask, gradients, correction = (
-        series.grid,
-        series.mask,
-        series.gradients,
-        series.correction,
-    )
+    grid, mask, correction = series.grid, series.mask, series.correction
 
     progress("fitting tensors", 0.5)
-    unweighted = series.b0[mask]
-    attenuation = attenuation_of(_into_rows(series.volumes, mask), unweighted)
-    tensors = fit_tensors(attenuation, gradients)
-    is_tissue = (tensors.md > _LEAST_MD_SHARE * np.median(tensors.md)) & (
-        unweighted > _LEAST_SIGNAL_SHARE * np.median(unweighted)
-    )
-    deep = series.inner[mask] & is_tissue
-    coherence = check_coherence(
-        _as_map(tensors.fa * is_tissue, mask),
-        _as_map(tensors.principal, mask),
-        _as_map(deep, mask),
-        grid,
-        bvec_to_world(dwi.grid.voxel_to_world),
-    )
+    attenuation = attenuation_of(_into_rows(series.volumes, mask), series.b0[mask])
+    tensors, is_tissue, stored = _fit_and_check(attenuation, correction.gradients, series)
+    coherence = stored
+    if stored.repair is not None:
+        # The fault is in the scanner's frame, so it is mended before the head's motion turns the
+        # table. The corrections themselves do not depend on the order or signs of its axes.
+        directions = correction.table.directions @ stored.repair.T
+        repaired = replace(correction, table=replace(correction.table, directions=directions))
+        refitted = _fit_and_check(attenuation, repaired.gradients, series)
+        # A table that is turned by another angle has a best order too, but that is no repair.
+        if refitted[2].is_aligned:
+            correction, (tensors, is_tissue, coherence) = repaired, refitted
+        else:
+            stored = replace(stored, repair=None)
+    deep, gradients = series.inner[mask] & is_tissue, correction.gradients
+    # Motion would make repeated directions look distinct.
+    deconvolution = choose_deconvolution(correction.table, settings.model)
+    findings += [*selection.findings, *judge_scheme(correction.table, settings.model)]
     progress("finding peaks", 0.6)
     drawn = is_tissue & (tensors.fa >= settings.fa_stop)
     found = find_orientations(
@@ -166,13 +176,13 @@ def model_series(
     }
     if (noise := np.median(tensors.noise[deep if deep.any() else slice(None)])) > 0:
         checks["snr"] = 1 / float(noise)
-    findings += [*series.findings, *judge_slices(correction, checks, selection.used)]
+    findings += [*series.findings, *judge_slices(correction, checks, series.used)]
 
     def native(rows: Array) -> Array:
         return _native(rows, mask, dwi.grid)
 
     def by_volume(values: Array) -> Array:
-        return _by_volume(values, selection.used, len(table.bvals))
+        return _by_volume(values, series.used, len(table.bvals))
 
     tensor_bvals = gradients.bvals[tensor_volumes(gradients) & (gradients.shells > 0)]
     model = "csd" if deconvolution else "tensor"
@@ -191,14 +201,16 @@ def model_series(
         motion_mm=None if correction.motion_mm is None else by_volume(correction.motion_mm),
         gradients_plausible=coherence.plausible,
         checks=checks,
-        findings=(*judge(checks, coherence, model, series.mismatch), *findings),
+        findings=(*judge(checks, stored, model, series.mismatch), *findings),
         tensor_bvals=(float(tensor_bvals.min()), float(tensor_bvals.max())),
-        left_out=tuple(np.setdiff1d(np.arange(len(table.bvals)), selection.used).tolist()),
+        left_out=tuple(np.setdiff1d(np.arange(len(table.bvals)), series.used).tolist()),
         relabelled=selection.relabelled,
         gain=by_volume(series.gain.factors),
         gain_changes=series.gain.changes,
     )
-    return Modelled(fibres, grid, mask, selection.used, correction, tensors, found, deconvolution)
+    return Modelled(
+        fibres, grid, mask, series.used, correction, tensors, found, deconvolution, coherence
+    )
 
 
 def checked_gradients(bvals: Array, directions: Array, settings: FibreSettings) -> Gradients:
@@ -208,8 +220,39 @@ def checked_gradients(bvals: Array, directions: Array, settings: FibreSettings) 
         raise ValueError("bvals must be finite and not negative.")
     directions = np.where(np.isfinite(directions).all(axis=1, keepdims=True), directions, 0.0)
     table = group_shells(bvals, directions, settings.b0_threshold)
-    require_tensor(table)
+    lengths = np.linalg.norm(directions, axis=1)
+    if (np.abs(lengths - 1)[table.directions.any(axis=1)] > BVEC_NOT_UNIT.high).any():
+        squares = np.where(lengths > LEAST_LENGTH, lengths**2, 1)
+        table = replace(
+            table, scaled=group_shells(bvals * squares, directions, settings.b0_threshold)
+        )
+    try:
+        require_tensor(table)
+    except NoTensorError:
+        # The unweighted volumes may be those with the shortest vectors.
+        if table.scaled is None:
+            raise
+        require_tensor(table.scaled)
     return table
+
+
+def _fit_and_check(
+    attenuation: Array, gradients: Gradients, series: Series
+) -> tuple[Tensors, Mask, Coherence]:
+    """Fit the tensors, mark the voxels that are tissue, and check the table against those."""
+    tensors, mask = fit_tensors(attenuation, gradients), series.mask
+    unweighted = series.b0[mask]
+    is_tissue = (tensors.md > _LEAST_MD_SHARE * np.median(tensors.md)) & (
+        unweighted > _LEAST_SIGNAL_SHARE * np.median(unweighted)
+    )
+    coherence = check_coherence(
+        _as_map(tensors.fa * is_tissue, mask),
+        _as_map(tensors.principal, mask),
+        series.inner & _as_map(is_tissue, mask),
+        series.grid,
+        bvec_to_world(series.source.voxel_to_world),
+    )
+    return tensors, is_tissue, coherence
 
 
 def _into_rows(volumes: Array, mask: Mask) -> Array:

@@ -30,13 +30,13 @@ class FibreResult:
     motion_mm : (N,) ndarray or None
         How far the brain had moved in each volume, as a root mean square.
     gradients_plausible : bool or None
-        Whether the directions fit the image. None if the image cannot tell.
+        Whether the directions fit the image, after any repair. None if the image cannot tell.
     checks : dict
         The measurements behind the findings.
     tensor_bvals : tuple of float
         The lowest and the highest weighting that the tensor was fitted to.
     left_out, relabelled : tuple of int
-        The volumes that were not used, and those that were taken for b=0 against the table.
+        The volumes that were not used, and those that served as unweighted against the table.
     gain : (N,) ndarray or None
         What each volume was divided by, and NaN for those left out.
     gain_changes : tuple of {"steps", "drift"}

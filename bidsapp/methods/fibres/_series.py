@@ -10,8 +10,7 @@ from bidsapp.checks import Finding
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.fibres._acquisition import Acquisition
 from bidsapp.methods.fibres._correction import Correction, correct_series
-from bidsapp.methods.fibres._gain import Gain, measure_gain
-from bidsapp.methods.fibres._gradients import Gradients
+from bidsapp.methods.fibres._gain import Gain, find_strays, measure_gain
 from bidsapp.methods.fibres._mask import mask_brain
 from bidsapp.methods.fibres._motion import unweighted_mismatch
 from bidsapp.methods.fibres._settings import FibreSettings
@@ -31,6 +30,7 @@ class Series:
     """`volumes` (N, X, Y, Z) lie on `grid`, which is the `source` in RAS order.
 
     `inner` is the mask without its rim, and `mismatch` that between the unweighted volumes.
+    `used` are the volumes' places in the file.
     """
 
     volumes: Array
@@ -42,14 +42,8 @@ class Series:
     correction: Correction
     gain: Gain
     mismatch: float
-
-    @property
-    def gradients(self) -> Gradients:
-        return self.correction.gradients
-
-    @property
-    def findings(self) -> list[Finding]:
-        return [*self.correction.findings, *self.gain.findings]
+    used: Array
+    findings: list[Finding]
 
     def as_stored(self) -> Iterator[Array]:
         return (from_ras_order(volume, self.source) for volume in self.volumes)
@@ -67,14 +61,26 @@ def prepare_series(
 ) -> Series:
     """A series can fill the memory, so its own serves where the caller `may_overwrite` it."""
     volumes, grid = _upright(dwi, selection.used, may_overwrite)
-    gradients, is_b0 = selection.gradients, selection.gradients.shells == 0
+    gradients, used = selection.gradients, selection.used
 
     def mean(chosen: Mask) -> Array:
         return as_float32(
             np.asarray(sum(volumes[n] for n in np.flatnonzero(chosen))) / chosen.sum()
         )
 
-    mask = mask_brain(mean(is_b0), mean(~is_b0), grid.spacing_mm)
+    def masks() -> tuple[Mask, Mask]:
+        is_b0 = gradients.shells == 0
+        brain = mask_brain(mean(is_b0), mean(~is_b0), grid.spacing_mm)
+        return brain, erode(brain, _RIM_MM, grid.spacing_mm)
+
+    mask, inner = masks()
+    # Before the motion is estimated, since each volume takes part in the others' targets.
+    kept, findings = find_strays(volumes, inner if inner.any() else mask, gradients, used)
+    if not kept.all():
+        for place, n in enumerate(np.flatnonzero(kept).tolist()):
+            volumes[place] = volumes[n]
+        volumes, gradients, used = volumes[: kept.sum()], gradients.pick(kept), used[kept]
+        mask, inner = masks()
     if settings.denoising:
         progress("denoising", 0.05)
         box = bounding_box(mask, int(_DENOISED_MARGIN_MM / grid.spacing_mm.min()))
@@ -88,15 +94,26 @@ def prepare_series(
         volumes, grid, mask, gradients, acquisition, t1w, settings.motion_correction, progress
     )
     if correction.susceptibility.shift_mm is not None:
-        mask = mask_brain(mean(is_b0), mean(~is_b0), grid.spacing_mm)
-    inner = erode(mask, _RIM_MM, grid.spacing_mm)
-    gain = measure_gain(
-        volumes, inner if inner.any() else mask, correction.gradients, selection.used
-    )
+        mask, inner = masks()
+    gain = measure_gain(volumes, inner if inner.any() else mask, correction.gradients, used)
     if (gain.factors != 1).any():
         volumes /= as_float32(gain.factors)[:, None, None, None]
+    findings += [*correction.findings, *gain.findings]
+    is_b0 = gradients.shells == 0
     mismatch = unweighted_mismatch([volumes[n] for n in np.flatnonzero(is_b0)], grid, mask)
-    return Series(volumes, grid, dwi.grid, mask, inner, mean(is_b0), correction, gain, mismatch)
+    return Series(
+        volumes,
+        grid,
+        dwi.grid,
+        mask,
+        inner,
+        mean(is_b0),
+        correction,
+        gain,
+        mismatch,
+        used,
+        findings,
+    )
 
 
 def _upright(dwi: Volume, used: Array, may_overwrite: bool) -> tuple[Array, Grid]:

@@ -35,8 +35,11 @@ def fit_tensors(attenuation: Array, gradients: Gradients) -> Tensors:
     """`attenuation` (voxels, volumes) is the signal over the unweighted one."""
     chosen = tensor_volumes(gradients)
     own = gradients.pick(chosen)
+    # A small b-value without a direction weights all directions alike.
+    is_directed = own.directions.any(axis=1, keepdims=True)
+    terms = np.where(is_directed, tensor_terms(own.directions), np.array([1, 0, 0, 1, 0, 1]) / 3)
     # In ms/µm², so that all columns are of one size.
-    terms = tensor_terms(own.directions) * (1, 2, 2, 1, 2, 1) * own.bvals[:, None] / 1000
+    terms = terms * (1, 2, 2, 1, 2, 1) * own.bvals[:, None] / 1000
     design = np.column_stack([-terms, np.ones(len(terms))])
     smoother = design @ np.linalg.pinv(design)
     products = np.einsum("na,nb->nab", design, design).reshape(len(design), -1)

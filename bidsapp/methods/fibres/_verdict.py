@@ -1,11 +1,14 @@
 """Turn the measurements of a diffusion series into warnings."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from bidsapp.checks import Finding
 from bidsapp.checks.fibres import (
     CHECKS,
     GRADIENTS_IMPLAUSIBLE,
+    GRADIENTS_NOT_ROTATED,
+    GRADIENTS_REPAIRED,
     GRADIENTS_UNCHECKED,
     NO_CROSSINGS,
     SLICES_REPLACED,
@@ -20,14 +23,26 @@ from bidsapp.volume.arrays import Array
 def judge(
     checks: Mapping[str, float], coherence: Coherence, model: str, mismatch: float
 ) -> Iterator[Finding]:
-    """`mismatch` is that between the unweighted volumes."""
-    if coherence.plausible is False:
+    """`mismatch` is that between the unweighted volumes, and `coherence` is the stored table's."""
+    if coherence.repair is not None:
+        yield GRADIENTS_REPAIRED.found(fix=coherence.fix)
+    elif coherence.plausible is False:
         yield GRADIENTS_IMPLAUSIBLE.found(fix=coherence.fix)
     elif coherence.plausible is None:
         yield GRADIENTS_UNCHECKED.found()
     yield from CHECKS.judge({**checks, UNWEIGHTED_DIFFER.measure: mismatch})
     if model == "tensor":
         yield NO_CROSSINGS.found()
+
+
+def judge_inherited(findings: Iterable[Finding], coherence: Coherence) -> Iterator[Finding]:
+    """Pass the table's findings on, with an inherited table cleared if the image confirms it."""
+    for finding in findings:
+        if finding.code == GRADIENTS_NOT_ROTATED.code and coherence.is_aligned:
+            message = f"{finding.message} But it fits the image, to within about 6°."
+            yield replace(finding, is_warning=False, message=message)
+        else:
+            yield finding
 
 
 def judge_slices(

@@ -1,15 +1,19 @@
 from dataclasses import replace
+from itertools import permutations, product
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
 from benchmarks import fibre_measures as measures
+from bidsapp.checks.fibres import GRADIENTS_NOT_ROTATED
 from bidsapp.methods.fibres import FibreSettings, NoTensorError, model_fibres, world_directions
-from bidsapp.methods.fibres._gradients import group_shells
+from bidsapp.methods.fibres._coherence import check_coherence
+from bidsapp.methods.fibres._gradients import bvec_to_world, group_shells
 from bidsapp.methods.fibres._harmonics import harmonics
 from bidsapp.methods.fibres._peaks import find_peaks
 from bidsapp.methods.fibres._scheme import choose_deconvolution, tensor_volumes
+from bidsapp.methods.fibres._verdict import judge_inherited
 from bidsapp.phantoms.fibres import simulate_bundles, spread_directions, straight
 from bidsapp.volume.grid import Volume, transform_points, translation
 from bidsapp.volume.resample import Sampler
@@ -89,12 +93,39 @@ def test_first_bvec_row_points_left_in_either_handedness():
         (np.eye(3)[[1, 2, 0]] * [1, 1, -1], "order 3, 1, 2, then negate the third row"),
     ],
 )
-def test_a_wrong_table_is_flagged_with_its_fix(tracts, still, spoil, fix):
+def test_a_wrong_table_is_repaired(tracts, still, spoil, fix):
     axes = world_directions(np.eye(3), tracts.dwi.grid.voxel_to_world)
     spoilt = world_directions(spoil @ axes @ tracts.directions.T, tracts.dwi.grid.voxel_to_world)
     fibres = measures.fit(replace(tracts, directions=spoilt), QUICK)
-    assert (still.gradients_plausible, fibres.gradients_plausible) == (True, False)
+    assert (still.gradients_plausible, fibres.gradients_plausible) == (True, True)
+    assert (fibres.findings[0].code, fibres.findings[0].is_warning) == ("gradients_repaired", False)
     assert f"{fix}." in fibres.findings[0].message
+    strong = (still.fa > 0.3) & still.peaks[..., 0, :].any(axis=3)
+    assert measures.degrees_between(fibres.peaks[strong, 0], still.peaks[strong, 0]).max() < 0.1
+
+
+def test_every_other_order_and_sign_leads_back(tracts, still):
+    grid = tracts.dwi.grid
+    axes, deep = bvec_to_world(grid.voxel_to_world), still.mask & (still.fa > 0.35)
+    for order, signs in list(product(permutations(range(3)), product((1, -1), repeat=2)))[1:]:
+        spoil = axes @ np.diag([*signs, 1]) @ np.eye(3)[list(order)] @ axes.T
+        repair = check_coherence(still.fa, still.principal @ spoil.T, deep, grid, axes).repair
+        assert abs(np.trace(repair @ spoil)) == pytest.approx(3)
+
+
+def test_a_table_that_is_turned_by_another_angle_is_not_repaired(tracts):
+    directions = Rotation.from_euler("x", 70, degrees=True).apply(tracts.directions)
+    fibres = measures.fit(replace(tracts, directions=directions), QUICK)
+    assert (fibres.gradients_plausible, fibres.findings[0].code) == (False, "gradients_implausible")
+
+
+@pytest.mark.parametrize("degrees", [0, 15])
+def test_an_inherited_table_is_cleared_only_if_no_turn_fits_better(tracts, still, degrees):
+    grid, turn = tracts.dwi.grid, Rotation.from_euler("x", degrees, degrees=True).as_matrix()
+    deep = still.mask & (still.fa > 0.2)
+    coherence = check_coherence(still.fa, still.principal @ turn.T, deep, grid, np.eye(3))
+    (finding,) = judge_inherited([GRADIENTS_NOT_ROTATED.found(table="dwi.bvec")], coherence)
+    assert finding.is_warning == (degrees > 0)
 
 
 def test_a_flat_slab_does_not_confirm_the_sign_across_it():
@@ -112,7 +143,8 @@ def test_mask_keeps_a_dark_centre(tracts, still):
     assert mask.sum() == pytest.approx(still.mask.sum(), rel=0.05)
 
 
-def test_planted_motion_is_measured_and_undone(tracts, still):
+@pytest.mark.parametrize("signs", [(1, 1, 1), (1, -1, 1)], ids=["right table", "negated row"])
+def test_planted_motion_is_measured_and_undone(tracts, still, signs):
     grid, pose = tracts.dwi.grid, translation(np.array([2.0, -3.0, 1.0]))
     pose[:3, :3] = Rotation.from_euler("z", 8, degrees=True).as_matrix()
     data, directions = tracts.dwi.data.astype(np.float32), tracts.directions.copy()
@@ -120,7 +152,7 @@ def test_planted_motion_is_measured_and_undone(tracts, still):
         data[..., index] = Sampler(grid, np.linalg.inv(pose)).linear(Volume(data[..., index], grid))
         # The turned head felt these directions as the still one felt the table's.
         directions[index] = pose[:3, :3] @ directions[index]
-    moved = replace(tracts, dwi=Volume(data, grid), directions=directions)
+    moved = replace(tracts, dwi=Volume(data, grid), directions=directions * signs)
     fibres = measures.fit(moved, replace(QUICK, motion_correction=True))
 
     points_mm = grid.points_mm(still.mask)

@@ -24,7 +24,7 @@ SHAPE = (22, 22, 14)
 INSIDE = np.pad(np.ones(np.array(SHAPE) - 6, bool), 3)
 QUICK = FibreSettings(model="tensor", motion_correction=False)
 # So small a block is no brain, and its fibres are random.
-OF_THE_BLOCK = {"implausible_mask", "gradients_unchecked", "gradients_implausible", "no_crossings"}
+OF_THE_BLOCK = {"implausible_mask", "gradients_unchecked", "no_crossings"}
 ONE_SHELL = [0] + [1000] * 16
 TWO_RUNS = [0] + [1000] * 9 + [0] + [1000] * 9
 RUN_PER_SHELL = [0] + [1000] * 12 + [0] + [2500] * 12
@@ -119,28 +119,61 @@ def test_each_map_is_named_and_left_out(case, place, label):
         fibres = series.with_volume(place, image, b, label[1]).fit()
         if any(label[1]) and name in ("an exponential ADC map", "an FA map"):
             # These may look like a weighted volume, and then only their level gives them away.
-            assert any(findings(fibres).values())
-            continue
-        assert findings(fibres) == {"trace_volumes": False}, name
-        assert f"volume {place} as {name}." in fibres.findings[-1].message
+            assert set(findings(fibres)) in ({"trace_volumes"}, {"uneven_signal"})
+        else:
+            assert findings(fibres) == {"trace_volumes": False}, name
+            assert f"volume {place} as {name}." in fibres.findings[-1].message
+        assert fibres.left_out == (place,)
         assert_same(fibres, clean, 1e-6)
 
 
-@pytest.mark.parametrize(
-    ("b", "direction", "is_warning"),
-    [(1000, (0, 0, 0), False), (60, (1, 0, 0), False), (60, (0, 0, 0), False), (200, 1, True)],
-)
-def test_a_mislabelled_unweighted_volume_is_found_among_maps(case, b, direction, is_warning):
+def test_an_unweighted_volume_with_the_shells_b_value_is_found_among_maps(case):
     series, clean, maps = case
     is_b0, count = series.bvals == 0, len(series.bvals)
-    series = replace(series, bvals=np.where(is_b0, b, series.bvals))
-    series = replace(series, directions=np.where(is_b0[:, None], direction, series.directions))
+    series = replace(series, bvals=np.where(is_b0, 1000, series.bvals))
     for image in maps.values():
         series = series.with_volume(count, image)
     fibres = series.fit()
-    assert findings(fibres) == {"trace_volumes": False, "b0_relabelled": is_warning}
+    assert findings(fibres) == {"trace_volumes": False, "b0_relabelled": False}
     assert fibres.relabelled == tuple(np.flatnonzero(is_b0))
     assert_same(fibres, clean, 1e-6)
+
+
+@pytest.mark.parametrize(("b", "has_direction"), [(60, False), (60, True), (250, True)])
+def test_a_small_b_value_that_stands_for_b0_is_fitted_as_stated(b, has_direction):
+    series, clean = simulate([b] + [1000] * 16), simulate(ONE_SHELL).fit()
+    series.directions[0] *= has_direction
+    fibres = series.fit()
+    assert (findings(fibres), fibres.relabelled) == ({"b0_relabelled": False}, (0,))
+    # Taken for 0, b = 60 would cost 6 %.
+    assert fibres.checks["median_md"] == pytest.approx(clean.checks["median_md"], rel=0.02)
+
+
+def with_lengths(series, bvals, lengths):
+    return Series(series.data, np.asarray(bvals, float), series.directions * lengths[:, None])
+
+
+@pytest.mark.parametrize("bvals", [RUN_PER_SHELL, [0] + [500, 1000, 2000] * 8])
+@pytest.mark.parametrize("kind", ["in the lengths", "in both", "stray lengths"])
+def test_the_signal_tells_whether_lengths_encode_the_b_value(bvals, kind):
+    series = simulate(bvals)
+    roots, top = np.sqrt(series.bvals / max(bvals)), np.full(len(bvals), max(bvals))
+    table = {
+        "in the lengths": (top, roots),
+        "in both": (bvals, roots),
+        "stray lengths": (bvals, np.random.default_rng(0).uniform(0.8, 1.2, len(bvals))),
+    }
+    fibres, clean = with_lengths(series, *table[kind]).fit(), series.fit()
+    assert findings(fibres)["bvec_not_unit"] is False
+    assert not any(findings(fibres).values())
+    assert fibres.shells == clean.shells
+    assert_same(fibres, clean, 1e-6)
+
+
+@pytest.mark.parametrize(("length", "codes"), [(1.41, {"bvec_not_unit": True}), (1.005, {})])
+def test_one_length_for_all_cannot_be_told_from_the_diffusivity(length, codes):
+    series = with_lengths(simulate(ONE_SHELL), ONE_SHELL, np.full(17, length))
+    assert findings(series.fit()) == codes
 
 
 def test_the_trace_of_a_b_value_without_directions_is_not_taken_for_b0():
@@ -206,12 +239,24 @@ def test_any_runs_with_any_drift_come_back(factors, drift, choose):
     assert not any(one.is_warning for one in found.findings)
 
 
-@pytest.mark.parametrize(
-    ("gain", "code"),
-    [(np.repeat([1, 1.4], [9, 8]), "gain_uncertain"), (1 - np.eye(17)[6] / 2, "uneven_signal")],
-)
-def test_changes_that_no_unweighted_volume_shows_are_warned_of(gain, code):
-    assert findings(simulate(ONE_SHELL).times(gain).fit()) == {code: True}
+def test_a_step_that_no_unweighted_volume_shows_is_warned_of():
+    fibres = simulate(ONE_SHELL).times(np.repeat([1, 1.4], [9, 8])).fit()
+    assert findings(fibres) == {"gain_uncertain": True}
+
+
+@pytest.mark.parametrize(("places", "factor"), [((6,), 0.8), ((16,), 0), ((2, 9, 13), 1.5)])
+def test_stray_volumes_are_left_out(places, factor):
+    series, kept = simulate(ONE_SHELL), ~np.isin(range(17), places)
+    fibres = series.times(np.where(kept, 1, factor)).fit()
+    assert (findings(fibres), fibres.left_out) == ({"uneven_signal": len(places) > 1}, places)
+    assert_same(
+        fibres, Series(series.data[..., kept], series.bvals[kept], series.directions[kept]).fit()
+    )
+
+
+def test_a_stray_volume_that_the_tensor_needs_voids_it():
+    fibres = simulate([0] + [1000] * 6).times(1 - np.eye(7)[3]).fit()
+    assert findings(fibres)["signal_unexplained"]
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -232,7 +277,7 @@ def test_any_wrong_table_gives_a_result_or_our_own_error(case, choose):
 
 def test_two_shells_under_one_b_value_are_warned_of():
     series = simulate([0] + [1000, 2000] * 10)
-    assert any(findings(replace(series, bvals=series.bvals.clip(0, 1000)).fit()).values())
+    assert findings(replace(series, bvals=series.bvals.clip(0, 1000)).fit())["signal_unexplained"]
 
 
 def test_runs_with_different_distortion_are_warned_of():

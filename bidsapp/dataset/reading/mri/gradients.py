@@ -7,14 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bidsapp.checks.fibres import BVEC_NOT_UNIT, GRADIENTS_AMBIGUOUS, GRADIENTS_NOT_ROTATED
+from bidsapp.checks.fibres import GRADIENTS_AMBIGUOUS, GRADIENTS_NOT_ROTATED
 from bidsapp.dataset.names import parse_name
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode
 from bidsapp.methods import Finding
 from bidsapp.methods.fibres import world_directions
-from bidsapp.methods.fibres._gradients import LEAST_LENGTH
 from bidsapp.volume.arrays import Array
 
 # No scanner reaches the second in s/mm², and tables in ms/µm² stay below the first.
@@ -30,7 +29,7 @@ class GradientError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class GradientTable:
-    """`directions` (N, 3) are in world RAS."""
+    """`directions` (N, 3) are in world RAS, and as long as in the file."""
 
     bvals: Array
     directions: Array
@@ -66,7 +65,7 @@ def read_gradients(
             f"{bvec} holds no number for the direction of a weighted volume, or a huge one. If "
             "the volume has no direction, write 0 0 0."
         )
-    findings = (*_on_lengths(bvecs, bvec), *_on_inheritance(scan, files))
+    findings = tuple(_on_inheritance(scan, files))
     return GradientTable(bvals, world_directions(bvecs, voxel_to_world), findings)
 
 
@@ -91,19 +90,19 @@ def read_bvals(scan: Scan, path: Path, volumes: int) -> Array:
     return bvals.ravel()
 
 
-def _on_lengths(bvecs: Array, shown: str) -> Iterator[Finding]:
-    lengths = np.linalg.norm(bvecs, axis=0)
-    lengths = lengths[lengths > LEAST_LENGTH]
-    if (np.abs(lengths - 1) > BVEC_NOT_UNIT.high).any():
-        yield BVEC_NOT_UNIT.found(table=shown, shortest=lengths.min(), longest=lengths.max())
-
-
 def _on_inheritance(scan: Scan, files: Mapping[str, Path]) -> Iterator[Finding]:
     for kind in ("bval", "bvec"):
         used, keys = files[kind], parse_name(files[kind].name).entities.keys()
         for other in scan.applicable(f".{kind}"):
             if other.parent == used.parent and not parse_name(other.name).entities.keys() <= keys:
-                yield GRADIENTS_AMBIGUOUS.found(used=scan.shown(used), other=scan.shown(other))
+                first, second = scan.shown(used), scan.shown(other)
+                tables = _numbers(used, first), _numbers(other, second)
+                if not np.array_equal(*tables, equal_nan=True):
+                    raise GradientError(
+                        f"Both {first} and {second} apply to {scan.relative}, and they differ. "
+                        "BIDS allows one in a folder: keep the right one, under the image's name."
+                    )
+                yield GRADIENTS_AMBIGUOUS.found(is_warning=False, used=first, other=second)
     keys = parse_name(files["bvec"].name).entities.keys()
     if {"space", "desc"} & (scan.name.entities.keys() - keys):
         yield GRADIENTS_NOT_ROTATED.found(table=scan.shown(files["bvec"]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.checks.fibres import (
+    GRADIENTS_REPAIRED,
     SLAB_OUTSIDE,
     T1W_EMPTY,
     T1W_FILE,
@@ -29,6 +30,7 @@ from bidsapp.methods.fibres._acquisition import Acquisition
 from bidsapp.methods.fibres._anatomy import TissueMaps, as_backdrop, match_t1w, upright_t1w
 from bidsapp.methods.fibres._pipeline import Modelled, checked_gradients, model_series
 from bidsapp.methods.fibres._regions import find_regions
+from bidsapp.methods.fibres._verdict import judge_inherited
 from bidsapp.report.fibre_figures import colour_fa, draw_checks, labelled, on_slab
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
@@ -37,7 +39,12 @@ from bidsapp.volume.threads import side_by_side, together
 from bidsapp.workflow.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.workflow.stages import fibres as own
 from bidsapp.workflow.stages.fibres import distortion
-from bidsapp.workflow.stages.fibres.writing import write_maps, write_regions, write_series
+from bidsapp.workflow.stages.fibres.writing import (
+    write_maps,
+    write_regions,
+    write_series,
+    write_table,
+)
 
 # The report's slabs, as shares of the brain's width from its middle.
 _OFFSETS = np.linspace(-0.32, 0.32, 9)
@@ -125,7 +132,9 @@ def _model(
         )
     except NoTensorError as error:
         raise NotApplicableError(f"{job.scan.on_disk}: {error}") from error
-    findings[:0] = [*found.fibres.findings, *described.findings, *loaded.findings, *table.findings]
+    write_table(job.writer, found.correction.gradients, found.fibres.voxel_to_world)
+    on_table = judge_inherited(table.findings, found.coherence)
+    findings[:0] = [*found.fibres.findings, *described.findings, *loaded.findings, *on_table]
     findings += distortion.explain(job, found.correction.susceptibility.source, findings)
     return found, loaded.frame
 
@@ -141,6 +150,7 @@ def _details(found: Modelled, acquisition: Acquisition) -> dict[str, Any]:
         "tensor_bvals": [round(b) for b in fibres.tensor_bvals],
         "volumes_left_out": list(fibres.left_out),
         "volumes_relabelled": list(fibres.relabelled),
+        "table_repaired": any(x.code == GRADIENTS_REPAIRED.code for x in fibres.findings),
         "gain_corrected": list(fibres.gain_changes),
     }
 

@@ -7,7 +7,7 @@ from bidsapp.atlas import aseg
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.nifti_writer import streamed_series
-from bidsapp.methods.fibres._gradients import bvec_to_world
+from bidsapp.methods.fibres._gradients import Gradients, bvec_to_world
 from bidsapp.methods.fibres._pipeline import Modelled
 from bidsapp.methods.fibres._regions import REGIONS, Regions, regional_rows
 from bidsapp.methods.fibres._series import Series
@@ -21,13 +21,8 @@ def write_series(
     writer: DerivativeWriter, series: Series, frame: Frame, phase_axis: int | None
 ) -> None:
     """`phase_axis` is that of the file."""
-    source, gradients = series.source, series.gradients
-    bvecs = bvec_to_world(source.voxel_to_world).T @ gradients.directions.T
+    source = series.source
     content = streamed_series(series.as_stored(), (*source.shape, len(series.volumes)), frame)
-    for kind, rows in (("bval", gradients.bvals[None]), ("bvec", bvecs.round(6) + 0.0)):
-        writer.beside(
-            own.SERIES, f".{kind}", "".join(" ".join(f"{x:g}" for x in row) + "\n" for row in rows)
-        )
     writer.file(own.SERIES, content)
     writer.image(own.REFERENCE, from_ras_order(series.b0, source), frame)
     if (
@@ -37,6 +32,15 @@ def write_series(
         sign = io_orientation(source.voxel_to_world)[phase_axis, 1]
         writer.image(
             own.SHIFT, sign * from_ras_order(shift_mm, source), frame, Axis="ijk"[phase_axis]
+        )
+
+
+def write_table(writer: DerivativeWriter, gradients: Gradients, voxel_to_world: Array) -> None:
+    """Write the bval and bvec files of the corrected series."""
+    bvecs = bvec_to_world(voxel_to_world).T @ gradients.directions.T
+    for kind, rows in (("bval", gradients.bvals[None]), ("bvec", bvecs.round(6) + 0.0)):
+        writer.beside(
+            own.SERIES, f".{kind}", "".join(" ".join(f"{x:g}" for x in row) + "\n" for row in rows)
         )
 
 
