@@ -18,8 +18,9 @@ from bidsapp.volume.spline import Spline
 
 # Each level's voxels are no smaller than the first, and are blurred by the second, in mm.
 _LEVELS = ((8.0, 6.0), (6.0, 3.0), (4.0, 2.0), (2.0, 1.5), (2.0, 0.0))
-# For images whose tissue is about 1.
-_STIFFNESS = 0.1
+# For images whose tissue is about 1. Stiffness flattens the peaks above the sinuses and ears, so
+# what the coarser levels have found, smoothed by the second, is free of cost.
+_STIFFNESS, _FREE_MM = 0.05, 3.0
 _STEPS, _NOISE_MM = 8, 2.0
 # Misfit counts against the brightness within this reach, so that a dark centre has its say.
 _PROFILE_MM, _DARKEST_SHARE = 15.0, 0.25
@@ -98,5 +99,7 @@ def _refine(
         wide, narrow = weight * (1 + slope), weight * (1 + k * slope)
         return Misfit(a * wide - b * narrow, by_a * wide - k * by_b * narrow, weight * (a - k * b))
 
-    faces_mm = refine_shift(lines, lines.faces(start), misfit, _STIFFNESS, _STEPS)
+    faces_mm = lines.faces(start)
+    rest_mm = gaussian(faces_mm, _FREE_MM, lines.spacing_mm)
+    faces_mm = refine_shift(lines, faces_mm, misfit, _STIFFNESS, _STEPS, rest_mm)
     return lines.volume(lines.at_voxels(faces_mm)[0])
