@@ -7,14 +7,14 @@ CHECKS = Checks()
 DISTORTION_METADATA = CHECKS.add(
     "distortion_metadata",
     "There is a field map, a reversed series or a T1w, but a file or a sidecar's key is "
-    "missing, damaged or contradictory. Distortion is not corrected",
+    "missing, damaged or contradictory, and no other source serves. Distortion is not corrected",
     "{error} So susceptibility distortion was not corrected, and tracts can lie several "
     "millimetres from their place. Mend that, or add --ignore fieldmaps.",
     "Mend what the message names, or add `--ignore fieldmaps`",
 )
 FIELD_REJECTED = CHECKS.add(
     "field_rejected",
-    "The field does not fit the images, or the T1w shows distortion along another axis. "
+    "No field fits the images, or the T1w shows distortion along another axis. "
     "Distortion is not corrected",
     "{error} Susceptibility distortion was not corrected.",
     "Compare the sidecars with the protocol, and look at the field's images",
@@ -39,6 +39,26 @@ NO_CLEAR_GAIN = DISTORTION.worded(
 DISTORTION_FROM_T1W = CHECKS.add(
     "distortion_from_t1w",
     "Distortion was corrected by the T1w, which is less exact",
-    "With no field map or reversed series, distortion was corrected by registration to the "
-    "T1w, which can leave a few millimetres. A shift along the phase encoding {gains}.",
+    "Distortion was corrected by registration to the T1w, which can leave a few millimetres. A "
+    "shift along the phase encoding {gains}.",
+)
+SOURCE_SKIPPED = CHECKS.add(
+    "distortion_source_skipped",
+    "A field map or a reversed series was not used. The message names it, and says why",
+    "{error} This source was not used to correct distortion.",
+)
+PAIR_INFERRED = CHECKS.add(
+    "distortion_inferred",
+    "The polarity of a pair, or the sign or scale of a field, was taken from the images",
+    "{gaps} The images themselves show how the phase encodings differ, so {names} served to "
+    "correct distortion.",
+)
+FIELD_RESCALED = PAIR_INFERRED.worded(
+    "{gaps} The series fits the anatomy best with {value:+.2f} times the field of {names}, which "
+    "was used to correct distortion."
+)
+FIELD_UNWRAPPED = CHECKS.add(
+    "field_unwrapped",
+    "A field map in Hz, rad/s or T was wrapped, and has been unwrapped",
+    "{name} wraps around every {value:.0f} Hz. It was unwrapped.",
 )

@@ -1,21 +1,30 @@
 """Find the images that show a diffusion series' field, as BIDS links them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
 from bidsapp.dataset.finding.companions import Surroundings, difference
-from bidsapp.dataset.names import NIFTI
+from bidsapp.dataset.names import NIFTI, parse_name
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 
 ECHO_PLANAR = ("epi", "dwi", "sbref")
+MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
 # Of each kind of field map, its first file, and the others that share its entities.
-FIELD_MAPS = {
-    "fieldmap": ("magnitude",),
-    "phasediff": ("magnitude1", "magnitude2"),
-    "phase1": ("phase2", "magnitude1", "magnitude2"),
-}
+FIELD_MAPS = {"fieldmap": MAGNITUDES, "phasediff": MAGNITUDES, "phase1": ("phase2", *MAGNITUDES)}
+# Of images whose polarity neither sidecar nor name gives, this many are tried.
+_MOST_UNLABELLED = 2
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Images that measure one field. The series may be one of them, but is not listed."""
+
+    images: Sequence[Scan]
+    is_linked: bool
+    holds_series: bool = False
 
 
 def keys_of(scan: Scan) -> dict[str, Any]:
@@ -31,46 +40,80 @@ def is_preprocessed(dwi: Scan) -> bool:
 
 
 def find_field_images(dwi: Scan, around: Surroundings) -> list[Scan]:
-    """Those that are linked to the series, or else those of its session that may be its reverse.
-
-    Only the headers can tell the polarity, so the nearest of each phase encoding is returned.
-    """
+    """Find those that are linked to the series, and then those of its session that may serve."""
     if is_preprocessed(dwi):
         return []
-    own = {file.relative for file in dwi.files}
+    parts = {file.relative for file in dwi.files}
     images = sorted(
-        (one for one in around.accepted if one.name.extension in NIFTI and one.relative not in own),
-        key=lambda one: (*difference(dwi, one), NIFTI.index(one.name.extension)),
+        (x for x in around.accepted if x.name.extension in NIFTI and x.relative not in parts),
+        key=lambda image: (*difference(dwi, image), NIFTI.index(image.name.extension)),
     )
     usable = [
-        one
-        for one in images
-        if one.suffix in FIELD_MAPS or (one.suffix in ECHO_PLANAR and one.name.is_magnitude)
-        if one.folder.name in ("fmap", "dwi", "func")
+        image
+        for image in images
+        if image.suffix in FIELD_MAPS or (image.suffix in ECHO_PLANAR and image.name.is_magnitude)
+        if image.folder.name in ("fmap", "dwi", "func")
+        if _is_linked(dwi, image) or (_may_serve(dwi, image) and not _objection(dwi, image, images))
     ]
-    chosen = [one for one in usable if _shares_identifier(dwi, one)]
-    # Converters give every session the same identifiers.
-    chosen = [one for one in chosen if one.visit == dwi.visit] or chosen
-    chosen = chosen or [one for one in usable if _is_intended(dwi, one)]
-    if not chosen and not names_a_field(dwi):
-        chosen = [one for one in usable if _may_be_reverse(dwi, one)]
-    nearest: dict[str, Scan] = {}
-    for one in chosen:
-        nearest.setdefault(repr((one.suffix, _encoding(one))), one)
-    return [file for one in nearest.values() for file in (one, *_belonging(one, images))]
+    chosen = (image for estimate in group_estimates(dwi, usable) for image in estimate.images)
+    return list(dict.fromkeys(x for image in chosen for x in (image, *_belonging(image, images))))
 
 
-def names_a_field(dwi: Scan) -> bool:
-    return bool(_texts(dwi, "B0FieldSource"))
+def group_estimates(dwi: Scan, images: Sequence[Scan]) -> list[Estimate]:
+    """Group images by B0FieldIdentifier: those that the series names, then those whose IntendedFor
+    names it, then the rest. Of each group, the first of each kind and phase encoding is kept."""
+    estimates = []
+    for name in _sources(dwi):
+        group = [image for image in images if name in _texts(image, "B0FieldIdentifier")]
+        # Converters give every session the same identifiers.
+        group = [image for image in group if image.visit == dwi.visit] or group
+        estimates.append(Estimate(_distinct(group), True, name in _texts(dwi, "B0FieldIdentifier")))
+    others: dict[tuple[bool, tuple[str, ...]], list[Scan]] = {}
+    for image in images:
+        if image.suffix in (*FIELD_MAPS, *ECHO_PLANAR) and not _shares_identifier(dwi, image):
+            key = _is_intended(dwi, image), tuple(_texts(image, "B0FieldIdentifier"))
+            others.setdefault(key, []).append(image)
+    rest = [Estimate(_distinct(group), is_linked) for (is_linked, _), group in others.items()]
+    estimates += sorted(rest, key=lambda estimate: not estimate.is_linked)
+    return [estimate for estimate in estimates if estimate.images]
 
 
-def is_linked(dwi: Scan, other: Scan) -> bool:
+def lacks_its_source(dwi: Scan, images: Sequence[Scan]) -> bool:
+    """Tell whether the series names a B0FieldSource to which none of the images belongs."""
+    return bool(_texts(dwi, "B0FieldSource")) and not any(
+        _shares_identifier(dwi, image) for image in images
+    )
+
+
+def passed_over(dwi: Scan, around: Surroundings, chosen: Sequence[Scan]) -> Iterator[str]:
+    """Name the session's field maps that were not `chosen`, each in a sentence that says why."""
+    accepted = {image.relative: image for image in around.accepted}
+    for path in sorted({*around.everything} - {image.relative for image in chosen}):
+        if path.parent == dwi.folder.parent / "fmap" and path.name.endswith(NIFTI):
+            if parse_name(path).suffix not in (*FIELD_MAPS, "epi"):
+                continue
+            if path not in accepted:
+                yield f"{path} is excluded by the filter."
+            else:
+                objection = _objection(dwi, accepted[path], around.accepted)
+                yield f"{path} {objection or 'repeats another image'}."
+
+
+def is_named_as_reverse(dwi: Scan, other: Scan) -> bool:
+    ours, theirs = (scan.name.entities.get("dir", "").upper() for scan in (dwi, other))
+    return len(ours) == 2 and ours == theirs[::-1] != theirs
+
+
+def _sources(dwi: Scan) -> list[str]:
+    return _texts(dwi, "B0FieldSource") or _texts(dwi, "B0FieldIdentifier")
+
+
+def _is_linked(dwi: Scan, other: Scan) -> bool:
     return _shares_identifier(dwi, other) or _is_intended(dwi, other)
 
 
 def _shares_identifier(dwi: Scan, other: Scan) -> bool:
-    wanted = _texts(dwi, "B0FieldSource") or _texts(dwi, "B0FieldIdentifier")
-    return bool(wanted & _texts(other, "B0FieldIdentifier"))
+    return bool({*_sources(dwi)} & {*_texts(other, "B0FieldIdentifier")})
 
 
 def _is_intended(dwi: Scan, other: Scan) -> bool:
@@ -83,17 +126,38 @@ def _is_intended(dwi: Scan, other: Scan) -> bool:
     return any(targets & {path, PurePosixPath(*path.parts[1:])} for path in paths)
 
 
-def _may_be_reverse(dwi: Scan, other: Scan) -> bool:
-    shims = [keys_of(one).get("ShimSetting") for one in (dwi, other)]
-    return (
-        other.visit == dwi.visit
-        and other.suffix in ("epi", "dwi")
-        and not is_preprocessed(other)
-        and not _texts(other, "IntendedFor") | _texts(other, "B0FieldIdentifier")
-        and _encoding(other) != _encoding(dwi)
-        # Another shim makes another field.
-        and (None in shims or shims[0] == shims[1])
-    )
+def _may_serve(dwi: Scan, other: Scan) -> bool:
+    """Tell whether an image without a link is a field map of the session, or may be a reverse."""
+    if other.visit != dwi.visit or other.suffix == "sbref" or is_preprocessed(other):
+        return False
+    return other.suffix != "dwi" or _encoding(other) != _encoding(dwi) or not any(_encoding(other))
+
+
+def _objection(dwi: Scan, other: Scan, images: Sequence[Scan]) -> str | None:
+    """Say why an image that is not linked to the series must not serve it."""
+    identifiers = {*_texts(other, "B0FieldIdentifier")}
+    session = (image for image in images if identifiers and image.visit == other.visit)
+    if _is_linked(dwi, other):
+        return None
+    if _texts(other, "IntendedFor"):
+        return "has an IntendedFor that does not name the series"
+    if any(identifiers & {*_texts(image, "B0FieldSource")} for image in session):
+        return "is the B0FieldSource of other images, and not of the series"
+    shims = [keys_of(scan).get("ShimSetting") for scan in (dwi, other)]
+    if None not in shims and shims[0] != shims[1]:
+        return "is not linked to the series, and has another ShimSetting"
+    return None
+
+
+def _distinct(images: Sequence[Scan]) -> list[Scan]:
+    """Only the headers can tell the polarity, so an image of each phase encoding is kept."""
+    kinds: dict[str, dict[str, Scan]] = {}
+    for image in images:
+        alike = kinds.setdefault(repr((image.suffix, _encoding(image))), {})
+        is_unlabelled = image.suffix in ECHO_PLANAR and not any(_encoding(image))
+        if len(alike) < (_MOST_UNLABELLED if is_unlabelled else 1):
+            alike.setdefault(image.stem, image)
+    return [image for alike in kinds.values() for image in alike.values()]
 
 
 def _encoding(scan: Scan) -> tuple[Any, ...]:
@@ -109,6 +173,6 @@ def _belonging(image: Scan, images: list[Scan]) -> Iterator[Scan]:
             yield one
 
 
-def _texts(scan: Scan, key: str) -> set[str]:
+def _texts(scan: Scan, key: str) -> list[str]:
     value = keys_of(scan).get(key)
-    return {x for x in (value if isinstance(value, list) else [value]) if x and isinstance(x, str)}
+    return [x for x in (value if isinstance(value, list) else [value]) if x and isinstance(x, str)]

@@ -1,15 +1,21 @@
-"""Estimate the susceptibility distortion from the best source that a series has."""
+"""Estimate the susceptibility distortion from the best source that serves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from bidsapp.methods.fibres._acquisition import Acquisition
+from bidsapp.checks import Finding
+from bidsapp.checks.distortion import DISTORTION_METADATA, FIELD_REJECTED, SOURCE_SKIPPED
+from bidsapp.methods._errors import UnusableImageError
+from bidsapp.methods.fibres._acquisition import Acquisition, FieldMap, Unreadable
 from bidsapp.methods.fibres._anatomy import TissueMaps, match_t1w
 from bidsapp.methods.fibres._gradients import Gradients
-from bidsapp.methods.fibres._motion import (
-    can_be_registered,
-)
+from bidsapp.methods.fibres._motion import can_be_registered
 from bidsapp.methods.fibres._scheme import tensor_volumes
 from bidsapp.methods.fibres._susceptibility import Susceptibility, from_measurement, from_t1w
+from bidsapp.methods.fibres._t1w_field import misfit_with_t1w
 from bidsapp.methods.fibres._tensor import attenuation_of, fit_tensors
 from bidsapp.methods.fibres._warp import Warps
 from bidsapp.volume.arrays import Array, Mask, as_float32
@@ -25,24 +31,51 @@ def estimate_distortion(
     acquisition: Acquisition,
     t1w: Volume | None,
 ) -> tuple[Susceptibility, Array, Match | None] | None:
-    """Return the field, the mean unweighted image without it, and the T1w's match if needed."""
+    """Return the field, the mean unweighted image without it, and the T1w's match if needed.
+
+    A source that fails gives a warning, or only a note if a later one serves.
+    """
     grid, axis = warps.grid, acquisition.phase_axis
-    has_t1w = t1w and acquisition.may_use_t1w and can_be_registered(mask, grid)
-    if axis is None or not (acquisition.field or has_t1w):
+    t1w = t1w if acquisition.may_use_t1w and can_be_registered(mask, grid) else None
+    if axis is None or not (acquisition.fields or t1w):
         return None
     unweighted = np.flatnonzero(gradients.shells == 0).tolist()
     total = np.asarray(sum(warps.corrected(volumes[n], n) for n in unweighted))
-    b0 = Volume(as_float32(total / len(unweighted)), grid)
-    field, match = Susceptibility(), None
-    if acquisition.field and acquisition.mm_per_hz is not None:
-        field = from_measurement(acquisition.field, b0, mask, axis, acquisition.mm_per_hz)
-    elif t1w:
+    b0, match = Volume(as_float32(total / len(unweighted)), grid), None
+
+    @cache
+    def anatomy() -> tuple[TissueMaps, Volume, Array] | None:
+        nonlocal match
+        if t1w is None:
+            return None
         maps = _rough_maps(volumes, warps, mask, gradients)
         match = match_t1w(maps, t1w)
-        if match.is_same_head:
-            across = next(n for n in range(3) if n not in (axis, acquisition.slice_axis))
-            field = from_t1w(maps, t1w, match.fixed_to_moving, axis, across)
-    return field, b0.data, match
+        return (maps, t1w, match.fixed_to_moving) if match.is_same_head else None
+
+    def judge() -> Callable[[Array], float] | None:
+        return misfit_with_t1w(*matched, axis) if (matched := anatomy()) else None
+
+    field, failures = Susceptibility(), []
+    for source in acquisition.fields:
+        if isinstance(source, Unreadable):
+            failures.append((DISTORTION_METADATA, source.error, source.is_expected))
+            continue
+        assert acquisition.encoding
+        try:
+            field = from_measurement(source, b0, mask, acquisition.encoding, judge)
+            break
+        except UnusableImageError as error:
+            message = f"No field for the series comes from {', '.join(source.files)}. {error}"
+            is_expected = isinstance(source, FieldMap) or source.is_expected
+            failures.append((FIELD_REJECTED, message, is_expected))
+    if field.shift_mm is None and (matched := anatomy()):
+        across = next(n for n in range(3) if n not in (axis, acquisition.slice_axis))
+        field = from_t1w(*matched, axis, across)
+    findings: list[Finding] = [
+        (check if is_expected and field.shift_mm is None else SOURCE_SKIPPED).found(error=error)
+        for check, error, is_expected in failures
+    ]
+    return replace(field, findings=(*dict.fromkeys(findings), *field.findings)), b0.data, match
 
 
 def _rough_maps(volumes: Array, warps: Warps, mask: Mask, gradients: Gradients) -> TissueMaps:

@@ -1,4 +1,4 @@
-"""The field from two unweighted images of opposite phase encoding."""
+"""The field from two unweighted images of opposite or crosswise phase encoding."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from bidsapp.methods.fibres._motion import can_be_registered
 from bidsapp.methods.fibres._shift_field import Lines, Misfit, refine_shift
 from bidsapp.methods.fibres._tracker import Tracker
 from bidsapp.methods.fibres._warp import axis_direction, unwarp
+from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
@@ -24,6 +25,8 @@ _STIFFNESS, _FREE_MM = 0.05, 3.0
 _STEPS, _NOISE_MM = 8, 2.0
 # Misfit counts against the brightness within this reach, so that a dark centre has its say.
 _PROFILE_MM, _DARKEST_SHARE = 15.0, 0.25
+# The margin of a turned grid about the brain, and the steps that carry its field back.
+_MARGIN_MM, _INVERSION_STEPS = 25.0, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,44 @@ def fit_pair(own: Volume, mask: Mask, axis: int, other: Volume, ratio: float) ->
     agreement = float(np.corrcoef(alike)[0, 1])
     assert shift is not None
     return PairFit(Sampler(grid).linear(shift, None), level * (one + two) / 2, agreement)
+
+
+def fit_crosswise(image: Volume, mask: Mask, axis: int, other: Volume, relative: Array) -> PairFit:
+    """Fit the shift of `image` along an `axis`, where `other` shifts along another.
+
+    For each millimetre of it, `other` shifts by the world vector `relative`. A point's two places
+    then lie on a diagonal, along which the images are an opposite pair about the midpoint.
+    """
+    grid, along = image.grid, axis_direction(image.grid, axis)
+    apart, common = (along - relative) / 2, (along + relative) / 2
+    turned = _turned_grid(grid, mask, apart, np.cross(along, relative))
+    sampler = Sampler(turned)
+    first = Volume(Spline(image).sampled(sampler), turned)
+    fit = fit_pair(first, sampler.linear(Volume(mask, grid)) > 0.5, 1, other, -1)
+    at_midpoints = Volume(as_float32(fit.shift_mm / np.linalg.norm(apart)), turned)
+    shift_mm: Array = np.zeros(grid.shape, np.float32)
+    for _ in range(_INVERSION_STEPS):
+        to_midpoints = Sampler(grid, np.eye(4), np.multiply.outer(as_float32(common), shift_mm))
+        # Whole steps would swing where the field is steep.
+        shift_mm = (shift_mm + to_midpoints.linear(at_midpoints, None)) / 2
+    return PairFit(shift_mm, unwarp(image, axis, shift_mm, np.eye(4)), fit.agreement)
+
+
+def _turned_grid(grid: Grid, mask: Mask, second: Array, third: Array) -> Grid:
+    """Lay a grid over the mask, with its second and third axis along these directions."""
+    directions = unit_rows(np.array([np.cross(second, third), second, third]))
+    shares = directions @ np.transpose([axis_direction(grid, axis) for axis in range(3)])
+    spacing_mm = shares**2 @ grid.spacing_mm
+    # With the same origin, slices that both grids share are not interpolated.
+    frame = grid.voxel_to_world.copy()
+    frame[:3, :3] = directions.T * spacing_mm
+    voxels, corners = (
+        transform_points(np.linalg.inv(frame), points_mm)
+        for points_mm in (grid.points_mm(mask), grid.corners_mm())
+    )
+    low = np.round(np.maximum(voxels.min(axis=0) - _MARGIN_MM / spacing_mm, corners.min(axis=0)))
+    high = np.round(np.minimum(voxels.max(axis=0) + _MARGIN_MM / spacing_mm, corners.max(axis=0)))
+    return Grid(tuple(int(size) + 1 for size in high - low), frame @ translation(low))
 
 
 def _refine(

@@ -1,5 +1,6 @@
 """The field from a T1w alone: a registration that may only shift along the phase encoding."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,13 +49,10 @@ def fit_to_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int) -> T1wFit:
     do not brighten where the field squeezes them. The shift's median in the brain is 0.
     """
     grid, along = maps.grid, axis_direction(maps.grid, axis)
-    region = dilate(maps.mask, _MARGIN_MM, grid.spacing_mm)
-    t1w = blurred_for(coarsen(t1w, 1.5), float(grid.spacing_mm.min()))
-    box = bounding_box(region, int(_PROFILE_MM / grid.spacing_mm.min()))
-    features = [Volume(as_float32(one), grid).cropped(box) for one in (region, *maps.contrasts())]
+    features, t1w = _prepared(maps, t1w)
     start, shift = pose, None
     for spacing_mm, blur_mm in _LEVELS:
-        level = _Level([coarsen(one, spacing_mm) for one in features], axis, blur_mm)
+        level = _Level(features, axis, spacing_mm, blur_mm)
         faces_mm = level.lines.faces(shift)
         level.match(t1w, pose, faces_mm)
         for _ in range(_ROUNDS):
@@ -66,9 +64,7 @@ def fit_to_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int) -> T1wFit:
         shift = level.lines.volume(level.lines.at_voxels(faces_mm)[0])
     assert shift is not None
     after = level.match(t1w, pose, faces_mm)
-    still = np.zeros_like(faces_mm)
-    level.match(t1w, start, still)
-    before = level.match(t1w, level.posed(t1w, start, still), still)
+    before = level.left_by(t1w, start, None)
     # A constant shift is the same as another pose.
     middle_mm = float(np.median(Sampler(grid).linear(shift, None)[maps.mask]))
     back = translation(-middle_mm * along)
@@ -76,10 +72,36 @@ def fit_to_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int) -> T1wFit:
     return T1wFit(shift_mm, pose @ back, 1 - after / max(before, 1e-30))
 
 
+def misfit_with_t1w(
+    maps: TissueMaps, t1w: Volume, pose: Array, axis: int
+) -> Callable[[Array], float]:
+    """Return a function that gives the misfit which a shift on the maps' grid leaves."""
+    features, t1w = _prepared(maps, t1w)
+    level, along = _Level(features, axis, *_LEVELS[-1]), axis_direction(maps.grid, axis)
+
+    def misfit(shift_mm: Array) -> float:
+        start = pose @ translation(float(np.median(shift_mm[maps.mask])) * along)
+        return level.left_by(t1w, start, Volume(shift_mm, maps.grid))
+
+    return misfit
+
+
+def _prepared(maps: TissueMaps, t1w: Volume) -> tuple[list[Volume], Volume]:
+    """Crop the features of a `_Level` to the brain, and blur the T1w to their resolution."""
+    grid = maps.grid
+    region = dilate(maps.mask, _MARGIN_MM, grid.spacing_mm)
+    box = bounding_box(region, int(_PROFILE_MM / grid.spacing_mm.min()))
+    features = [Volume(as_float32(one), grid).cropped(box) for one in (region, *maps.contrasts())]
+    return features, blurred_for(coarsen(t1w, 1.5), float(grid.spacing_mm.min()))
+
+
 class _Level:
     """The first of the `features` is the region that is compared, and the second the brain."""
 
-    def __init__(self, features: list[Volume], axis: int, blur_mm: float) -> None:
+    def __init__(
+        self, features: list[Volume], axis: int, spacing_mm: float, blur_mm: float
+    ) -> None:
+        features = [coarsen(feature, spacing_mm) for feature in features]
         self._grid, self._blur_mm = features[0].grid, blur_mm
         self.lines = Lines(self._grid, axis)
         self._region, *self._features = (self.lines.of(one.data) for one in features)
@@ -115,6 +137,12 @@ class _Level:
         deep = gaussian(brain, _RIM_MM, lines.spacing_mm) > 0.9
         self._weight = weight / np.sqrt(1 + left)
         return float(np.average(np.log1p(left), weights=deep + 1e-9 * weight))
+
+    def left_by(self, t1w: Volume, pose: Array, shift_mm: Volume | None) -> float:
+        """Return the misfit that a shift leaves, once the pose is fitted to it."""
+        faces_mm = self.lines.faces(shift_mm)
+        self.match(t1w, pose, faces_mm)
+        return self.match(t1w, self.posed(t1w, pose, faces_mm), faces_mm)
 
     def misfit(self, shift_mm: Array, slope: Array) -> Misfit:
         values, slopes = self.lines.pulled(self._moving, shift_mm)

@@ -1,16 +1,18 @@
 """Read which way, and how far, the field moves an echo-planar image's signal."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from bidsapp.dataset.finding.field_maps import keys_of
-from bidsapp.dataset.reading.mri.nifti import read_header
+from bidsapp.dataset.reading.mri.nifti import _opened, read_header
 from bidsapp.dataset.scan import Scan
-from bidsapp.volume.arrays import Array
+from bidsapp.errors import UserError
+from bidsapp.methods.fibres._acquisition import Encoding
 
 _AXES = {f"{letter}{sign}": axis for axis, letter in enumerate("ijk") for sign in ("", "-")}
 # In seconds. A value beyond these is in other units.
-_READOUT_S = 0.002, 0.3
+_READOUT_S, _USUAL_READOUT_S = (0.002, 0.3), 0.05
 # Converters differ in whether they count the lines or the gaps between them.
 _READOUTS_AGREE = 0.1
 
@@ -30,32 +32,52 @@ def phase_axis(scan: Scan) -> int:
 
 
 def slice_axis(scan: Scan) -> int:
-    """NIfTI stores slices along the third axis, unless the sidecar says otherwise."""
-    return _AXES.get(str(keys_of(scan).get("SliceEncodingDirection")), 2)
+    """Take it from the sidecar, or else from the header's ``slice_dim``, or else as the third."""
+    if (axis := _AXES.get(str(keys_of(scan).get("SliceEncodingDirection")))) is None:
+        # The image's reader reports a damaged file.
+        with suppress(UserError), _opened(scan.files[0]) as (_, header):
+            axis = header.get_dim_info()[2]
+    return 2 if axis is None else axis
 
 
-def mm_per_hz(scan: Scan) -> Array:
-    """The world vector by which an off-resonance of 1 Hz moves the signal."""
-    axis, (shape, frame) = (
-        _axis(scan, "PhaseEncodingDirection"),
-        read_header(scan.files[0], is_series=True),
-    )
+def read_encoding(scan: Scan) -> Encoding:
+    """Read how far 1 Hz moves the signal. Only the axis is needed: the images can tell the rest."""
+    axis, (shape, frame) = phase_axis(scan), read_header(scan.files[0], is_series=True)
+    direction, gaps = keys_of(scan).get("PhaseEncodingDirection"), []
+    if not direction:
+        gaps.append(str(fault(scan, "gives the axis of the phase encoding, but not its polarity")))
+    try:
+        readout_s, has_readout = _readout_s(scan, shape[axis]), True
+    except MetadataError as error:
+        readout_s, has_readout = _USUAL_READOUT_S, False
+        gaps.append(str(error))
+    sign = -1 if str(direction).endswith("-") else 1
+    mm_per_hz = frame.voxel_to_world[:3, axis] * (sign * readout_s)
+    return Encoding(mm_per_hz, bool(direction), has_readout, tuple(gaps))
+
+
+def _readout_s(scan: Scan, lines: float) -> float:
+    """For Philips, dcm2niix gives only an estimate."""
     keys, times = keys_of(scan), []
-    if "TotalReadoutTime" in keys or "EffectiveEchoSpacing" not in keys:
+    if "TotalReadoutTime" in keys:
         times.append(number(scan, "TotalReadoutTime"))
     if "EffectiveEchoSpacing" in keys and (not times or "ReconMatrixPE" in keys):
-        lines = number(scan, "ReconMatrixPE") if "ReconMatrixPE" in keys else shape[axis]
+        lines = number(scan, "ReconMatrixPE") if "ReconMatrixPE" in keys else lines
         times.append(number(scan, "EffectiveEchoSpacing") * (lines - 1))
+    if not times:
+        if "EstimatedTotalReadoutTime" not in keys:
+            raise fault(scan, "gives no TotalReadoutTime")
+        times.append(number(scan, "EstimatedTotalReadoutTime"))
     if not _READOUT_S[0] <= times[0] <= _READOUT_S[1]:
-        raise fault(scan, f"gives a readout time of {times[0]:g} s, where about 0.05 is usual")
+        usual = f"about {_USUAL_READOUT_S} is usual"
+        raise fault(scan, f"gives a readout time of {times[0]:g} s, where {usual}")
     if abs(times[-1] / times[0] - 1) > _READOUTS_AGREE:
         raise fault(
             scan,
             f"gives a TotalReadoutTime of {times[0]:g} s, but its EffectiveEchoSpacing makes "
             f"{times[-1]:g} s",
         )
-    sign = -1 if keys["PhaseEncodingDirection"].endswith("-") else 1
-    return frame.voxel_to_world[:3, axis] * (sign * times[0])
+    return times[0]
 
 
 def number(scan: Scan, key: str) -> float:

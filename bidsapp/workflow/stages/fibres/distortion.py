@@ -5,9 +5,15 @@ from bidsapp.checks.distortion import (
     DISTORTION_METADATA,
     FIELD_REJECTED,
     PREPROCESSED,
+    SOURCE_SKIPPED,
 )
-from bidsapp.dataset.finding.field_maps import is_preprocessed
-from bidsapp.dataset.reading.mri.field_maps import Described, describe, describe_axes, telling_keys
+from bidsapp.dataset.finding.field_maps import is_preprocessed, passed_over
+from bidsapp.dataset.reading.mri.field_sources import (
+    Described,
+    describe,
+    describe_axes,
+    telling_keys,
+)
 from bidsapp.methods import Finding
 from bidsapp.methods.fibres import FibreSettings
 from bidsapp.methods.fibres._acquisition import Acquisition
@@ -33,8 +39,18 @@ def causes(job: Job[FibreSettings]) -> list[object]:
 
 
 def explain(job: Job[FibreSettings], source: str, findings: list[Finding]) -> list[Finding]:
-    if source != "none" or _DISTORTION_CODES & {one.code for one in findings}:
+    """If no pair or map served, name those that were passed over. Say if the T1w did not either."""
+    if source in ("pair", "fieldmap"):
         return []
-    cause = "there is no field map, reversed series or T1w that serves"
-    cause = cause if _corrects_distortion(job) else "field maps are ignored"
-    return [(PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).found(cause=cause)]
+    notes, cause = [], "field maps are ignored"
+    if _corrects_distortion(job):
+        files = job.files(own.FIELD)
+        reasons = passed_over(job.scan, job.surroundings(own.FIELD), files)
+        notes = [SOURCE_SKIPPED.found(error=reason) for reason in reasons]
+        has_t1w = bool(job.companion(own.ANATOMY))
+        cause = "none of the session's other images serves"
+        if not (notes or files or has_t1w):
+            cause = "there is no field map, reversed series or T1w"
+    if source == "t1w" or _DISTORTION_CODES & {finding.code for finding in findings}:
+        return notes
+    return [*notes, (PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).found(cause=cause)]
