@@ -17,7 +17,7 @@ from bidsapp.checks.fibres import (
 )
 from bidsapp.checks.mri_files import HANDEDNESS_CONFLICT
 from bidsapp.dataset.finding.field_maps import is_preprocessed
-from bidsapp.dataset.reading.mri.field_maps import Described
+from bidsapp.dataset.reading.mri.field_sources import Described
 from bidsapp.dataset.reading.mri.gradients import GradientError
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
@@ -99,7 +99,7 @@ def run(job: Job[FibreSettings]) -> Outcome:
         "distortion_source": source,
         **{key: float(f"{value:.4g}") for key, value in fibres.checks.items()},
         **_details(found, described.acquisition),
-        "field_images": [str(one.relative) for one in described.used if source != "none"],
+        "field_images": list(found.correction.susceptibility.files),
         "preprocessed": is_preprocessed(job.scan),
         "t1w": str(job.files(own.ANATOMY)[0].relative) if fused else None,
         "pixel_mm": round(float(painter.fine_to_world[0, 0]), 4),
