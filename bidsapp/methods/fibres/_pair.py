@@ -18,7 +18,7 @@ from bidsapp.volume.rescale import coarsen
 from bidsapp.volume.spline import Spline
 
 # Each level's voxels are no smaller than the first, and are blurred by the second, in mm.
-_LEVELS = ((8.0, 6.0), (6.0, 3.0), (4.0, 2.0), (2.0, 1.5), (2.0, 0.0))
+_LEVELS = ((8.0, 6.0), (8.0, 6.0), (6.0, 3.0), (4.0, 2.0), (2.0, 1.5), (2.0, 0.0))
 # For images whose tissue is about 1. Stiffness flattens the peaks above the sinuses and ears, so
 # what the coarser levels have found, smoothed by the second, is free of cost.
 _STIFFNESS, _FREE_MM = 0.05, 3.0
@@ -70,8 +70,8 @@ def fit_pair(own: Volume, mask: Mask, axis: int, other: Volume, ratio: float) ->
 
     second, seen = placed()
     for number, (spacing_mm, blur_mm) in enumerate(_LEVELS):
-        if number < len(_LEVELS) - 1 and can_be_registered(mask, grid):
-            # At first the distortion would pass for motion, unless the images are much blurred.
+        # The field comes first, since the distortion would pass for motion.
+        if 0 < number < len(_LEVELS) - 1 and can_be_registered(mask, grid):
             change = tracker.align(corrected(), (max(1.5 * blur_mm, 2.0),))[1]
             moved_mm = transform_points(change, centre_mm) - centre_mm
             pose = pose @ translation(-along * (moved_mm @ along)) @ change

@@ -108,6 +108,16 @@ def test_a_pair_reaches_a_narrow_peak(still, b0):
     assert field.shift_mm[still.mask].max() == pytest.approx(peak_mm.max(), rel=0.1)
 
 
+def test_a_field_that_shears_a_slab_is_not_taken_for_motion(still, b0):
+    box = np.s_[0 : b0.grid.shape[0], 0 : b0.grid.shape[1], 20:30]
+    slab, mask = b0.cropped(box), still.mask[box]
+    true_mm = planted_shift_mm(mask, slab.grid, 10, seed=6)
+    pair = Pair(None, unweighted(scanned(slab, -true_mm), BACK))
+    assert (
+        error_mm(from_measurement(pair, scanned(slab, true_mm), mask, FORTH), true_mm, mask) < 0.5
+    )
+
+
 def test_two_slices_are_corrected_too(still, b0, shift_mm, field_map):
     box = np.s_[0 : b0.grid.shape[0], 0 : b0.grid.shape[1], 24:26]
     series, other = (scanned(b0, x * shift_mm).cropped(box) for x in (1, -1))
