@@ -21,6 +21,7 @@ from bidsapp.atlas import aseg
 from bidsapp.dataset.writing.simulated import series_files, write_simulated_dataset
 from bidsapp.methods.fibres import FibreSettings
 from bidsapp.methods.fibres._regions import REGIONS
+from bidsapp.methods.fibres._susceptibility import beside_shim
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
 from bidsapp.phantoms.fibres import SimulatedSeries, simulate_tracts
@@ -34,6 +35,7 @@ from bidsapp.volume.resample import Sampler
 Files = dict[str, Volume | bytes | str]
 
 READOUT_S, _ECHO_TIMES_S, _LARGEST_MM = 0.05, (0.00492, 0.00738), 8.0
+_FUSED_T1W = "diffusion/sub-fused/anat/sub-fused_T1w.nii.gz"
 # Neither the peaks nor the pictures matter here.
 QUICK = '[fibres]\nmodel = "tensor"\nsubdivision = 2'
 
@@ -69,12 +71,16 @@ def from_pairs(work_dir: Path) -> list[Row]:
             angles[1],
         ),
     ]
+    rows += _real_field_map(work_dir)
     for label, axis in (("clean", 1), ("sagittal", 0)):
         series = measures.read_series(f"sub-{label}")
         brain, grid = _brain(series), series.dwi.grid
         shift_mm = planted_shift_mm(brain, grid, _LARGEST_MM, seed=axis)
         kinds = {
             "a pair": reversed_files(series, axis, shift_mm, turn_degrees=2),
+            "a crosswise pair": reversed_files(
+                series, axis, shift_mm, turn_degrees=2, other_axis=1 - axis
+            ),
             "a phase difference": phase_files(series, axis, shift_mm),
         }
         for number, (kind, files) in enumerate(kinds.items()):
@@ -93,9 +99,50 @@ def from_pairs(work_dir: Path) -> list[Row]:
     return rows
 
 
+def _real_field_map(work_dir: Path) -> list[Row]:
+    """Compare the pair's field of fused with its gradient-echo map, which has another shim."""
+    stem, t1w = "sub-fused_dir-AP", _upright(DATA / _FUSED_T1W)
+    series, real = measures.read_series(stem), work_dir / f"real/sub-fused/dwi/{stem}"
+    by_pair = read_array(Path(f"{real}_desc-distortion_dwimap.nii.gz"))
+    brain = read_array(Path(f"{real}_desc-brain_mask.nii.gz")) > 0
+    files = series_files("sub-1/dwi/sub-1_dwi", series)
+    for path in (DATA / "fieldmap").iterdir():
+        files[f"sub-1/fmap/{path.name.replace('fused', '1')}"] = path.read_bytes()
+
+    def by_map(name: str, keys: dict[str, object]) -> Array:
+        more: Files = {
+            "sub-1/anat/sub-1_T1w.nii.gz": t1w,
+            "sub-1/dwi/sub-1_dwi.json": json.dumps(keys),
+        }
+        return _shift_mm(work_dir / name, files | more)[brain]
+
+    stated = by_map("stated", {"PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.0475693})
+    apart_mm = np.abs(beside_shim(by_pair[brain] - stated, series.dwi.grid.points_mm(brain)))
+    rows = [
+        at_most(
+            "fused: mean distance of the pair's field from the map's, mm", apart_mm.mean(), 0.6
+        ),
+        at_most(
+            "fused: the same where the map exceeds 10 mm", apart_mm[np.abs(stated) > 10].mean(), 2.5
+        ),
+        Row(
+            "fused: largest shift in the pair's mask, by the pair and by the map, mm",
+            f"{np.abs(by_pair[brain]).max():.1f}, {np.abs(stated).max():.1f}",
+        ),
+    ]
+    for name, keys in (
+        ("axis", {}),
+        ("axis and estimated time", {"EstimatedTotalReadoutTime": 0.05}),
+    ):
+        inferred = by_map(name, {"PhaseEncodingAxis": "j", **keys})
+        name = f"fused, map with only the {name}: mean change, mm (peer: uncorrected)"
+        rows.append(at_most(name, np.abs(inferred - stated).mean(), 0.5, np.abs(stated).mean()))
+    return rows
+
+
 def from_t1w(work_dir: Path) -> list[Row]:
     run_kopfwerk(DATA / "diffusion", work_dir / "real", "fused", stage="fibres", config=QUICK)
-    real_t1w, rows = _upright(DATA / "diffusion/sub-fused/anat/sub-fused_T1w.nii.gz"), []
+    real_t1w, rows = _upright(DATA / _FUSED_T1W), []
     for stem in ("sub-fused_dir-AP", "sub-fused_dir-PA"):
         series = measures.read_series(stem)
         by_pair, brain = (
@@ -152,9 +199,18 @@ def distorted_files(series: SimulatedSeries, axis: int, shift_mm: Array | None) 
 
 
 def reversed_files(
-    series: SimulatedSeries, axis: int, shift_mm: Array, *, turn_degrees: float = 0
+    series: SimulatedSeries,
+    axis: int,
+    shift_mm: Array,
+    *,
+    turn_degrees: float = 0,
+    other_axis: int | None = None,
 ) -> Files:
-    """An unweighted image with its own noise and gain, after the head has turned."""
+    """An unweighted image with its own noise and gain, after the head has turned.
+
+    It is encoded against the series, or along an `other_axis` with voxels of the same length.
+    """
+    axis = axis if other_axis is None else other_axis
     grid, pose = series.dwi.grid, translation(series.dwi.grid.centre_mm)
     pose[:3, :3] = Rotation.from_rotvec(turn_degrees * np.array([0.6, 0, 0.8]), True).as_matrix()
     turned = Sampler(grid, pose @ translation(-grid.centre_mm))
