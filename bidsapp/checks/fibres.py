@@ -318,4 +318,4 @@ NO_CROSSINGS = CHECKS.add(
 )
 
 CHECKS += distortion.CHECKS
-CHECKS += mri_files.of_the_reader(without=[mri_files.TWO_ECHOES])
+CHECKS += mri_files.of_the_reader(without=[mri_files.TWO_ECHOES, mri_files.WRAP_AROUND])

@@ -23,7 +23,7 @@ from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
-__all__ = ["Frame", "LoadedImage", "read_header", "read_series", "read_volume"]
+__all__ = ["Frame", "LoadedImage", "read_header", "read_series", "read_slice_axis", "read_volume"]
 
 # These hold no signal of a scanner, so their values are taken as they are.
 _MAP_SUFFIXES = ("dseg", "mask", "probseg")
@@ -70,6 +70,13 @@ def read_header(scan: Scan, *, is_series: bool = False) -> tuple[tuple[int, ...]
     with _opened(scan) as (_, header):
         _require_scalars(scan, header, 4 if is_series else 3)
         return header.get_data_shape(), choose_frame(scan, header)[0]
+
+
+def read_slice_axis(scan: Scan) -> int | None:
+    """Read the header's ``slice_dim``, which many files leave unset."""
+    with _opened(scan) as (_, header):
+        axis: int | None = header.get_dim_info()[2]
+        return axis
 
 
 @contextmanager

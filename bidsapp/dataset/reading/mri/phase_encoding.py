@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from bidsapp.dataset.finding.field_maps import keys_of
-from bidsapp.dataset.reading.mri.nifti import _opened, read_header
+from bidsapp.dataset.reading.mri.nifti import read_header, read_slice_axis
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from bidsapp.methods.fibres._acquisition import Encoding
@@ -35,8 +35,8 @@ def slice_axis(scan: Scan) -> int:
     """Take it from the sidecar, or else from the header's ``slice_dim``, or else as the third."""
     if (axis := _AXES.get(str(keys_of(scan).get("SliceEncodingDirection")))) is None:
         # The image's reader reports a damaged file.
-        with suppress(UserError), _opened(scan.files[0]) as (_, header):
-            axis = header.get_dim_info()[2]
+        with suppress(UserError):
+            axis = read_slice_axis(scan.files[0])
     return 2 if axis is None else axis
 
 

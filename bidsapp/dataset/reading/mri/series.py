@@ -11,9 +11,6 @@ from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.resample import Sampler
 
-# Headers round a position by less.
-_SAME_PLACE_MM = 0.01
-
 
 def read_table(scan: Scan, b0_threshold: float) -> GradientTable:
     tables = []
@@ -52,10 +49,7 @@ def read_whole_series(scan: Scan) -> LoadedImage:
 def _read_into(target: Array, part: Scan, grid: Grid) -> list[Finding]:
     loaded = read_series(part)
     data, own = loaded.volume.data, loaded.volume.grid
-    if (
-        own.shape == grid.shape
-        and np.abs(own.corners_mm() - grid.corners_mm()).max() <= _SAME_PLACE_MM
-    ):
+    if own.coincides_with(grid):
         target[..., : data.shape[3]] = data
         return list(loaded.findings)
     for n in range(data.shape[3]):

@@ -17,9 +17,10 @@ from bidsapp.checks.fibres import (
 )
 from bidsapp.checks.mri_files import HANDEDNESS_CONFLICT
 from bidsapp.dataset.finding.field_maps import is_preprocessed
+from bidsapp.dataset.reading.mri.anatomical import read_companion
 from bidsapp.dataset.reading.mri.field_sources import Described
 from bidsapp.dataset.reading.mri.gradients import GradientError
-from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
+from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.nifti_writer import streamed_nifti
@@ -163,7 +164,7 @@ def _read_t1w(
     ):
         return None
     try:
-        loaded = read_volume(scan)
+        loaded = read_companion(scan)
     except UserError as error:
         findings.append(T1W_UNREADABLE.found(error=error))
         return None
