@@ -7,15 +7,20 @@ from typing import Any
 from xml.etree import ElementTree
 
 _INCH_UM = 25_400.0
+# The metre's prefixes that OME-Zarr allows, by their powers of ten.
+_PREFIXES = {
+    **{"yocto": -24, "zepto": -21, "atto": -18, "femto": -15, "pico": -12, "nano": -9},
+    **{"micro": -6, "milli": -3, "centi": -2, "deci": -1, "": 0, "hecto": 2, "kilo": 3},
+    **{"mega": 6, "giga": 9, "tera": 12, "peta": 15, "exa": 18, "zetta": 21, "yotta": 24},
+}
 _UNITS_UM = {
-    **dict.fromkeys(("µm", "μm", "um", "\\u00b5m", "\\u03bcm", "micron", "micrometer"), 1.0),
-    **dict.fromkeys(("nm", "nanometer"), 1e-3),
-    **dict.fromkeys(("mm", "millimeter"), 1e3),
-    **dict.fromkeys(("cm", "centimeter"), 1e4),
-    **dict.fromkeys(("m", "meter"), 1e6),
+    **{f"{prefix}meter": 10.0 ** (power + 6) for prefix, power in _PREFIXES.items()},
+    **dict.fromkeys(("µm", "μm", "um", "\\u00b5m", "\\u03bcm", "micron"), 1.0),
+    **{"pm": 1e-6, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "dm": 1e5, "m": 1e6},
     **dict.fromkeys(("in", "inch", "inche"), _INCH_UM),
-    "å": 1e-4,
-    "pm": 1e-6,
+    **dict.fromkeys(("å", "angstrom", "ångström"), 1e-4),
+    **{"foot": 12 * _INCH_UM, "yard": 36 * _INCH_UM, "mile": 63_360 * _INCH_UM},
+    "parsec": 3.085677581e22,
 }
 # By the value of the tag ResolutionUnit.
 _TIFF_UNITS_UM = {2: _INCH_UM, 3: 1e4, 4: 1e3, 5: 1.0}

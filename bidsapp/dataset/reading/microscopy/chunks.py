@@ -35,12 +35,17 @@ class Place:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """`size_um` is a pixel's width and height, and `origin_um` the corner's x, y and z."""
+    """`size_um` is a pixel's width and height, and `origin_um` the corner's x, y and z.
+
+    `offset_um` takes the sidecars' frame to that of the results. It is the image header's shift,
+    unless matrices place the chunks.
+    """
 
     shape: tuple[int, int, int]
     size_um: Array
     plane_step_um: float | None
     origin_um: Array
+    offset_um: Array
     places: list[Place]
     findings: list[Finding]
 
@@ -89,9 +94,14 @@ def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -
         size_um=pixel_um,
         plane_step_um=step_um or None,
         origin_um=np.append(origin_um, ends_um.min()),
+        offset_um=np.zeros(3) if _is_placed(sidecars[0]) else images[0].offset_pixels * size_um,
         places=places,
         findings=findings + _judge_overlaps(images, places, stacked),
     )
+
+
+def _is_placed(sidecar: Sidecar) -> bool:
+    return _KEY in sidecar.keys and "chunk" in sidecar.scan.name.entities
 
 
 def _matrices(

@@ -48,6 +48,7 @@ class Micrograph:
         self.channels = self._stored_channels if self._colours is None else self._colours.shape[1]
         self.is_rgb = stored.is_rgb or (self._colours is not None and self.channels == 3)
         self.is_turned, self.release = stored.is_turned, stored.release
+        self.is_unwritten, self.offset_pixels = stored.is_unwritten, stored.offset_pixels
         self.findings = [replace(one, message=f"{shown} {one.message}") for one in stored.findings]
 
     @property

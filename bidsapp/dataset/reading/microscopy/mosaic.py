@@ -53,6 +53,9 @@ class Mosaic:
             Micrograph(file.path, str(file.relative), has_plane_step=size[2] > 0)
             for file, size in zip(scan.files, sizes, strict=True)
         ]
+        if all(image.is_unwritten for image in images):
+            message = f"{images[0].shown} has a header, but no chunk. Copy or export it again."
+            raise UserError(message, ExitCode.BAD_DATA)
         self._findings = []
         for sidecar, size, image in zip(sidecars, sizes, images, strict=True):
             self._findings += [*image.findings, *sidecar.compare_with(image), *sidecar.remarks()]
@@ -64,8 +67,9 @@ class Mosaic:
         grid = lay_out(sidecars, images, sizes[0])
         self.shape, self.plane_step_um = grid.shape, grid.plane_step_um
         self.pixel_um = float(grid.size_um[1]), float(grid.size_um[0])
-        self.origin_um, self.depth_um = grid.origin_um[:2], float(grid.origin_um[2])
-        self.anatomy = read_anatomy(sidecars, self.origin_um, grid.size_um * self.shape[:0:-1])
+        corner_um, extent_um = grid.origin_um + grid.offset_um, grid.size_um * self.shape[:0:-1]
+        self.origin_um, self.depth_um = corner_um[:2], float(corner_um[2])
+        self.anatomy = read_anatomy(sidecars, grid.origin_um[:2], extent_um)
         self._findings += grid.findings + self.anatomy.findings
         self._chunks = [
             _Chunk(image, _exclusion(sidecar, image), place)

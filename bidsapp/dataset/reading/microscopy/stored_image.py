@@ -1,5 +1,6 @@
 """What the readers of each format tell about a micrograph, and the limits that all keep."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -14,6 +15,10 @@ MOST_PIXELS, MOST_PLANES, MOST_EDGE = 2e10, 5000, 1_000_000
 MOST_DECODED_BYTES = 2e9
 # One row through all planes. A hundred of them or so are in memory at once.
 _MOST_ROW_VALUES = 2e7
+# What slide scanners and their converters call the pictures beside the scan.
+PREVIEW_NAME = re.compile(r"(thumbnail|label|macro|overview|preview|map)( image)?", re.IGNORECASE)
+# A picture with less than this share of the largest one's pixels is a thumbnail, whatever it shows.
+THUMBNAIL_SHARE = 0.05
 
 
 class RefusedImageError(Exception):
@@ -26,7 +31,9 @@ class StoredImage:
 
     `shape` is (planes, rows, columns). `channels` counts `alpha`, the one that the file calls
     opacity. `palette` (N, 3) is in bytes. `is_turned` says that a tag asks viewers to turn or
-    mirror the picture. The messages of the `findings` go on from the file's name.
+    mirror the picture, and `is_unwritten` that the file has a header and no values.
+    `offset_pixels` is how far the header shifts the image along x, y and z.
+    The messages of the `findings` go on from the file's name.
     """
 
     shape: tuple[int, int, int]
@@ -35,6 +42,8 @@ class StoredImage:
     is_rgb: bool
     is_white_zero: bool = False
     is_turned: bool = False
+    is_unwritten: bool = False
+    offset_pixels: Array = field(default_factory=lambda: np.zeros(3))
     alpha: int | None = None
     palette: Array | None = None
     calibration: Calibration | None = None

@@ -14,6 +14,8 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 from bidsapp.checks.micrographs import PLANES_AS_CHANNELS, READ_AS_STACK
 from bidsapp.dataset.reading.microscopy.calibration import ome_pixels, tiff_calibration
 from bidsapp.dataset.reading.microscopy.stored_image import (
+    PREVIEW_NAME,
+    THUMBNAIL_SHARE,
     RefusedImageError,
     StoredImage,
     block_means,
@@ -24,10 +26,6 @@ from bidsapp.dataset.reading.microscopy.tiff_pages import MOST_PAGES, Pages, lis
 from bidsapp.methods import Finding
 from bidsapp.volume.arrays import Array
 
-# What slide scanners and their converters call the pictures beside the scan.
-_PREVIEW = re.compile(r"(thumbnail|label|macro|overview|preview|map)( image)?", re.IGNORECASE)
-# A picture with less than this share of the largest one's pixels is a thumbnail, whatever it shows.
-_THUMBNAIL_SHARE = 0.05
 # The edges in two views of one scene correlate by more than this, and those of two fields do not.
 _ALIKE = 0.2
 _COMPARED_ROWS, _COMPARED_PAIRS, _NOISE_BLOCK = 512, 8, 4
@@ -128,11 +126,13 @@ def _area(series: Any) -> int:
 
 def _is_marked_as_preview(series: Any) -> bool:
     key = series.keyframe
-    return bool(key.is_reduced or key.is_mask or key.is_subifd or _PREVIEW.fullmatch(series.name))
+    return bool(
+        key.is_reduced or key.is_mask or key.is_subifd or PREVIEW_NAME.fullmatch(series.name)
+    )
 
 
 def _is_smaller_copy(path: Path, tiff: Any, series: Any, largest: Any) -> bool:
-    if _area(series) < _THUMBNAIL_SHARE * _area(largest):
+    if _area(series) < THUMBNAIL_SHARE * _area(largest):
         own, other = (ome_pixels(tiff, one).get("PhysicalSizeX") for one in (series, largest))
         return own is None or own != other
     small, large = (list_pages(path, tiff, one) for one in (series, largest))

@@ -1,7 +1,10 @@
 """A micrograph in an OME-Zarr folder, of which only the chunks that a band needs are read."""
 
+import json
+import re
 from collections.abc import Mapping
 from importlib import import_module
+from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +14,80 @@ from bidsapp.checks.micrographs import READ_AS_STACK
 from bidsapp.dataset.reading.microscopy.calibration import from_axes
 from bidsapp.dataset.reading.microscopy.stored_image import (
     MOST_DECODED_BYTES,
+    PREVIEW_NAME,
+    THUMBNAIL_SHARE,
     RefusedImageError,
     StoredImage,
     require_one_time,
 )
+from bidsapp.dataset.reading.microscopy.zarr_metadata import read_axes, read_placement
 from bidsapp.volume.arrays import Array
 
 _RGB = ["FF0000", "00FF00", "0000FF"]
-# Versions before 0.3 name no axes, and always have these.
-_FIXED_AXES = "tczyx"
-_BY_TYPE = {"time": "t", "channel": "c"}
 # Each chunk that is being decoded takes its own memory.
 _AT_ONCE = 2
+_APART = "Store each in a folder of its own, as a sample or a chunk"
 
 
 def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
+    """Open the one micrograph in a store. Thumbnails and pictures of the slide are passed over."""
     # Loading the library takes a second, which other formats need not wait for.
     zarr = import_module("zarr")
     zarr.config.set({"async.concurrency": _AT_ONCE})
-    group, attributes = _image_group(zarr.open_group(path, mode="r"))
+    series = _series(zarr.open_group(path, mode="r", use_consolidated=False))
+    named = [group for group in series if not PREVIEW_NAME.fullmatch(_name(group))] or series
+    images = [_open_image(path / group.path, group, has_plane_step) for group in named]
+    largest = max(images, key=_area)
+    if others := sum(
+        image is not largest and not _is_thumbnail(image, largest) for image in images
+    ):
+        raise RefusedImageError(f"holds several images ({others + 1}). {_APART}")
+    return largest
+
+
+def _attributes(group: Any) -> Mapping[str, Any]:
+    """From version 0.5, the attributes lie under "ome"."""
+    return dict(group.attrs.get("ome", group.attrs))
+
+
+def _name(group: Any) -> str:
+    return str(_attributes(group)["multiscales"][0].get("name"))
+
+
+def _series(root: Any) -> list[Any]:
+    """List the groups that hold an image. Converters list theirs, or number them from 0."""
+    attributes, groups = _attributes(root), [root]
+    if "plate" in attributes or "well" in attributes:
+        raise RefusedImageError(f"holds several images. {_APART}")
+    if "bioformats2raw.layout" in attributes and not attributes.get("multiscales"):
+        listed = _attributes(root["OME"]).get("series") if "OME" in root else None
+        groups = [root[key] for key in listed or takewhile(root.__contains__, map(str, count()))]
+    if not groups or not all(_attributes(group).get("multiscales") for group in groups):
+        raise RefusedImageError('has no "multiscales" in its attributes. Export it as OME-Zarr')
+    return groups
+
+
+def _area(image: StoredImage) -> int:
+    return image.shape[1] * image.shape[2]
+
+
+def _is_thumbnail(image: StoredImage, largest: StoredImage) -> bool:
+    """A small image with the largest one's pixel size is another field."""
+    size_um, largest_um = (
+        stored.calibration and stored.calibration.sizes_um.get("X") for stored in (image, largest)
+    )
+    return _area(image) < THUMBNAIL_SHARE * _area(largest) and not (
+        size_um and size_um == largest_um
+    )
+
+
+def _open_image(folder: Path, group: Any, has_plane_step: bool) -> StoredImage:
+    attributes = _attributes(group)
     scales = attributes["multiscales"][0]
-    finest, axes = scales["datasets"][0], _axes(scales)
-    array = group[finest["path"]]
-    names = [_BY_TYPE.get(one.get("type", ""), str(one["name"]).lower()) for one in axes]
-    if len(names) != array.ndim or len(set(names)) < len(names) or not {"y", "x"} <= set(names):
-        raise RefusedImageError(
-            f"has the axes {names} for {array.ndim} dimensions. Export it again"
-        )
+    level = str((scales.get("datasets") or [{}])[0].get("path"))
+    array = _open_array(folder, group, level)
+    units = read_axes(scales, array.ndim)
+    names = list(units)
     sizes = dict(zip(names, array.shape, strict=True))
     stacked = [name for name in names if name not in ("c", "y", "x") and sizes[name] > 1]
     if stacked not in ([], ["z"], ["t"]):
@@ -61,7 +111,8 @@ def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
         band = array[tuple(wanted.get(name, 0) for name in names)].transpose(order)
         return np.asarray(band if stacked else band[None], band.dtype.newbyteorder("="))
 
-    steps = _scale(finest, len(axes)) * _scale(scales, len(axes))
+    steps, shifts = read_placement(scales, len(names))
+    offsets = dict(zip(names, shifts / np.where(steps > 0, steps, np.nan), strict=True))
     channels = attributes.get("omero", {}).get("channels", [])
     colours = [str(one.get("color")).upper() for one in channels]
     return StoredImage(
@@ -69,38 +120,40 @@ def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
         channels=sizes.get("c", 1),
         read=read,
         is_rgb=colours == _RGB and sizes.get("c") == len(_RGB),
-        calibration=from_axes(
-            {name: (steps[n], axes[n].get("unit")) for n, name in enumerate(names)}
-        ),
+        is_unwritten=not _has_chunks(folder / level, array),
+        calibration=from_axes({name: (steps[n], units[name]) for n, name in enumerate(names)}),
+        offset_pixels=np.nan_to_num([offsets.get(axis, 0.0) for axis in "xyz"], posinf=0, neginf=0),
         findings=[READ_AS_STACK.found(planes=planes, stored_as="frames in time")]
         if stacked == ["t"]
         else [],
     )
 
 
-def _image_group(group: Any) -> tuple[Any, Mapping[str, Any]]:
-    """From version 0.5, the attributes lie under "ome". Converters put the image into "0"."""
-    attributes = group.attrs.get("ome", group.attrs)
-    if attributes.get("multiscales"):
-        return group, attributes
-    if "plate" in attributes or "well" in attributes or "1" in group:
+def _open_array(folder: Path, group: Any, level: str) -> Any:
+    place = group.store_path / level
+    header = folder / level / (".zarray" if group.metadata.zarr_format == 2 else "zarr.json")
+    if not header.is_file():
         raise RefusedImageError(
-            "holds several images. Store each in a folder of its own, as a sample or a chunk"
+            f'has no array at the "path" {level!r:.40} of its first entry under "datasets". Copy '
+            "or export it again"
         )
-    if "bioformats2raw.layout" in attributes and "0" in group:
-        return _image_group(group["0"])
-    raise RefusedImageError('has no "multiscales" in its attributes. Export it as OME-Zarr')
+    keys = json.loads(header.read_bytes())
+    # The format lets single bytes have an order, and the library does not.
+    if single := re.fullmatch("[<>]([bui]1)", str(keys.get("dtype"))):
+        return import_module("zarr").Array.from_dict(place, keys | {"dtype": f"|{single[1]}"})
+    return group[level]
 
 
-def _axes(scales: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """Version 0.3 lists only names, and 0.6 lists the axes by coordinate system."""
-    systems = scales.get("coordinateSystems") or [scales]
-    axes = systems[0].get("axes", _FIXED_AXES)
-    return [{"name": one} if isinstance(one, str) else one for one in axes]
-
-
-def _scale(holder: Mapping[str, Any], count: int) -> Array:
-    scale = np.ones(count)
-    for one in holder.get("coordinateTransformations") or holder.get("transformations") or []:
-        scale *= one.get("scale", 1) * _scale(one, count)
-    return scale
+def _has_chunks(folder: Path, array: Any) -> bool:
+    """Tell whether any chunk was written. One without a file counts as empty, so files that are
+    named otherwise than the array's header says would pass for an empty image."""
+    first = array.metadata.encode_chunk_key((0,) * array.ndim)
+    if any(not file.is_dir() for file in folder.glob(first.replace("0", "[0-9]*"))):
+        return True
+    if stray := next((file for file in folder.rglob("*[0-9]") if not file.is_dir()), None):
+        key = "dimension_separator" if array.metadata.zarr_format == 2 else "chunk_key_encoding"
+        raise RefusedImageError(
+            f"has no chunk with a name like {first}, as its header asks for, but files like "
+            f'{stray.relative_to(folder)}. Correct "{key}", or export it again'
+        )
+    return False
