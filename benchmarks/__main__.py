@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from benchmarks import (
+    axon_faults,
     axons,
     brainweb,
     change,
@@ -92,7 +93,7 @@ def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
         "fibre-speed": fibre_cost.beside_release,
         "fibre-size": fibre_cost.large_series,
         "axons": axons.accuracy,
-        "axon-faults": axons.faults,
+        "axon-faults": axon_faults.faults,
         "mosaic": axons.speed,
         "group": group.ageing,
         "null-studies": null_studies,

@@ -23,7 +23,7 @@ from benchmarks.running import (
 from bidsapp.dataset.writing.simulated import section_files, write_simulated_dataset
 from bidsapp.methods.axons import trace_axons
 from bidsapp.methods.axons._length import CORNER_COUNT
-from bidsapp.phantoms.confocal import FAULTS, SPACING_UM, simulate_arbor
+from bidsapp.phantoms.confocal import SPACING_UM, simulate_arbor
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
 from bidsapp.volume.arrays import Array
 
@@ -109,41 +109,6 @@ def _tracings(work_dir: Path) -> list[Row]:
         *rows,
         Row("biocytin: 3-D over in-plane", f"{ratio:.2f}", "1 to 1.6", 1 <= ratio <= 1.6),
     ]
-
-
-def faults(work_dir: Path) -> list[Row]:
-    """The traced stacks, and an empty one of their size, with each of five faults."""
-    stacks = {label: measures.fly_stack(label) for label in (*measures.TUNED, *measures.UNTUNED)}
-    clean_um = {
-        label: measures.trace_confocal(stack).traces.length_um for label, stack in stacks.items()
-    }
-    rows = []
-    for name, spoil in FAULTS.items():
-        errors, warned = [], []
-        for label, stack in stacks.items():
-            axons = measures.trace_confocal(spoil(stack, np.random.default_rng(1)))
-            scores = measures.against_segments(measures.segments_of(axons), label)
-            own = [scores["plane"], scores["depth"]]
-            if label in measures.PARTLY_TRACED:
-                # False traces far from the tracing must count too.
-                own.append(100 * (axons.traces.length_um / clean_um[label] - 1))
-            errors.append(max(own, key=abs))
-            warned.append(any(one.is_warning for one in axons.findings))
-        is_right = np.abs(errors) <= 10
-        empty = spoil(np.zeros_like(stacks["fly1"]), np.random.default_rng(2))
-        alone_um = measures.length_of(measures.segments_of(measures.trace_confocal(empty)))
-        rows += [
-            Row(
-                f"{name}: worst error of {', '.join(stacks)}, % (w: with a warning)",
-                ", ".join(f"{one:+.1f}" + " w" * w for one, w in zip(errors, warned, strict=True)),
-                "≤ 10 in four, and else a warning",
-                bool(is_right.sum() >= 4 and (is_right | warned).all()),
-            ),
-            at_most(
-                f"{name} alone: % of the least length", 100 * alone_um / min(clean_um.values()), 2
-            ),
-        ]
-    return rows
 
 
 def speed(work_dir: Path) -> list[Row]:

@@ -11,28 +11,79 @@ NO_AXONS = CHECKS.add(
     "No axon was found. If there are some, check the channel and the polarity.",
     "If there are axons, set `channel` and `polarity`",
 )
-# At this ratio, ordinary axons are near the noise floor.
+# Under this ratio, ordinary axons are near the noise floor, and simulations read over 10 % short.
 FAINT_AXONS = CHECKS.add(
     "faint_axons",
     "The brightest axons are under {low} times the noise",
     "The brightest axons are only {value:.0f} times the noise, so many will be broken or "
     "missed, and the length is too small.",
     "Use a brighter image. A lower `noise_floor` finds more axons, and more noise",
-    low=12,
+    low=18,
     voids=[measures.LENGTHS],
 )
-# In noisy phantoms, a swing of 0.12 to 0.15 came with errors from 2 to 33 %. It does not tell a
-# wrong length from a right one, so it voids nothing.
+# In dim and noisy images, a swing of 0.1 to 0.15 came with errors of 2 to 9 %, and a larger one
+# nearly always with more than 10 %.
 UNSTABLE_LENGTH = CHECKS.add(
     "unstable_length",
-    "The length changes by over {high:.0%} when the threshold is 1.3 times higher or lower",
+    "The length changes by over {note_up_to:.0%} when the threshold is 1.3 times higher or lower. "
+    "From {high:.0%} it is a note",
     "The length swings by {value:.0%} with a small change of the threshold, so much of it is "
-    "barely above the background. Report its range, and see in the pictures whether the "
-    "faint traces are axons.",
-    "Report the range with it. See in the report whether the faint traces are axons, and set "
+    "barely above the background, and fainter axons are probably missed.",
+    "Use a brighter image. See in the report whether the faint traces are axons, and set "
     "`noise_floor` to suit",
     measure="threshold_swing",
     high=0.1,
+    note_up_to=0.15,
+    voids=[measures.LENGTHS],
+)
+UNSTABLE_DEPTH = CHECKS.add(
+    "unstable_depth",
+    "In a stack without optical sections, over {high:.0%} of the 3-D length hangs on the threshold "
+    "or may be speckle",
+    "{value:.0%} of the length in 3-D hangs on the threshold, or may be speckle. The length in "
+    "the plane is measured apart.",
+    "Use the length in the plane, or a brighter image",
+    measure="depth_swing",
+    high=UNSTABLE_LENGTH.note_up_to,
+    voids=[measures.DEPTH],
+)
+SPECKLE_LEFT_OUT = CHECKS.add(
+    "speckle_left_out",
+    "Over {high:.0%} of all centre lines were speckle, and were not traced",
+    "{value:.0%} of all centre lines were speckle, and were left out. An axon that lies only in "
+    "the speckle, and is fainter than its specks, cannot be seen.",
+    measure="speckle_share",
+    high=0.05,
+)
+# Specks that touch an axon pass for twigs, so the same swing comes with larger errors here.
+AXONS_LIKE_SPECKLE = CHECKS.add(
+    "axons_like_speckle",
+    "Speckle was left out, and the length falls by over {high:.0%} at the higher threshold",
+    "The length falls by {value:.0%} with a small rise of the threshold, since many traces are "
+    "barely brighter than the speckle around them.",
+    "Exclude the speckle with `ExclusionPolygons`, or use a cleaner image",
+    measure="swing_in_speckle",
+    high=0.1,
+    voids=[measures.LENGTHS],
+)
+HIDDEN_BY_SPECKLE = CHECKS.add(
+    "hidden_by_speckle",
+    "The axons beside the speckle are so faint that over {high:.0%} of all would be lost in it",
+    "The speckle is as bright as the axons, and may hide {value:.0%} of them.",
+    "Exclude the speckle with `ExclusionPolygons`, or use a cleaner image",
+    measure="hidden_share",
+    high=0.1,
+    voids=[measures.LENGTHS],
+)
+BEADS_OR_SPECKLE = CHECKS.add(
+    "beads_or_speckle",
+    "Over {high:.0%} of the traces run through crowded specks that may be beads or speckle",
+    "{value:.0%} of the traces run through crowded specks. The image does not settle whether "
+    "these are the beads of faint axons, or speckle. They were traced.",
+    "See in the report where they lie, and exclude that part with `ExclusionPolygons`",
+    measure="doubtful_share",
+    high=0.08,
+    voids=[measures.LENGTHS],
 )
 # Axons are longer than such a piece, and specks that happen to lie in a row are not.
 FRAGMENTED_AXONS = CHECKS.add(

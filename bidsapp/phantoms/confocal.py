@@ -17,7 +17,7 @@ _CORE_UM, _HAZE_UM, _HAZE = np.array([1.0, 0.3, 0.3]), np.array([2.5, 0.9, 0.9])
 _STEP_UM, _PERSISTENCE_UM, _APART_UM, _MARGIN_UM = 0.25, 40.0, 3.5, 5.0
 # Grey values for each photon, and the photons of the background.
 _GAIN, _BACKGROUND = 2.0, 1.5
-_BODY_UM = 7.0
+_BODY_UM, _PATCH_UM = 7.0, 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,37 @@ def _wander(
 def with_speckle(stack: Array, rng: np.random.Generator) -> Array:
     """Specks in each plane, of which only the peaks pass the detector's offset."""
     return np.maximum(stack, _as_bytes(120 * (_grain(rng, stack.shape, 0.8) - 2.4)))
+
+
+def with_specks(
+    stack: Array,
+    rng: np.random.Generator,
+    *,
+    sigma_um: float,
+    apart_um: float,
+    height: float,
+    share: float = 1.0,
+    is_blurred_in_depth: bool = True,
+) -> Array:
+    """Add specks at random, one to each cube of `apart_um`, in patches that fill `share` of the
+    stack. Their heights scatter about `height` by a factor of 1.6.
+
+    Grains of stain are blurred in depth by the optics, and a detector's specks are not.
+    """
+    places = rng.integers(
+        stack.shape, size=(round(stack.size * SPACING_UM.prod() / apart_um**3), 3)
+    )
+    # The patches are about 30 µm wide, and thin out at their edges.
+    knots = rng.standard_normal(np.ceil(stack.shape * SPACING_UM / _PATCH_UM).astype(int) + 1)
+    patches = ndimage.map_coordinates(knots, (places * SPACING_UM / _PATCH_UM).T, order=2)
+    patches += rng.normal(0, 0.15, len(places))
+    places = places[patches >= np.quantile(patches, 1 - share)]
+    specks = np.zeros(stack.shape, np.float32)
+    np.add.at(specks, tuple(places.T), height * rng.lognormal(0, np.log(1.6), len(places)))
+    depth_um = np.hypot(sigma_um, _CORE_UM[0]) * is_blurred_in_depth
+    sigmas = np.array([depth_um, sigma_um, sigma_um]) / SPACING_UM
+    peak = ndimage.gaussian_filter(np.ones((1, 1, 1)), sigmas, mode="constant")
+    return _as_bytes(stack + ndimage.gaussian_filter(specks, sigmas, mode="constant") / peak)
 
 
 def with_cell_bodies(stack: Array, rng: np.random.Generator, count: int = 6) -> Array:

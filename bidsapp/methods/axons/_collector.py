@@ -123,7 +123,7 @@ class Collector:
         return found
 
     def _lines(self, tile: Tile, scales: Scales, noise: Noise) -> _Skeleton:
-        """Centre lines, with the evidence and radius."""
+        """Centre lines, with the evidence, radius and height."""
         settings, least_height = self._settings, self._settings.contrast * self._levels.scale
         tubes = find_tubes(scales, noise, settings.noise_floor, least_height)
         voxels = thin(tubes.mask)
@@ -139,7 +139,8 @@ class Collector:
         voxels = np.vstack([voxels, paths])
         evidence = np.append(evidence, np.maximum(tubes.evidence_at(paths), support))
         voxels, evidence = voxels[is_own], evidence[is_own]
-        return voxels, evidence, radii_um(scales, noise, voxels, settings.widest_um)
+        heights = np.maximum(scales.height[tuple(voxels.T)] - np.float32(noise.offset), 0)
+        return voxels, evidence, radii_um(scales, noise, voxels, settings.widest_um), heights
 
 
 def _block_sums(values: Array, block: int) -> Array:

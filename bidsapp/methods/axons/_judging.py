@@ -13,10 +13,35 @@ from bidsapp.checks.axons import (
     NO_AXONS,
     UNEXPECTED_POLARITY,
 )
+from bidsapp.methods.axons._measuring import Measured
 from bidsapp.methods.axons._result import Traces
 
 # Fewer branch points than this count as this many.
 _FEW = 10
+
+
+def against_fused(deep: Measured, flat: Measured, fused: Measured) -> dict[str, float]:
+    """Compare the lengths of a stack with its fused image's."""
+    # The speckle of all planes lies together in the fused image, which is then no yardstick.
+    is_speckled = deep.is_speckled or fused.is_speckled
+    plane_um = (flat if is_speckled else fused).traces.length_um
+    compared = {"depth_ratio": deep} | ({} if flat is fused else {"projection_ratio": flat})
+    return {
+        key: measured.traces.length_um / plane_um if plane_um else 1.0
+        for key, measured in compared.items()
+    }
+
+
+def uncertainties(flat: Measured, deep: Measured | None) -> dict[str, float]:
+    """Tell how much of the length is in doubt. `deep` was traced apart from `flat`."""
+    checks = {"threshold_swing": flat.swing, **flat.speckle}
+    if flat.is_speckled and flat.range_um and flat.traces.length_um:
+        # A lower threshold lets the speckle back in, which says little about the axons.
+        checks["swing_in_speckle"] = 1 - flat.range_um[0] / flat.traces.length_um
+    if deep:
+        doubts = (deep.speckle.get(key, 0) for key in ("doubtful_share", "hidden_share"))
+        checks["depth_swing"] = max(deep.swing, *doubts)
+    return checks
 
 
 def judge(

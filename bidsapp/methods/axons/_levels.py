@@ -10,7 +10,7 @@ from bidsapp.methods.axons._noise import Noise, describe_blocks, measure_noise
 from bidsapp.methods.axons._scales import finest_um, scales_of
 from bidsapp.methods.axons._settings import AxonSettings
 from bidsapp.methods.axons._tiles import Tiling, spread
-from bidsapp.volume.arrays import Array
+from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.threads import side_by_side
 
 _BANDS, _TILES = 3, 3
@@ -24,6 +24,8 @@ _SUITED = 2.5
 # Values this many times as large as their range are mostly an offset.
 _OFFSET = 8.0
 _BLOCK_UM = 8.0
+# So far from a mask, whose edge may be smoothed, tissue has this share of its usual contrast.
+_EDGE_PIXELS, _EDGE_SHARE = 3, 0.5
 # Rounding to whole grey values leaves about this much noise, in grey steps.
 _ROUNDING = 0.3
 _SD_PER_MAD = 1.4826
@@ -188,14 +190,27 @@ def _prominence(excess: Array) -> float:
 def _masked_background(samples: list[Array], distinct: Array, block: int) -> float | None:
     """The darkest or brightest value, if it fills flat areas beside wide areas of tissue.
 
-    Around axons on a background that is black by itself, there are no such wide areas.
+    Around axons on a background that is black by itself, there are no such wide areas. Patches of
+    speckle on such a background are wide, but they fade out, where a mask cuts through tissue.
     """
     for value in {*distinct[:1], *distinct[-1:]}:
-        flat_shares = []
-        for planes in samples:
-            flat = lowest((planes == value).all(axis=0), 1)
-            flat_shares.append(_blocks(flat, block).mean(axis=1))
-        shares = np.concatenate(flat_shares)
-        if (shares == 1).any() and (shares == 0).sum() > 0.5 * (shares < 1).sum():
+        flats = [lowest((planes == value).all(axis=0), 1) for planes in samples]
+        shares = np.concatenate([_blocks(flat, block).mean(axis=1) for flat in flats])
+        is_wide = (shares == 1).any() and (shares == 0).sum() > 0.5 * (shares < 1).sum()
+        if is_wide and _is_cut_off(samples, flats, value):
             return float(value)
     return None
+
+
+def _is_cut_off(samples: list[Array], flats: list[Mask], value: float) -> bool:
+    """Whether the tissue keeps its brightness up to the areas that are flat at `value`."""
+    at_edge, within = [], []
+    for planes, flat in zip(samples, flats, strict=True):
+        contrast = np.abs(planes.mean(axis=0) - value)
+        is_near = highest(flat, _EDGE_PIXELS + 1)
+        at_edge.append(contrast[is_near & ~highest(flat, _EDGE_PIXELS)])
+        within.append(contrast[~is_near])
+    edge, tissue = (
+        values[np.isfinite(values)] for values in map(np.concatenate, (at_edge, within))
+    )
+    return not edge.size or not tissue.size or np.median(edge) > _EDGE_SHARE * np.median(tissue)

@@ -1,9 +1,11 @@
 """From the voxels of centre lines to traces and their lengths."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bidsapp.checks.axons import SPECKLE_LEFT_OUT
 from bidsapp.methods.axons._crossings import part_crossings
 from bidsapp.methods.axons._graph import Graph
 from bidsapp.methods.axons._length import smoothed_positions_um, step_lengths
@@ -22,7 +24,8 @@ _POINTS_UM, _POINTS_PIXELS = 1.0, 3
 @dataclass(frozen=True, eq=False)
 class Measured:
     """`voxels` (N, 3) are those on the traces, with their `radii_um`. `range_um` holds the least
-    and the greatest length at a lower and a higher threshold."""
+    and the greatest length at a lower and a higher threshold. `speckle` holds the shares that
+    `Speckle.shares` gives, if there is any."""
 
     traces: Traces
     voxels: Array
@@ -30,6 +33,11 @@ class Measured:
     range_um: tuple[float, float] | None = None
     radii_um: Array | None = None
     crossings: int | None = None
+    speckle: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_speckled(self) -> bool:
+        return SPECKLE_LEFT_OUT.fails(self.speckle.get("speckle_share", 0))
 
     @property
     def swing(self) -> float:
@@ -66,10 +74,8 @@ def measure_thresholded(
     return Measured(traces, graph.voxels[graph.degrees > 0], graph.component_of_chain())
 
 
-def measure_tubes(
-    voxels: Array, evidence: Array, radii_um: Array, spacing_um: Array, settings: AxonSettings
-) -> Measured:
-    lines = join_lines(voxels, evidence, radii_um, spacing_um, settings)
+def measure_tubes(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings) -> Measured:
+    lines = join_lines(skeleton, spacing_um, settings)
 
     def parted() -> tuple[Graph, Graph, int]:
         chosen = select_axons(lines, 1, settings)
@@ -87,8 +93,9 @@ def measure_tubes(
     lengths_um = [traces.length_um * one / rough_um if rough_um else one for one in others_um]
     range_um = min(traces.length_um, *lengths_um), max(traces.length_um, *lengths_um)
     is_used, pieces = chosen.degrees > 0, graph.component_of_chain()
+    speckle = lines.speckle.shares(is_used) if lines.speckle else {}
     return Measured(
-        traces, graph.voxels[is_used], pieces, range_um, lines.radii_um[is_used], crossings
+        traces, graph.voxels[is_used], pieces, range_um, lines.radii_um[is_used], crossings, speckle
     )
 
 

@@ -11,7 +11,7 @@ from bidsapp.methods.axons._annotations import Unannotated, describe, find_annot
 from bidsapp.methods.axons._arbor import measure_arbor
 from bidsapp.methods.axons._cell_bodies import CellBody, find_cell_bodies, is_crowded, on_bodies
 from bidsapp.methods.axons._collector import BLOCK, Collector
-from bidsapp.methods.axons._judging import judge
+from bidsapp.methods.axons._judging import against_fused, judge, uncertainties
 from bidsapp.methods.axons._levels import Levels, measure_levels
 from bidsapp.methods.axons._mask import mask_near, mask_of_circles
 from bidsapp.methods.axons._measuring import Measured, measure_thresholded, measure_tubes
@@ -81,14 +81,11 @@ def trace_axons(
     flat, deep, checks = fused, None, {}
     if step_um:
         deep = _measure(found, np.array([step_um, size_um, size_um]), bodies or [], settings)
-        fused_um = fused.traces.length_um
-        checks["depth_ratio"] = deep.traces.length_um / fused_um if fused_um else 1.0
-        if is_projected:
-            flat = deep.from_above()
-            checks["projection_ratio"] = flat.traces.length_um / fused_um if fused_um else 1.0
+        flat = deep.from_above() if is_projected else fused
+        checks |= against_fused(deep, flat, fused)
     traces, fullest = flat.traces, (deep or flat).traces
     if flat.range_um:
-        checks["threshold_swing"] = max(one.swing for one in (flat, deep) if one)
+        checks |= uncertainties(flat, None if is_projected else deep)
     is_cut = _cut_ends(fullest, found, tiling, bodies or [], bool(deep))
     if (crossings := (deep or flat).crossings) is not None:
         checks["crossings"] = crossings
@@ -144,7 +141,7 @@ def _cell_bodies(
     bodies = find_cell_bodies(found.wide, found.depths_um, found.cell * tiling.pixel_um, noise)
     if not bodies:
         return bodies
-    voxels, evidence, radii_um = found.skeleton(is_projected)
+    voxels, evidence, radii_um, _ = found.skeleton(is_projected)
     is_clear = evidence > 1
     bits = mask_of_circles(tiling.shape, voxels[is_clear], radii_um[is_clear] / tiling.pixel_um)
     return [one for one in bodies if not is_crowded(one, bits, found.cell)]
@@ -161,9 +158,9 @@ def _measure(
     points_um[:, :2] += 0.5
     points_um *= spacing_um[::-1]
     is_free = ~on_bodies(bodies, points_um, found.cell * spacing_um[1], is_deep)
-    voxels, evidence, radii_um = (one[is_free] for one in skeleton)
-    del skeleton, points_um
-    return measure_tubes(voxels, evidence, radii_um, spacing_um, settings)
+    skeleton = [values[is_free] for values in skeleton]
+    del points_um
+    return measure_tubes(skeleton, spacing_um, settings)
 
 
 def _cut_ends(

@@ -5,13 +5,15 @@ stays between two clear ones, and goes at a free end.
 """
 
 import heapq
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bidsapp.methods.axons._graph import Graph, incidence, leader, link_neighbours
 from bidsapp.methods.axons._pruning import bridged, spans_um
 from bidsapp.methods.axons._settings import AxonSettings
+from bidsapp.methods.axons._speckle import Speckle, find_speckle
 from bidsapp.volume.arrays import Array, Mask, serial_kernel
 
 # A loop under this length is one axon traced twice. In a stack, axons cannot cross to form one.
@@ -31,6 +33,8 @@ _SEEN = np.array([0.5, 1, 1])
 # Bulges grow with an axon. `spur_um` holds at this radius, and this share of it at any.
 _USUAL_RADIUS_UM, _LEAST_SPUR = 1.25, 0.2
 _SPUR_PIXELS = 3.5
+# Speckle forms meshes, which have no ends to be pruned from. So lines with less lead go at once.
+_LEAST_LEAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,7 @@ class Lines:
     evidence: Array
     radii_um: Array
     spacing_um: Array
+    speckle: Speckle | None
 
     def worth(self, level: float) -> Array:
         """Of a micrometre at each voxel, and 1 at most."""
@@ -48,21 +53,27 @@ class Lines:
         return np.asarray(np.clip(lead, -_AGAINST, 1))
 
 
-def join_lines(
-    voxels: Array, evidence: Array, radii_um: Array, spacing_um: Array, settings: AxonSettings
-) -> Lines:
-    """One graph without small loops and spurs, from the voxels of all tiles."""
+def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings) -> Lines:
+    """Make one graph without speckle, small loops and spurs.
+
+    `skeleton` holds the voxels of all tiles, and the evidence, radius and height at each.
+    """
+    voxels = skeleton[0]
     sizes = voxels.max(axis=0, initial=0) + 1
     order = np.unique(np.ravel_multi_index(tuple(voxels.T), sizes), return_index=True)[1]
-    voxels, evidence, radii_um = voxels[order], evidence[order], radii_um[order]
-    graph = Graph.of(voxels, link_neighbours(voxels))
-    graph = _without_loops(graph, evidence, spacing_um)
-    lines = Lines(graph, evidence, radii_um, spacing_um)
+    voxels, evidence, radii_um, heights = (values[order] for values in skeleton)
+    edges = link_neighbours(voxels)
+    if speckle := find_speckle(voxels, edges, heights, spacing_um):
+        evidence = np.minimum(evidence, speckle.lead)
+        edges = edges[(speckle.lead[edges] > _LEAST_LEAD).all(axis=1)]
+    graph = _without_loops(Graph.of(voxels, edges), evidence, spacing_um)
+    del order, edges, heights
+    lines = Lines(graph, evidence, radii_um, spacing_um, speckle)
     graph = _pruned(graph, lines, np.ones_like(evidence), settings)
     component = graph.component_of_chain()
     worth_um = np.bincount(component, _chain_worth_um(graph, lines.worth(1), spacing_um))
     graph = bridged(graph, spacing_um, settings.gap_um, worth_um[component] >= _POINTING_UM)
-    return Lines(graph, evidence, radii_um, spacing_um)
+    return replace(lines, graph=graph)
 
 
 def select_axons(lines: Lines, level: float, settings: AxonSettings) -> Graph:
