@@ -109,7 +109,7 @@ def with_specks(
         stack.shape, size=(round(stack.size * SPACING_UM.prod() / apart_um**3), 3)
     )
     # The patches are about 30 µm wide, and thin out at their edges.
-    knots = rng.standard_normal(np.ceil(stack.shape * SPACING_UM / _PATCH_UM).astype(int) + 1)
+    knots = rng.standard_normal(np.ceil(SPACING_UM * stack.shape / _PATCH_UM).astype(int) + 1)
     patches = ndimage.map_coordinates(knots, (places * SPACING_UM / _PATCH_UM).T, order=2)
     patches += rng.normal(0, 0.15, len(places))
     places = places[patches >= np.quantile(patches, 1 - share)]

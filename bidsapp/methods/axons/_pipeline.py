@@ -78,7 +78,7 @@ def trace_axons(
     if settings.method == "tubes" and settings.cell_bodies == "exclude":
         bodies = _cell_bodies(found, tiling, levels, is_projected)
     fused = _measure(found, np.array([0, size_um, size_um]), bodies or [], settings)
-    flat, deep, checks = fused, None, {}
+    flat, deep, checks = fused, None, dict[str, float]()
     if step_um:
         deep = _measure(found, np.array([step_um, size_um, size_um]), bodies or [], settings)
         flat = deep.from_above() if is_projected else fused

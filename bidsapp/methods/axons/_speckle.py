@@ -32,9 +32,14 @@ _NEAREST = 4
 _STRETCH_UM, _STRAIGHT_COSINE, _SPUR_UM = 2.0, float(np.cos(np.radians(30))), 2.0
 # Crowds are judged together in three by three squares of this edge, if they have so many specks.
 _SQUARE_UM, _FEWEST = 40.0, 8
+# A few specks that no axon outshines are rather the beads of a broken axon.
+_FEWEST_BRIGHT = 30
 # Of the lines in a crowd, this share at most is high or straight in speckle, and this share at
 # least among beaded axons. Simulated speckle has 0.01 to 0.2, and dense beaded axons about 0.5.
 _IN_SPECKLE, _IN_AXONS = 0.2, 0.36
+# The beads of a winding axon can have as low a share, but not this many neighbours on average. So
+# a sparser crowd is speckle only under this share, and where axons outshine it over this length.
+_DENSE, _IN_SPARSE_SPECKLE, _BRIGHTEST_UM = 10, 0.15, 30.0
 # A line with more lead than this is too bright to tell anything about the specks around it.
 _ALIKE = 2.0
 # The neighbours of so many specks take 50 MB.
@@ -93,20 +98,39 @@ def find_speckle(voxels: Array, edges: Array, heights: Array, spacing_um: Array)
     lead[is_near] = steady[is_near] / needed[nearest[is_near]]
     is_line = (lead >= 1) | _is_straight(Graph.of(voxels, edges[is_near[edges].all(1)]), seen_um)
     is_alike = lead < _ALIKE
-    counts = (
+    in_lines, in_all = (
         np.bincount(nearest[kept], minlength=len(needed)) for kept in (is_alike & is_line, is_alike)
     )
-    in_lines, in_all, crowd = _sums_around(specks_um, *counts, np.ones(len(needed)))
-    shares = np.where(crowd >= _FEWEST, in_lines / np.maximum(in_all, 1), 1)
-    if shares.min() >= _IN_AXONS:
+    brightest = np.quantile(steady, max(1 - _BRIGHTEST_UM / seen_um[1] / len(steady), 0))
+    is_speckle, is_unsettled = _judge_crowds(
+        specks_um, in_lines, in_all, brightest > _ALIKE * needed
+    )
+    if not (is_speckle | is_unsettled).any():
         return None
-    is_speckle = shares <= _IN_SPECKLE
     usual = np.median(needed[is_speckle]) if is_speckle.any() else 0
-    shares = np.append(shares, 1)[nearest]
-    is_doubtful = (shares > _IN_SPECKLE) & (shares < _IN_AXONS) & (lead < 1)
-    lead[shares > _IN_SPECKLE] = np.inf
+    is_doubtful = np.append(is_unsettled, False)[nearest] & (lead < 1)
+    lead[~np.append(is_speckle, False)[nearest]] = np.inf
     extent = _filled_share(specks_um[is_speckle], voxels.max(axis=0) * spacing_um)
     return Speckle(lead, is_doubtful, np.isinf(lead) & (steady < usual), extent)
+
+
+def _judge_crowds(
+    specks_um: Array, in_lines: Array, in_all: Array, is_outshone: Mask
+) -> tuple[Mask, Mask]:
+    """Tell which specks are speckle, and which may be either that or beads.
+
+    `in_all` counts the voxels of centre lines at each speck, and `in_lines` those of them that are
+    high or straight. `is_outshone` says that the image has axons far brighter than the speck.
+    """
+    neighbours = KDTree(specks_um).query_ball_point(specks_um, _CROWD_UM, return_length=True)
+    in_lines, in_all, neighbours, count = _sums_around(
+        specks_um, in_lines, in_all, neighbours, np.ones(len(specks_um))
+    )
+    shares = in_lines / np.maximum(in_all, 1)
+    is_suspect = (shares < _IN_AXONS) & (count >= np.where(is_outshone, _FEWEST, _FEWEST_BRIGHT))
+    most = np.where(neighbours >= _DENSE * count, _IN_SPECKLE, _IN_SPARSE_SPECKLE * is_outshone)
+    is_speckle = is_suspect & (shares < most)
+    return is_speckle, is_suspect & ~is_speckle
 
 
 def _filled_share(specks_um: Array, size_um: Array) -> float:

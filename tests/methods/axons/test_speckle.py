@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 
 from benchmarks import axon_measures as measures
@@ -100,6 +101,18 @@ def test_crowded_beads_on_faint_axons_are_no_speckle(beads_apart_um):
     axons = traced(threads + ndimage.gaussian_filter(beads, 1.3))
     assert axons.traces.length_um == pytest.approx(80 * len(rows_um), rel=0.03)
     assert not axons.findings
+
+
+def test_the_beads_of_a_real_winding_axon_are_traced(public_data):
+    stack = tifffile.imread(next(public_data.glob("microscopy/sub-biocytin/micr/*.tif")))
+    mirrored = np.pad(stack, ((0, 0), (0, 384), (0, 384)), "symmetric")
+    single, ninefold = (
+        trace_axons(image, (0.1144, 0.1144), expects_dark=True) for image in (stack, mirrored)
+    )
+    assert single.traces.length_um > 40
+    assert not voided(single)
+    assert ninefold.traces.length_um == pytest.approx(9 * single.traces.length_um, rel=0.3)
+    assert "speckle_left_out" not in codes(ninefold)
 
 
 def test_speckle_on_a_black_ground_does_not_make_that_a_mask():
