@@ -16,7 +16,7 @@ from bidsapp.phantoms.confocal import FAULTS, simulate_arbor, with_specks
 from bidsapp.volume.arrays import Array
 
 _MOST_PERCENT = 10
-# The limits of the method were chosen on other sizes, densities and seeds, and on other arbors.
+# The method was tuned on other sizes, densities and seeds. One limit of n/a was set on these.
 _SPECKLES = {
     "fine dense specks": partial(with_specks, sigma_um=0.35, apart_um=2.5, height=35, share=0.25),
     "sparse specks": partial(with_specks, sigma_um=0.45, apart_um=7, height=45, share=0.4),

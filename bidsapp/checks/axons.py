@@ -55,11 +55,11 @@ SPECKLE_LEFT_OUT = CHECKS.add(
     measure="speckle_share",
     high=0.05,
 )
-# Specks that touch an axon pass for twigs, so the same swing comes with larger errors here.
+# Specks pass for twigs and twigs for specks, so the same swing comes with larger errors here.
 AXONS_LIKE_SPECKLE = CHECKS.add(
     "axons_like_speckle",
-    "Speckle was left out, and the length falls by over {high:.0%} at the higher threshold",
-    "The length falls by {value:.0%} with a small rise of the threshold, since many traces are "
+    "Speckle was left out, and the length changes by over {high:.0%} with the threshold",
+    "The length swings by {value:.0%} with a small change of the threshold, since many traces are "
     "barely brighter than the speckle around them.",
     "Exclude the speckle with `ExclusionPolygons`, or use a cleaner image",
     measure="swing_in_speckle",

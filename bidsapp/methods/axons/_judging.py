@@ -35,9 +35,8 @@ def against_fused(deep: Measured, flat: Measured, fused: Measured) -> dict[str, 
 def uncertainties(flat: Measured, deep: Measured | None) -> dict[str, float]:
     """Tell how much of the length is in doubt. `deep` was traced apart from `flat`."""
     checks = {"threshold_swing": flat.swing, **flat.speckle}
-    if flat.is_speckled and flat.range_um and flat.traces.length_um:
-        # A lower threshold lets the speckle back in, which says little about the axons.
-        checks["swing_in_speckle"] = 1 - flat.range_um[0] / flat.traces.length_um
+    if flat.is_speckled:
+        checks["swing_in_speckle"] = flat.swing
     if deep:
         doubts = (deep.speckle.get(key, 0) for key in ("doubtful_share", "hidden_share"))
         checks["depth_swing"] = max(deep.swing, *doubts)
