@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test test-quick lint check bench image check-image check-slurm check-pins
+.PHONY: install demo test test-quick test-real lint check bench image check-image check-slurm check-pins
 
 install: .venv/app.installed
 
@@ -11,7 +11,10 @@ demo: install
 	$(BIN)/kopfwerk --demo demo
 
 test: .venv/test.installed
-	$(PYTEST)
+	$(PYTEST) -m 'not real'
+
+test-real: .venv/test.installed
+	$(PYTEST) -m real
 
 test-quick: .venv/test.installed
 	$(PYTEST) -m 'not slow'

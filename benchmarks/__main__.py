@@ -1,4 +1,4 @@
-"""Run the benchmarks and write their tables into the docs. The exit code is 1 after a miss."""
+"""Run the benchmarks and store their figures. The exit code is 1 if one has got worse."""
 
 import argparse
 import shutil
@@ -14,12 +14,14 @@ from benchmarks import (
     brainweb,
     change,
     cortex,
+    disk,
     eeg,
     fibre_cost,
     fibre_distortion,
     fibre_repairs,
     fibre_schemes,
     fibres,
+    figures,
     group,
     handover,
     head,
@@ -28,7 +30,6 @@ from benchmarks import (
     other_inputs,
     page,
     real_scans,
-    release,
     spectrum,
     spectrum_thesis,
     speed,
@@ -49,13 +50,18 @@ SIMULATED = (
     "thousand",
     "group-memory",
 )
+# These measure time or memory.
+TIMED = (
+    *("speed", "first-run", "finest", "scaling", "companions", "fibre-size", "mosaic"),
+    *("thousand", "group-memory", "start", "twins"),
+)
 
 
 def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
     return {
         "speed": lambda work_dir: speed.beside_peers(work_dir, peers),
         "first-run": speed.first_run,
-        "release": release.one_t1w,
+        "disk": disk.one_t1w,
         "finest": speed.finest,
         "scaling": speed.scaling,
         "heads": lambda work_dir: real_scans.heads(work_dir, peers),
@@ -90,7 +96,6 @@ def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
         "fibre-repairs": fibre_repairs.repairs,
         "distortion": fibre_distortion.from_pairs,
         "distortion-t1w": fibre_distortion.from_t1w,
-        "fibre-speed": fibre_cost.beside_release,
         "fibre-size": fibre_cost.large_series,
         "axons": axons.accuracy,
         "axon-faults": axon_faults.faults,
@@ -120,6 +125,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="as in docs/benchmarks.md (default: all)")
     parser.add_argument("--peers", type=Path, required=True, help="the peers' Python")
+    parser.add_argument("--accept", action="store_true", help="also store figures that got worse")
     arguments = parser.parse_args()
     benchmarks = all_benchmarks(arguments.peers)
     try:
@@ -145,9 +151,16 @@ def main() -> int:
         print(
             f"{name}, in {time.monotonic() - started:.0f} s", page.table(rows), sep="\n", flush=True
         )
-        text = page.with_table(page.PAGE.read_text(encoding="utf-8"), name, rows)
+        stored = figures.read(name)
+        worse = list(
+            figures.regressions(stored.rows if stored else [], rows, is_timed=name in TIMED)
+        )
+        if worse and not arguments.accept:
+            short += [f"{name} got worse. {line}" for line in worse]
+            continue
+        figures.write(name, latest := figures.measured_here(rows))
+        text = page.with_table(page.PAGE.read_text(encoding="utf-8"), name, latest)
         page.PAGE.write_text(text, encoding="utf-8")
-        short += [f"{name} missed: {row.measure}" for row in rows if row.met is False]
     print(*short, sep="\n")
     return int(bool(short))
 

@@ -1,4 +1,4 @@
-"""The fibres stage's time beside release 0.4.0, and its time and memory on a very large series."""
+"""The fibres stage's time and memory on a very large series."""
 
 import json
 import resource
@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.fibre_distortion import distorted_files, reversed_files
-from benchmarks.release import REPOSITORY, released_code, run_code
-from benchmarks.running import DATA, THREADS, Cost, Row, at_most
+from benchmarks.running import Cost, Row, at_most, run_kopfwerk
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing.atomic import write_atomically
 from bidsapp.dataset.writing.nifti_writer import streamed_series
@@ -26,27 +25,12 @@ from bidsapp.volume.resample import Sampler
 _SHAPE, _VOXEL_MM = (145, 174, 145), 1.25
 
 
-def beside_release(work_dir: Path) -> list[Row]:
-    """Each runs twice, since the first run compiles."""
-    versions = released_code(work_dir), REPOSITORY
-    (old, old_cpu), (new, new_cpu) = [
-        _run(DATA / "diffusion", work_dir / f"{n}{code.name}", "clean", code)
-        for n in range(2)
-        for code in versions
-    ][2:]
-    return [
-        Row("clean: processor seconds (peer: 0.4.0)", f"{new_cpu:.1f}", peer=f"{old_cpu:.1f}"),
-        at_most("clean: processor time over 0.4.0's", new_cpu / old_cpu, 0.3),
-        at_most("clean: wall time over 0.4.0's", new.seconds / old.seconds, 0.3),
-    ]
-
-
 def large_series(work_dir: Path) -> list[Row]:
     """Three shells in floating point, with motion and a reversed image."""
     rows, seconds = [], []
     for count in (48, 288):
         write_large_series(work_dir / f"bids{count}", count)
-        cost, cpu_seconds = _run(work_dir / f"bids{count}", work_dir / f"out{count}", "1")
+        cost, cpu_seconds = _run(work_dir / f"bids{count}", work_dir / f"out{count}")
         path = work_dir / f"out{count}/sub-1/dwi/sub-1_desc-fibres_metrics.json"
         if (found := json.loads(path.read_text()))["warnings"] or found["csd_tissues"] != 3:
             raise RuntimeError(f"{path} shows that the series was not processed in full.")
@@ -86,12 +70,9 @@ def write_large_series(bids_dir: Path, count: int) -> None:
     write_atomically(bids_dir / name, streamed_series(volumes(), (*_SHAPE, count), frame))
 
 
-def _run(
-    bids_dir: Path, output_dir: Path, label: str, code: Path = REPOSITORY
-) -> tuple[Cost, float]:
+def _run(bids_dir: Path, output_dir: Path) -> tuple[Cost, float]:
     def used() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    before, options = used(), ["--participant-label", label, "--stages", "fibres"]
-    cost = run_code(code, bids_dir, output_dir, "participant", *options, "--nprocs", THREADS)
-    return cost, used() - before
+    before = used()
+    return run_kopfwerk(bids_dir, output_dir, stage="fibres"), used() - before

@@ -136,7 +136,7 @@ def companion_cost(work_dir: Path) -> list[Row]:
                 DATA / dataset, work_dir / f"{label}{number}", label, ignored=ignored, cores=1
             )
             seconds.append(_children_seconds() - started)
-        measure = f"{label}: share of processor time that the {name} adds to {seconds[1]:.0f} s"
+        measure = f"{label}: share of processor time that the {name} adds"
         rows.append(at_most(measure, seconds[2] / seconds[1] - 1, 0.33))
     return rows
 

@@ -1,13 +1,11 @@
 """Put a benchmark's table into its place in docs/benchmarks.md."""
 
-import platform
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
+from benchmarks.figures import Figures
 from benchmarks.running import Row
-from bidsapp import __version__
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 _HEADS = ("Measure", "Kopfwerk", "Required", "Peer")
@@ -28,15 +26,9 @@ def table(rows: Sequence[Row]) -> str:
     return "\n".join([head, "|---" * len(kept) + "|", *body])
 
 
-def with_table(page: str, name: str, rows: Sequence[Row]) -> str:
+def with_table(page: str, name: str, figures: Figures) -> str:
     if name not in places(page):
         raise ValueError(f"The page has no place for the benchmark {name}.")
-    content = f"\n{table(rows)}\n\n`{name}`, with version {__version__} on {_processor()}.\n\n"
+    origin = f"`{name}`, at commit {figures.commit} on {figures.processor}."
+    content = f"\n{table(figures.rows)}\n\n{origin}\n\n"
     return _PLACE.sub(lambda x: x[1] + content + x[3] if x[2] == name else x[0], page)
-
-
-def _processor() -> str:
-    with suppress(OSError):
-        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
-            return found[1].strip()
-    return platform.machine()

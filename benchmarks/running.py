@@ -25,13 +25,18 @@ _STOPWATCH = Path(__file__).parent / "stopwatch.py"
 
 
 class Row(NamedTuple):
-    """A line of the results table. `met` is None where no figure is required."""
+    """A line of the results table. `met` is None where no figure is required.
+
+    `value` is `ours` as a number, if it is known which way is `better`: "higher" or "lower".
+    """
 
     measure: str
     ours: str
     required: str = ""
     met: bool | None = None
     peer: str = ""
+    value: float | None = None
+    better: str = ""
 
 
 class Cost(NamedTuple):
@@ -41,13 +46,15 @@ class Cost(NamedTuple):
 
 def at_least(measure: str, value: float, bound: float, peer: float | None = None) -> Row:
     beside = "" if peer is None else f"{peer:.3f}"
-    return Row(measure, f"{value:.4f}", f"≥ {bound}", bool(value >= bound), beside)
+    return Row(
+        measure, f"{value:.4f}", f"≥ {bound}", bool(value >= bound), beside, float(value), "higher"
+    )
 
 
 def at_most(measure: str, value: float, bound: float, peer: float | None = None) -> Row:
     beside = "" if peer is None else f"{peer:.3f}"
     ours = str(value) if isinstance(value, Integral) else f"{value:.3f}"
-    return Row(measure, ours, f"≤ {bound}", bool(value <= bound), beside)
+    return Row(measure, ours, f"≤ {bound}", bool(value <= bound), beside, float(value), "lower")
 
 
 def run_kopfwerk(

@@ -30,7 +30,7 @@ IN_CI = bool(os.environ.get("CI"))
 # The benchmarks run the others too.
 HEADS = ("aomic", "brainweb", "child", "ecog", "pair", "stripped", "stroke")
 # Each takes minutes, so all its tests stay in one process, and they start first.
-COSTLY_FIXTURES = ("heads", "whole_demo")
+COSTLY_FIXTURES = ("aomic", "whole_demo")
 SLOW_FIXTURES = {*COSTLY_FIXTURES, "public_data", "head", "browser"}
 
 
@@ -49,6 +49,8 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(group(item)))
         if SLOW_FIXTURES.intersection(item.fixturenames):
             item.add_marker(pytest.mark.slow)
+        if "heads" in item.fixturenames:
+            item.add_marker(pytest.mark.real)
     items.sort(key=lambda item: [group(item) != name for name in COSTLY_FIXTURES])
 
 
@@ -173,12 +175,24 @@ def ball():
 
 
 @pytest.fixture(scope="session")
-def heads(public_data, kopfwerk, tmp_path_factory):
-    """Tissue and skull of the public heads, and all stages for some. Tests must not change it."""
+def aomic(public_data, kopfwerk, tmp_path_factory):
+    """All usual stages on one real head. Tests must not change it."""
+    folder = tmp_path_factory.mktemp("aomic")
+    finished = kopfwerk(
+        public_data / "heads", folder, "participant", "--participant-label", "aomic"
+    )
+    assert finished.returncode == 0, finished.stderr
+    return folder
+
+
+@pytest.fixture(scope="session")
+def heads(aomic, public_data, kopfwerk, tmp_path_factory):
+    """With tissue and skull of further heads, and all stages for pair, for `make test-real`."""
     folder = tmp_path_factory.mktemp("heads")
+    shutil.copytree(aomic, folder, copy_function=os.link, dirs_exist_ok=True)
     for options in (
         ("--stages", "head", "--participant-label", *HEADS, "--session-label", 1, 2),
-        ("--participant-label", "aomic", "pair", "--session-label", 1, 2),
+        ("--participant-label", "pair", "--session-label", 1, 2),
         ("--stages", "head", "--participant-label", "lesions", "--session-label", 1),
     ):
         finished = kopfwerk(public_data / "heads", folder, "participant", *options)

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks import page
+from benchmarks import figures, page
 from benchmarks.__main__ import SIMULATED, all_benchmarks, choose
-from benchmarks.running import at_most, run_timed
+from benchmarks.running import Row, at_least, at_most, run_timed
 
 KNOWN = all_benchmarks(Path())
 
@@ -27,14 +27,47 @@ def test_each_benchmark_has_one_place_in_the_docs():
     assert sorted(page.places(page.PAGE.read_text(encoding="utf-8"))) == sorted(KNOWN)
 
 
+def test_the_docs_show_the_stored_figures():
+    text = page.PAGE.read_text(encoding="utf-8")
+    assert sorted(path.stem for path in figures.FOLDER.iterdir()) == sorted(KNOWN)
+    assert [x for x in KNOWN if page.with_table(text, x, figures.read(x)) != text] == []
+
+
+def test_figures_come_back_as_they_were_stored(monkeypatch, tmp_path):
+    rows = [at_most("Count", 0, 9), at_least("Dice", 0.8, 0.9, 0.7), Row('"Sizes", µm', "1; 2")]
+    stored = figures.measured_here(rows)
+    monkeypatch.setattr(figures, "FOLDER", tmp_path)
+    figures.write("a", stored)
+    assert (figures.read("a"), figures.read("b")) == (stored, None)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_timed", "is_worse"),
+    [
+        (at_least("Dice", 0.90, 0.95), at_least("Dice", 0.8995, 0.95), False, False),
+        (at_least("Dice", 0.98, 0.95), at_least("Dice", 0.97, 0.95), False, True),
+        (at_least("Dice", 0.98, 0.95), at_least("Dice", np.nan, 0.95), False, True),
+        (at_most("Error", 2, 1), at_most("Error", 1.5, 1), False, False),
+        (at_most("Error", 2, 9), at_most("Error", 2.4, 9), False, True),
+        (at_most("Seconds", 2, 9), at_most("Seconds", 2.4, 9), True, False),
+        (Row("Sound", "yes", "yes", True), Row("Sound", "no", "yes", False), False, True),
+        (Row("Sound", "no", "yes", False), Row("Sound", "no", "yes", False), False, False),
+        (at_most("Old", 2, 9), at_most("New", 20, 9), False, False),
+    ],
+)
+def test_only_a_figure_that_got_worse_fails(old, new, is_timed, is_worse):
+    assert bool(list(figures.regressions([old], [new], is_timed=is_timed))) == is_worse
+
+
 def test_a_table_replaces_its_own_place_alone():
     text = "".join(f"<!-- bench: {x} -->\nold {x}\n<!-- end of bench -->\nprose\n" for x in "ab")
-    new = page.with_table(text, "a", [at_most(r"Error \1", 3.0, 2), at_most("Count", 7, 9)])
+    measured = figures.Figures("abc", "x86", [at_most(r"Error \1", 3.0, 2), at_most("Count", 7, 9)])
+    new = page.with_table(text, "a", measured)
     assert "| Measure | Kopfwerk | Required |\n|---|---|---|\n" in new
     assert "| Error \\1 | 3.000 **missed** | ≤ 2 |\n| Count | 7 | ≤ 9 |\n" in new
     assert ("old a" in new, "old b" in new, new.count("prose")) == (False, True, 2)
     with pytest.raises(ValueError, match="no place"):
-        page.with_table(text, "c", [])
+        page.with_table(text, "c", measured)
 
 
 def test_without_the_scans_only_simulations_run():

@@ -13,30 +13,30 @@ from bidsapp.surface.spheres import edge_distortion, flipped_faces
 SOUND = ("sub-aomic", "sub-pair_ses-1", "sub-pair_ses-2")
 
 
-def test_thickness_against_freesurfer(heads):
-    own = measures.regional_thickness(heads, "sub-aomic")
+def test_thickness_against_freesurfer(aomic):
+    own = measures.regional_thickness(aomic, "sub-aomic")
     assert np.corrcoef(measures.paired(own, measures.freesurfer_thickness()))[0, 1] >= 0.85
-    assert abs(measures.excess_over_freesurfer_mm(heads)) <= 0.2
+    assert abs(measures.excess_over_freesurfer_mm(aomic)) <= 0.2
 
 
-def test_nearest_point_thickness_against_freesurfer(heads):
-    own = measures.regional_thickness(heads, "sub-aomic", "thickness_nearest_mm")
+def test_nearest_point_thickness_against_freesurfer(aomic):
+    own = measures.regional_thickness(aomic, "sub-aomic", "thickness_nearest_mm")
     # The benchmark asks for 0.94. The borders of a few small regions move r by up to 0.01.
     assert np.corrcoef(measures.paired(own, measures.freesurfer_thickness()))[0, 1] >= 0.925
-    assert abs(measures.excess_over_freesurfer_mm(heads, "thicknessnearest")) <= 0.12
+    assert abs(measures.excess_over_freesurfer_mm(aomic, "thicknessnearest")) <= 0.12
 
 
 @pytest.mark.parametrize("hemi", "LR")
-def test_surface_and_convexity_against_freesurfer(heads, hemi):
-    vertices = measures.read_surface(heads, "sub-aomic", hemi, "midthickness").vertices
+def test_surface_and_convexity_against_freesurfer(aomic, hemi):
+    vertices = measures.read_surface(aomic, "sub-aomic", hemi, "midthickness").vertices
     assert measures.distance_from_freesurfer_mm(hemi, vertices) <= 0.65
     nearest = cKDTree(vertices).query(measures.freesurfer_surface(hemi)[0])[1]
-    convexity = measures.read_map(heads, "sub-aomic", hemi, "sulc.shape")[nearest]
+    convexity = measures.read_map(aomic, "sub-aomic", hemi, "sulc.shape")[nearest]
     assert np.corrcoef(convexity, measures.freesurfer_map(hemi, "sulc"))[0, 1] > 0.95
 
 
-def test_labels_against_freesurfer(heads):
-    assert measures.label_dice(heads, "aomic") >= 0.78
+def test_labels_against_freesurfer(aomic):
+    assert measures.label_dice(aomic, "aomic") >= 0.78
 
 
 def test_rescan_agrees(heads):

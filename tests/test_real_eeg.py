@@ -15,11 +15,10 @@ STEM = "sub-aomic"
 
 
 @pytest.fixture(scope="module")
-def output(heads, public_data, tmp_path_factory):
+def output(aomic, public_data, tmp_path_factory):
     """A view of the finished head. Files are replaced by renaming, so the links keep theirs."""
     folder = tmp_path_factory.mktemp("eeg") / "out"
-    others = shutil.ignore_patterns(*(x.name for x in heads.glob("sub-*") if x.name != STEM))
-    shutil.copytree(heads, folder, ignore=others, copy_function=os.link)
+    shutil.copytree(aomic, folder, copy_function=os.link)
     run_kopfwerk(
         public_data / "heads", folder, "aomic", stage="eeg", config='eeg.lead_field = "free"'
     )

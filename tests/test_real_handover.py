@@ -15,8 +15,8 @@ SUBJECT = "sub-aomic"
 
 
 @pytest.fixture(scope="module")
-def script(heads):
-    return measures.run_script(heads, SUBJECT, coarse=True)
+def script(aomic):
+    return measures.run_script(aomic, SUBJECT, coarse=True)
 
 
 def folds(heads, subject, sources):
@@ -28,10 +28,10 @@ def folds(heads, subject, sources):
     return mne.SourceEstimate(values[:, None].astype(float), vertices, 0, 1, subject)
 
 
-def test_the_docs_script_keeps_every_source_and_finds_a_dipole_again(heads, script):
+def test_the_docs_script_keeps_every_source_and_finds_a_dipole_again(aomic, script):
     assert measures.dropped_sources(script) == 0
     assert measures.coregistration_error_mm(script) < 5
-    assert measures.dipole_error_mm(heads, SUBJECT, script) < 10
+    assert measures.dipole_error_mm(aomic, SUBJECT, script) < 10
 
 
 @pytest.mark.parametrize("subject", [SUBJECT, "sub-pair_ses-1", "sub-pair_ses-2"])
@@ -45,8 +45,8 @@ def test_no_vertex_that_could_be_a_source_is_outside_the_inner_skull(heads, subj
         assert (np.linalg.norm(white, axis=1) < hits.distances).all()
 
 
-def test_a_morph_to_fsaverage5_lays_sulci_on_sulci(heads, script):
-    morphed = script["morph"].apply(folds(heads, SUBJECT, script["sources"]))
+def test_a_morph_to_fsaverage5_lays_sulci_on_sulci(aomic, script):
+    morphed = script["morph"].apply(folds(aomic, SUBJECT, script["sources"]))
     average = np.concatenate([load_average(hemi).convexity[:2562] for hemi in "LR"])
     assert np.corrcoef(morphed.data[:, 0], average)[0, 1] > 0.7
 
@@ -60,12 +60,12 @@ def test_a_morph_to_another_person_lays_sulci_on_sulci(heads, script):
     assert np.corrcoef(morph.apply(estimate).data[:, 0], theirs)[0, 1] > 0.6
 
 
-def test_the_talairach_transform_is_near_the_warp(heads):
-    assert measures.talairach_error_mm(heads, SUBJECT) < 6
+def test_the_talairach_transform_is_near_the_warp(aomic):
+    assert measures.talairach_error_mm(aomic, SUBJECT) < 6
 
 
-def test_aparc_aseg_agrees_with_freesurfers(heads):
-    assert measures.cortical_dice(heads, SUBJECT) >= 0.78
+def test_aparc_aseg_agrees_with_freesurfers(aomic):
+    assert measures.cortical_dice(aomic, SUBJECT) >= 0.78
 
 
 def test_an_eeg_forward_solution_peaks_above_a_radial_dipole(script):

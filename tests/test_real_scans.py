@@ -32,9 +32,9 @@ def test_brainweb_against_its_truth(heads):
     assert scores["wm"] >= 0.97
 
 
-def test_tissues_against_freesurfer(heads):
+def test_tissues_against_freesurfer(aomic):
     scores = freesurfer_dice(
-        image(heads, "sub-aomic", "dseg"), read_reference("aomic", "aparc+aseg")
+        image(aomic, "sub-aomic", "dseg"), read_reference("aomic", "aparc+aseg")
     )
     assert scores["cortex"] >= 0.89
     assert scores["wm"] >= 0.945
