@@ -11,9 +11,9 @@ from benchmarks import axon_measures as measures
 from benchmarks.running import Row, at_most
 from bidsapp.checks.axons import CHECKS
 from bidsapp.checks.measures import DEPTH, LENGTHS
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.axons import AxonResult
 from bidsapp.phantoms.confocal import FAULTS, simulate_arbor, with_specks
-from bidsapp.volume.arrays import Array
 
 _MOST_PERCENT = 10
 # The method was tuned on other sizes, densities and seeds. One limit of n/a was set on these.

@@ -8,10 +8,10 @@ import tifffile
 from scipy.spatial import KDTree
 
 from benchmarks.running import DATA
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.axons import AxonResult, trace_axons
-from bidsapp.methods.axons._graph import Graph, link_neighbours
-from bidsapp.methods.axons._length import step_lengths
-from bidsapp.volume.arrays import Array
+from bidsapp.methods.axons._linking.graph import Graph, link_neighbours
+from bidsapp.methods.axons._measures.length import step_lengths
 
 # Broser's six estimators: their weights, and the error that the method sheet recomputed.
 ESTIMATORS = {

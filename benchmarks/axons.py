@@ -20,12 +20,12 @@ from benchmarks.running import (
     run_kopfwerk,
     run_timed,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing.simulated import section_files, write_simulated_dataset
 from bidsapp.methods.axons import trace_axons
-from bidsapp.methods.axons._length import CORNER_COUNT
+from bidsapp.methods.axons._measures.length import CORNER_COUNT
 from bidsapp.phantoms.confocal import SPACING_UM, simulate_arbor
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
-from bidsapp.volume.arrays import Array
 
 _SAME_STEPS = f"""
 import sys, tifffile

@@ -19,9 +19,9 @@ from benchmarks.running import (
     read_reference,
     run_kopfwerk,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import shrink_one_voxel
 from bidsapp.volume.rescale import rescale

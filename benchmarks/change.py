@@ -14,12 +14,12 @@ from benchmarks.group import read_table
 from benchmarks.running import DATA, Row, at_most, derivative, read_array, run_kopfwerk
 from bidsapp.atlas import aseg
 from bidsapp.checks.change import DIFFERENT_PERSON
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
 from bidsapp.methods.change._identity import group_by_person
 from bidsapp.methods.change._pipeline import measure_change
 from bidsapp.methods.change._visit import Visit, make_visit
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
 _RESCANS = {"heads": ("pair",), "labelled": ("1003", "1018")}

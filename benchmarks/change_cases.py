@@ -9,10 +9,10 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import load_average
+from bidsapp.compute.arrays import Array
 from bidsapp.phantoms import follow_up
 from bidsapp.phantoms.atrophy import shrunk
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
 LOSSES_PERCENT = (0.5, 1, 2, 4)

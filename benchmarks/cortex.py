@@ -17,13 +17,13 @@ from benchmarks.running import (
     run_kopfwerk,
 )
 from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
 from bidsapp.methods.cortex import ThicknessMaps
 from bidsapp.phantoms.cortex import CortexPhantom, brain_phantom, sphere_phantom
 from bidsapp.surface.intersections import intersecting_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.spheres import edge_distortion, flipped_faces
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
 

@@ -11,10 +11,10 @@ from scipy.spatial import cKDTree
 
 from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cortex import measure_thickness
 from bidsapp.phantoms.cortex import CortexPhantom
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import transform_points
 
 Table = dict[tuple[str, str], float]

@@ -15,6 +15,7 @@ from benchmarks.cortex_measures import read_gifti
 from benchmarks.handover_measures import where, world_to_surface
 from benchmarks.running import derivative
 from bidsapp.atlas.fsaverage import coarse_sphere, load_average
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.eeg.forward import Conductor
 from bidsapp.methods.eeg.modes import Modes
 from bidsapp.methods.eeg.positions import place_electrodes
@@ -23,7 +24,6 @@ from bidsapp.methods.eeg.sources import keep_inside
 from bidsapp.phantoms.spheres import RADII_MM, scalp_potentials
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row_lengths, unit_rows
-from bidsapp.volume.arrays import Array
 
 # For radial dipoles at a radius in mm: the degree that holds 99 % at each of the skull's ratios
 SPHERE_DEGREES = {76: {25: 11, 50: 9, 80: 8}, 70: {25: 8, 50: 7, 80: 6}, 60: {25: 5, 50: 5, 80: 4}}

@@ -10,6 +10,7 @@ import numpy as np
 
 from benchmarks.fibre_distortion import distorted_files, reversed_files
 from benchmarks.running import Cost, Row, at_most, run_kopfwerk
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing.atomic import write_atomically
 from bidsapp.dataset.writing.nifti_writer import streamed_series
@@ -18,7 +19,6 @@ from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
 from bidsapp.phantoms.fibres import simulate_tracts
 from bidsapp.phantoms.head import simulate_head
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.resample import Sampler
 

@@ -18,15 +18,15 @@ from benchmarks.running import (
     run_kopfwerk,
 )
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.writing.simulated import series_files, write_simulated_dataset
 from bidsapp.methods.fibres import FibreSettings
+from bidsapp.methods.fibres._distortion.susceptibility import beside_shim
 from bidsapp.methods.fibres._regions import REGIONS
-from bidsapp.methods.fibres._susceptibility import beside_shim
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
 from bidsapp.phantoms.fibres import SimulatedSeries, simulate_tracts
 from bidsapp.phantoms.head import SimulatedHead, simulate_head
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.morphology import closing, dilate
 from bidsapp.volume.orientation import to_ras_order

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from benchmarks.running import DATA
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres import (
     FibrePainter,
     FibreResult,
@@ -17,7 +18,6 @@ from bidsapp.methods.fibres import (
 )
 from bidsapp.phantoms.fibres import Bundle, SimulatedSeries
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume
 
 _CORE_MM, _WINDOW_MM = 2.0, 1.0

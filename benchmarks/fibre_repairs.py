@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks import fibre_measures as measures
 from benchmarks.fibre_tissues import ORDERS, TISSUES, resolved_at_40_degrees, simulate_tissue
 from benchmarks.running import Row, at_least, at_most
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.fibres import FibreResult, FibreSettings, world_directions
 from bidsapp.phantoms.fibres import SimulatedSeries
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 _TENSOR = FibreSettings(model="tensor")

@@ -7,13 +7,13 @@ import numpy as np
 
 from benchmarks import fibre_measures as measures
 from benchmarks.running import Row, at_most, read_reference
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres import FibreResult, FibreSettings
-from bidsapp.methods.fibres._gradients import tensor_terms
-from bidsapp.methods.fibres._harmonics import spread_directions
+from bidsapp.methods.fibres._models.harmonics import spread_directions
+from bidsapp.methods.fibres._table.gradients import tensor_terms
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.fibres import SimulatedSeries
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 
 _STILL = FibreSettings(motion_correction=False)

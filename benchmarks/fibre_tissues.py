@@ -4,12 +4,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.fibre_measures import degrees_between
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.fibres import FibreResult
-from bidsapp.methods.fibres._gradients import group_shells
-from bidsapp.methods.fibres._harmonics import spread_directions
+from bidsapp.methods.fibres._models.harmonics import spread_directions
+from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.fibres import SimulatedSeries
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
 TISSUES = ("crossings", "cord", "muscle", "slab", "layers", "lattice")

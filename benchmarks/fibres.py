@@ -9,9 +9,9 @@ import numpy as np
 
 from benchmarks import fibre_measures as measures
 from benchmarks.running import DATA, THREADS, Row, at_least, at_most, run_kopfwerk, run_timed
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.fibres import FibreSettings
 from bidsapp.phantoms.fibres import simulate_bundles, spiral, straight
-from bidsapp.volume.arrays import Array
 
 _DIFFUSION = DATA / "diffusion"
 _RESOLVED = {90: 0.95, 60: 0.95, 45: 0.95, 40: 0.85, 35: 0.7}

@@ -12,8 +12,8 @@ from scipy import ndimage
 from benchmarks.null_studies import fit_table
 from benchmarks.running import DATA, Cost, Row, at_most, run_kopfwerk, run_timed
 from benchmarks.simulated_study import write_heads
+from bidsapp.compute.arrays import Array
 from bidsapp.phantoms.artefacts import add_rician_noise
-from bidsapp.volume.arrays import Array
 
 _MODEL = ("--model", "age + sex + tiv_ml")
 _LEAST_MB = 500

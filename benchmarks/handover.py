@@ -15,12 +15,13 @@ from benchmarks.running import DATA, Row, at_least, at_most, derivative, run_kop
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.scan import Scan
-from bidsapp.workflow.job import Job
-from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import STAGES, Task
-from bidsapp.workflow.stages.cortex import steps as cortex_steps
-from bidsapp.workflow.stages.head import steps as head_steps
-from bidsapp.workflow.stages.subject_folder import common
+from bidsapp.stages.cortex import steps as cortex_steps
+from bidsapp.stages.declaration import Task
+from bidsapp.stages.head import steps as head_steps
+from bidsapp.stages.job import Job
+from bidsapp.stages.options import Options
+from bidsapp.stages.registry import STAGES
+from bidsapp.stages.subject_folder import common
 
 _SUBJECT = "sub-aomic"
 

@@ -18,9 +18,9 @@ from scipy.ndimage import map_coordinates
 from benchmarks.cortex_measures import read_gifti
 from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative
+from bidsapp.anatomy.conformed import world_to_mni305
 from bidsapp.atlas import SPACE
-from bidsapp.methods.handover.conformed import world_to_mni305
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 _PAGE = Path(__file__).parents[1] / "docs" / "handover.md"
 _ELECTRODES = 128

@@ -21,8 +21,8 @@ from benchmarks.running import (
     shared_run,
 )
 from bidsapp.methods.head import model_head
+from bidsapp.registration.contrasts import align
 from bidsapp.volume.morphology import dilate
-from bidsapp.volume.registration.contrasts import align
 
 _PAIR = "sub-pair_ses-1"
 

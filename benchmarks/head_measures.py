@@ -11,20 +11,20 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative, read_array, read_reference
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head import HeadResult, model_head
 from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
 from bidsapp.methods.head._images import PDW_STIFFNESS_MM
 from bidsapp.methods.tissue import segment_tissue
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
+from bidsapp.registration.contrasts import align
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.histogram import isodata
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.registration.contrasts import align
 from bidsapp.volume.resample import Sampler
 
 # Burkhardt's: translation in millimetres, rotation in degrees, and scale.

@@ -15,11 +15,11 @@ from benchmarks.running import DATA, Row, at_least, at_most, derivative, read_ar
 from bidsapp.atlas import aseg
 from bidsapp.checks import measures
 from bidsapp.checks.tissue import CHECKS
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cortex import reconstruct_cortex
 from bidsapp.methods.tissue import TissueResult, segment_tissue
 from bidsapp.phantoms.companions import draw_lesions, simulate_companion, with_lesions
 from bidsapp.phantoms.motion import KINDS, Motion, add_motion
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.morphology import components
 

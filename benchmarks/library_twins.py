@@ -16,16 +16,16 @@ from skimage import filters, graph, measure, morphology, restoration, segmentati
 from threadpoolctl import threadpool_limits
 
 from benchmarks.running import DATA, Row
-from bidsapp.methods.axons import _filters as tile_filters
-from bidsapp.methods.axons._collector import _block_sums
-from bidsapp.methods.axons._levels import _blocks
-from bidsapp.methods.axons._pinwheel import _inside
-from bidsapp.methods.axons._thinning import thin
-from bidsapp.methods.tissue._denoise import denoise
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.methods.axons._measures.pinwheel import _inside
+from bidsapp.methods.axons._tracing import filters as tile_filters
+from bidsapp.methods.axons._tracing.collector import _block_sums
+from bidsapp.methods.axons._tracing.levels import _blocks
+from bidsapp.methods.axons._tracing.thinning import thin
+from bidsapp.methods.tissue._preparation.denoise import denoise
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
 from bidsapp.surface.isosurface import isosurface
 from bidsapp.volume import morphology as masks
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import nearest_label
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, bounding_box

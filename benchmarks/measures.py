@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 DEEP_NUCLEI = (10, 11, 12, 13, 17, 18, 49, 50, 51, 52, 53, 54)
 # With their plexus, which manual protocols leave in them, and their temporal horns.

@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.measures import DEEP_NUCLEI, LATERAL_VENTRICLES, dice
 from benchmarks.running import DATA, Row, at_least, at_most, derivative, read_array, run_kopfwerk
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.tissue import TissueResult, segment_tissue
 from bidsapp.phantoms.atrophy import eroded, shrunk
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
 

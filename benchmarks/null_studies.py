@@ -9,12 +9,12 @@ import numpy as np
 from scipy import stats
 
 from benchmarks.running import Row
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cohort.comparison import Visits, require_distinct_terms, within_variables
 from bidsapp.methods.cohort.design import Variable, build_design, choose_contrast
 from bidsapp.methods.cohort.formula import ModelError, parse_formula
 from bidsapp.methods.cohort.linear import Hypothesis, eta2_interval, fit_contrast
 from bidsapp.methods.cohort.scales import LINEAR, LOG_ML, Scale
-from bidsapp.volume.arrays import Array
 
 Table = Mapping[str, Array]
 _PERMUTATIONS, _PLANTED = 199, 0.5

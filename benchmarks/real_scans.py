@@ -24,7 +24,7 @@ from benchmarks.running import (
     shared_run,
 )
 from bidsapp.atlas import SPACE
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 def heads(work_dir: Path, peers: Path) -> list[Row]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 DATA = Path(os.environ.get("KOPFWERK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 PEER_SCRIPTS = Path(__file__).parent / "peers"

@@ -21,10 +21,10 @@ from benchmarks.running import (
     run_kopfwerk,
     run_timed,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum import forward_transform, inverse_transform
 from bidsapp.methods.spectrum._sampling import grid_rays
 from bidsapp.surface.rays import SphereLookup
-from bidsapp.volume.arrays import Array
 
 _STEMS = ("sub-aomic", "sub-ecog", "sub-pair_ses-1", "sub-pair_ses-2")
 # The hump, and the 99.7 % degree.

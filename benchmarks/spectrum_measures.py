@@ -7,8 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.cortex_measures import read_map, read_surface
 from benchmarks.running import derivative
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum import SpectrumSettings, measure_spectrum
-from bidsapp.volume.arrays import Array
 
 SIGNALS = ("radius", "convexity", "curvature")
 

@@ -12,8 +12,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from benchmarks.running import DATA, Row, at_most, raw_metrics, run_kopfwerk, run_timed
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, bounding_box, translation, upright_grid
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale

@@ -20,9 +20,9 @@ from bidsapp.methods.quality import rate_quality
 from bidsapp.methods.tissue import TissueResult, segment_tissue
 from bidsapp.phantoms import degradations as degrade
 from bidsapp.phantoms.motion import KINDS, Motion
+from bidsapp.stages.registry import STAGES
+from bidsapp.stages.voiding import Voiding
 from bidsapp.volume.grid import Grid, Volume
-from bidsapp.workflow.plan import STAGES
-from bidsapp.workflow.voiding import Voiding
 
 Record = dict[str, Any]
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import optimize, stats
 
 from benchmarks.stress_cases import Record
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.quality import _errors as errors
-from bidsapp.volume.arrays import Array
 
 MEASURES = ("volume_error_ml", "thickness_error_mm", "volume_error_mm3")
 # A few regions jump, as when a sulcus closes, so the changes have long tails.

@@ -10,8 +10,8 @@ from bidsapp.checks.micrographs import NO_CENTRE
 from bidsapp.checks.tissue import NO_FLAIR, SKULL_STRIPPED
 from bidsapp.dataset.finding.discovery import list_participants
 from bidsapp.dataset.records import read_records
-from bidsapp.workflow.plan import STAGES
-from bidsapp.workflow.voiding import Voiding
+from bidsapp.stages.registry import STAGES
+from bidsapp.stages.voiding import Voiding
 
 _EXPECTED = (NO_FLAIR.code, SKULL_STRIPPED.code, NO_CENTRE.code)
 

@@ -5,12 +5,12 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.atlas.sources import read_source, write_warp
 from bidsapp.atlas.template import on_tissue_scale, read_aseg
+from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.deformation import Deformation
+from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, bounding_box, upright_grid
 from bidsapp.volume.morphology import dilate
-from bidsapp.volume.registration.affine import refine_affine
-from bidsapp.volume.registration.deformation import Deformation
-from bidsapp.volume.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.resample import Sampler
 
 _STORED_SPACING_MM = 2.0

@@ -15,14 +15,14 @@ from bidsapp.atlas.deep import (
 )
 from bidsapp.atlas.sources import read_source, read_warp, source_path
 from bidsapp.atlas.template import load_template
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.registration.affine import refine_affine
-from bidsapp.volume.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.resample import Sampler
 
 _MM = GRID.spacing_mm

@@ -12,8 +12,8 @@ from bidsapp.atlas import SPACE
 from bidsapp.checks import Check, Measures, mri_files
 from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.products import Foreign, Product, Table, choices
-from bidsapp.workflow.declaration import Needs, Scope, Source, Stage
-from bidsapp.workflow.plan import STAGES
+from bidsapp.stages.declaration import Needs, Scope, Source, Stage
+from bidsapp.stages.registry import STAGES
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -9,8 +9,8 @@ from benchmarks.group import read_table
 from bidsapp.cli import main
 from bidsapp.dataset.writing.simulated import section_files
 from bidsapp.phantoms.mosaic import simulate_section
-from bidsapp.workflow.stages.axons import stack, steps
-from bidsapp.workflow.worker import Worker
+from bidsapp.run.worker import Worker
+from bidsapp.stages.axons import stack, steps
 
 
 def run_in_this_process(monkeypatch):
@@ -25,9 +25,9 @@ def run_in_this_process(monkeypatch):
     monkeypatch.setattr(steps, "draw_arbor", lambda *_: b"picture")
     monkeypatch.setattr(stack, "draw_stack", lambda *_: b"picture")
     for name in ("draw_group_wheels", "draw_group_sholl"):
-        monkeypatch.setattr(f"bidsapp.workflow.group.axons.{name}", lambda *_: b"picture")
+        monkeypatch.setattr(f"bidsapp.group.axons.{name}", lambda *_: b"picture")
     for name in ("spare_the_collector", "return_freed_memory"):
-        monkeypatch.setattr(f"bidsapp.workflow.execution.{name}", lambda: None)
+        monkeypatch.setattr(f"bidsapp.run.execution.{name}", lambda: None)
 
 
 @cache

@@ -7,8 +7,8 @@ from benchmarks.fibre_measures import degrees_between, read_series
 from benchmarks.running import read_reference
 from bidsapp.methods.fibres import FibreSettings, model_fibres, register_anatomy, world_directions
 from bidsapp.methods.fibres._anatomy import match_anatomy
-from bidsapp.methods.fibres._pair import fit_pair
-from bidsapp.methods.fibres._warp import unwarp
+from bidsapp.methods.fibres._distortion.pair import fit_pair
+from bidsapp.methods.fibres._preprocessing.warp import unwarp
 from bidsapp.volume.grid import Volume, translation
 
 

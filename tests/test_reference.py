@@ -13,8 +13,8 @@ from string import Formatter
 import pytest
 
 from bidsapp.checks import Check, Checks, measures
-from bidsapp.workflow.declaration import Scope
-from bidsapp.workflow.plan import STAGES
+from bidsapp.stages.declaration import Scope
+from bidsapp.stages.registry import STAGES
 from scripts.make_reference import PlaceError, read_pages, rewritten
 
 ROOT = Path(__file__).parents[1]

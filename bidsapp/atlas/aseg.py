@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
-from bidsapp.volume.threads import by_slabs
+from bidsapp.compute.arrays import Array
+from bidsapp.compute.threads import by_slabs
 
 
 class Pair(NamedTuple):

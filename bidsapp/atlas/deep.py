@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, translation

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from bidsapp.atlas.files import package_file
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.spheres import flipped_faces
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array
 
 SIDES = {"L": "left", "R": "right"}
 # What aparc+aseg adds to a region's number

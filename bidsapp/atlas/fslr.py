@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array, Mask
 
 FSLR_VERTICES, FINE_FSLR_VERTICES = 32492, 163842
 

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from bidsapp.atlas.fslr import FSLR_VERTICES, load_fslr
 from bidsapp.atlas.parcellations import standard_sphere
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.compute.arrays import Array, Mask
 
 OTHER_SIDE = {"L": "R", "R": "L"}
 

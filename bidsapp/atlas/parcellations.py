@@ -9,9 +9,9 @@ import numpy as np
 
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.fslr import FSLR_VERTICES, load_fslr
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array
 
 # Each standard mesh by its number of vertices in one hemisphere
 MESHES = {10242: "fsaverage5", 40962: "fsaverage6", 163842: "fsaverage", FSLR_VERTICES: "fsLR 32k"}

@@ -6,9 +6,9 @@ import nibabel as nib
 import numpy as np
 
 from bidsapp.atlas.files import package_file
+from bidsapp.registration.deformation import Deformation
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.registration.deformation import Deformation
 
 _ICBM_2009A = "datasets/data/mni_icbm152_{}_tal_nlin_sym_09a_converted.nii.gz"
 _FILES = {

@@ -8,11 +8,11 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.sources import read_source, read_warp, source_path
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.compute.threads import by_slabs, parallel_dict
 from bidsapp.volume.grid import Box, Grid, Volume, bounding_box, translation
 from bidsapp.volume.morphology import fill_holes, shrink_one_voxel
 from bidsapp.volume.rescale import coarsen
-from bidsapp.volume.threads import by_slabs, each_of
 
 # The template's intensity in ventricular CSF, cortical GM and deep WM.
 _T1_KNOTS = (26.0, 67.0, 88.0)
@@ -56,7 +56,7 @@ def load_template() -> Template:
         "t1": lambda: on_tissue_scale(brain.data),
         "mask": lambda: fill_holes(brain.data > 0),
     }
-    return Template(grid=brain.grid, full_grid=full_grid, box=box, **each_of(maps))
+    return Template(grid=brain.grid, full_grid=full_grid, box=box, **parallel_dict(maps))
 
 
 def load_t1() -> Volume:

@@ -11,9 +11,9 @@ from bidsapp.atlas import PARCELLATIONS, SPACE
 from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.workflow.options import LEVELS
-from bidsapp.workflow.plan import STAGES
-from bidsapp.workflow.stages.tissue import LINEAR_SPACES
+from bidsapp.stages.options import LEVELS
+from bidsapp.stages.registry import STAGES
+from bidsapp.stages.tissue import LINEAR_SPACES
 
 # The BIDS execution specification has names of its own for the two levels.
 LEVEL_NAMES = dict(zip((*LEVELS, "subject", "dataset"), LEVELS * 2, strict=True))

@@ -11,7 +11,7 @@ from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.text import read_json
 from bidsapp.dataset.writing.output_folder import container_image
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.workflow.plan import STAGES
+from bidsapp.stages.registry import STAGES
 
 # The ids that the BIDS execution specification fixes. The others follow from their flags.
 _IDS = {

@@ -11,7 +11,7 @@ from bidsapp.cli._arguments import make_parser, parse
 from bidsapp.cli._boutiques import arguments_of, describe_app
 from bidsapp.dataset.text import json_text
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.workflow.options import Options
+from bidsapp.stages.options import Options
 
 
 class _TerminatedError(BaseException):
@@ -43,7 +43,7 @@ def _run(arguments: Sequence[str]) -> ExitCode:
     if given.pop("describe"):
         print(json_text(describe_app(parser)), end="")
         return ExitCode.SUCCESS
-    from bidsapp.workflow.launch import launch, launch_demo  # --help does without them
+    from bidsapp.run.launch import launch, launch_demo  # --help does without them
 
     if demo_dir := given.pop("demo"):
         given.update(bids_dir=demo_dir / "bids", output_dir=demo_dir / "derivatives")

@@ -8,18 +8,18 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
+from bidsapp.anatomy.standard_meshes import nearest_vertices
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.atlas.fsaverage import SIDES, load_average
 from bidsapp.atlas.fslr import load_fslr
 from bidsapp.atlas.parcellations import Parcellation, load_parcellation, standard_directions
 from bidsapp.checks.voids import Reason, Voids, with_parts
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.products import Gifti, Image, Product, Table
 from bidsapp.dataset.reading.earlier import DerivativeReader
 from bidsapp.dataset.writing.cifti import dense_scalar_bytes
 from bidsapp.dataset.writing.gifti import shapes_xml
-from bidsapp.methods.handover.standard_meshes import nearest_vertices
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 
 # A region of another atlas is void if more than this share of it lies in void regions of ours.

@@ -9,13 +9,13 @@ import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.profiles import COARSE_IMAGE, IMAGE_MIRRORED, IMAGE_NOT_ALIGNED
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._parameters import require_whole_number
+from bidsapp.registration.contrasts import match_companion
 from bidsapp.surface.depths import equal_volume_points
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume, bounding_box, transform_points
 from bidsapp.volume.morphology import dilate
-from bidsapp.volume.registration.contrasts import match_companion
 from bidsapp.volume.resample import sample_points
 from bidsapp.volume.rescale import coarsen
 

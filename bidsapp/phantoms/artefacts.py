@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.rescale import rescale
 
 

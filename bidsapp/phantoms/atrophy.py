@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, gradient
 from bidsapp.volume.grid import Volume, bounding_box

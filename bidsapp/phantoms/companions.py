@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, transform_points, translation, upright_grid

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 # Planes, rows and columns.
 SPACING_UM = np.array([1.0, 0.33, 0.33])

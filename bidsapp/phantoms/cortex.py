@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.surface.isosurface import isosurface
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, translation, upright_grid

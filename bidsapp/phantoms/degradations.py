@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.tissue import TissueResult
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
 from bidsapp.phantoms.motion import Motion, add_motion, turn
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.morphology import dilate, erode, opening

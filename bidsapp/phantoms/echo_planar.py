@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.phantoms.artefacts import smooth_displacement_mm
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.grid import Grid
 
 # Above the sinuses and both ear canals: the place in the brain's box, the width in mm, the height.

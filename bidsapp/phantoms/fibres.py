@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bidsapp.atlas import aseg
-from bidsapp.methods.fibres._harmonics import spread_directions
+from bidsapp.compute.arrays import Array
+from bidsapp.methods.fibres._models.harmonics import spread_directions
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.head import SimulatedHead
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume, upright_grid
 from bidsapp.volume.rescale import coarsen
 

@@ -7,10 +7,10 @@ scan takes its tissue. A pull that points outwards shrinks.
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
 from bidsapp.phantoms.degradations import blanked_as
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, gradient
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation

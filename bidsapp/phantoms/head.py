@@ -9,8 +9,8 @@ from scipy.spatial.transform import Rotation
 from bidsapp.atlas import aseg
 from bidsapp.atlas.sources import read_source
 from bidsapp.atlas.template import read_aseg
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field, smooth_displacement_mm
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm, nearest_label
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation, upright_grid

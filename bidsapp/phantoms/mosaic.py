@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from bidsapp.volume.arrays import Array, serial_kernel
+from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.volume.rescale import rescale
 
 PIXEL_UM = 0.3225

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy import fft
 
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 
 Kind = Literal["shift", "nod", "drift", "periodic", "restless"]
 KINDS: tuple[Kind, ...] = ("shift", "nod", "drift", "periodic", "restless")

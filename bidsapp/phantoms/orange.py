@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array
 
 
 def orange_radius_mm(

@@ -7,8 +7,8 @@ Transactions on Biomedical Engineering 16:15-22.
 import numpy as np
 from numpy.polynomial.legendre import legder, legval
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array
 
 RADII_MM = (80.0, 85.0, 92.0)
 _CONDUCTIVITY_S_PER_M = 0.3

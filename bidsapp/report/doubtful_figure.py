@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.report.slices import Contour, Cut, Outline, View, draw_slices
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 # The view shows the region's neighbours too, so that one can tell where it lies.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points, upright_grid
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler, sample_points

@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from bidsapp.compute.arrays import Array
 from bidsapp.report.slices import as_webp
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import front_view
-from bidsapp.volume.arrays import Array
 
 # Rows: the directions that point right, up and at the viewer.
 _FROM_SIDE = {

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from bidsapp.compute.arrays import Array
 from bidsapp.report.slices import View
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler

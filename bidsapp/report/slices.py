@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array
 from bidsapp.report.palette import REGIONS
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.section import section
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, rotation_of, transform_points
 from bidsapp.volume.orientation import PLANES
 from bidsapp.volume.resample import Sampler

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, serial_kernel
 
 
 class Bins(NamedTuple):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, serial_kernel
+from bidsapp.compute.machine import prefetch
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.vectors import dot, minus, row
-from bidsapp.volume.arrays import Array, serial_kernel
-from bidsapp.volume.machine import prefetch
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, parallel_kernel
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import cross, dot, minus, row, unit, unit_rows
-from bidsapp.volume.arrays import Array, parallel_kernel
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.smoothing import neighbour_mean
-from bidsapp.volume.arrays import Array
 
 # Single triangles shrink and grow by chance. This averages over about a cortex's thickness.
 _AREA_ROUNDS = 4

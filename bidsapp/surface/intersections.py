@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, Mask, parallel_kernel, serial_kernel
 from bidsapp.surface.bins import bin_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import Vector, cross, dot, minus, row
-from bidsapp.volume.arrays import Array, Mask, parallel_kernel, serial_kernel
 
 _CUBE_EDGES, _SAMPLED_FACES = 2.0, 4000
 # A power of two

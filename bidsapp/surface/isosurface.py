@@ -5,8 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, as_float32, serial_kernel
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, as_float32, serial_kernel
 from bidsapp.volume.grid import Volume, translation
 
 # A cube's corner, and a step from one corner to another, is a number with a bit for each axis.

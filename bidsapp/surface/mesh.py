@@ -11,6 +11,7 @@ from numba import prange
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from bidsapp.compute.arrays import Array, Mask, parallel_kernel, serial_kernel
 from bidsapp.surface.vectors import (
     cross,
     length,
@@ -21,7 +22,6 @@ from bidsapp.surface.vectors import (
     set_row,
     unit_rows,
 )
-from bidsapp.volume.arrays import Array, Mask, parallel_kernel, serial_kernel
 from bidsapp.volume.grid import transform_points
 
 

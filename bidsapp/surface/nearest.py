@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, parallel_kernel, serial_kernel
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.vectors import Vector, cross, dot, minus, plus, row
-from bidsapp.volume.arrays import Array, parallel_kernel, serial_kernel
 
 
 def distance_to_surface(points: Array, mesh: Mesh, start_vertices: Array) -> Array:

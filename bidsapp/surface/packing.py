@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, serial_kernel, signed
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.vectors import cross, dot, minus, row
-from bidsapp.volume.arrays import Array, Mask, serial_kernel, signed
 
 # Rounding changes a triangle's height by under two steps, so a higher one cannot turn over.
 _LEAST_HEIGHT_STEPS = 3

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, as_float32, serial_kernel
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row
-from bidsapp.volume.arrays import Array, Mask, as_float32, serial_kernel
 from bidsapp.volume.grid import Grid
 
 # A mesh is moved by an odd amount, so that no ray meets an edge of a regular one exactly.

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, parallel_kernel, serial_kernel
 from bidsapp.surface.bins import Bins, bin_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import Vector, cross, dot, row, row_lengths, set_row, unit_rows
-from bidsapp.volume.arrays import Array, parallel_kernel, serial_kernel
 
 _SMALLEST_CUBE = 0.012
 # Rays this close to an edge, in barycentric weight, meet both of its triangles.

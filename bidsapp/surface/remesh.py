@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.surface.collapse import collapse_short_edges
 from bidsapp.surface.isosurface import isosurface
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import dot, minus, row, unit, unit_rows
-from bidsapp.volume.arrays import Array, serial_kernel
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import sample_points
 

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, Mask, parallel_kernel
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.vectors import cross, dot, length, minus, row
-from bidsapp.volume.arrays import Array, Mask, parallel_kernel
 
 # Vertices that would need steps this much shorter than the median's diffuse more slowly instead.
 _FASTEST_RATE = 2.5

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, serial_kernel
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import (
     cross,
@@ -13,7 +14,6 @@ from bidsapp.surface.vectors import (
     set_row,
     unit,
 )
-from bidsapp.volume.arrays import Array, Mask, serial_kernel
 
 # Twice a triangle's area over its squared edges. This much survives rounding to float32.
 _THINNEST = 1e-3

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, serial_kernel
+from bidsapp.compute.arrays import Array, serial_kernel
 
 Vector = tuple[float, float, float]
 

@@ -6,7 +6,7 @@ from itertools import pairwise, product
 import numpy as np
 from scipy import fft
 
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 
 # The 13 lines through a voxel and two of its neighbours
 CUBE_AXES = np.array([axis for axis in product((-1, 0, 1), repeat=3) if axis > (0, 0, 0)])

@@ -3,8 +3,8 @@
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel
-from bidsapp.volume.threads import by_slabs
+from bidsapp.compute.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel
+from bidsapp.compute.threads import by_slabs
 
 _FAR_MM2 = 1e12
 

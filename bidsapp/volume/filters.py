@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
-from bidsapp.volume.machine import weighted_sums
-from bidsapp.volume.threads import by_slabs
+from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.machine import weighted_sums
+from bidsapp.compute.threads import by_slabs
 
 
 def gaussian(

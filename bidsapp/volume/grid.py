@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, in_c_order
+from bidsapp.compute.arrays import Array, Mask, in_c_order
 
 Box = tuple[slice, ...]
 # Headers round a position by less.

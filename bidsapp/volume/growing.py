@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, serial_kernel
+from bidsapp.compute.arrays import Array, Mask, as_float32, serial_kernel
 from bidsapp.volume.morphology import grow_one_voxel
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 def isodata(values: Array, count: int) -> Array:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
 from bidsapp.volume.filters import gradient
 from bidsapp.volume.morphology import edge_voxels
 from bidsapp.volume.resample import value_at, vector_at

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid
 from bidsapp.volume.rescale import rescale

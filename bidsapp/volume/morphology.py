@@ -4,9 +4,9 @@ import numpy as np
 from numba import prange
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.arrays import Array, Mask, in_c_order, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.threads import by_slabs
 from bidsapp.volume.distance import distance_mm
-from bidsapp.volume.threads import by_slabs
 
 # Keeps a radius that equals a voxel distance from depending on rounding in the affine.
 _SLACK_MM = 1e-3

@@ -3,7 +3,7 @@
 import numpy as np
 from nibabel import orientations
 
-from bidsapp.volume.arrays import Array, in_c_order
+from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.volume.grid import Grid, Volume
 
 # The world axis across each plane, and those that point right and up in its picture.

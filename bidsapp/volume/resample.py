@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.grid import Grid, Volume, transform_points
 
 _NO_DISPLACEMENT = np.zeros((3, 0, 0, 0), np.float32)

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import (
+from bidsapp.compute.arrays import (
     Array,
     as_float32,
     in_c_order,

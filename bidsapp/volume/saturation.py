@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 # A few stray voxels may lie above the ceiling, as after padding or burnt-in lettering.
 _STRAY_SHARE = 1e-4

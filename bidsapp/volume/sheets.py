@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import prange
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.resample import value_at
 

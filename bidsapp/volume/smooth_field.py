@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.volume.grid import Grid
 
 

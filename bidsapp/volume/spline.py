@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
+from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler
 

@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, serial_kernel
-from bidsapp.volume.buckets import new_queue, pop, push
+from bidsapp.compute.arrays import Array, Mask, serial_kernel
+from bidsapp.compute.buckets import new_queue, pop, push
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.morphology import components, edge_voxels, grow_one_voxel, largest_component
 

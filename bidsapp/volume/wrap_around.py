@@ -7,7 +7,7 @@ around the head lies in between.
 import numpy as np
 from scipy import ndimage
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, translation
 
 # A smaller section at both ends is that of a nose or an ear.

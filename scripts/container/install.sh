@@ -65,7 +65,7 @@ app() {
     NUMBA_CACHE_DIR="$scratch/kernels" "$prefix/bin/kopfwerk" --demo "$scratch/demo" \
         --work-dir "$scratch" --mem-mb 4000
     # Bytecode is made only for what is imported. The demo leaves out statistics and OME-Zarr.
-    "$prefix/bin/python" -I -c 'import bidsapp.workflow.group.run, formulaic, zarr'
+    "$prefix/bin/python" -I -c 'import bidsapp.group.run, formulaic, zarr'
     mkdir -p "$prefix/share/kopfwerk"
     mv "$scratch/kernels" "$prefix/share/kopfwerk/"
     rm -r "$scratch"

@@ -2,10 +2,10 @@ import mne
 import numpy as np
 import pytest
 
+from bidsapp.anatomy.standard_meshes import nearest_vertices
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.fslr import load_fslr
 from bidsapp.atlas.parcellations import load_parcellation, standard_directions
-from bidsapp.methods.handover.standard_meshes import nearest_vertices
 from bidsapp.surface.spheres import flipped_faces
 
 

@@ -5,12 +5,12 @@ import pytest
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabel, GiftiLabelTable, GiftiMetaData
 from scipy.spatial.transform import Rotation
 
+from bidsapp.anatomy.standard_meshes import nearest_vertices
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.fslr import load_fslr
 from bidsapp.atlas.parcellations import load_parcellation, standard_directions
 from bidsapp.dataset.reading.mri.user_atlas import read_atlas
 from bidsapp.errors import UserError
-from bidsapp.methods.handover.standard_meshes import nearest_vertices
 
 SPHERE = standard_directions(10242, "L")
 

@@ -10,12 +10,13 @@ from bidsapp.dataset.reading.mri.anatomical import read_echoes
 from bidsapp.dataset.records import Record, write_record
 from bidsapp.dataset.writing.mne_subject import subject_name
 from bidsapp.errors import UserError
-from bidsapp.workflow.execution import _outdate_others
-from bidsapp.workflow.group.gathering import _entries
-from bidsapp.workflow.options import Options
-from bidsapp.workflow.plan import STAGES, Task
-from bidsapp.workflow.standing import Standing
-from tests.workflow.test_selection import ANAT, empty, jobs
+from bidsapp.group.gathering import _entries
+from bidsapp.planning.standing import Standing
+from bidsapp.run.execution import _outdate_others
+from bidsapp.stages.declaration import Task
+from bidsapp.stages.options import Options
+from bidsapp.stages.registry import STAGES
+from tests.run.test_selection import ANAT, empty, jobs
 
 
 def echo(value, voxel_mm=1):

@@ -11,7 +11,7 @@ from bidsapp.errors import UserError
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.fibres import FibreSettings
 from bidsapp.methods.fibres._pipeline import checked_gradients
-from bidsapp.methods.fibres._scheme import judge_scheme
+from bidsapp.methods.fibres._table.scheme import judge_scheme
 from bidsapp.phantoms.fibres import spread_directions
 from tests.finding import found
 from tests.fuzzing import fuzz

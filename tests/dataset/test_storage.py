@@ -23,7 +23,7 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods.cohort.formula import ModelError, parse_formula
-from bidsapp.methods.tissue._input import prepare
+from bidsapp.methods.tissue._preparation.input import prepare
 
 DATA = np.pad(np.random.default_rng(0).integers(1, 250, (6, 7, 8)), 2).astype(np.uint8)
 IMAGE = nib.Nifti1Image(DATA, np.diag([8.0, 9, 10, 1]))

@@ -8,7 +8,7 @@ from nibabel.freesurfer import write_annot
 
 from bidsapp.atlas.parcellations import standard_directions
 from bidsapp.errors import UserError
-from bidsapp.workflow.group.atlases import load_atlases
+from bidsapp.group.atlases import load_atlases
 
 COLOURS = np.array([(25, 5, 25, 0), (200, 0, 0, 0), (0, 200, 0, 0)])
 

@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 
 from benchmarks.simulated_study import write_heads
 from bidsapp.dataset.records import read_records
-from tests.workflow.test_group import run
+from tests.group.test_group import run
 
 COMMENT = '=HYPERLINK("x")\t<img src=x onerror="document.title=1"> </script>'
 

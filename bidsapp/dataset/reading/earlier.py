@@ -12,15 +12,15 @@ from xml.parsers.expat import ExpatError
 import nibabel as nib
 from nibabel.filebasedimages import ImageFileError
 
+from bidsapp.compute.arrays import Array
+from bidsapp.compute.threads import parallel_map
 from bidsapp.dataset.annex import require_fetched
 from bidsapp.dataset.products import Gifti, Image, Product, Table
 from bidsapp.dataset.reading.mri.nifti import Frame, read_volume
 from bidsapp.dataset.reading.transforms import move_points
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
-from bidsapp.volume.threads import side_by_side
 
 
 class NotKeptError(UserError):
@@ -62,7 +62,7 @@ class DerivativeReader:
         return self.image_and_frame(product)[0]
 
     def images(self, *products: Image) -> list[Volume]:
-        return [volume for volume, _ in side_by_side(_read_image, [*map(self._source, products)])]
+        return [volume for volume, _ in parallel_map(_read_image, [*map(self._source, products)])]
 
     def image_and_frame(self, product: Image) -> tuple[Volume, Frame]:
         return _read_image(self._source(product))

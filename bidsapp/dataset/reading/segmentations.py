@@ -6,14 +6,14 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.checks.tissue import GIVEN_FILES_DIFFER
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.finding.derived import TISSUES, kind_of, names_table
 from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.dataset.reading.tables.user_tables import table_rows
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.tissue._repairs import Repairs, Tissues
-from bidsapp.volume.arrays import Array
+from bidsapp.methods.tissue._classification.repairs import Repairs, Tissues
 from bidsapp.volume.grid import Volume
 
 # Without a table, the numbers are those of BIDS.

@@ -5,7 +5,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.resample import sample_points
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.atlas.fslr import FSLR_VERTICES, load_fslr
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 _EXTENSION_CODE = 32
 

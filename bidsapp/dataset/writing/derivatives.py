@@ -8,6 +8,7 @@ from typing import Any, Self
 from bidsapp import __version__
 from bidsapp.atlas import SPACE, TEMPLATE_URI
 from bidsapp.checks.voids import Voids
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.pictures import picture_path
 from bidsapp.dataset.products import Foreign, Image, Product, Table
 from bidsapp.dataset.reading.mri.nifti import Frame
@@ -18,7 +19,6 @@ from bidsapp.dataset.writing.atomic import Content
 from bidsapp.dataset.writing.ledger import Ledger, write_constant
 from bidsapp.dataset.writing.nifti_writer import nifti_bytes
 from bidsapp.dataset.writing.output_folder import NAME
-from bidsapp.volume.arrays import Array
 
 
 class DerivativeWriter:

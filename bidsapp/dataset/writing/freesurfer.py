@@ -10,9 +10,9 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, in_c_order
 from bidsapp.volume.grid import Grid
 
 # FIFF's numbers for the kinds of tag, and for their types of content

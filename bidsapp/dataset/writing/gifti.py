@@ -12,9 +12,9 @@ from xml.sax.saxutils import escape
 import imagecodecs
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array
 
 _STRUCTURES = {"L": "CortexLeft", "R": "CortexRight", "head": "Other"}
 _LAYERS = {"white": "GrayWhite", "midthickness": "MidThickness", "pial": "Pial"}

@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 from isal import isal_zlib
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing.rounding import to_step
 from bidsapp.methods.tissue import TemplateWarp
-from bidsapp.volume.arrays import Array
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 # Far below the registration's accuracy, and the field compresses to a fifth.

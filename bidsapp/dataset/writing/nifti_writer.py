@@ -7,9 +7,9 @@ import nibabel as nib
 import numpy as np
 from isal import isal_zlib
 
+from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing.rounding import to_bits
-from bidsapp.volume.arrays import Array, in_c_order
 
 # NIfTI's codes for a space that is aligned with something else, and for MNI's
 ALIGNED_CODE, MNI_CODE = 2, 4

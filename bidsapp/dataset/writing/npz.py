@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 def npz_bytes(arrays: Mapping[str, Array]) -> bytes:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 _FLOAT32_BITS = 24
 

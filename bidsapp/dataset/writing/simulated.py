@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Mask
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.text import json_text, read_json
 from bidsapp.dataset.writing.atomic import write_atomically
@@ -22,7 +23,6 @@ from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
 from bidsapp.phantoms.fibres import SimulatedSeries, simulate_tracts
 from bidsapp.phantoms.head import SimulatedHead, simulate_head
 from bidsapp.phantoms.mosaic import PIXEL_UM, SimulatedSection, simulate_section
-from bidsapp.volume.arrays import Mask
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume
 

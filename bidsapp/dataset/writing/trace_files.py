@@ -7,8 +7,8 @@ import numpy as np
 from isal import isal_zlib
 from scipy import sparse
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.axons import AxonResult, Traces
-from bidsapp.volume.arrays import Array
 
 # Every fourth point follows a curve to within a pixel.
 _EVERY, _LINES, _ROWS = 4, 100_000, 512

@@ -1,6 +1,11 @@
 """Axon length and its distribution, from micrographs of any size."""
 
-from bidsapp.methods.axons._pinwheel import Layout, PinWheel, half_contour_um, measure_pinwheel
+from bidsapp.methods.axons._measures.pinwheel import (
+    Layout,
+    PinWheel,
+    half_contour_um,
+    measure_pinwheel,
+)
 from bidsapp.methods.axons._pipeline import trace_axons
 from bidsapp.methods.axons._result import AxonResult, Traces
 from bidsapp.methods.axons._settings import AxonSettings

@@ -13,7 +13,7 @@ from bidsapp.checks.axons import (
     NO_AXONS,
     UNEXPECTED_POLARITY,
 )
-from bidsapp.methods.axons._measuring import Measured
+from bidsapp.methods.axons._measures.measuring import Measured
 from bidsapp.methods.axons._result import Traces
 
 # Fewer branch points than this count as this many.

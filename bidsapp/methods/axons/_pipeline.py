@@ -6,20 +6,25 @@ from typing import Any
 import numpy as np
 
 from bidsapp.checks.axons import FRAGMENTED_AXONS
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods._progress import Progress, silent
-from bidsapp.methods.axons._annotations import Unannotated, describe, find_annotations
-from bidsapp.methods.axons._arbor import measure_arbor
-from bidsapp.methods.axons._cell_bodies import CellBody, find_cell_bodies, is_crowded, on_bodies
-from bidsapp.methods.axons._collector import BLOCK, Collector
+from bidsapp.methods.axons._annotations.search import Unannotated, describe, find_annotations
 from bidsapp.methods.axons._judging import against_fused, judge, uncertainties
-from bidsapp.methods.axons._levels import Levels, measure_levels
-from bidsapp.methods.axons._mask import mask_near, mask_of_circles
-from bidsapp.methods.axons._measuring import Measured, measure_thresholded, measure_tubes
+from bidsapp.methods.axons._measures.arbor import measure_arbor
+from bidsapp.methods.axons._measures.measuring import Measured, measure_thresholded, measure_tubes
 from bidsapp.methods.axons._result import AxonResult, Traces
 from bidsapp.methods.axons._settings import AxonSettings
-from bidsapp.methods.axons._tiles import Tiling
-from bidsapp.volume.arrays import Array, Mask
-from bidsapp.volume.threads import side_by_side
+from bidsapp.methods.axons._tracing.cell_bodies import (
+    CellBody,
+    find_cell_bodies,
+    is_crowded,
+    on_bodies,
+)
+from bidsapp.methods.axons._tracing.collector import BLOCK, Collector
+from bidsapp.methods.axons._tracing.levels import Levels, measure_levels
+from bidsapp.methods.axons._tracing.mask import mask_near, mask_of_circles
+from bidsapp.methods.axons._tracing.tiles import Tiling
 
 _CROP = 320
 # The parent axon enters the image, and so ends at its edge.
@@ -71,7 +76,7 @@ def trace_axons(
     is_projected = bool(step_um and is_sectioned)
     found = Collector(tiling, levels, settings, step_um, is_projected)
     for band in tiling.bands():
-        found.skeletons += side_by_side(found.process, band)
+        found.skeletons += parallel_map(found.process, band)
 
     progress("measuring", 0.85)
     size_um, bodies = tiling.pixel_um, None

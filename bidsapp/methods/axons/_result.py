@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bidsapp.checks import Finding
-from bidsapp.methods.axons._arbor import Arbor
-from bidsapp.methods.axons._cell_bodies import CellBody
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
+from bidsapp.methods.axons._measures.arbor import Arbor
+from bidsapp.methods.axons._tracing.cell_bodies import CellBody
 
 
 @dataclass(frozen=True, eq=False)

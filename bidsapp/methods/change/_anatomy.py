@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.change._visit import STEPS, Visit
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, bounding_box
 from bidsapp.volume.resample import Sampler

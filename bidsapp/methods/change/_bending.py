@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 from scipy import fft
 
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, signed
+from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, signed
 
 # The entries of a symmetric 3 x 3 matrix, in the order in which `stiffness` holds them.
 ENTRIES = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))

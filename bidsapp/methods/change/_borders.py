@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.change._anatomy import Anatomy
 from bidsapp.methods.change._warps import Match
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.filters import gaussian
 
 # As wide as a scanner's blur, and independent of any one scan's noise.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import gaussian, gradient_magnitude
 from bidsapp.volume.grid import Grid
 from bidsapp.volume.local_average import local_average

@@ -8,6 +8,7 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.checks.change import DIFFERENT_PERSON
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.change._poses import (
     COARSE_LEVELS,
     Texture,
@@ -16,7 +17,6 @@ from bidsapp.methods.change._poses import (
     texture_of,
 )
 from bidsapp.methods.change._visit import CENTRE_MM, Visit
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.grid import transform_points, translation
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.change._poses import (
     COARSE_LEVELS,
     FINE_LEVELS,
@@ -13,7 +14,6 @@ from bidsapp.methods.change._poses import (
     scattered_points_mm,
 )
 from bidsapp.methods.change._visit import MARGIN_MM, STEPS, Visit
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.grid import (
     Grid,

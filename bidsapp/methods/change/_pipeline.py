@@ -8,6 +8,7 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from bidsapp.checks.change import LARGE_SCANNER_SCALE
+from bidsapp.compute.arrays import Array
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.change._anatomy import Anatomy, fuse_regions, fuse_tissue
 from bidsapp.methods.change._borders import Borders, measure_borders
@@ -15,9 +16,8 @@ from bidsapp.methods.change._mean_space import find_mean_space
 from bidsapp.methods.change._visit import Visit
 from bidsapp.methods.change._volumes import Ledger, Volumes
 from bidsapp.methods.change._warps import Warps, match_visits
-from bidsapp.volume.arrays import Array
+from bidsapp.registration.deformation import jacobian_determinant
 from bidsapp.volume.grid import Volume, transform_points
-from bidsapp.volume.registration.deformation import jacobian_determinant
 from bidsapp.volume.resample import Sampler, sample_points
 
 

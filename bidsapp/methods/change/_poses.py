@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.change._visit import Visit
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume, bounding_box, rotation_of, translation
 from bidsapp.volume.morphology import dilate, opening

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.change._anatomy import Anatomy
 from bidsapp.methods.change._borders import Borders
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.distance import nearest_label
 
 _FLUID = (*aseg.VENTRICLES, aseg.CSF)

@@ -7,20 +7,20 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.change._anatomy import Anatomy, fuse_tissue
 from bidsapp.methods.change._bending import ENTRIES, Bending
 from bidsapp.methods.change._harmony import Harmony, Levels
 from bidsapp.methods.change._mean_space import VOXEL_MM, MeanSpace
 from bidsapp.methods.change._visit import Visit
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.registration.pyramid import blurred_for
 from bidsapp.volume.filters import gaussian, gradient
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, shrink_one_voxel
-from bidsapp.volume.registration.pyramid import blurred_for
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
 from bidsapp.volume.spline import Spline
-from bidsapp.volume.threads import side_by_side
 
 _Item = TypeVar("_Item")
 
@@ -107,7 +107,7 @@ def match_visits(visits: Sequence[Visit], space: MeanSpace) -> Match:
 def _two_at_a_time(function: Callable[[_Item], Array], items: Sequence[_Item]) -> list[Array]:
     """Each call holds several volumes, so more at once would raise the peak of memory."""
     pairs = (items[start : start + 2] for start in range(0, len(items), 2))
-    return [result for pair in pairs for result in side_by_side(function, pair)]
+    return [result for pair in pairs for result in parallel_map(function, pair)]
 
 
 def _coarser(grid: Grid, factor: int) -> Grid:

@@ -9,9 +9,9 @@ from math import factorial, prod
 import numpy as np
 from scipy import linalg, sparse
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cohort.design import ALIASED, Coding, Contrast, Design, require_full_rank
 from bidsapp.methods.cohort.formula import ModelError
-from bidsapp.volume.arrays import Array, Mask
 
 # A variable lies within people if its variance there is this share of that over all visits. Time
 # since the first visit has about 1 or more, and age in a study of adults about 0.01.

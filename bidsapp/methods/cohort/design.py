@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cohort.formula import Factor, ModelError, Term, expand, normal_name, term_label
-from bidsapp.volume.arrays import Array, Mask
 
 # Stored measures are rounded, so that a sum matches its parts only to about this.
 ALIASED = 1e-4

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 _WORD = (
     r"""(?:q\(\s*["'](?P<called>[^"']*)["']\s*\)|`(?P<ticked>[^`]*)`|(?P<text>"[^"]*"|'[^']*'))"""

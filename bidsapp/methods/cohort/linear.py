@@ -8,13 +8,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import special, stats
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cohort.comparison import Comparison, Visits, compare
 from bidsapp.methods.cohort.design import Contrast, Design
 from bidsapp.methods.cohort.formula import ModelError
 from bidsapp.methods.cohort.permutation import SignFlips
 from bidsapp.methods.cohort.sandwich import Sandwich
 from bidsapp.methods.cohort.wording import listed
-from bidsapp.volume.arrays import Array, Mask
 
 COLUMNS = (
     *("effect", "standard_error", "t", "partial_r", "effect_sd", "p", "p_fdr", "p_fwe"),

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 # The rating that best separated usable from failed scans of about 1 mm.
 GLOBAL_RPS = 76.2

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.cohort.sandwich import Sandwich
-from bidsapp.volume.arrays import Array, Mask
-from bidsapp.volume.threads import side_by_side
 
 # Blocks of this size stay near the processor's cache, and are the same at any thread count.
 _DRAWS_AT_ONCE, _VALUES_AT_ONCE = 128, 2**18
@@ -47,7 +47,7 @@ class SignFlips:
         step = max(1, _VALUES_AT_ONCE // size)
         parts = [slice(start, start + step) for start in range(0, residuals.shape[1], step)]
         task = partial(self._true_and_largest, sandwich, residuals, is_floored)
-        true, largest = zip(*side_by_side(task, parts), strict=True)
+        true, largest = zip(*parallel_map(task, parts), strict=True)
         np.minimum(self._smallest_p, sandwich.p(np.max(largest, axis=0)), out=self._smallest_p)
         return sandwich.p(np.concatenate(true) * (1 - _TIE))
 

@@ -12,9 +12,9 @@ from itertools import product
 import numpy as np
 from scipy import sparse, special
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cohort.comparison import Comparison
 from bidsapp.methods.cohort.formula import ModelError
-from bidsapp.volume.arrays import Array, Mask
 
 # Arrays of this many values stay near the processor's cache.
 _VALUES_AT_ONCE = 2**16

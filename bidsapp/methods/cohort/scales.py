@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 class Scale(NamedTuple):

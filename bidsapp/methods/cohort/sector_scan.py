@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.compute.arrays import Array, Mask
 
 _SECTORS, _MOST_LABELLINGS = 24, 20_000
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cortex._parcellation import SUMMED
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import Hits, SphereLookup
 from bidsapp.surface.smoothing import smooth_values
-from bidsapp.volume.arrays import Array
 
 _RESAMPLED = (
     "thickness_mm",

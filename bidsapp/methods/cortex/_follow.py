@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._hull import measure_folding
 from bidsapp.methods.cortex._parcellation import curvature_measures, summarise, summarise_each
@@ -18,7 +19,6 @@ from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.smoothing import smooth_values
 from bidsapp.surface.vectors import row_dots
-from bidsapp.volume.arrays import Array
 
 # A border's blur reaches this far from its surface.
 _REACH_MM = 2.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 # From above the mesh's edges to the width of a gyrus with its sulcus.
 _BOXES_MM = np.geomspace(3.0, 20.0, 8)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask, as_float32, serial_kernel, signed
-from bidsapp.volume.buckets import new_queue, pop, push
-from bidsapp.volume.machine import prefetch
+from bidsapp.compute.arrays import Array, Mask, as_float32, serial_kernel, signed
+from bidsapp.compute.buckets import new_queue, pop, push
+from bidsapp.compute.machine import prefetch
 from bidsapp.volume.morphology import edge_voxels, grow_one_voxel
 
 _BUCKETS_PER_VOXEL = 4

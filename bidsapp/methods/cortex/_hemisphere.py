@@ -4,6 +4,8 @@ import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.checks.cortex import THICKEST_MM, THINNEST_MM
+from bidsapp.compute.arrays import Array
+from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._fractal import fractal_dimension
@@ -35,10 +37,8 @@ from bidsapp.methods.cortex._widths import layer_width_mm
 from bidsapp.surface.curvature import principal_curvatures
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.spheres import edge_distortion, flipped_faces
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points
-from bidsapp.volume.threads import together
 
 
 def reconstruct_hemisphere(
@@ -80,7 +80,7 @@ def reconstruct_hemisphere(
 
     announce("measuring folds and regions", 0.8)
     wm = Volume(np.clip(label.data - 2, 0, 1), label.grid)
-    wm_width_mm, csf_width_mm, folding, dimension = together(
+    wm_width_mm, csf_width_mm, folding, dimension = run_parallel(
         lambda: layer_width_mm(wm, white.vertices - 0.3 * white.normals()),
         lambda: layer_width_mm(half.fluid, pial.vertices + 0.3 * pial.normals()),
         lambda: measure_folding(middle),

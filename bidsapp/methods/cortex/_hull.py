@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.isosurface import isosurface
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, upright_grid

@@ -3,9 +3,9 @@
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.vectors import minus, plus, row, row_dots, set_row
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
 
 _ROUNDS, _STEPS_PER_ROUND = 20, 10
 _MOMENTUM = 0.9

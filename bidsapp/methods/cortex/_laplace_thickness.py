@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.cortex._front import march
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.laplace import follow_gradient, solve_laplace
 from bidsapp.volume.morphology import grow_one_voxel
 

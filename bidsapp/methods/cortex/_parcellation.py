@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.surface.curvature import Curvature
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import Hits
 from bidsapp.surface.smoothing import neighbour_mean
-from bidsapp.volume.arrays import Array, Mask
 
 # Where the hemisphere was cut from the rest, the label map falls from WM to CSF within a voxel.
 _CUT_THICKNESS_MM = 0.8

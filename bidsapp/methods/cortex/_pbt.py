@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import by_slabs
 from bidsapp.methods.cortex._front import Front, march
 from bidsapp.methods.cortex._projection import project
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.morphology import connected_to, dilate
-from bidsapp.volume.threads import by_slabs
 
 # Beyond any cortex; what lies further from WM is dura or a lesion.
 _REACH_MM = 7.0

@@ -5,6 +5,8 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.cortex._hemisphere import reconstruct_hemisphere
@@ -13,10 +15,8 @@ from bidsapp.methods.cortex._region_checks import judge_regions
 from bidsapp.methods.cortex._result import CortexResult, Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings
 from bidsapp.methods.cortex._verdict import judge
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.threads import side_by_side
 
 
 def reconstruct_cortex(
@@ -80,7 +80,7 @@ def reconstruct_cortex(
 
     # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
     with threadpool_limits(1, user_api="blas"):
-        outcomes = dict(zip(SIDES, side_by_side(reconstruct, list(SIDES)), strict=True))
+        outcomes = dict(zip(SIDES, parallel_map(reconstruct, list(SIDES)), strict=True))
     hemispheres = {name: one for name, one in outcomes.items() if isinstance(one, Hemisphere)}
     failures = [reason for reason in outcomes.values() if isinstance(reason, str)]
     if not hemispheres:

@@ -3,8 +3,8 @@
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
+from bidsapp.compute.arrays import Array, as_float32, serial_kernel
 from bidsapp.methods.cortex._front import Front, neighbourhood
-from bidsapp.volume.arrays import Array, as_float32, serial_kernel
 from bidsapp.volume.resample import value_at
 
 # A successor lies this much further from the boundary, per unit of the step (Dahnke 2018).

@@ -15,8 +15,8 @@ from bidsapp.checks.cortex import (
     THINNEST_MM,
     VOID_MISFIT,
 )
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.cortex._result import Hemisphere
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import sample_points
 

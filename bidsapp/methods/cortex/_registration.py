@@ -9,13 +9,13 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
+from bidsapp.compute.arrays import Array, Mask, serial_kernel
 from bidsapp.methods.cortex._sphere import RADIUS_MM, best_rotation
 from bidsapp.surface.mesh import Mesh, Rings
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.smoothing import neighbour_mean, smooth_values
 from bidsapp.surface.spheres import unfold
 from bidsapp.surface.vectors import dot, minus, plus, row, row_dots, unit_rows
-from bidsapp.volume.arrays import Array, Mask, serial_kernel
 
 
 @dataclass(frozen=True)

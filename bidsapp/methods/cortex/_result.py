@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from bidsapp.checks import Finding
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

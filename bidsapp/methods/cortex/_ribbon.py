@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.cortex._parcellation import summarise, summarise_each
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import sample_points
 

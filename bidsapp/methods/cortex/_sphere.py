@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.collapse import Collapse, collapse_short_edges
 from bidsapp.surface.mesh import Mesh, Rings
@@ -25,7 +26,6 @@ from bidsapp.surface.vectors import (
     unit,
     unit_rows,
 )
-from bidsapp.volume.arrays import Array, serial_kernel
 
 RADIUS_MM = 100.0
 _MOVES_PER_LEVEL, _FEWEST_SWEEPS, _MOST_SWEEPS = 400_000, 5, 150

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.compute.threads import by_slabs
 from bidsapp.methods.cortex._laplace_thickness import laplace_thickness
 from bidsapp.methods.cortex._pbt import projection_thickness
-from bidsapp.volume.arrays import Array, as_float32
 from bidsapp.volume.grid import Grid, Volume, aligned_grid
 from bidsapp.volume.resample import Sampler, sample_points
-from bidsapp.volume.threads import by_slabs
 
 METHODS = {"projection": projection_thickness, "laplace": laplace_thickness}
 _VOXEL_MM = 0.5

@@ -18,8 +18,8 @@ from bidsapp.checks.cortex import (
     SELF_INTERSECTION,
     UNEVEN_THICKNESS,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cortex._result import Hemisphere
-from bidsapp.volume.arrays import Array
 
 # Headers round a voxel's size by less.
 _ROUNDING_MM = 0.01

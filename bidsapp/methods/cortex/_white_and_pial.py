@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.intersections import intersecting_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.nearest import distance_to_surface
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import row_dots, unit_rows
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import sample_points
 

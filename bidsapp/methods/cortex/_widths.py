@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.cortex._front import march
 from bidsapp.methods.cortex._projection import project
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume, aligned_grid
 from bidsapp.volume.resample import Sampler, sample_points
 

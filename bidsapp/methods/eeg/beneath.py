@@ -7,10 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.eeg.shell import Shell
 from bidsapp.methods.eeg.sources import Hemisphere
 from bidsapp.surface.vectors import row_lengths
-from bidsapp.volume.arrays import Array
 
 # So many vertices of a region give its mean distance to a few tenths of a millimetre.
 _REGION_SAMPLES = 1000

@@ -12,10 +12,10 @@ import numpy as np
 from numba import prange
 from scipy.linalg import lu_factor, lu_solve
 
+from bidsapp.compute.arrays import Array, as_float32, parallel_kernel
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.eeg.solid_angles import solid_angles
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel
-from bidsapp.volume.threads import side_by_side
 
 CONDUCTIVITY_S_PER_M = 0.3
 _MM2_PER_M2 = 1e6
@@ -37,7 +37,7 @@ class Conductor:
 
         coupling = np.vstack([from_skull(inner), from_skull(outer)])
         own = [coupling[: self._size, : self._size], solid_angles(scalp, scalp)]
-        self._isolated, closed = side_by_side(_factor_alone, own)
+        self._isolated, closed = parallel_map(_factor_alone, own)
         # The scalp's potentials, from the skull's times their step in conductivity
         self._to_scalp = _solve(closed, from_skull(scalp), is_transposed=False)
         back = np.vstack([solid_angles(inner, scalp), solid_angles(outer, scalp)])
@@ -69,7 +69,7 @@ class Conductor:
             potentials = self._infinite_potentials(sources_mm[piece], moments_am[piece])
             return np.asarray(transfer @ potentials)
 
-        return np.hstack(side_by_side(one_piece, range(0, len(sources_mm), _PIECE)))
+        return np.hstack(parallel_map(one_piece, range(0, len(sources_mm), _PIECE)))
 
     def _infinite_potentials(self, sources_mm: Array, moments_am: Array) -> Array:
         vertices_mm = self._layers[0].vertices
@@ -89,7 +89,7 @@ def multiply(left: Array, right: Array) -> Array:
         piece = slice(start, start + _PIECE)
         np.matmul(left, right[:, piece], out=result[:, piece])
 
-    side_by_side(fill, range(0, right.shape[1], _PIECE))
+    parallel_map(fill, range(0, right.shape[1], _PIECE))
     return result
 
 
@@ -117,7 +117,7 @@ def _solve(factors: _Factors, sides: Array, *, is_transposed: bool) -> Array:
             own, sides[:, piece], int(not is_transposed), check_finite=False
         )
 
-    side_by_side(fill, range(0, sides.shape[1], _PIECE))
+    parallel_map(fill, range(0, sides.shape[1], _PIECE))
     return result
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh
 
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row_dots, row_lengths
-from bidsapp.volume.arrays import Array, as_float32
 
 # On 2,562 vertices, the last has under three to a wavelength.
 MODES = 900

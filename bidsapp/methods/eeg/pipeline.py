@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.eeg.beneath import Beneath, look_beneath, region_distances_mm
 from bidsapp.methods.eeg.landmarks import Landmarks, find_landmarks
@@ -15,7 +16,6 @@ from bidsapp.methods.eeg.settings import EegSettings
 from bidsapp.methods.eeg.shell import nested_shells
 from bidsapp.methods.eeg.sources import Hemisphere, Sources, place_sources
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 
 

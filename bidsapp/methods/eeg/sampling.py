@@ -8,6 +8,8 @@ import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.eeg import CHECKS, SPACING_UNRESOLVED
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.compute.threads import parallel_map, run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.eeg.forward import Conductor, multiply
@@ -18,8 +20,6 @@ from bidsapp.methods.eeg.settings import EegSettings
 from bidsapp.methods.eeg.shell import Shell
 from bidsapp.methods.eeg.sources import Sources
 from bidsapp.surface.vectors import row_lengths
-from bidsapp.volume.arrays import Array, Mask, as_float32
-from bidsapp.volume.threads import side_by_side, together
 
 # A usual dipole of an evoked response
 MOMENT_AM = 10e-9
@@ -65,12 +65,12 @@ def sample_scalp(
     progress("modelling the head", 0.0)
     head: Conductor
     modes: Modes
-    head, modes = together(
+    head, modes = run_parallel(
         lambda: Conductor([one.mesh for one in layers]), lambda: find_modes(scalp.mesh)
     )
     progress("solving for three skulls", 0.25)
     ratios = (settings.skull_ratio, *_OTHER_SKULL_RATIOS)
-    transfer, *others = side_by_side(lambda ratio: head.transfer(ratio, modes.readings), ratios)
+    transfer, *others = parallel_map(lambda ratio: head.transfer(ratio, modes.readings), ratios)
 
     progress("measuring topographies", 0.6)
     across, radial = (_MICRO * MOMENT_AM * one for one in (sources.normals, sources.towards_skull))
@@ -140,7 +140,7 @@ def _gains(sources: Sources, amplitudes: Array, modes: Modes, cap_mm2: Array) ->
         own = sources.hemispheres == hemi
         return gain_by_degree(amplitudes[:, own] * areas_mm2[own], sources.on_sphere[own], to_cap)
 
-    return dict(zip(sources.hits, side_by_side(of_side, list(sources.hits)), strict=True))
+    return dict(zip(sources.hits, parallel_map(of_side, list(sources.hits)), strict=True))
 
 
 def _lead_field(

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bidsapp.atlas.fsaverage import coarse_sphere
+from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.nearest import distance_to_surface
 from bidsapp.surface.rays import Hits, SphereLookup
 from bidsapp.surface.vectors import row_dots, row_lengths, unit_rows
-from bidsapp.volume.arrays import Array
 
 # They narrow 200 mm down to a thousandth of a millimetre.
 _HALVINGS = 18

@@ -9,9 +9,9 @@ import math
 import numpy as np
 from numba import prange
 
+from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, serial_kernel
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import Vector, cross, dot, length, minus, row
-from bidsapp.volume.arrays import Array, as_float32, parallel_kernel, serial_kernel
 
 # Four edges of the mesh. Beyond, the midpoints of a triangle's edges integrate it to 0.1 %.
 _EXACT_WITHIN_MM = 30.0

@@ -8,11 +8,11 @@ from scipy.spatial import KDTree
 
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.checks.eeg import MANY_MOVED_SOURCES
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.eeg.shell import Shell
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import Hits, SphereLookup
 from bidsapp.surface.vectors import row_lengths, unit_rows
-from bidsapp.volume.arrays import Array, Mask
 
 # Nearer to the inner skull, the error of a topography grows from 0.05 to 0.4.
 LEAST_DEPTH_MM = MANY_MOVED_SOURCES.limits["depth_mm"]

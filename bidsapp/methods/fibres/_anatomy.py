@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods.fibres._result import FibreResult
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.registration.contrasts import Match, match_companion
 from bidsapp.volume.filters import weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, erode
 from bidsapp.volume.orientation import to_ras_order
-from bidsapp.volume.registration.contrasts import Match, match_companion
 from bidsapp.volume.resample import Sampler, sample_points
 from bidsapp.volume.rescale import coarsen
 

@@ -7,11 +7,18 @@ import numpy as np
 from nibabel.orientations import io_orientation
 
 from bidsapp.checks.fibres import BVEC_NOT_UNIT
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._progress import Progress, silent
-from bidsapp.methods.fibres._acquisition import Acquisition
-from bidsapp.methods.fibres._coherence import Coherence, check_coherence
-from bidsapp.methods.fibres._correction import Correction
-from bidsapp.methods.fibres._gradients import (
+from bidsapp.methods.fibres._distortion.acquisition import Acquisition
+from bidsapp.methods.fibres._models.orientations import Orientations, find_orientations
+from bidsapp.methods.fibres._models.tensor import Tensors, attenuation_of, fit_tensors
+from bidsapp.methods.fibres._preprocessing.correction import Correction
+from bidsapp.methods.fibres._preprocessing.series import Series, prepare_series
+from bidsapp.methods.fibres._result import FibreResult
+from bidsapp.methods.fibres._settings import FibreSettings
+from bidsapp.methods.fibres._signal.volumes import select_volumes
+from bidsapp.methods.fibres._table.coherence import Coherence, check_coherence
+from bidsapp.methods.fibres._table.gradients import (
     LEAST_LENGTH,
     Gradients,
     NoTensorError,
@@ -19,21 +26,14 @@ from bidsapp.methods.fibres._gradients import (
     group_shells,
     require_tensor,
 )
-from bidsapp.methods.fibres._lengths import choose_reading
-from bidsapp.methods.fibres._orientations import Orientations, find_orientations
-from bidsapp.methods.fibres._result import FibreResult
-from bidsapp.methods.fibres._scheme import (
+from bidsapp.methods.fibres._table.lengths import choose_reading
+from bidsapp.methods.fibres._table.scheme import (
     Deconvolution,
     choose_deconvolution,
     judge_scheme,
     tensor_volumes,
 )
-from bidsapp.methods.fibres._series import Series, prepare_series
-from bidsapp.methods.fibres._settings import FibreSettings
-from bidsapp.methods.fibres._tensor import Tensors, attenuation_of, fit_tensors
 from bidsapp.methods.fibres._verdict import judge, judge_slices
-from bidsapp.methods.fibres._volumes import select_volumes
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import from_ras_order
 

@@ -9,13 +9,13 @@ from bidsapp.atlas import aseg
 from bidsapp.atlas.template import read_aseg
 from bidsapp.checks import Finding
 from bidsapp.checks.fibres import REGIONS_UNPLACED, TOO_THIN_FOR_REGIONS
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods.fibres._anatomy import TissueMaps
-from bidsapp.methods.fibres._tensor import Tensors
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.methods.fibres._models.tensor import Tensors
+from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.grid import Volume, bounding_box, transform_points, translation
 from bidsapp.volume.morphology import dilate
-from bidsapp.volume.registration.affine import refine_affine
-from bidsapp.volume.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.rescale import coarsen
 
 # Fluid has no fibres, and the plexus is thinner than a voxel.

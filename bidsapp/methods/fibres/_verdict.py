@@ -14,10 +14,10 @@ from bidsapp.checks.fibres import (
     SLICES_REPLACED,
     UNWEIGHTED_DIFFER,
 )
-from bidsapp.methods.fibres._coherence import Coherence
-from bidsapp.methods.fibres._correction import Correction
-from bidsapp.methods.fibres._volumes import name_volumes
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
+from bidsapp.methods.fibres._preprocessing.correction import Correction
+from bidsapp.methods.fibres._signal.volumes import name_volumes
+from bidsapp.methods.fibres._table.coherence import Coherence
 
 
 def judge(

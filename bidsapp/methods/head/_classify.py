@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.histogram import isodata
 from bidsapp.volume.rescale import rescale

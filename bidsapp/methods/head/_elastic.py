@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head._shell import Rays
-from bidsapp.volume.arrays import Array
 
 STEP_MM = 0.5
 # The cost of lying a millimetre from the neighbours, where a clear edge gains 1.

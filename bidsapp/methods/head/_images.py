@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
-from bidsapp.volume.arrays import Array, Mask, as_float32
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume

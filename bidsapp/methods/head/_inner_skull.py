@@ -7,9 +7,9 @@ unit of `_surfaces`: a clear edge gains 1.
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head._elastic import STEP_MM, best_radii, edge_strength, settle
 from bidsapp.methods.head._scene import BASE_COST_PER_MM2, THINNEST_SKIN_MM, Scene
-from bidsapp.volume.arrays import Array
 
 # From the brain mask to the bone: dura, and at most a venous sinus, of which a third is usual.
 _DURA_MM, _SINUS_MM = 0.5, 8.0

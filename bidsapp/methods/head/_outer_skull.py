@@ -10,9 +10,9 @@ crosses them at a slant, and is longer by the factor `slant`.
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head._elastic import STEP_MM, best_radii, edge_strength, settle
 from bidsapp.methods.head._scene import BASE_COST_PER_MM2, THINNEST_SKIN_MM, Scene
-from bidsapp.volume.arrays import Array
 
 # Candidates end far enough beyond the thickest skull for an edge to show there.
 _THICKEST_SKULL_MM = 16.0

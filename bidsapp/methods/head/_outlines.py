@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head._elastic import STEP_MM
 from bidsapp.methods.head._images import Contrasts
 from bidsapp.methods.head._shell import Rays
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 # Enough to remove the steps of a mask's voxels.

@@ -12,12 +12,12 @@ from bidsapp.checks.head import (
     PDW_MISMATCH,
     PDW_WRONG_CONTRAST,
 )
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.head._images import Contrasts, correct_pdw, pdw_contrast
 from bidsapp.methods.head._shell import Rays
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.registration.contrasts import match_companion
 from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.morphology import erode
-from bidsapp.volume.registration.contrasts import match_companion
 from bidsapp.volume.resample import Sampler, sample_points
 
 # The images are compared this far around the brain. The jaw and the neck move against it.

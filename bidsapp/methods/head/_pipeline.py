@@ -5,6 +5,8 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.checks import Finding
 from bidsapp.checks.head import PDW_WITHOUT_SKULL
+from bidsapp.compute.arrays import Array, Mask, as_float32, in_c_order
+from bidsapp.compute.threads import by_slabs
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.head._images import t1w_contrasts
@@ -24,12 +26,10 @@ from bidsapp.methods.head._t2w import prepare_t2w
 from bidsapp.methods.head._verdict import judge, require_nested
 from bidsapp.methods.head._zones import find_zones
 from bidsapp.surface.raster import inside_mask
-from bidsapp.volume.arrays import Array, Mask, as_float32, in_c_order
 from bidsapp.volume.grid import Grid, Volume, transform_points, uncrop
 from bidsapp.volume.morphology import shrink_one_voxel
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen, rescale
-from bidsapp.volume.threads import by_slabs
 
 # Around the brain: scalp, face and the top of the neck.
 _MARGIN_MM = 62.0

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from bidsapp.checks import Finding
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.compute.arrays import Array, Mask
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.head._images import Contrasts
 from bidsapp.methods.head._shell import Rays
 from bidsapp.methods.head._zones import Zones
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Volume
 
 # Even a thin scalp takes this much, so no bone is sought nearer to the air.

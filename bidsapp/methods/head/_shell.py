@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from bidsapp.atlas.fsaverage import coarse_sphere, load_average
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import row_dots, row_lengths, unit_rows
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points
 

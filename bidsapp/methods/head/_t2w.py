@@ -6,9 +6,9 @@ a sum of the two has all that lies inside the skull at about 1, as a PDw has.
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.head._images import Contrasts, bone_level
 from bidsapp.methods.head._pdw import Pdw
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 # CSF has at least twice the signal of WM, so this weight lifts it to 1 however dark the T1w has it.

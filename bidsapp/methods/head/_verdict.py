@@ -6,12 +6,12 @@ import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.head import CHECKS, FROM_T2W, GAP_ENFORCED, PARTIAL_PDW, T1W_ONLY
+from bidsapp.compute.arrays import Array
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.soundness import topological_fault
 from bidsapp.surface.spheres import flipped_faces
 from bidsapp.surface.vectors import row_lengths
-from bidsapp.volume.arrays import Array
 
 
 def require_nested(meshes: Sequence[Mesh], centre_mm: Array) -> None:

@@ -5,7 +5,7 @@ The folds of the cortex run every way, so a still scan's spectrum falls alike in
 
 import numpy as np
 
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.volume.cones import cones, windowed_spectrum
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.morphology import erode

@@ -12,7 +12,7 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.checks.quality import effective_ncr
-from bidsapp.volume.arrays import Array
+from bidsapp.compute.arrays import Array
 
 
 class Faults(NamedTuple):

@@ -10,7 +10,7 @@ of old age do not repeat distant edges, so they do not count.
 import numpy as np
 from scipy import fft
 
-from bidsapp.volume.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 
 # An edge this near shows in a still scan too, through partial volume and interpolation.
 _NEAREST_EDGE_VOXELS = 2

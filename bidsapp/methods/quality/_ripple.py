@@ -3,8 +3,8 @@
 import numpy as np
 
 from bidsapp.checks.quality import MOTION_NOT_RATED
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.quality._ghosts import ghost_variance
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Box
 from bidsapp.volume.morphology import erode, shrink_one_voxel

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum._harmonics import LARGEST_BANDWIDTH, inverse_transform
 from bidsapp.surface.vectors import unit_rows
-from bidsapp.volume.arrays import Array
 
 # With six samples to the shortest wave, cubic splines are right to a few thousandths.
 _OVERSAMPLING, _SMALLEST_BANDWIDTH = 3, 32

@@ -10,7 +10,7 @@ import numpy as np
 from numba import prange
 from scipy import fft
 
-from bidsapp.volume.arrays import Array, parallel_kernel, serial_kernel, signed
+from bidsapp.compute.arrays import Array, parallel_kernel, serial_kernel, signed
 
 # Up to here, a Legendre function that starts below `_NEGLIGIBLE` never grows to matter.
 LARGEST_BANDWIDTH = 1024

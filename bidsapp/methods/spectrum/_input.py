@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.soundness import topological_fault
 from bidsapp.surface.spheres import edge_distortion, flipped_faces
 from bidsapp.surface.vectors import row_lengths
-from bidsapp.volume.arrays import Array
 
 _MOST_OUT_OF_ROUND = 0.02
 _MOST_FLIPPED = 0.01

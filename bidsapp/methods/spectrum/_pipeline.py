@@ -6,6 +6,7 @@ import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.spectrum import CHECKS, COARSE_MESH, DIRECT_PROJECTION, LOW_BANDWIDTH
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum._harmonics import forward_transform
 from bidsapp.methods.spectrum._input import checked_sphere, checked_surface, flipped_share
 from bidsapp.methods.spectrum._result import Spectrum, SpectrumResult
@@ -20,7 +21,6 @@ from bidsapp.surface.rays import Hits, SphereLookup, cast_from_origin
 from bidsapp.surface.smoothing import smooth_values
 from bidsapp.surface.spheres import edge_distortion
 from bidsapp.surface.vectors import row_lengths, unit_rows
-from bidsapp.volume.arrays import Array
 
 _CLIP_SD = 3
 

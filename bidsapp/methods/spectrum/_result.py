@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.checks import Finding
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum._bands import band_values
 from bidsapp.methods.spectrum._harmonics import degree_power
-from bidsapp.volume.arrays import Array
 
 _RELEVANT_SHARE = 0.997
 

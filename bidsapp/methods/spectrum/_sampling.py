@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum._harmonics import grid_angles
 from bidsapp.surface.rays import RadialHits
-from bidsapp.volume.arrays import Array
 
 
 def grid_rays(bandwidth: int) -> Array:

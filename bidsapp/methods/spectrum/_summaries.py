@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.methods.spectrum._result import Spectrum
 from bidsapp.methods.spectrum._settings import SpectrumSettings
-from bidsapp.volume.arrays import Array
 
 
 class Line(NamedTuple):

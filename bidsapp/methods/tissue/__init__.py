@@ -9,7 +9,7 @@ from bidsapp.methods.tissue._result import (
     TissueResult,
 )
 from bidsapp.methods.tissue._settings import TissueSettings
-from bidsapp.methods.tissue._template_space import TemplateMaps, warp_to_template
+from bidsapp.methods.tissue._spaces.template_space import TemplateMaps, warp_to_template
 
 __all__ = [
     "AlignedImage",

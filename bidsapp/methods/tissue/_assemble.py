@@ -7,20 +7,20 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.checks import Finding
-from bidsapp.methods.tissue._input import Head
-from bidsapp.methods.tissue._intensity import PURE_WM, Levels
-from bidsapp.methods.tissue._repairs import Tissues
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import by_slabs, parallel_map, run_parallel
+from bidsapp.methods.tissue._classification.repairs import Tissues
+from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, Levels
+from bidsapp.methods.tissue._preparation.input import Head
+from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
 from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueResult
-from bidsapp.methods.tissue._working_grid import WorkingGrid
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.registration.deformation import Deformation
 from bidsapp.volume.distance import nearest_label
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, uncrop
 from bidsapp.volume.orientation import from_ras_order
-from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
-from bidsapp.volume.threads import by_slabs, side_by_side, together
 
 # Fractions in these steps are exact in float32, so they sum to exactly 1, and compress well.
 _FRACTION_STEPS = 256
@@ -69,7 +69,7 @@ def assemble(
         # Each crop is let go at once: in small voxels, this is the stage's peak of memory.
         maps[name] = from_ras_order(uncrop(maps[name], box, native.shape), head.source_grid)
 
-    corrected, region_volumes, *_ = together(
+    corrected, region_volumes, *_ = run_parallel(
         lambda: from_ras_order(_corrected(head, found), head.source_grid),
         lambda: _region_volumes(found),
         *(partial(to_source_grid, name) for name in maps),
@@ -114,7 +114,7 @@ def _on_native_crop(found: Segmentation) -> dict[str, Array]:
 
     # Given tissues come straight from their own grid, so that a second blur spares them.
     source = found.given.on(crop) if found.given else found
-    wm, wmh, gm = side_by_side(fraction, (source.wm, found.lesion_shares, source.gm))
+    wm, wmh, gm = parallel_map(fraction, (source.wm, found.lesion_shares, source.gm))
     wmh = np.minimum(wmh, wm) if found.given else wmh
     gm = np.minimum(gm, 1 - wm)
     csf = mask - gm - wm

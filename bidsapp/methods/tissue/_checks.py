@@ -5,11 +5,13 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import Template
 from bidsapp.checks.tissue import POOR_ALIGNMENT
+from bidsapp.compute.arrays import Array
+from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
-from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._priors import Priors
-from bidsapp.volume.arrays import Array
+from bidsapp.methods.tissue._intensity.tissue_scale import Levels
+from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.registration.affine import AffineFit
 from bidsapp.volume.grid import Grid, Volume, rotation_of
 from bidsapp.volume.morphology import (
     connected_to,
@@ -18,10 +20,8 @@ from bidsapp.volume.morphology import (
     largest_component,
     opening,
 )
-from bidsapp.volume.registration.affine import AffineFit
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
-from bidsapp.volume.threads import together
 
 # Noise and necks stay below this. A bright ball may pass, and then fails on its contrast.
 _LEAST_SIMILARITY = 0.16
@@ -80,7 +80,7 @@ def measure(
         inside = priors.depth_mm > 0
         return float(np.corrcoef(brain.data[inside], priors.t1[inside])[0, 1])
 
-    similarity, cut_area_mm2, coverage, smallest_jacobian = together(
+    similarity, cut_area_mm2, coverage, smallest_jacobian = run_parallel(
         correlation,
         lambda: _cut_area_mm2(found, head, tissue, priors),
         lambda: _coverage(pose, head.grid, priors.template),

@@ -8,40 +8,21 @@ from threadpoolctl import threadpool_limits
 from bidsapp.atlas.template import Template, load_template
 from bidsapp.checks import Finding
 from bidsapp.checks.tissue import CHECKS, GIVEN_NOT_INTRACRANIAL, MP2RAGE_ALONE, SKULL_STRIPPED
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
-from bidsapp.methods.tissue._amap import classify
 from bidsapp.methods.tissue._assemble import Segmentation, assemble
-from bidsapp.methods.tissue._bias import (
-    AFFINE_RIM_MM,
-    STIFFEST_MM,
-    WARPED_RIM_MM,
-    refine_bias,
-    rough_bias,
-    stiffness_mm_for,
-)
-from bidsapp.methods.tissue._cleanup import clean_up
-from bidsapp.methods.tissue._companion_maps import with_companions
-from bidsapp.methods.tissue._companions import FLAIR, T2W, as_companion, fit_companion
-from bidsapp.methods.tissue._deep_fit import fit_deep_atlas
-from bidsapp.methods.tissue._denoise import denoise, sharpen
-from bidsapp.methods.tissue._extraction import extract_tissue
-from bidsapp.methods.tissue._fractions import find_fractions
-from bidsapp.methods.tissue._input import prepare
-from bidsapp.methods.tissue._intensity import CSF_GM_BORDER, PURE_WM, Levels, to_tissue_scale
-from bidsapp.methods.tissue._intracranial import (
+from bidsapp.methods.tissue._classification.amap import classify
+from bidsapp.methods.tissue._classification.cleanup import clean_up
+from bidsapp.methods.tissue._classification.extraction import extract_tissue
+from bidsapp.methods.tissue._classification.fractions import find_fractions
+from bidsapp.methods.tissue._classification.intracranial import (
     intracranial_mask,
     is_skull_stripped,
     left_by_stripping,
 )
-from bidsapp.methods.tissue._local_levels import adapt_locally
-from bidsapp.methods.tissue._locate import locate_brain
-from bidsapp.methods.tissue._lost_values import lost_shares, require_unclipped
-from bidsapp.methods.tissue._normalise import brain_only, register_coarsely, register_finely
-from bidsapp.methods.tissue._partition import partition
-from bidsapp.methods.tissue._priors import Priors
-from bidsapp.methods.tissue._region_checks import judge_regions, measure_regions
-from bidsapp.methods.tissue._repairs import (
+from bidsapp.methods.tissue._classification.repairs import (
     Repairs,
     is_too_loose,
     is_too_tight,
@@ -51,15 +32,39 @@ from bidsapp.methods.tissue._repairs import (
     relabelled,
     with_regions,
 )
+from bidsapp.methods.tissue._contrasts.companion_maps import with_companions
+from bidsapp.methods.tissue._contrasts.companions import FLAIR, T2W, as_companion, fit_companion
+from bidsapp.methods.tissue._intensity.bias import (
+    AFFINE_RIM_MM,
+    STIFFEST_MM,
+    WARPED_RIM_MM,
+    refine_bias,
+    rough_bias,
+    stiffness_mm_for,
+)
+from bidsapp.methods.tissue._intensity.local_levels import adapt_locally
+from bidsapp.methods.tissue._intensity.tissue_scale import (
+    CSF_GM_BORDER,
+    PURE_WM,
+    Levels,
+    to_tissue_scale,
+)
+from bidsapp.methods.tissue._preparation.denoise import denoise, sharpen
+from bidsapp.methods.tissue._preparation.input import prepare
+from bidsapp.methods.tissue._preparation.locate import locate_brain
+from bidsapp.methods.tissue._preparation.lost_values import lost_shares, require_unclipped
+from bidsapp.methods.tissue._preparation.mp2rage import darken_background, has_noisy_background
+from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
-from bidsapp.methods.tissue._uniform import darken_background, has_noisy_background
-from bidsapp.methods.tissue._working_grid import WorkingGrid
-from bidsapp.volume.arrays import Array, Mask
+from bidsapp.methods.tissue._spaces.normalise import brain_only, register_coarsely, register_finely
+from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.methods.tissue._structures.deep_fit import fit_deep_atlas
+from bidsapp.methods.tissue._structures.partition import partition
+from bidsapp.methods.tissue._structures.region_checks import judge_regions, measure_regions
+from bidsapp.registration.deformation import Deformation
 from bidsapp.volume.grid import Volume, transform_points
-from bidsapp.volume.registration.deformation import Deformation
 from bidsapp.volume.resample import Sampler
-from bidsapp.volume.threads import together
 
 # How far the template's brain surface may be off after each registration.
 _AFFINE_SLACK_MM, _WARPED_SLACK_MM = 6.0, 3.0
@@ -175,7 +180,7 @@ def segment(
 
         announce("classifying tissue")
         voxel_mm = np.maximum(working.native.spacing_mm, working.grid.spacing_mm)
-        local, (mask, stripped) = together(
+        local, (mask, stripped) = run_parallel(
             lambda: _on_local_scale(brain, voxel_mm, settings), lambda: _enclose(brain)
         )
         extracted, mask, notes = _with_given_mask(brain, repairs, mask)

@@ -10,9 +10,9 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 from bidsapp.methods.axons import AxonSettings, trace_axons
-from bidsapp.methods.axons._annotations import find_annotations
-from bidsapp.methods.axons._lettering import _may_step_to_ink
-from bidsapp.methods.axons._scale_bars import _has_run
+from bidsapp.methods.axons._annotations.lettering import _may_step_to_ink
+from bidsapp.methods.axons._annotations.scale_bars import _has_run
+from bidsapp.methods.axons._annotations.search import find_annotations
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
 
 SQUARE = (PIXEL_UM, PIXEL_UM)
@@ -135,7 +135,7 @@ def test_bands_leave_no_seams(bright, monkeypatch):
     image = written(np.tile(bright // 4, (4, 1)), (60, 766), "20 µm", 24, 255)
     image[798:804, 50:200] = image[1400:1900, 450:455] = 255
     whole = {(one.kind, one.box) for one in found(image)}
-    monkeypatch.setattr("bidsapp.methods.axons._annotations._BAND_VALUES", 1)
+    monkeypatch.setattr("bidsapp.methods.axons._annotations.search._BAND_VALUES", 1)
     assert {(one.kind, one.box) for one in found(image)} == whole
     assert sorted(kind for kind, _ in whole) == ["lettering", "scale bar", "scale bar"]
 

@@ -9,8 +9,8 @@ from benchmarks import axon_measures as measures
 from bidsapp.checks.axons import CHECKS
 from bidsapp.checks.measures import DEPTH, LENGTHS
 from bidsapp.methods.axons import trace_axons
-from bidsapp.methods.axons._graph import link_neighbours
-from bidsapp.methods.axons._speckle import _area_opening
+from bidsapp.methods.axons._linking.graph import link_neighbours
+from bidsapp.methods.axons._linking.speckle import _area_opening
 from bidsapp.phantoms.confocal import SPACING_UM, simulate_arbor, with_specks
 from tests.methods.axons.test_clean_images import in_bytes
 from tests.methods.axons.test_tubes import PIXEL_UM, SQUARE, X_UM, line, traced

@@ -11,8 +11,8 @@ from bidsapp.methods.axons import (
     measure_pinwheel,
     trace_axons,
 )
-from bidsapp.methods.axons._filters import fuse, highest, lowest
-from bidsapp.methods.axons._thinning import thin
+from bidsapp.methods.axons._tracing.filters import fuse, highest, lowest
+from bidsapp.methods.axons._tracing.thinning import thin
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
 
 SQUARE = (PIXEL_UM, PIXEL_UM)
@@ -84,7 +84,7 @@ def test_a_section_without_axons_has_no_length(section, has_dust):
 def test_tiles_leave_no_seams(section, monkeypatch):
     part, lengths_um = section.image[:700, :700], []
     for size in (768, 256):
-        monkeypatch.setattr("bidsapp.methods.axons._tiles._TILE", size)
+        monkeypatch.setattr("bidsapp.methods.axons._tracing.tiles._TILE", size)
         lengths_um.append(trace_axons(part, SQUARE, expects_dark=True).traces.length_um)
     assert lengths_um[1] == pytest.approx(lengths_um[0], rel=0.002)
 

@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from benchmarks import axon_measures as measures
 from bidsapp.methods.axons import AxonSettings, Layout, trace_axons
-from bidsapp.methods.axons._arbor import sholl_profile, stem_body
-from bidsapp.methods.axons._scales import shape_at
+from bidsapp.methods.axons._measures.arbor import sholl_profile, stem_body
+from bidsapp.methods.axons._tracing.scales import shape_at
 from bidsapp.phantoms.confocal import FAULTS, SPACING_UM, simulate_arbor
 
 PIXEL_UM = 0.33

@@ -7,11 +7,11 @@ import pytest
 
 from bidsapp.atlas import aseg
 from bidsapp.methods.fibres import FibreSettings
-from bidsapp.methods.fibres._acquisition import Acquisition
 from bidsapp.methods.fibres._anatomy import TissueMaps
-from bidsapp.methods.fibres._gradients import group_shells
+from bidsapp.methods.fibres._distortion.acquisition import Acquisition
 from bidsapp.methods.fibres._pipeline import model_series
 from bidsapp.methods.fibres._regions import find_regions
+from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.phantoms.echo_planar import distorted
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler

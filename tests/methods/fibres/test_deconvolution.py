@@ -10,13 +10,13 @@ from dipy.reconst.dti import TensorModel
 from scipy.spatial.transform import Rotation
 
 from benchmarks.fibre_measures import degrees_between
-from bidsapp.methods.fibres._deconvolution import deconvolve
-from bidsapp.methods.fibres._gradients import group_shells
-from bidsapp.methods.fibres._harmonics import degrees_up_to, harmonics, spread_directions
-from bidsapp.methods.fibres._orientations import find_orientations
-from bidsapp.methods.fibres._response import Response, measure_response
-from bidsapp.methods.fibres._scheme import choose_deconvolution
-from bidsapp.methods.fibres._tensor import fit_tensors
+from bidsapp.methods.fibres._models.deconvolution import deconvolve
+from bidsapp.methods.fibres._models.harmonics import degrees_up_to, harmonics, spread_directions
+from bidsapp.methods.fibres._models.orientations import find_orientations
+from bidsapp.methods.fibres._models.response import Response, measure_response
+from bidsapp.methods.fibres._models.tensor import fit_tensors
+from bidsapp.methods.fibres._table.gradients import group_shells
+from bidsapp.methods.fibres._table.scheme import choose_deconvolution
 from bidsapp.phantoms.artefacts import add_rician_noise
 
 AXIAL, RADIAL, COUNT = 1.7e-3, 0.3e-3, 400

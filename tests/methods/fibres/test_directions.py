@@ -8,11 +8,11 @@ from scipy.spatial.transform import Rotation
 from benchmarks import fibre_measures as measures
 from bidsapp.checks.fibres import GRADIENTS_NOT_ROTATED
 from bidsapp.methods.fibres import FibreSettings, NoTensorError, model_fibres, world_directions
-from bidsapp.methods.fibres._coherence import check_coherence
-from bidsapp.methods.fibres._gradients import bvec_to_world, group_shells
-from bidsapp.methods.fibres._harmonics import harmonics
-from bidsapp.methods.fibres._peaks import find_peaks
-from bidsapp.methods.fibres._scheme import choose_deconvolution, tensor_volumes
+from bidsapp.methods.fibres._models.harmonics import harmonics
+from bidsapp.methods.fibres._models.peaks import find_peaks
+from bidsapp.methods.fibres._table.coherence import check_coherence
+from bidsapp.methods.fibres._table.gradients import bvec_to_world, group_shells
+from bidsapp.methods.fibres._table.scheme import choose_deconvolution, tensor_volumes
 from bidsapp.methods.fibres._verdict import judge_inherited
 from bidsapp.phantoms.fibres import simulate_bundles, spread_directions, straight
 from bidsapp.volume.grid import Volume, transform_points, translation

@@ -6,7 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres import FibreSettings
-from bidsapp.methods.fibres._acquisition import (
+from bidsapp.methods.fibres._anatomy import TissueMaps, upright_t1w
+from bidsapp.methods.fibres._distortion.acquisition import (
     Acquisition,
     Encoding,
     FieldMap,
@@ -14,11 +15,10 @@ from bidsapp.methods.fibres._acquisition import (
     Unreadable,
     Unweighted,
 )
-from bidsapp.methods.fibres._anatomy import TissueMaps, upright_t1w
-from bidsapp.methods.fibres._field_map import continue_field
-from bidsapp.methods.fibres._gradients import group_shells
+from bidsapp.methods.fibres._distortion.field_map import continue_field
+from bidsapp.methods.fibres._distortion.susceptibility import from_measurement, from_t1w
 from bidsapp.methods.fibres._pipeline import model_series
-from bidsapp.methods.fibres._susceptibility import from_measurement, from_t1w
+from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
 from bidsapp.volume.grid import Grid, Volume, translation

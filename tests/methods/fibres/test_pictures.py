@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import fibre_measures as measures
 from bidsapp.methods.fibres import FibrePainter, FibreSettings
-from bidsapp.methods.fibres._colour import direction_colours
+from bidsapp.methods.fibres._lic.colour import direction_colours
 from bidsapp.phantoms.fibres import simulate_bundles, spiral, straight
 from bidsapp.volume.grid import transform_points
 
@@ -39,7 +39,7 @@ def test_it_beats_both_baselines(fibres, slab):
 
 @pytest.mark.parametrize("texture", ["glyphs", "noise"])
 def test_slabs_are_maxima_of_the_streamed_volume(fibres, texture, monkeypatch):
-    monkeypatch.setattr("bidsapp.methods.fibres._painter._BLOCK_VOXELS", 2e5)
+    monkeypatch.setattr("bidsapp.methods.fibres._lic.painter._BLOCK_VOXELS", 2e5)
     settings = FibreSettings(subdivision=4, slab_mm=1.5, texture=texture)
     painter = FibrePainter(fibres.peaks, fibres.voxel_to_world, settings=settings)
     volume = np.stack(list(painter.slices()), axis=-1)

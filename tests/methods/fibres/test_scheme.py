@@ -8,8 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from bidsapp.methods.fibres._gradients import group_shells
-from bidsapp.methods.fibres._scheme import choose_deconvolution, harmonic_condition, judge_scheme
+from bidsapp.methods.fibres._table.gradients import group_shells
+from bidsapp.methods.fibres._table.scheme import (
+    choose_deconvolution,
+    harmonic_condition,
+    judge_scheme,
+)
 from bidsapp.phantoms.fibres import spread_directions
 from bidsapp.surface.vectors import unit_rows
 

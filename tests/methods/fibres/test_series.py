@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.fibres import FibreSettings, NoTensorError, model_fibres
-from bidsapp.methods.fibres._gain import measure_gain
-from bidsapp.methods.fibres._gradients import group_shells
+from bidsapp.methods.fibres._signal.gain import measure_gain
+from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.fibres import spread_directions
 from bidsapp.surface.vectors import unit_rows

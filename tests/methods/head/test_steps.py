@@ -9,7 +9,7 @@ from bidsapp.methods.head import HeadSettings
 from bidsapp.methods.head._elastic import STEP_MM, settle
 from bidsapp.methods.head._shell import Rays
 from bidsapp.methods.head._verdict import require_nested
-from bidsapp.volume.registration.information import mutual_information
+from bidsapp.registration.information import mutual_information
 
 RAYS = Rays(np.array([3.0, -20.0, 11.0]))
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from bidsapp.methods.tissue import TissueSettings
-from bidsapp.methods.tissue._amap import classify
-from bidsapp.methods.tissue._intensity import Levels, csf_level, to_tissue_scale
-from bidsapp.methods.tissue._working_grid import WorkingGrid
+from bidsapp.methods.tissue._classification.amap import classify
+from bidsapp.methods.tissue._intensity.tissue_scale import Levels, csf_level, to_tissue_scale
+from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
 from bidsapp.volume.grid import Grid, Volume
 
 GRID = Grid((60, 60, 60), np.eye(4))

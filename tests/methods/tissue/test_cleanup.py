@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bidsapp.atlas import aseg
-from bidsapp.methods.tissue._cleanup import clean_up
+from bidsapp.methods.tissue._classification.cleanup import clean_up
 
 
 def cleaned(profile, ventricle_at=0, strength=0.5):

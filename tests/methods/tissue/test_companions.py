@@ -7,11 +7,11 @@ from benchmarks.head_measures import apart_mm
 from bidsapp.atlas import aseg
 from bidsapp.checks.companions import OF_COMPANIONS
 from bidsapp.methods.tissue import segment_tissue
-from bidsapp.methods.tissue._companion_motion import lost_edges
-from bidsapp.methods.tissue._companions import _corrected, as_companion, fit_companion
-from bidsapp.methods.tissue._intensity import split_label
-from bidsapp.methods.tissue._lesion_table import describe_lesions
-from bidsapp.methods.tissue._lesions import wm_scatter
+from bidsapp.methods.tissue._contrasts.companion_motion import lost_edges
+from bidsapp.methods.tissue._contrasts.companions import _corrected, as_companion, fit_companion
+from bidsapp.methods.tissue._contrasts.lesion_table import describe_lesions
+from bidsapp.methods.tissue._contrasts.lesions import wm_scatter
+from bidsapp.methods.tissue._intensity.tissue_scale import split_label
 from bidsapp.phantoms.companions import simulate_companion
 from bidsapp.phantoms.motion import Motion, add_motion
 from bidsapp.volume.grid import Grid, Volume

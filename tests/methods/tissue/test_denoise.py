@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.methods.tissue._denoise import denoise, local_noise_variance
+from bidsapp.methods.tissue._preparation.denoise import denoise, local_noise_variance
 
 
 def plain_non_local_means(image):

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bidsapp.atlas.template import load_template
-from bidsapp.methods.tissue._input import prepare
-from bidsapp.methods.tissue._locate import locate_brain
+from bidsapp.methods.tissue._preparation.input import prepare
+from bidsapp.methods.tissue._preparation.locate import locate_brain
 from bidsapp.volume.grid import Grid, translation
 from bidsapp.volume.resample import Sampler
 

@@ -5,9 +5,13 @@ import pytest
 
 from benchmarks.measures import dice
 from bidsapp.atlas import aseg, deep
-from bidsapp.methods.tissue._deep_fit import fit_deep_atlas
-from bidsapp.methods.tissue._nuclei import find_nuclei
-from bidsapp.methods.tissue._region_checks import RegionMeasures, judge_regions, measure_regions
+from bidsapp.methods.tissue._structures.deep_fit import fit_deep_atlas
+from bidsapp.methods.tissue._structures.nuclei import find_nuclei
+from bidsapp.methods.tissue._structures.region_checks import (
+    RegionMeasures,
+    judge_regions,
+    measure_regions,
+)
 from bidsapp.phantoms.atrophy import eroded, shrunk
 from bidsapp.volume.grid import Volume, uncrop
 from bidsapp.volume.morphology import dilate

@@ -9,11 +9,10 @@ from statsmodels.stats.inter_rater import cohens_kappa
 from bidsapp.atlas import aseg
 from bidsapp.checks.tissue import CHECKS
 from bidsapp.methods import UnusableImageError
-from bidsapp.methods.tissue import _fractions
-from bidsapp.methods.tissue._cleanup import clean_up
-from bidsapp.methods.tissue._extraction import extract_tissue
-from bidsapp.methods.tissue._intensity import Levels
-from bidsapp.methods.tissue._repairs import (
+from bidsapp.methods.tissue._classification import fractions as _fractions
+from bidsapp.methods.tissue._classification.cleanup import clean_up
+from bidsapp.methods.tissue._classification.extraction import extract_tissue
+from bidsapp.methods.tissue._classification.repairs import (
     Repairs,
     Tissues,
     is_too_loose,
@@ -21,8 +20,9 @@ from bidsapp.methods.tissue._repairs import (
     kappas,
     masked,
 )
-from bidsapp.methods.tissue._stand_in import _turned_over
-from bidsapp.methods.tissue._working_grid import working_spacing_mm
+from bidsapp.methods.tissue._intensity.tissue_scale import Levels
+from bidsapp.methods.tissue._preparation.fallback_contrast import _turned_over
+from bidsapp.methods.tissue._preparation.working_grid import working_spacing_mm
 from bidsapp.volume.grid import Grid, Volume
 
 

@@ -5,7 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from bidsapp.atlas import aseg
-from bidsapp.methods.tissue._ventricles import find_ventricles, join_pockets, label_linings
+from bidsapp.methods.tissue._structures.ventricles import (
+    find_ventricles,
+    join_pockets,
+    label_linings,
+)
 from bidsapp.volume.morphology import dilate
 
 MM = np.ones(3)

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from bidsapp.checks.micrographs import CHANNEL_GUESSED
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.stored_image import block_means
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 
 _COLOURS = ("red", "green", "blue")
 # Noise stays below this many times its median size.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.checks.micrographs import CHUNKS_SCALED, GAPS_IN_DEPTH, HIDDEN_CHUNKS, UNUSED_MATRIX
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.microscopy_keys import PIXEL_UM, PLANE_STEP_UM, Sidecar
 from bidsapp.dataset.reading.microscopy.stored_image import size_problem
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 
 _KEY = "ChunkTransformationMatrix"
 # About a degree, which changes no length that matters.

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.reading.microscopy.png_image import open_png
 from bidsapp.dataset.reading.microscopy.stored_image import (
     RefusedImageError,
@@ -16,7 +17,6 @@ from bidsapp.dataset.reading.microscopy.stored_image import (
 from bidsapp.dataset.reading.microscopy.tiff_image import open_tiff
 from bidsapp.dataset.reading.microscopy.zarr_image import open_zarr
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array, Mask
 
 _SAMPLE_ROWS, _MOST_CHANNELS = 256, 2000
 # In a look-up table, no colour is further than this from the next, in bytes.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from bidsapp.checks.micrographs import DEFORMED_TISSUE, OTHER_CALIBRATION, PIXEL_SIZE_ORDER
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 
 _MICROMETRES = {"mm": 1e3, "um": 1.0, "µm": 1.0, "μm": 1.0, "nm": 1e-3}
 # Light microscopes lie well within this. Outside it, the unit is wrong or no axon can be seen.

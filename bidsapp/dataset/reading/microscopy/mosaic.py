@@ -10,6 +10,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from bidsapp.checks.micrographs import ORIENTATION_TAG, UNCLEAR_MASK
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.finding.companions import exclusion_mask
 from bidsapp.dataset.reading.microscopy.channel_choice import (
     channel_name,
@@ -23,7 +24,6 @@ from bidsapp.dataset.reading.microscopy.section_anatomy import read_anatomy
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array, Mask
 
 _MASK_ROWS = 1024
 

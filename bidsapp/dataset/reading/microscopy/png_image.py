@@ -9,13 +9,13 @@ import imagecodecs
 import numpy as np
 from PIL import ExifTags, Image, PngImagePlugin
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.calibration import from_resolution
 from bidsapp.dataset.reading.microscopy.stored_image import (
     MOST_DECODED_BYTES,
     RefusedImageError,
     StoredImage,
 )
-from bidsapp.volume.arrays import Array
 
 # The bits of the colour type.
 _PALETTE, _COLOUR, _ALPHA = 1, 2, 4

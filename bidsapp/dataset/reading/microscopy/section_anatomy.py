@@ -17,10 +17,10 @@ from bidsapp.checks.micrographs import (
     OUTLINES_OUTSIDE,
     VESSELS_MISMATCH,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.microscopy_keys import Sidecar
 from bidsapp.methods import Finding
 from bidsapp.methods.axons import Layout
-from bidsapp.volume.arrays import Array
 
 OWN_KEYS = (
     *("PinWheelCentre", "PinWheelAxis", "PinWheelHandedness", "SectionDepth"),

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.calibration import Calibration
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 
 MOST_PIXELS, MOST_PLANES, MOST_EDGE = 2e10, 5000, 1_000_000
 # A PNG can only be decoded whole, and so can a TIFF's compressed strip.

@@ -12,6 +12,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from bidsapp.checks.micrographs import PLANES_AS_CHANNELS, READ_AS_STACK
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.calibration import ome_pixels, tiff_calibration
 from bidsapp.dataset.reading.microscopy.stored_image import (
     PREVIEW_NAME,
@@ -24,7 +25,6 @@ from bidsapp.dataset.reading.microscopy.stored_image import (
 )
 from bidsapp.dataset.reading.microscopy.tiff_pages import MOST_PAGES, Pages, list_pages
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 
 # The edges in two views of one scene correlate by more than this, and those of two fields do not.
 _ALIKE = 0.2

@@ -8,12 +8,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from tifffile import TIFF
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.stored_image import (
     MOST_DECODED_BYTES,
     RefusedImageError,
     size_problem,
 )
-from bidsapp.volume.arrays import Array
 
 MOST_PAGES = 200_000
 # Depth, time, and tifffile's two letters for an axis without a name.

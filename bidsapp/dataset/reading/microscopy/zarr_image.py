@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bidsapp.checks.micrographs import READ_AS_STACK
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.calibration import from_axes
 from bidsapp.dataset.reading.microscopy.stored_image import (
     MOST_DECODED_BYTES,
@@ -21,7 +22,6 @@ from bidsapp.dataset.reading.microscopy.stored_image import (
     require_one_time,
 )
 from bidsapp.dataset.reading.microscopy.zarr_metadata import read_axes, read_placement
-from bidsapp.volume.arrays import Array
 
 _RGB = ["FF0000", "00FF00", "0000FF"]
 # Each chunk that is being decoded takes its own memory.

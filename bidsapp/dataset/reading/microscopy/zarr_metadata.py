@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.stored_image import RefusedImageError
-from bidsapp.volume.arrays import Array
 
 # Versions before 0.3 name no axes, and always have these.
 _FIXED_AXES = "tczyx"

@@ -6,10 +6,10 @@ import numpy as np
 
 from bidsapp.checks.mri_files import WRAP_AROUND
 from bidsapp.checks.tissue import ECHOES_COMBINED
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.nifti import LoadedImage, read_volume
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.wrap_around import find_rolls, roll
 

@@ -11,8 +11,8 @@ from bidsapp.atlas import mesh_fit
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.atlas.fslr import FINE_FSLR_VERTICES, load_fslr
 from bidsapp.atlas.parcellations import MESHES, Parcellation
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array, Mask
 
 _log = logging.getLogger(__name__)
 

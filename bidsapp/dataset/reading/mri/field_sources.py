@@ -32,7 +32,13 @@ from bidsapp.dataset.reading.mri.phase_encoding import (
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.fibres._acquisition import Acquisition, FieldMap, Pair, Unreadable, Unweighted
+from bidsapp.methods.fibres._distortion.acquisition import (
+    Acquisition,
+    FieldMap,
+    Pair,
+    Unreadable,
+    Unweighted,
+)
 
 _MOST_UNWEIGHTED, _MOST_PAIRS = 6, 3
 # Of the brightest volume. A weighting of 200 s/mm² leaves less.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from nibabel.freesurfer.io import read_geometry, read_morph_data
 
+from bidsapp.compute.arrays import Array
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array
 
 _KINDS = ("pial", "sphere", "sulc", "curv")
 # The directions of a conformed volume's axes, in which FreeSurfer's own coordinates are given.

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bidsapp.checks.fibres import GRADIENTS_AMBIGUOUS, GRADIENTS_NOT_ROTATED
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.names import parse_name
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode
 from bidsapp.methods import Finding
 from bidsapp.methods.fibres import world_directions
-from bidsapp.volume.arrays import Array
 
 # No scanner reaches the second in s/mm², and tables in ms/µm² stay below the first.
 _LEAST_B, _MOST_B = 20, 1e6

@@ -14,8 +14,8 @@ from bidsapp.checks.mri_files import (
     UNWRAPPED_INTEGERS,
     WRAPPED_INTENSITIES,
 )
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array, Mask
 from bidsapp.volume.saturation import ceiling_of
 
 _MOST_SAMPLES = 2_000_000

@@ -14,13 +14,13 @@ from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
 
 from bidsapp.checks.mri_files import MISSING_VOXELS, TWO_ECHOES
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.acquisition import judge_acquisition
 from bidsapp.dataset.reading.mri.intensities import judge_intensities, unwrap
 from bidsapp.dataset.reading.mri.nifti_geometry import Frame, choose_frame
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 
 __all__ = ["Frame", "LoadedImage", "read_header", "read_series", "read_slice_axis", "read_volume"]

@@ -17,10 +17,10 @@ from bidsapp.checks.mri_files import (
     SHEARED_VOXELS,
     VOXEL_SIZE_CONFLICT,
 )
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import rotation_of
 
 # By NIfTI's codes. Many converters leave the unit unset, and mean millimetres.

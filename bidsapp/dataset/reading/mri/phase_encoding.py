@@ -8,7 +8,7 @@ from bidsapp.dataset.finding.field_maps import keys_of
 from bidsapp.dataset.reading.mri.nifti import read_header, read_slice_axis
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
-from bidsapp.methods.fibres._acquisition import Encoding
+from bidsapp.methods.fibres._distortion.acquisition import Encoding
 
 _AXES = {f"{letter}{sign}": axis for axis, letter in enumerate("ijk") for sign in ("", "-")}
 # In seconds. A value beyond these is in other units.

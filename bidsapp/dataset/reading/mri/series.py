@@ -3,11 +3,11 @@
 import numpy as np
 
 from bidsapp.checks.fibres import PARTS_JOINED, PARTS_RESAMPLED
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.gradients import GradientError, GradientTable, read_gradients
 from bidsapp.dataset.reading.mri.nifti import LoadedImage, read_header, read_series
 from bidsapp.dataset.scan import Scan
 from bidsapp.methods import Finding
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.resample import Sampler
 

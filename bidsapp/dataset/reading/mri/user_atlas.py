@@ -17,6 +17,7 @@ from nibabel.freesurfer.io import read_annot
 from bidsapp.atlas import SPACE
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.atlas.parcellations import MESHES, Parcellation
+from bidsapp.compute.arrays import Array
 from bidsapp.dataset.annex import is_tracked, require_fetched
 from bidsapp.dataset.names import NIFTI, parse_name
 from bidsapp.dataset.reading.mri.atlas_placement import (
@@ -29,7 +30,6 @@ from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.dataset.reading.tables.user_tables import table_rows
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.arrays import Array
 from bidsapp.volume.grid import Volume
 
 _log = logging.getLogger(__name__)

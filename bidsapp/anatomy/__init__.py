@@ -1,0 +1,1 @@
+"""What several methods and stages share about the brain's anatomy."""

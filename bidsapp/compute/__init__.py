@@ -1,0 +1,1 @@
+"""Compiled kernels, their cache, threads and the machine's limits."""

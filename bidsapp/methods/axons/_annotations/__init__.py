@@ -1,0 +1,1 @@
+"""Step 1: find the scale bars and the lettering that were drawn into a micrograph."""

@@ -1,0 +1,1 @@
+"""Step 4: measure the traces' length, branching and distribution."""

@@ -1,0 +1,161 @@
+"""Filters on the last two axes of a tile, with Broser's sizes in micrometres."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bidsapp.compute.arrays import Array, as_float32, serial_kernel
+from bidsapp.volume.filters import gaussian_taps
+
+SMOOTHING_UM, _LEAST_SMOOTHING_PIXELS = 0.3, 0.6
+_MEAN_UM = 4.2
+# About an axon's width: what is finer than this is in focus.
+_FOCUS_UM = 2.0
+# The rim of a wide spot survives the top-hat, but beside it the background rises nearly as high.
+BESIDE_UM, RIM = 1.5, 0.6
+_ABOVE_ALL = np.float32(1e30)
+_BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16
+
+
+def highest(values: Array, radius: int) -> Array:
+    """The maximum within a square, of floats without NaN or of a mask."""
+    return _extreme(values, radius, True)
+
+
+def lowest(values: Array, radius: int) -> Array:
+    return _extreme(values, radius, False)
+
+
+def smooth(planes: Array, pixel_um: float, sigma_um: float = SMOOTHING_UM) -> Array:
+    return _filtered(planes, gaussian_taps(max(sigma_um / pixel_um, _LEAST_SMOOTHING_PIXELS)))
+
+
+def coarser(planes: Array, sigma_pixels: float) -> Array:
+    """Smooth further what is smooth already, for which five taps far apart are enough."""
+    if sigma_pixels < 1:
+        return _filtered(planes, gaussian_taps(sigma_pixels))
+    return _filtered(planes, _BINOMIAL, round(sigma_pixels))
+
+
+def fuse(planes: Array, pixel_um: float, grey_step: float | None) -> Array:
+    """One plane from a stack with bright axons: the maximum, or with `grey_step`, Broser's mean.
+
+    That weights each plane by the exponential of its sharpness, counted in grey steps.
+    """
+    if len(planes) == 1 or grey_step is None:
+        return np.asarray(planes.max(axis=0) if len(planes) > 1 else planes[0])
+    sharpness = planes - smooth(planes, pixel_um, _FOCUS_UM)
+    weights = np.exp((sharpness - sharpness.max(axis=0)) / np.float32(grey_step))
+    return np.asarray((planes * weights).sum(axis=0) / weights.sum(axis=0))
+
+
+def top_hat(image: Array, radius: int) -> tuple[Array, Array]:
+    """What a square of this radius does not fit under, 0 at NaN, and the background below it."""
+    if not np.isnan(image.min()):
+        background = highest(lowest(image, radius), radius)
+        return image - background, background
+    background = highest(lowest(np.fmin(image, _ABOVE_ALL), radius), radius)
+    return np.fmax(image - background, np.float32(0)), background
+
+
+@dataclass(frozen=True, eq=False)
+class Ridges:
+    """`height` is the top-hat, and `mean` its local mean."""
+
+    height: Array
+    mean: Array
+    background: Array
+
+
+def find_ridges(fused: Array, pixel_um: float, widest_um: float) -> Ridges:
+    height, background = top_hat(fused, max(1, round(widest_um / 2 / pixel_um)))
+    width = 1 + 2 * max(2, round((_MEAN_UM / pixel_um - 1) / 2))
+    return Ridges(height, _filtered(height, np.full(width, 1 / width)), background)
+
+
+def _filtered(values: Array, taps: Array, stride: int = 1) -> Array:
+    """Row by row: a tile's planes are too large for the cache, unlike those of a head."""
+    planes = as_float32(values).reshape(-1, *values.shape[-2:])
+    result = np.empty_like(planes)
+    _slide(planes, as_float32(taps), stride, result)
+    return result.reshape(values.shape)
+
+
+def _extreme(values: Array, radius: int, is_highest: bool) -> Array:
+    planes = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
+    planes = planes.view(np.uint8) if planes.dtype == bool else as_float32(planes)
+    result = np.empty_like(planes)
+    _slide_extreme(planes, radius, is_highest, result)
+    return (result.view(bool) if values.dtype == bool else result).reshape(values.shape)
+
+
+@serial_kernel
+def _repeat_ends(line: Array, radius: int) -> None:
+    for n in range(radius):
+        line[n], line[-1 - n] = line[radius], line[-1 - radius]
+
+
+@serial_kernel
+def _add_pair(total: Array, one: Array, other: Array, weight: float, is_first: bool) -> None:
+    if is_first:
+        for n in range(total.size):
+            total[n] = weight * (one[n] + other[n])
+    else:
+        for n in range(total.size):
+            total[n] += weight * (one[n] + other[n])
+
+
+@serial_kernel
+def _slide(planes: Array, taps: Array, stride: int, result: Array) -> None:
+    """The taps are symmetric, so each pass adds two."""
+    rows, columns, count = planes.shape[1], planes.shape[2], taps.size // 2
+    radius, weights = count * stride, taps[count:].copy()
+    weights[0] /= 2
+    line = np.empty(columns + 2 * radius, planes.dtype)
+    inner = line[radius : radius + columns]
+    for plane in range(len(planes)):
+        image = planes[plane]
+        for row in range(rows):
+            for tap in range(count + 1):
+                above, below = max(row - tap * stride, 0), min(row + tap * stride, rows - 1)
+                _add_pair(inner, image[above], image[below], weights[tap], tap == 0)
+            _repeat_ends(line, radius)
+            for tap in range(count + 1):
+                left, right = line[radius - tap * stride :], line[radius + tap * stride :]
+                _add_pair(result[plane, row], left, right, weights[tap], tap == 0)
+
+
+@serial_kernel
+def _pick(one: Array, other: Array, is_highest: bool, result: Array) -> None:
+    # `result` is a third array, since a loop that may keep a value is not vectorised well.
+    if is_highest:
+        for n in range(result.size):
+            result[n] = one[n] if one[n] > other[n] else other[n]
+    else:
+        for n in range(result.size):
+            result[n] = one[n] if one[n] < other[n] else other[n]
+
+
+@serial_kernel
+def _slide_extreme(planes: Array, radius: int, is_highest: bool, result: Array) -> None:
+    """Down the columns by van Herk's (1992) blocks, and along a row by doubling the window."""
+    rows, columns, width = planes.shape[1], planes.shape[2], 2 * radius + 1
+    above, below = np.empty((width, columns), planes.dtype), np.empty((2, columns), planes.dtype)
+    lines = np.empty((2, columns + 2 * radius), planes.dtype)
+    for plane in range(len(planes)):
+        image = planes[plane]
+        for row in range(rows):
+            place, newest = row % width, image[min(row + radius, rows - 1)]
+            if place == 0:
+                for n in range(width - 1, -1, -1):
+                    source = image[min(max(row - radius + n, 0), rows - 1)]
+                    _pick(source, above[n + 1] if n < width - 1 else source, is_highest, above[n])
+            _pick(newest, below[1 - row % 2] if place else newest, is_highest, below[row % 2])
+            _pick(above[place], below[row % 2], is_highest, lines[0, radius : radius + columns])
+            _repeat_ends(lines[0], radius)
+            span, now = 1, 0
+            while 2 * span < width:
+                shorter = lines[1 - now, : lines.shape[1] - 2 * span + 1]
+                _pick(lines[now], lines[now, span:], is_highest, shorter)
+                span, now = 2 * span, 1 - now
+            _pick(lines[now], lines[now, width - span :], is_highest, result[plane, row])

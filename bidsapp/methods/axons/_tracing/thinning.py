@@ -1,0 +1,89 @@
+"""Thin a mask to centre lines, in the plane or in depth, keeping its topology and its ends."""
+
+import numpy as np
+
+from bidsapp.compute.arrays import Array, Mask, serial_kernel
+
+# A neighbourhood is 27 bits, with the last axis in the lowest.
+_OFFSETS = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+_BITS = 1 << np.arange(27)
+_AROUND, _NEAR, _FACES = (
+    int(_BITS[np.isin(np.abs(_OFFSETS).sum(axis=1), orders)].sum())
+    for orders in ((1, 2, 3), (1, 2), (1,))
+)
+_NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
+    int(_BITS[_OFFSETS[:, axis] != side].sum()) for axis in (2, 1) for side in (-1, 1)
+)
+
+
+def thin(mask: Mask) -> Array:
+    """The voxels (N, 3) of the centre lines of a mask (planes, rows, columns)."""
+    is_flat = len(mask) == 1
+    padded = np.pad(mask, ((0, 0) if is_flat else (1, 1), (1, 1), (1, 1))).view(np.uint8)
+    strides = np.array(padded.strides)
+    first, last = (9, 18) if is_flat else (0, 27)
+    sides = np.array([sign * stride for stride in strides[int(is_flat) :] for sign in (1, -1)])
+    left = _peel(
+        padded.ravel(), np.flatnonzero(padded.view(bool)), _OFFSETS @ strides, first, last, sides
+    )
+    voxels = np.column_stack(np.unravel_index(left, padded.shape))
+    return np.asarray(voxels - (not is_flat, 1, 1), np.int32)
+
+
+@serial_kernel
+def _flood(seed: int, within: int, diagonal: bool) -> int:
+    while True:
+        grown = seed | (seed & _NOT_LAST_X) << 1 | (seed & _NOT_FIRST_X) >> 1
+        source = grown if diagonal else seed
+        grown |= (source & _NOT_LAST_Y) << 3 | (source & _NOT_FIRST_Y) >> 3
+        source = grown if diagonal else seed
+        grown = (grown | source << 9 | source >> 9) & within
+        if grown == seed:
+            return seed
+        seed = grown
+
+
+@serial_kernel
+def _is_removable(image: Array, voxel: int, offsets: Array, first: int, last: int) -> bool:
+    """Not an end, with one object and one background around it (Bertrand and Malandain 1994)."""
+    bits = 0
+    for n in range(first, last):
+        bits |= int(image[voxel + offsets[n]]) << n
+    bits &= _AROUND
+    if bits & (bits - 1) == 0 or _flood(bits & -bits, bits, True) != bits:
+        return False
+    faces = ~bits & _FACES
+    return faces != 0 and _flood(faces & -faces, ~bits & _NEAR, False) & faces == faces
+
+
+@serial_kernel
+def _peel(
+    image: Array, voxels: Array, offsets: Array, first: int, last: int, sides: Array
+) -> Array:
+    count, before, border = len(voxels), -1, np.empty(len(voxels), np.int64)
+    while count != before:
+        before = count
+        for side in sides:
+            found = 0
+            for voxel in voxels[:count]:
+                # A layer that is the last along this axis would be eaten from its end.
+                if image[voxel] and not image[voxel + side] and image[voxel - side]:
+                    border[found] = voxel
+                    found += 1
+            for voxel in border[:found]:
+                if _is_removable(image, voxel, offsets, first, last):
+                    image[voxel] = 0
+        count = 0
+        for voxel in voxels[:before]:
+            if image[voxel]:
+                voxels[count] = voxel
+                count += 1
+    # Oblique ribbons have no thickness along any axis.
+    count = 0
+    for voxel in voxels[:before]:
+        if _is_removable(image, voxel, offsets, first, last):
+            image[voxel] = 0
+        else:
+            voxels[count] = voxel
+            count += 1
+    return voxels[:count]

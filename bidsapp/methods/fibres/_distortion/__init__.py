@@ -1,0 +1,1 @@
+"""Step 4: estimate the susceptibility distortion from a pair, a field map or a T1w."""

@@ -1,0 +1,1 @@
+"""Step 6: draw the peaks by A-Glyph line integral convolution."""

@@ -1,0 +1,147 @@
+"""Make a series ready for the models: choose its volumes, mask it and correct it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from nibabel.orientations import io_orientation
+
+from bidsapp.checks import Finding
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.methods._progress import Progress
+from bidsapp.methods.fibres._distortion.acquisition import Acquisition
+from bidsapp.methods.fibres._preprocessing.correction import Correction, correct_series
+from bidsapp.methods.fibres._preprocessing.motion import unweighted_mismatch
+from bidsapp.methods.fibres._settings import FibreSettings
+from bidsapp.methods.fibres._signal.gain import Gain, find_strays, measure_gain
+from bidsapp.methods.fibres._signal.mask import mask_brain
+from bidsapp.methods.fibres._signal.volumes import Selection
+from bidsapp.volume.grid import Grid, Volume, bounding_box
+from bidsapp.volume.morphology import erode
+from bidsapp.volume.orientation import from_ras_order, to_ras_order
+
+# The brain's rim has artefacts of high anisotropy.
+_RIM_MM = 6.0
+_DENOISED_MARGIN_MM = 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`volumes` (N, X, Y, Z) lie on `grid`, which is the `source` in RAS order.
+
+    `inner` is the mask without its rim, and `mismatch` that between the unweighted volumes.
+    `used` are the volumes' places in the file.
+    """
+
+    volumes: Array
+    grid: Grid
+    source: Grid
+    mask: Mask
+    inner: Mask
+    b0: Array
+    correction: Correction
+    gain: Gain
+    mismatch: float
+    used: Array
+    findings: list[Finding]
+
+    def as_stored(self) -> Iterator[Array]:
+        return (from_ras_order(volume, self.source) for volume in self.volumes)
+
+
+def prepare_series(
+    dwi: Volume,
+    selection: Selection,
+    acquisition: Acquisition,
+    t1w: Volume | None,
+    settings: FibreSettings,
+    progress: Progress,
+    *,
+    may_overwrite: bool,
+) -> Series:
+    """A series can fill the memory, so its own serves where the caller `may_overwrite` it."""
+    volumes, grid = _upright(dwi, selection.used, may_overwrite)
+    gradients, used = selection.gradients, selection.used
+
+    def mean(chosen: Mask) -> Array:
+        return as_float32(
+            np.asarray(sum(volumes[n] for n in np.flatnonzero(chosen))) / chosen.sum()
+        )
+
+    def masks() -> tuple[Mask, Mask]:
+        is_b0 = gradients.shells == 0
+        brain = mask_brain(mean(is_b0), mean(~is_b0), grid.spacing_mm)
+        return brain, erode(brain, _RIM_MM, grid.spacing_mm)
+
+    mask, inner = masks()
+    # Before the motion is estimated, since each volume takes part in the others' targets.
+    kept, findings = find_strays(volumes, inner if inner.any() else mask, gradients, used)
+    if not kept.all():
+        for place, n in enumerate(np.flatnonzero(kept).tolist()):
+            volumes[place] = volumes[n]
+        volumes, gradients, used = volumes[: kept.sum()], gradients.pick(kept), used[kept]
+        mask, inner = masks()
+    if settings.denoising:
+        progress("denoising", 0.05)
+        box = bounding_box(mask, int(_DENOISED_MARGIN_MM / grid.spacing_mm.min()))
+        _denoise(volumes[:, *box], mask[box])
+    axes = dict(enumerate(io_orientation(dwi.grid.voxel_to_world)[:, 0].astype(int).tolist()))
+    phase_axis, slice_axis = (
+        None if n is None else axes[n] for n in (acquisition.phase_axis, acquisition.slice_axis)
+    )
+    acquisition = replace(acquisition, phase_axis=phase_axis, slice_axis=slice_axis)
+    correction = correct_series(
+        volumes, grid, mask, gradients, acquisition, t1w, settings.motion_correction, progress
+    )
+    if correction.susceptibility.shift_mm is not None:
+        mask, inner = masks()
+    gain = measure_gain(volumes, inner if inner.any() else mask, correction.gradients, used)
+    if (gain.factors != 1).any():
+        volumes /= as_float32(gain.factors)[:, None, None, None]
+    findings += [*correction.findings, *gain.findings]
+    is_b0 = gradients.shells == 0
+    mismatch = unweighted_mismatch([volumes[n] for n in np.flatnonzero(is_b0)], grid, mask)
+    return Series(
+        volumes,
+        grid,
+        dwi.grid,
+        mask,
+        inner,
+        mean(is_b0),
+        correction,
+        gain,
+        mismatch,
+        used,
+        findings,
+    )
+
+
+def _upright(dwi: Volume, used: Array, may_overwrite: bool) -> tuple[Array, Grid]:
+    data, size = dwi.data, int(np.prod(dwi.grid.shape))
+    if (
+        may_overwrite
+        and data.dtype == np.float32
+        and data.flags.f_contiguous
+        and data.flags.writeable
+    ):
+        rows = data.T.reshape(-1, size)[: len(used)]
+    else:
+        rows = np.empty((len(used), size), np.float32)
+    # No volume moves to a later place, so each is read before it is overwritten.
+    for row, n in zip(rows, used.tolist(), strict=True):
+        image = np.nan_to_num(as_float32(data[..., n]), posinf=0, neginf=0)
+        upright = to_ras_order(Volume(image, dwi.grid))
+        row[:] = upright.data.ravel()
+    return rows.reshape(-1, *upright.grid.shape), upright.grid
+
+
+def _denoise(volumes: Array, mask: Mask) -> None:
+    # It takes seconds to import, and few runs need it.
+    from dipy.denoise.localpca import mppca
+
+    # A patch needs more voxels than there are volumes, and must fit into the image.
+    radius = max(2, int(np.ceil((np.cbrt(len(volumes)) - 1) / 2)))
+    radii = np.minimum(radius, (np.array(mask.shape) - 1) // 2)
+    clean = mppca(np.moveaxis(volumes, 0, -1), mask=mask, patch_radius=radii, suppress_warning=True)
+    reached = mask & clean.any(axis=-1)
+    volumes[:, reached] = clean[reached].T

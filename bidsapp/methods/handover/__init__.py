@@ -1,1 +1,0 @@
-"""Private: results on the grids and meshes that other programs expect."""

@@ -1,0 +1,1 @@
+"""Step 3: extract the brain, and classify it into partial volumes of GM, WM and CSF."""

@@ -1,0 +1,159 @@
+"""Find the lesions of the white matter in a FLAIR.
+
+Seeds are too bright for any healthy tissue (Van Leemput et al. 2001), and grow to a share of their
+own height (Schmidt et al. 2012).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.methods.tissue._contrasts.companions import Companion
+from bidsapp.methods.tissue._intensity.tissue_scale import (
+    CSF_GM_BORDER,
+    GM_WM_BORDER,
+    PURE_GM,
+    PURE_WM,
+)
+from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.growing import grow_regions
+from bidsapp.volume.local_average import local_average
+from bidsapp.volume.morphology import (
+    closing,
+    components,
+    connected_to,
+    dilate,
+    grow_one_voxel,
+    largest_component,
+)
+
+# Enough against noise, and well under the width of the smallest lesion.
+_SMOOTHING_MM = 0.5
+# A tissue's level is read within this distance of its label. The factor makes a MAD an SD.
+_PURE_LABELS, _SD_PER_MAD = 0.1, 1.4826
+# A seed exceeds GM and WM by these many of their SDs, and WM by this factor however clean it is.
+_SEED_GM_SDS, _SEED_WM_SDS, _LEAST_SEED = 2.0, 4.5, 1.2
+# A lesion ends a little below half its height, so that its volume does not follow the noise. It
+# stays clear of healthy WM, and within this reach of a seed.
+_EDGE_SHARE, _EDGE_WM_SDS, _REACH_MM = 0.4, 3.0, 12.0
+
+# The brainstem and the cerebellar WM can be as bright as cortex, so they have their own level.
+_STEM = (aseg.BRAINSTEM, *aseg.VENTRAL_DC)
+_OWN_LEVEL_SIGMA_MM = 8.0
+# Cortex reaches this far from a sulcus, or from where the template is this sure of it.
+_CORTEX_MM, _CORTEX_PRIOR = 3.0, 0.7
+# A seed is white on the T1w, or the template has at least this much WM there.
+_LEAST_WM_PRIOR = 0.3
+# A ball that closes the ventricles over plexus and flow, and the septum's greatest half-width.
+_PLEXUS_MM, _SEPTUM_MM = 3.0, 4.0
+# Healthy brains have a bright lining on the ventricles and on the brainstem. It holds no seed.
+_LINING_MM = 2.0
+# The grey walls of the third ventricle are bright too. So are the hippocampus and the amygdala.
+_HYPOTHALAMUS_MM, _ATLAS_SLACK_MM = 5.0, 1.0
+# A spot with more of its surface against the cortex is the floor of a sulcus.
+_MOST_CORTEX_SHARE = 0.25
+# Lesions may touch it as much, but outshine any cortex, and lie mostly in the template's WM.
+_SURE_GM_SDS, _SURE_WM_PRIOR = 4.0, 0.5
+_SMALLEST_ML = 0.01
+# On the T1w, a lesion's blurred rim reaches this far, as long as it is darker than WM.
+_RIM_MM, _RIM_LABEL = 1.5, 2.9
+_CORNERS_CONNECT = np.ones((3, 3, 3), bool)
+
+
+class _Places(NamedTuple):
+    """Where lesions may lie, where they may start, and where their rim may be filled."""
+
+    territory: Mask
+    for_seeds: Mask
+    for_rim: Mask
+    cortex: Mask
+
+
+def find_lesions(flair: Companion, label: Array, fluid: Array, priors: Priors) -> tuple[Mask, Mask]:
+    """The lesions, and the same with their grey rim on the T1w, which is to be filled too."""
+    spacing_mm = priors.spacing_mm
+    image = gaussian(flair.image, _SMOOTHING_MM, spacing_mm)
+    wm, wm_sd = _level(image[flair.seen & (label > PURE_WM - _PURE_LABELS)])
+    # Lesions are grey on the T1w too, but lie where the template has little GM.
+    grey = (np.abs(label - PURE_GM) < _PURE_LABELS) & (priors.gm > 0.5)
+    gm, gm_sd = _level(image[flair.seen & grey])
+    seed_level = max(gm + _SEED_GM_SDS * gm_sd, wm + _SEED_WM_SDS * wm_sd, _LEAST_SEED * wm)
+    own = priors.near((*_STEM, *aseg.CEREBELLAR_WM), _ATLAS_SLACK_MM)
+    healthy = as_float32(own & flair.seen & (label > GM_WM_BORDER) & (image < seed_level))
+    level = local_average(image, healthy, priors.sampler.target, _OWN_LEVEL_SIGMA_MM, wm)
+    image[own] *= wm / np.maximum(level[own], wm)
+
+    # Lesions may be as dark as CSF on the T1w, but are not on the FLAIR.
+    places = _places(label, fluid * (image < wm), image > seed_level, priors)
+    seeds = places.for_seeds & flair.seen & (image > seed_level)
+    numbers, sizes = components(seeds, _CORNERS_CONNECT)
+    heights = np.zeros(sizes.size, np.float32)
+    np.maximum.at(heights, numbers[seeds], image[seeds] - wm)
+    bright = places.territory & flair.seen & (image > wm + _EDGE_WM_SDS * wm_sd)
+    nearest = grow_regions(numbers, bright, spacing_mm, np.ones_like(image), max_cost=_REACH_MM)
+    edge = np.minimum(wm + _EDGE_SHARE * heights, seed_level)
+    spots = connected_to((nearest > 0) & (image >= edge[nearest]), seeds)
+    sure = seeds & (image > gm + _SURE_GM_SDS * gm_sd)
+    lesions = _in_white_matter(spots, sure, places.cortex, priors)
+    rim = dilate(lesions, _RIM_MM, spacing_mm) & places.for_rim
+    return lesions, lesions | (rim & (label > CSF_GM_BORDER) & (label < _RIM_LABEL))
+
+
+def wm_scatter(flair: Companion, wm: Mask) -> float:
+    """The standard deviation that seeds must stand out from, over the level of WM."""
+    image = gaussian(flair.image, _SMOOTHING_MM, flair.grid.spacing_mm)
+    level, sd = _level(image[wm & flair.seen])
+    return sd / level
+
+
+def _level(values: Array) -> tuple[float, float]:
+    """The median and the standard deviation, both of which lesions hardly move."""
+    median = float(np.median(values))
+    return median, _SD_PER_MAD * float(np.median(np.abs(values - median)))
+
+
+def _places(label: Array, fluid: Array, too_bright: Mask, priors: Priors) -> _Places:
+    spacing_mm, atlas = priors.spacing_mm, priors.labels
+    grey = (label < GM_WM_BORDER) & ~too_bright
+    outside = largest_component((fluid == aseg.CSF) | (label == 0))
+    stem = aseg.is_in(atlas, _STEM)
+    sure = aseg.is_in(atlas, (*aseg.CORTEX, *aseg.CEREBELLAR_CORTEX)) & (priors.gm > _CORTEX_PRIOR)
+    step = np.ones_like(label)
+    cortex = grow_regions(
+        outside | (grey & sure), grey & ~stem, spacing_mm, step, max_cost=_CORTEX_MM
+    ).astype(bool)
+
+    ventricles = aseg.is_in(fluid, aseg.VENTRICLES)
+    left, right = (dilate(fluid == one, _SEPTUM_MM, spacing_mm) for one in aseg.LATERAL_VENTRICLE)
+    territory = (label > 0) & ~cortex & ~ventricles
+    for number in aseg.LATERAL_VENTRICLE:
+        territory &= ~closing(fluid == number, _PLEXUS_MM, spacing_mm)
+    territory &= ~priors.near((aseg.THIRD_VENTRICLE,), _HYPOTHALAMUS_MM)
+    limbic = (*aseg.HIPPOCAMPUS, *aseg.AMYGDALA, *aseg.CHOROID_PLEXUS)
+    territory &= ~priors.near(limbic, _ATLAS_SLACK_MM)
+    striatum = aseg.is_in(atlas, (*aseg.CAUDATE, *aseg.PUTAMEN, *aseg.ACCUMBENS))
+    territory &= ~(striatum & grey)
+
+    inner = territory & ~striatum & ~dilate(ventricles | outside, _LINING_MM, spacing_mm)
+    inner &= ~(left & right)
+    is_white = (priors.wm > _LEAST_WM_PRIOR) | ((label > GM_WM_BORDER) & ~stem)
+    for_rim = inner & ~aseg.is_in(atlas, aseg.THALAMUS)
+    return _Places(territory, inner & is_white, for_rim, cortex & ~outside)
+
+
+def _in_white_matter(spots: Mask, sure: Mask, cortex: Mask, priors: Priors) -> Mask:
+    numbers, sizes = components(spots, _CORNERS_CONNECT)
+    surface = spots & grow_one_voxel(~spots)
+    total, grey = (
+        np.bincount(numbers[one], minlength=sizes.size)
+        for one in (surface, surface & grow_one_voxel(cortex))
+    )
+    white = np.bincount(numbers[spots], priors.wm[spots], sizes.size)
+    volumes_ml = sizes * priors.sampler.target.voxel_ml
+    is_sure = np.bincount(numbers[sure], minlength=sizes.size) > 0
+    is_sure &= white > _SURE_WM_PRIOR * sizes
+    keep = (volumes_ml >= _SMALLEST_ML) & ((grey <= _MOST_CORTEX_SHARE * total) | is_sure)
+    return np.asarray(keep[numbers])

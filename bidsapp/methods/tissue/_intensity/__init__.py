@@ -1,0 +1,1 @@
+"""Step 2: remove the bias field, and bring the intensities to the tissue scale."""

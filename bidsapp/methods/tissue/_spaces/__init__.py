@@ -1,0 +1,1 @@
+"""Step 5: register the brain to the template, and carry maps between the two."""

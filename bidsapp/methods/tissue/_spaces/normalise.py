@@ -1,0 +1,56 @@
+"""Diffeomorphic registration of the extracted brain to the template."""
+
+import numpy as np
+
+from bidsapp.atlas.template import Template
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.compute.threads import by_slabs
+from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_WM
+from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.deformation import Deformation
+from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.grid import Volume, bounding_box
+from bidsapp.volume.morphology import dilate
+
+# The affine is fitted again first, because the brain is then free of bias and of the head.
+_AFFINE_SPACING_MM, _AFFINE_ITERATIONS = 3.0, 15
+# Each level has its spacing in millimetres and its iterations.
+_COARSE_LEVELS = (Level(6.0, 20), Level(4.0, 30), Level(2.0, 20))
+_FINE_LEVELS = (Level(2.0, 10), Level(1.5, 25))
+# The images are compared this far around the template's brain, so that its outline has two sides.
+# The crop is a little wider.
+_OUTLINE_BAND_MM, _CROP_MARGIN_VOXELS = 5.0, 8
+# The tissue's mask fades over about a voxel, which keeps the partial volume at the pia.
+_EDGE_SIGMA_MM = 1.0
+# On the tissue scale, counted from CSF: a little over WM, so that vessels cannot pull the warp.
+_BRIGHTEST_OVER_CSF = 2.2
+
+
+def brain_only(scaled: Volume, tissue: Mask) -> Volume:
+    """The image to register: all that is not brain tissue is CSF, as in the template."""
+
+    def blend(values: Array, near: Array) -> Array:
+        over_csf = np.clip(values - PURE_CSF, 0, _BRIGHTEST_OVER_CSF)
+        return np.asarray((PURE_CSF + np.minimum(2 * near, 1) * over_csf) / PURE_WM)
+
+    near = gaussian(tissue, _EDGE_SIGMA_MM, scaled.grid.spacing_mm)
+    return Volume(by_slabs(blend, scaled.data, near), scaled.grid)
+
+
+def register_coarsely(brain: Volume, template: Template, affine: Array) -> Deformation:
+    """Fit the outline and the ventricles: enough to guide the segmentation."""
+    fixed, weight = _target(template)
+    fit = refine_affine(fixed, weight, brain, affine, _AFFINE_SPACING_MM, _AFFINE_ITERATIONS)
+    return register_diffeomorphic(fixed, weight, brain, fit.fixed_to_moving, _COARSE_LEVELS)
+
+
+def register_finely(brain: Volume, template: Template, start: Deformation) -> Deformation:
+    fixed, weight = _target(template)
+    return register_diffeomorphic(fixed, weight, brain, start, _FINE_LEVELS)
+
+
+def _target(template: Template) -> tuple[Volume, Volume]:
+    box = bounding_box(template.mask, _CROP_MARGIN_VOXELS)
+    weight = dilate(template.mask, _OUTLINE_BAND_MM, template.grid.spacing_mm)
+    return template.volume(template.t1 / PURE_WM).cropped(box), template.volume(weight).cropped(box)

@@ -1,0 +1,88 @@
+"""Label the deep grey structures: the fitted priors, weighed with the scan's own intensities."""
+
+import numpy as np
+
+from bidsapp.atlas import deep
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, PURE_CSF, PURE_GM, PURE_WM
+from bidsapp.methods.tissue._structures.deep_fit import DeepFit
+from bidsapp.volume.filters import gaussian
+from bidsapp.volume.grid import Grid, bounding_box, uncrop
+from bidsapp.volume.local_average import local_average
+
+# Below this prior, no intensity makes a voxel part of a nucleus. Crops leave room for the blur.
+_LEAST_PRIOR, _CROP_MARGIN_VOXELS = 0.01, 4
+# A structure's intensity is averaged where it is this certain, and may drift over this distance.
+# A cavity in it does not count.
+_CORE_PRIOR, _LEVEL_SIGMA_MM = 0.8, 4.0
+# All classes share one spread on the tissue scale, so that none wins by being broad. It follows
+# Student's t, whose long tails let no odd voxel overrule the atlas.
+_SPREAD, _DEGREES_OF_FREEDOM = 0.25, 4
+# No warp brings every cleft and blade of WM into place, so both are possible anywhere.
+_LEAST_CSF_PRIOR, _LEAST_WM_PRIOR = 0.3, 0.2
+# A voxel between a darker and a brighter one than these is a wall between CSF and WM, however
+# grey it looks. The evidence is full when both lie `_WALL_RAMP` beyond.
+_WALL_DARK, _WALL_BRIGHT, _WALL_RAMP = 1.9, 2.4, 0.4
+# Probabilities are smoothed over about a voxel, so that noise does not fray the borders.
+_SMOOTHING_SIGMA_MM = 0.6
+
+
+def find_nuclei(image: Array, fit: DeepFit) -> Array:
+    """FreeSurfer's numbers in the nuclei, and 0 elsewhere, on the grid of `fit`.
+
+    `image` lies on that grid, and is on the tissue scale.
+    """
+    count = len(deep.NUCLEI)
+    box = bounding_box(fit.priors[:count].max(axis=0) > _LEAST_PRIOR, _CROP_MARGIN_VOXELS)
+    grid = fit.grid.cropped(box)
+    scores = _scores(image[box], fit.priors[:, *box], grid)
+    total = scores.sum(axis=0) + _wall(image[box])
+
+    def smoothed(share: Array) -> Array:
+        return gaussian(share, _SMOOTHING_SIGMA_MM, grid.spacing_mm)
+
+    shares = np.stack([smoothed(one / total) for one in scores[:count]])
+    # CSF is seen clearly, and must not eat into its neighbours when they are smoothed.
+    solid = 1 - scores[deep.CSF] / total
+    shares *= solid / np.maximum(smoothed(solid), _LEAST_PRIOR)
+    numbers = np.array(deep.NUCLEI, np.int16)[shares.argmax(axis=0), fit.side[box]]
+    return uncrop(numbers * (shares.sum(axis=0) > 0.5), box, fit.grid.shape)
+
+
+def _scores(image: Array, priors: Array, grid: Grid) -> Array:
+    """Prior times likelihood, for each row of the priors."""
+    scores = np.empty(priors.shape, np.float32)
+    for row in range(len(deep.NUCLEI)):
+        level = _local_level(image, (priors[row] > _CORE_PRIOR) & (image > CSF_GM_BORDER), grid)
+        scores[row] = priors[row] * _likelihood(image - level)
+    cortex, wm, csf = priors[deep.CORTEX], priors[deep.WM], priors[deep.CSF]
+    scores[deep.CORTEX] = cortex * _likelihood(image - PURE_GM)
+    # Nothing is too bright to be WM, or too dark to be CSF.
+    below_wm = np.minimum(image - _local_level(image, wm > _CORE_PRIOR, grid, PURE_WM), 0)
+    scores[deep.WM] = np.maximum(wm, _LEAST_WM_PRIOR) * _likelihood(below_wm)
+    over_csf = np.maximum(image - PURE_CSF, 0)
+    scores[deep.CSF] = np.maximum(csf, _LEAST_CSF_PRIOR) * _likelihood(over_csf)
+    return scores
+
+
+def _local_level(image: Array, core: Mask, grid: Grid, if_unseen: float = PURE_GM) -> Array:
+    typical = float(np.median(image[core])) if core.any() else if_unseen
+    return local_average(image, core.astype(np.float32), grid, _LEVEL_SIGMA_MM, typical)
+
+
+def _likelihood(residual: Array) -> Array:
+    base = 1 + residual**2 / np.float32(_DEGREES_OF_FREEDOM * _SPREAD**2)
+    return np.asarray(base ** np.float32(-(_DEGREES_OF_FREEDOM + 1) / 2))
+
+
+def _wall(image: Array) -> Array:
+    dark = np.pad(np.clip((_WALL_DARK - image) / _WALL_RAMP, 0, 1), 1)
+    bright = np.pad(np.clip((image - _WALL_BRIGHT) / _WALL_RAMP, 0, 1), 1)
+
+    def moved(padded: Array, step: Array) -> Array:
+        return padded[*(slice(1 + s, 1 + s + n) for s, n in zip(step, image.shape, strict=True))]
+
+    evidence = np.zeros_like(image)
+    for step in np.argwhere(np.ones((3, 3, 3))) - 1:
+        np.maximum(evidence, moved(dark, step) * moved(bright, -step), out=evidence)
+    return evidence

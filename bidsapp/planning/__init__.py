@@ -1,0 +1,1 @@
+"""Which scans and stages a run takes, and which stored results still hold."""

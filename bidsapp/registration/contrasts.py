@@ -1,0 +1,179 @@
+"""Register two scans of different contrast, and judge whether they show the same head."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from bidsapp.checks.companions import MIRRORED_RATIO
+from bidsapp.compute.arrays import Array, Mask
+from bidsapp.registration.information import mutual_information
+from bidsapp.registration.pyramid import blurred_for
+from bidsapp.registration.rigid import refine_rigid
+from bidsapp.volume.grid import Grid, Volume, transform_points, translation
+from bidsapp.volume.orientation import to_ras_order
+from bidsapp.volume.resample import sample_points
+from bidsapp.volume.rescale import coarsen
+
+# Each level's resolution in millimetres, its samples, and the poses that go on to the next.
+_LEVELS = ((8.0, 8_000, 3), (4.0, 25_000, 1), (2.0, 60_000, 1), (1.0, 120_000, 1))
+# Heads differ most in how far they nod.
+_NODS_DEGREES = (-20, 0, 20)
+# How far down from the top a head counts for its centre, as only one scan may show the neck, and
+# how far the fixed top lies below the moving one, as it may show no scalp.
+_DEPTHS_AND_DROPS_MM = ((np.inf, 0.0), (90.0, 20.0))
+# About half a gyrus, which spoils the match of the folds and keeps that of the outline.
+_DISPLACEMENT_MM = 5.0
+# Of the brain, which both images must show.
+_LEAST_SEEN = 0.1
+# Enough to tell the folds of the two hemispheres apart.
+_MIRROR_MM = 2.0
+_MIRROR = np.diag([-1.0, 1, 1, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """`sharpness` is the information in the brain, over that when one image is displaced."""
+
+    fixed_to_moving: Array
+    sharpness: float
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """`mirror_ratio` is the information in the brain with the mirror image, over that without.
+
+    Neither `is_same_head` nor `is_mirrored` holds for another person's head.
+    """
+
+    fixed_to_moving: Array
+    sharpness: float
+    mirror_ratio: float
+    is_same_head: bool
+    is_mirrored: bool
+
+
+def match_companion(
+    fixed: Volume,
+    region: Mask,
+    brain: Mask,
+    moving: Volume,
+    *,
+    least_sharpness: float,
+    scaled: bool = False,
+    finest_mm: float = 1.0,
+) -> Match:
+    """As `align`, and then with left and right swapped, since a head nearly fits its mirror."""
+    fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
+    found = _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
+    mirror = Volume(moving.data, Grid(moving.grid.shape, _MIRROR @ moving.grid.voxel_to_world))
+    # The headers' pose is right for the mirror if a sign in the header was wrong. If the voxels
+    # were reversed instead, it is that about the middle of the grid.
+    upright = to_ras_order(moving).grid
+    reverse = translation(np.array([upright.shape[0] - 1, 0, 0])) @ _MIRROR
+    poses = [np.eye(4), _MIRROR @ upright.voxel_to_world @ reverse @ upright.world_to_voxel]
+    other = _align(fixed, region, brain, mirror, scaled, max(finest_mm, _MIRROR_MM), poses)
+
+    points_mm = _draw(fixed.grid, np.flatnonzero(brain), 60_000, np.random.default_rng(0))
+    places = [
+        transform_points(pose, points_mm)
+        for pose in (found.fixed_to_moving, _MIRROR @ other.fixed_to_moving)
+    ]
+    seen, ratio = moving.grid.contains(np.array(places)).all(axis=0), 1.0
+    if seen.mean() >= _LEAST_SEEN:
+        values, blurred = (blurred_for(image, _MIRROR_MM) for image in (fixed, moving))
+        straight, mirrored = (
+            mutual_information(
+                sample_points(values, points_mm[seen]), sample_points(blurred, at[seen])
+            )[0]
+            for at in places
+        )
+        ratio = mirrored / max(straight, 1e-6)
+    is_mirrored = ratio > MIRRORED_RATIO and other.sharpness >= least_sharpness
+    is_same_head = found.sharpness >= least_sharpness and not is_mirrored
+    return Match(found.fixed_to_moving, found.sharpness, ratio, is_same_head, is_mirrored)
+
+
+def align(
+    fixed: Volume,
+    region: Mask,
+    brain: Mask,
+    moving: Volume,
+    *,
+    scaled: bool = False,
+    finest_mm: float = 1.0,
+) -> Alignment:
+    """The images are compared in `region`, on the fixed image's grid."""
+    fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
+    return _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
+
+
+def _align(
+    fixed: Volume,
+    region: Mask,
+    brain: Mask,
+    moving: Volume,
+    scaled: bool,
+    finest_mm: float,
+    header_poses: list[Array],
+) -> Alignment:
+    rng, candidates = np.random.default_rng(0), np.flatnonzero(region)
+    starts = header_poses + _starts(fixed, region, moving)
+    for spacing_mm, count, kept in _LEVELS:
+        if spacing_mm < finest_mm:
+            break
+        points_mm = _draw(fixed.grid, candidates, count, rng)
+        values = sample_points(blurred_for(fixed, spacing_mm), points_mm)
+        blurred = blurred_for(moving, spacing_mm)
+        # The size is left alone while poses still compete.
+        fits = [
+            refine_rigid(points_mm, values, blurred, start, scaled=scaled and kept == 1)
+            for start in starts
+        ]
+        starts = [fit.fixed_to_moving for fit in sorted(fits, key=lambda fit: -fit.similarity)]
+        starts = starts[:kept]
+    brain_mm = _draw(fixed.grid, np.flatnonzero(brain), 60_000, rng)
+    return Alignment(starts[0], _sharpness(fixed, brain_mm, moving, starts[0]))
+
+
+def _draw(grid: Grid, voxels: Array, count: int, rng: np.random.Generator) -> Array:
+    # Off the grid, or interpolation would favour poses in which the two grids coincide.
+    picked = np.unravel_index(np.sort(rng.choice(voxels, count)), grid.shape)
+    positions = np.column_stack(picked) + rng.uniform(-0.5, 0.5, (count, 3))
+    return transform_points(grid.voxel_to_world, positions)
+
+
+def _from_zero_to_one(image: Volume) -> Volume:
+    top = float(np.quantile(image.data[::2, ::2, ::2], 0.995))
+    return Volume(image.data / np.float32(top), image.grid)
+
+
+def _starts(fixed: Volume, region: Mask, moving: Volume) -> list[Array]:
+    """Poses that bring the heads' centres together."""
+    heads_mm = []
+    for image in (Volume(fixed.data * region, fixed.grid), moving):
+        coarse = coarsen(image, 4.0)
+        heads_mm.append(coarse.grid.points_mm(coarse.data > 0.2 * coarse.data.max()))
+    starts = []
+    for (depth_mm, drop_mm), degrees in product(_DEPTHS_AND_DROPS_MM, _NODS_DEGREES):
+        centres = [one[one[:, 2] > one[:, 2].max() - depth_mm].mean(axis=0) for one in heads_mm]
+        turn = translation(centres[1] - (0, 0, drop_mm))
+        turn[:3, :3] = Rotation.from_euler("x", degrees, degrees=True).as_matrix()
+        starts.append(turn @ translation(-centres[0]))
+    return starts
+
+
+def _sharpness(fixed: Volume, points_mm: Array, moving: Volume, fixed_to_moving: Array) -> float:
+    at = transform_points(fixed_to_moving, points_mm)
+    seen = moving.grid.contains(at)
+    if seen.mean() < _LEAST_SEEN:
+        return 0.0
+    values, shifts = (
+        sample_points(fixed, points_mm[seen]),
+        _DISPLACEMENT_MM * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]),
+    )
+    here, *displaced = (
+        mutual_information(values, sample_points(moving, at[seen] + shift))[0] for shift in shifts
+    )
+    return here / max(float(np.mean(displaced)), 1e-6)

@@ -1,0 +1,71 @@
+"""Write the arbor's segments, its Sholl profile and the cell bodies, and sum them up."""
+
+from typing import Any
+
+import numpy as np
+
+from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
+from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.methods.axons import AxonResult
+from bidsapp.methods.axons._measures.arbor import Sholl, sholl_profile, stem_body
+from bidsapp.stages import axons as own
+
+
+def choose_sholl(axons: AxonResult, mosaic: Mosaic, step_um: float) -> tuple[Sholl, str]:
+    """The profile, and what it lies about."""
+    centre_um, about = mosaic.anatomy.layout.centre_um, "given centre"
+    if not mosaic.anatomy.is_centred:
+        body = stem_body(axons.arbor, axons.cell_bodies or ())
+        centre_um, about = (body.centre_um, "cell body") if body else (centre_um, "image's centre")
+    return sholl_profile(axons.traces.points_um, axons.traces.steps, centre_um, step_um), about
+
+
+def write_arbor(
+    writer: DerivativeWriter, axons: AxonResult, mosaic: Mosaic, sholl: Sholl
+) -> dict[str, float | None]:
+    """Returns the metrics. Directions are counted as the PinWheel's angles are."""
+    arbor, bodies = axons.arbor, axons.cell_bodies
+    origin_um = np.append(mosaic.origin_um, mosaic.depth_um if axons.traces_3d else np.nan)
+    moments_um = mosaic.anatomy.layout.upright_doubled(arbor.moments_um)
+    is_open = arbor.chords_um > 0
+    columns = (
+        np.arange(len(moments_um)),
+        arbor.flat_lengths_um,
+        arbor.lengths_um + 0 * origin_um[2],
+        arbor.lengths_um / np.where(is_open, arbor.chords_um, np.nan),
+        _degrees(moments_um),
+        arbor.is_terminal,
+        *(arbor.ends_um + origin_um).reshape(-1, 6).T,
+    )
+    writer.table(
+        own.BRANCHES,
+        zip(
+            *(one.round(3).tolist() if one.dtype.kind == "f" else one.tolist() for one in columns),
+            strict=True,
+        ),
+    )
+    centre: dict[str, Any] = {"CentreMicrometres": (origin_um[:2] + sholl.centre_um).tolist()}
+    writer.table(own.SHOLL, zip(sholl.radii_um, sholl.crossings.tolist(), strict=True), **centre)
+    if bodies is not None:
+        rows = ((*(origin_um + one.centre_um), one.diameter_um) for one in bodies)
+        writer.table(own.CELL_BODIES, rows)
+
+    counts: dict[str, float | None] = {
+        "branch_points": len(arbor.branch_points_um),
+        "tips": len(arbor.tips_um),
+        "cell_bodies": None if bodies is None else len(bodies),
+        "sholl_peak": int(sholl.crossings.max()),
+    }
+    with np.errstate(divide="ignore", invalid="ignore"):
+        means = {
+            "segment_length_um": arbor.lengths_um.sum() / len(moments_um),
+            "tortuosity": arbor.lengths_um[is_open].sum() / arbor.chords_um.sum(dtype=float),
+            "orientation_degrees": _degrees(moments_um.sum()),
+            "alignment": abs(moments_um.sum()) / arbor.flat_lengths_um.sum(),
+            "sholl_radius_um": sholl.crossings @ sholl.radii_um / sholl.crossings.sum(),
+        }
+    return counts | {key: float(one) if np.isfinite(one) else None for key, one in means.items()}
+
+
+def _degrees(moments_um: Any) -> Any:
+    return np.where(moments_um != 0, np.degrees(np.angle(moments_um)) / 2 % 180, np.nan)

@@ -1,0 +1,127 @@
+"""From sidecars and ratings: which scans are too poor to compare, and what differs between them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from bidsapp.checks.change import (
+    CHANGED_PROTOCOL,
+    CHANGED_SCANNER,
+    CHANGED_VOXELS,
+    POOR_SESSION,
+    PROTOCOL_TOLERANCE,
+)
+from bidsapp.checks.mri_files import NO_MAGNITUDE
+from bidsapp.checks.quality import LOW_QUALITY
+from bidsapp.checks.tissue import MISSING_BRAIN, POOR_ALIGNMENT
+from bidsapp.dataset.records import Record
+from bidsapp.dataset.scan import Scan
+from bidsapp.errors import UserError
+from bidsapp.methods import Finding
+from bidsapp.stages.change.timeline import short_name
+
+_SCANNER = (
+    *("Manufacturer", "ManufacturersModelName", "DeviceSerialNumber", "MagneticFieldStrength"),
+    *("ReceiveCoilName", "SoftwareVersions"),
+)
+_PROTOCOL = (
+    *("MRAcquisitionType", "ScanningSequence", "RepetitionTime", "RepetitionTimePreparation"),
+    *("RepetitionTimeExcitation", "EchoTime", "InversionTime", "FlipAngle", "PixelBandwidth"),
+    *("ParallelReductionFactorInPlane", "NonlinearGradientCorrection"),
+)
+_ENTITIES = ("acq", "ce", "rec")
+
+_NOT_SEGMENTED = (POOR_ALIGNMENT.code, MISSING_BRAIN.code, NO_MAGNITUDE.code)
+# It would tell which hospital scanned the participant.
+_SECRET = "DeviceSerialNumber"
+
+
+def acquisition(scan: Scan) -> dict[str, Any]:
+    """The tissue stage has already told of a sidecar that cannot be read."""
+    with suppress(UserError):
+        return {key: one for key, one in scan.sidecar().items() if key in (*_SCANNER, *_PROTOCOL)}
+    return {}
+
+
+def too_poor(records: Mapping[Scan, Record]) -> dict[Scan, Finding]:
+    """By the tissue stage's records."""
+    found = {}
+    for scan, record in records.items():
+        if reasons := list(_faults(record, list(records.values()))):
+            found[scan] = POOR_SESSION.found(name=short_name(scan), reasons=", and ".join(reasons))
+    return found
+
+
+def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
+    limits = POOR_SESSION.limits
+    edge_mm, finest_mm = (
+        max(record.details["voxel_mm"]),
+        min(max(x.details["voxel_mm"]) for x in everyone),
+    )
+    rating, best = record.metrics["iqr_rps"], max(x.metrics["iqr_rps"] for x in everyone)
+    if edge_mm > max(limits["coarse_mm"], limits["coarser"] * finest_mm):
+        yield f"its voxels are {edge_mm:g} mm long, against {finest_mm:g} mm in another scan"
+    elif rating < min(LOW_QUALITY.low, best - limits["lower_rps"]):
+        yield f"its quality rating is {rating:.0f}, against {best:.0f} in another scan"
+    ripple, least = (
+        record.metrics.get("ripple") or 0,
+        min(x.metrics.get("ripple") or math.inf for x in everyone),
+    )
+    if ripple > max(limits["ripple"], limits["stronger"] * least):
+        yield f"its ghosts are {ripple:.1%} of the contrast, against {least:.1%} in another scan"
+    if codes := [one["code"] for one in record.findings if one["code"] in _NOT_SEGMENTED]:
+        yield f"the tissue stage warned of {' and '.join(codes)}"
+
+
+def differences(records: Mapping[Scan, Record]) -> Iterator[Finding]:
+    """`records` are the tissue stage's, from the first scan on."""
+    keys = {scan: acquisition(scan) for scan in records}
+    for scan, own in keys.items():
+        own |= {f"the name's {key}": scan.name.entities.get(key, "none") for key in _ENTITIES}
+        own["the name's suffix"] = scan.suffix
+        own["The voxel size"] = sorted(records[scan].details["voxel_mm"])
+    named = [key for key in next(iter(keys.values())) if key.startswith("the name's")]
+    for check, own_keys in (
+        (CHANGED_SCANNER, _SCANNER),
+        (CHANGED_PROTOCOL, (*_PROTOCOL, *named)),
+        (CHANGED_VOXELS, ("The voxel size",)),
+    ):
+        if text := _changed(keys, own_keys):
+            yield check.found(text=text)
+
+
+def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> str:
+    sentences = []
+    for key in keys:
+        given = [
+            (short_name(x), one[key])
+            for x, one in values.items()
+            if one.get(key) not in (None, "", "n/a")
+        ]
+        if other := next((one for one in given if not _are_alike(one[1], given[0][1])), None):
+            first, later = (f"{_shown(value)} in {name}" for name, value in (given[0], other))
+            how = f"is {first} and {later}"
+            if key == _SECRET:
+                how = f"differs between {given[0][0]} and {other[0]}"
+            sentences.append(f"{key[0].upper()}{key[1:]} {how}.")
+    return " ".join(sentences)
+
+
+def _are_alike(a: Any, b: Any) -> bool:
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_are_alike, a, b))
+    if {type(a), type(b)} <= {int, float}:
+        return math.isclose(a, b, rel_tol=PROTOCOL_TOLERANCE)
+    # Versions of a converter spell names differently.
+    return _letters(a) == _letters(b)
+
+
+def _letters(value: Any) -> str:
+    return "".join(filter(str.isalnum, str(value).casefold()))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        return " x ".join(map(_shown, value))
+    return f"{value:g}" if isinstance(value, float) else f"{value!s:.40}"

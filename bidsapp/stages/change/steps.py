@@ -1,0 +1,230 @@
+"""Choose the scans that can be compared, compare them, and write each one's results."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.checks.change import (
+    DIFFERENT_PERSON,
+    NO_SECOND_SESSION,
+    UNLIKE_SESSIONS,
+)
+from bidsapp.compute.resources import return_freed_memory
+from bidsapp.dataset.reading.mri.nifti import Frame
+from bidsapp.dataset.reading.tables.times import Times, read_times
+from bidsapp.dataset.records import Record
+from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.writing.nifti_writer import ALIGNED_CODE
+from bidsapp.methods import Finding
+from bidsapp.methods.change._identity import group_by_person
+from bidsapp.methods.change._pipeline import Change, measure_change
+from bidsapp.methods.change._settings import ChangeSettings
+from bidsapp.methods.change._verdict import judge_change, judge_visits
+from bidsapp.methods.change._visit import Visit, make_visit
+from bidsapp.report.face import Face
+from bidsapp.stages import change as own
+from bidsapp.stages import tissue
+from bidsapp.stages.change.figures import draw_session, draw_trajectories, draw_volume_change
+from bidsapp.stages.change.screening import acquisition, differences, too_poor
+from bidsapp.stages.change.surfaces import follow_cortex
+from bidsapp.stages.change.tables import Measured, Trajectory, volume_rows
+from bidsapp.stages.change.timeline import Timeline, arrange, session_of, short_name
+from bidsapp.stages.job import Job, Outcome, Share, Steps
+from bidsapp.volume.grid import Volume
+from bidsapp.volume.resample import Sampler
+from bidsapp.volume.spline import Spline
+
+_GROWN_YEARS = 20
+# Peak memory: the cortex of the mean, a part for each scan, and reading the largest one.
+_BASE_MB, _MB_PER_SCAN, _MB_PER_VOXEL = 1800, 50, 1e-5
+
+
+def run(job: Job[ChangeSettings]) -> Outcome:
+    times = read_times(job.members)
+    records = {scan: job.earlier[scan, tissue.STAGE.name] for scan in job.members}
+    left_out = too_poor(records) if job.settings.leave_out_poor else {}
+    job.progress("reading and recognising", 0.0)
+    ordered = [scan for scan in arrange(job.members, times).scans if scan not in left_out]
+    visits = {scan: _read_visit(job, scan) for scan in ordered if job.stage.has_enough(ordered)}
+    likeness, strangers = _recognise(visits)
+    left_out |= strangers
+    kept = [scan for scan in ordered if scan not in left_out]
+    if job.stage.has_enough(kept):
+        # From here on, only the comparison holds the scans, so that it can let them go.
+        visits = {scan: visits[scan] for scan in kept}
+        outcome = _compare(job, arrange(kept, times), times, visits)
+    else:
+        left_out |= {scan: NO_SECOND_SESSION.found(name=short_name(scan)) for scan in kept}
+        outcome = Outcome(findings=[], metrics={}, pictures={}, details={})
+    shares = {x: Share(findings=[one], metrics={}, is_left_out=True) for x, one in left_out.items()}
+    nothing = dict.fromkeys(one.key for one in job.stage.each_metric())
+    return replace(
+        outcome,
+        findings=[*left_out.values(), *outcome.findings],
+        shares={
+            scan: replace(one, metrics={**nothing, **one.metrics, "likeness": likeness.get(scan)})
+            for scan, one in {**outcome.shares, **shares}.items()
+        },
+    )
+
+
+def _read_visit(job: Job[ChangeSettings], scan: Scan) -> Visit:
+    reader = job.reader.of(scan)
+    fractions = map(tissue.FRACTION, ("GM", "WM", "WMH"))
+    corrected, gm, wm, wmh, regions = reader.images(tissue.CORRECTED, *fractions, tissue.REGIONS)
+    return make_visit(
+        corrected,
+        gm.data,
+        wm.data,
+        wmh.data,
+        regions.data,
+        np.array(job.detail(tissue.TEMPLATE_TO_WORLD, scan)),
+        is_stripped=job.detail(tissue.IS_STRIPPED, scan),
+    )
+
+
+def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Scan, Finding]]:
+    """The person with the most sessions is the participant. In a tie, nobody is."""
+    scans, found = list(visits), group_by_person(list(visits.values()))
+    people = [[scans[n] for n in group] for group in found.members]
+    counts = [len({scan.visit for scan in person}) for person in people]
+    strangers = {}
+    for person, count in zip(people, counts, strict=True):
+        if count < max(counts) or counts.count(count) > 1:
+            others = " or ".join(short_name(scan) for scan in scans if scan not in person)
+            for scan in person:
+                strangers[scan] = DIFFERENT_PERSON.found(name=short_name(scan), others=others)
+    return {scan: round(one, 3) for scan, one in zip(scans, found.likeness, strict=True)}, strangers
+
+
+def _compare(
+    job: Job[ChangeSettings], timeline: Timeline, times: Times, visits: dict[Scan, Visit]
+) -> Outcome:
+    """Empties `visits` before the cortex, which needs their memory."""
+    scans, names = timeline.scans, list(map(short_name, timeline.scans))
+    records = {scan: job.earlier[scan, tissue.STAGE.name] for scan in scans}
+    holds_skull = _holds_skull(job.settings, times)
+    change = measure_change(
+        [visits[scan] for scan in scans],
+        holds_skull=holds_skull,
+        progress=lambda step, share: job.progress(step, 0.08 + 0.3 * share),
+    )
+    findings = [
+        *differences(records),
+        *judge_visits([visits[scan] for scan in scans], names),
+        *judge_change(change, names, holds_skull=holds_skull),
+        *timeline.findings,
+    ]
+    job.progress("writing images", 0.38)
+    pictures = _write_images(job, timeline, change, visits)
+    return_freed_memory()
+    cortex = follow_cortex(job, timeline, change)
+    findings += cortex.findings
+
+    job.progress("writing tables", 0.97)
+    measured = {
+        scan: Measured(fit.volumes, cortex.rows[scan], records[scan].metrics)
+        for scan, fit in zip(scans, change.fits, strict=True)
+    }
+    scales = {
+        scan: fit.skull_factor
+        for scan, fit in zip(scans, change.fits, strict=True)
+        if change.is_rescaled and fit.skull_factor
+    }
+    is_unlike = any(one.code in UNLIKE_SESSIONS for one in findings)
+    trajectory = Trajectory(timeline, measured, scales, is_unlike=is_unlike)
+    sessions = {"Sessions": list(dict.fromkeys(map(session_of, scans)))}
+    for scan, one in measured.items():
+        job.writer.of(scan).table(own.VOLUME_TABLE, volume_rows(one), **sessions)
+        job.writer.of(scan).table(own.CORTEX_TABLE, one.cortex_rows, **sessions)
+    if timeline.has_rates:
+        job.writer.table(own.RATE_TABLE, trajectory.rate_rows(), **sessions)
+    places = [timeline.years.get(scan, n) for n, scan in enumerate(scans)]
+    pictures["changetrajectories"] = draw_trajectories(
+        names, places, trajectory.curves(), is_timed=bool(timeline.years)
+    )
+    return Outcome(
+        findings=findings,
+        metrics={},
+        pictures=pictures | cortex.pictures,
+        details=_details(scans, change, records),
+        shares={x: Share(findings=findings, metrics=trajectory.metrics(x)) for x in scans},
+    )
+
+
+def _holds_skull(settings: ChangeSettings, times: Times) -> bool:
+    if settings.scanner_scale == "auto":
+        # Without an age, a child's growth could not be told from the scanner's drift.
+        return times.any_age is not None and times.any_age >= _GROWN_YEARS
+    return settings.scanner_scale == "skull"
+
+
+def _write_images(
+    job: Job[ChangeSettings], timeline: Timeline, change: Change, visits: dict[Scan, Visit]
+) -> dict[str, bytes]:
+    """Takes each visit out of `visits` when it is written, and returns the pictures."""
+    grid, fits = change.anatomy.grid, dict(zip(timeline.scans, change.fits, strict=True))
+    frame = Frame(grid.voxel_to_world, ALIGNED_CODE, tuple(grid.spacing_mm))
+    template = {"SpatialReference": f"bids::{job.scan.beside(own.ALIGNED.name)}"}
+    first = np.mean([change.jacobian(fits[scan]) for scan in timeline.first], axis=0)
+    shown = (change.regions > 0) & (change.regions != aseg.CSF) & change.anatomy.in_view
+    face = Face.before(Volume(change.regions, grid), np.eye(3))
+    mean, pictures = np.zeros(grid.shape, np.float32), {}
+    for n, (scan, fit) in enumerate(fits.items()):
+        visit, writer = visits.pop(scan), job.writer.of(scan)
+        spline, seen = Spline(visit.image), Volume(visit.seen, visit.grid)
+        aligned, warped = (
+            spline.sampled(sampler, sampler.linear(seen) > 0.5)
+            for sampler in (Sampler(grid, fit.steady_to_scan), fit.warps.sampler(fit.number, grid))
+        )
+        mean += warped / len(fits)
+        percent = np.where(shown, 100 * (change.jacobian(fit) / np.maximum(first, 0.1) - 1), 0)
+        writer.image(own.ALIGNED, aligned, frame, **template)
+        writer.image(own.VOLUME_CHANGE, percent, frame, **template)
+        pictures[f"changesession{n}"] = draw_session(face.hidden_in(Volume(aligned, grid)))
+    pictures["changemap"] = draw_volume_change(face.hidden_in(Volume(mean, grid)), percent)
+    job.writer.image(own.ALIGNED, mean, frame, **template)
+    job.writer.image(own.REGIONS, change.regions, frame, **template)
+    job.writer.label_names(own.REGIONS, aseg.NAMES)
+    return pictures
+
+
+def _details(
+    scans: Sequence[Scan], change: Change, records: Mapping[Scan, Record]
+) -> dict[str, Any]:
+    return {
+        "sessions": [
+            {
+                "name": short_name(scan),
+                "grade": records[scan].metrics["grade"],
+                "iqr_rps": records[scan].metrics["iqr_rps"],
+                "motion_rps": records[scan].metrics.get("motion_rps"),
+                "misfit": fit.misfit,
+            }
+            for scan, fit in zip(scans, change.fits, strict=True)
+        ],
+        "in_view_share": change.in_view_share,
+    }
+
+
+def _causes(job: Job[ChangeSettings]) -> list[object]:
+    """Only what counts, so that a new column in a table repeats nothing."""
+    times = read_times(job.members)
+    timeline = arrange(job.members, times)
+    return [
+        [(scan.stem, timeline.years.get(scan), acquisition(scan)) for scan in timeline.scans],
+        [one.code for one in timeline.findings],
+        timeline.error_years,
+        _holds_skull(job.settings, times),
+    ]
+
+
+def _peak_mb(job: Job[ChangeSettings]) -> float:
+    count = len(job.members)
+    return _BASE_MB + _MB_PER_SCAN * count + _MB_PER_VOXEL * job.voxel_count() / count
+
+
+STEPS = Steps(settings=ChangeSettings, run=run, peak_mb=_peak_mb, causes=_causes)

@@ -1,0 +1,119 @@
+"""Reconstruct the participant's mean cortex once, and fit it to each scan."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bidsapp.atlas import aseg
+from bidsapp.atlas.fsaverage import SIDES, load_average
+from bidsapp.checks.change import DOUBTFUL_MESH
+from bidsapp.compute.arrays import Array
+from bidsapp.compute.threads import parallel_map
+from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.writing import gifti
+from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.methods import Finding
+from bidsapp.methods.change._borders import Border
+from bidsapp.methods.change._pipeline import Change, Fit
+from bidsapp.methods.change._settings import ChangeSettings
+from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
+from bidsapp.methods.cortex._follow import Follower, Gain
+from bidsapp.stages import change as own
+from bidsapp.stages import cortex
+from bidsapp.stages.change.figures import draw_thickness_change
+from bidsapp.stages.change.timeline import Timeline
+from bidsapp.stages.cortex.parcels import regional_rows
+from bidsapp.stages.job import Job
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.grid import transform_points
+
+
+class FollowedCortex(NamedTuple):
+    """`rows` are each scan's regional table, without the expected errors."""
+
+    rows: dict[Scan, list[dict[str, Any]]]
+    findings: list[Finding]
+    pictures: dict[str, bytes]
+
+
+def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) -> FollowedCortex:
+    """With the settings that the cortex stage had. Writes the surfaces and their maps."""
+    scans, anatomy = timeline.scans, change.anatomy
+    settings = CortexSettings(**job.earlier[scans[0], cortex.STAGE.name].details["settings"])
+    mean = reconstruct_cortex(
+        anatomy.gm,
+        anatomy.wm,
+        change.regions,
+        anatomy.grid.voxel_to_world,
+        template_to_world=change.template_to_mean,
+        settings=settings,
+        progress=lambda step, share: job.progress(step, 0.42 + 0.35 * share),
+    )
+    job.progress("fitting the surfaces to each session", 0.78)
+    regions: dict[tuple[Scan, str], Mapping[str, Mapping[str, float]]] = {}
+    thickness_mm: dict[tuple[Scan, str], Array] = {}
+
+    def follow(hemi: str) -> None:
+        atlas, side = load_average(hemi), aseg.CORTEX[list(SIDES).index(hemi)]
+        inner, outer = (
+            _gain(change, x, side) for x in (change.borders.gm_wm, change.borders.csf_gm)
+        )
+        follower = Follower(mean.hemispheres[hemi], atlas, inner, outer)
+        for scan, fit in zip(scans, change.fits, strict=True):
+            fitted = follower.follow(fit.number, fit.carried_mm, settings.smoothing_fwhm_mm)
+            _write(job.writer.of(scan), hemi, fitted, fit)
+            regions[scan, hemi] = fitted.regions
+            thickness_mm[scan, hemi] = fitted.measures["thickness_mm"].astype(np.float32)
+        content = gifti.label_xml(fitted.labels, hemi, "DK", atlas.names, atlas.colours)
+        job.writer.file(own.PARCELS(hemi), content)
+        job.writer.label_names(own.PARCELS(hemi), atlas.names)
+        sphere = Mesh(fitted.registered_sphere, fitted.faces)
+        job.writer.file(own.ALIGNED_SPHERE(hemi), gifti.surface_xml(sphere, hemi, "sphere"))
+
+    parallel_map(follow, list(mean.hemispheres))
+    changes_mm = {
+        hemi: thickness_mm[scans[-1], hemi]
+        - np.mean([thickness_mm[x, hemi] for x in timeline.first], axis=0)
+        for hemi in mean.hemispheres
+    }
+    return FollowedCortex(
+        rows={
+            scan: regional_rows({hemi: regions[scan, hemi] for hemi in mean.hemispheres})
+            for scan in scans
+        },
+        findings=[
+            DOUBTFUL_MESH.found(parts=_voided_parts(one, mean), fault=one.message)
+            for one in mean.findings
+            if one.is_warning
+        ],
+        pictures={"changethickness": draw_thickness_change(mean.hemispheres, changes_mm)},
+    )
+
+
+def _voided_parts(finding: Finding, mean: CortexResult) -> list[str]:
+    """None for what disease causes, such as a thin region."""
+
+    def is_voided(part: str) -> bool:
+        checks = mean.hemispheres[part[0]].checks
+        sets = cortex.STAGE.checks.voiding(finding)
+        return any(not one.condition or one.condition.holds(checks) for one in sets)
+
+    return list(filter(is_voided, finding.parts))
+
+
+def _gain(change: Change, border: Border, structure: int) -> Gain:
+    grid, is_own = change.anatomy.grid, change.grey_owner.flat[border.voxels] == structure
+    voxels = np.column_stack(np.unravel_index(border.voxels[is_own], grid.shape))
+    points_mm = transform_points(grid.voxel_to_world, voxels)
+    return Gain(points_mm, border.gains[:, is_own] * (1000 * grid.voxel_ml))
+
+
+def _write(writer: DerivativeWriter, hemi: str, fitted: Hemisphere, fit: Fit) -> None:
+    for kind in own.SURFACE.variants:
+        mesh = Mesh(transform_points(fit.steady_to_scan, getattr(fitted, kind)), fitted.faces)
+        writer.file(own.SURFACE(hemi, kind), gifti.surface_xml(mesh, hemi, kind))
+    as_map = partial(gifti.shape_xml, part=hemi, name="thickness")
+    writer.file(own.THICKNESS(hemi), as_map(fitted.measures["thickness_mm"]))
+    writer.file(own.SMOOTHED_THICKNESS(hemi), as_map(fitted.fsaverage5_smoothed["thickness_mm"]))

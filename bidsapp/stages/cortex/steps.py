@@ -1,0 +1,228 @@
+"""Reconstruct the cortex from the tissue stage's maps, and write its surfaces and measures."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from bidsapp.anatomy.standard_meshes import resample_to_fslr
+from bidsapp.atlas import PARCELLATIONS
+from bidsapp.atlas.fsaverage import DESCRIPTION, SIDES, load_average
+from bidsapp.atlas.fslr import load_fslr
+from bidsapp.atlas.parcellations import load_parcellation
+from bidsapp.checks import Finding
+from bidsapp.checks.cortex import REGION_CUT_OFF
+from bidsapp.checks.tissue import BRAIN_CUT_OFF
+from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.compute.threads import parallel_map, run_parallel
+from bidsapp.dataset.text import json_text
+from bidsapp.dataset.writing import gifti
+from bidsapp.dataset.writing.cifti import dense_scalar_bytes
+from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
+from bidsapp.methods.cortex._parcellation import SUMMED
+from bidsapp.methods.cortex._ribbon import sample_ribbon, with_contrast
+from bidsapp.methods.quality._errors import cortex_errors
+from bidsapp.stages import cortex as own
+from bidsapp.stages import tissue
+from bidsapp.stages.cortex.figures import draw_cortex_figures
+from bidsapp.stages.cortex.parcels import Measured, parcel_rows, regional_rows
+from bidsapp.stages.cortex.stored import as_stored
+from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.subject_folder.common import SubjectFolder
+from bidsapp.stages.subject_folder.cortex_part import write_cortex
+from bidsapp.stages.tissue.places import central_point, ends_of_the_data
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.grid import Box, Volume, bounding_box
+from bidsapp.volume.resample import sample_points
+
+_PER_HEMISPHERE = [one.key for one in own.PER_HEMISPHERE]
+_REPORTED = ("hemi", "name", "thickness_mm", "area_mm2", "volume_mm3", "thickness_error_mm")
+# Enough for the method, and to show the skull in the pictures.
+_MARGIN_MM = 16.0
+# Peak memory: a fixed part, and a part for each voxel of the input.
+_BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
+
+
+def run(job: Job[CortexSettings]) -> Outcome:
+    job.progress("reading", 0.0)
+    template_to_world = np.array(job.detail(tissue.TEMPLATE_TO_WORLD))
+    box, (gm, wm, regions) = _read_tissue(job)
+    cortex = reconstruct_cortex(
+        gm.data,
+        wm.data,
+        regions.data,
+        regions.grid.voxel_to_world,
+        template_to_world=template_to_world,
+        settings=job.settings,
+        progress=lambda step, share: job.progress(step, 0.02 + 0.8 * share),
+    )
+
+    job.progress("writing and drawing", 0.82)
+    t1w, labels = job.reader.images(tissue.CORRECTED, tissue.LABELS)
+    around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
+    cortex = _completed(cortex, around)
+    cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
+    ratios = _write_ratios(job, cortex) if job.has(tissue.RATIO) else {}
+    ratings = job.earlier[job.scan, tissue.STAGE.name].metrics
+    regional = regional_rows({hemi: one.regions for hemi, one in cortex.hemispheres.items()})
+    rows = [row | cortex_errors(row, ratings) for row in regional]
+    folder = SubjectFolder(job, t1w, labels.data)
+    refusal = folder.refusal()
+    checks = {SIDES[hemi]: one.checks for hemi, one in cortex.hemispheres.items()}
+
+    def write() -> None:
+        files = product((_write_surfaces, _write_maps), cortex.hemispheres.items())
+        run_parallel(*(partial(store, job.writer, *one) for store, one in files))
+        job.writer.file(own.ATLAS, json_text(DESCRIPTION))
+        job.writer.table(own.REGION_TABLE, rows)
+        run_parallel(
+            *(partial(one, job.writer, cortex) for one in (_write_parcels, _write_fslr_maps))
+        )
+        if not refusal:
+            voids = job.voids(cortex.findings, {"checks": checks})
+            write_cortex(folder, cortex.hemispheres, regions, voids)
+
+    pictures, _ = run_parallel(
+        lambda: draw_cortex_figures(cortex, around, wm, regions, template_to_world, ratios), write
+    )
+    details = {
+        "regions": [{key: row.get(key) for key in _REPORTED} for row in rows],
+        "checks": checks,
+        "places": _warned_places(cortex),
+    }
+    findings, metrics = (*cortex.findings, *refusal), _metrics(cortex)
+    return Outcome(findings=findings, metrics=metrics, pictures=pictures, details=details)
+
+
+def _read_tissue(job: Job[CortexSettings]) -> tuple[Box, list[Volume]]:
+    """Only the part around the brain is kept, which is a third of a usual scan."""
+    maps = job.reader.images(tissue.FRACTION("GM"), tissue.FRACTION("WM"), tissue.REGIONS)
+    box = bounding_box(maps[2].data > 0, int(_MARGIN_MM / maps[2].grid.spacing_mm.min()))
+    return box, [whole.cropped(box) for whole in maps]
+
+
+def _completed(cortex: CortexResult, t1w: Volume) -> CortexResult:
+    def complete(hemi: str) -> Hemisphere:
+        return as_stored(with_contrast(cortex.hemispheres[hemi], t1w, load_average(hemi).names))
+
+    sides = list(cortex.hemispheres)
+    return replace(cortex, hemispheres=dict(zip(sides, parallel_map(complete, sides), strict=True)))
+
+
+def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) -> list[Finding]:
+    found = job.earlier[job.scan, tissue.STAGE.name].findings
+    if not any(one["code"] == BRAIN_CUT_OFF.code for one in found):
+        return []
+    ends = Volume(as_float32(ends_of_the_data(t1w)), t1w.grid)
+    regions = []
+    for hemi, one in cortex.hemispheres.items():
+        # Stripping may follow the pial surface.
+        points_mm = one.white if job.detail(tissue.IS_STRIPPED) else one.pial
+        is_cut = (sample_points(ends, points_mm) > 0) | ~t1w.grid.contains(points_mm)
+        for number, name in load_average(hemi).names.items():
+            own = is_cut[one.labels == number]
+            if number and own.size and REGION_CUT_OFF.fails(own.mean()):
+                regions.append((hemi, name))
+    names = ", ".join(f"{SIDES[hemi]} {name}" for hemi, name in regions)
+    return [REGION_CUT_OFF.found(parts=map(" ".join, regions), regions=names)] if regions else []
+
+
+def _warned_places(cortex: CortexResult) -> dict[str, list[float]]:
+    places = {}
+    for hemi, name in cortex.doubtful_regions:
+        one, numbers = cortex.hemispheres[hemi], {y: x for x, y in load_average(hemi).names.items()}
+        if (inside := one.labels == numbers[name]).any():
+            places[f"{SIDES[hemi].capitalize()} {name}"] = central_point(one.midthickness[inside])
+    return places
+
+
+def _metrics(cortex: CortexResult) -> dict[str, float | None]:
+    """Totals over the brain are missing unless both hemispheres are there."""
+    left, right = (
+        cortex.hemispheres[hemi].summary
+        if hemi in cortex.hemispheres
+        else dict.fromkeys(_PER_HEMISPHERE, np.nan)
+        for hemi in SIDES
+    )
+    area_mm2 = left["area_mm2"] + right["area_mm2"]
+    values = {
+        "thickness_mm": sum(one["thickness_mm"] * one["area_mm2"] for one in (left, right))
+        / area_mm2,
+        "area_mm2": area_mm2,
+        "volume_mm3": left["volume_mm3"] + right["volume_mm3"],
+        **{f"left_{key}": left[key] for key in _PER_HEMISPHERE},
+        **{f"right_{key}": right[key] for key in _PER_HEMISPHERE},
+    }
+    return {key: None if np.isnan(value) else round(value, 4) for key, value in values.items()}
+
+
+def _write_ratios(job: Job[CortexSettings], cortex: CortexResult) -> dict[str, Array]:
+    image = job.reader.image(tissue.RATIO)
+    ratios = {hemi: sample_ribbon(image, one) for hemi, one in cortex.hemispheres.items()}
+    for hemi, values in ratios.items():
+        job.writer.file(own.RATIO_MAP(hemi), gifti.shape_xml(values, hemi, "t1wt2wratio"))
+    return ratios
+
+
+def _write_surfaces(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> None:
+    def xml(vertices: Array, kind: str) -> str:
+        return gifti.surface_xml(Mesh(vertices, hemisphere.faces), hemi, kind)
+
+    for kind in own.SURFACE.variants:
+        writer.file(own.SURFACE(hemi, kind), xml(getattr(hemisphere, kind), kind))
+    writer.file(own.ALIGNED_SPHERE(hemi), xml(hemisphere.registered_sphere, "sphere"))
+
+
+def _write_maps(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> None:
+    for kind, maps in (
+        (own.MAP, hemisphere.measures),
+        (own.AVERAGE_MAP, hemisphere.fsaverage5),
+        (own.SMOOTHED_MAP, hemisphere.fsaverage5_smoothed),
+    ):
+        for key, values in maps.items():
+            suffix = own.MEASURES[key][0]
+            is_tested = kind is own.SMOOTHED_MAP and suffix == "thickness"
+            file = own.SMOOTHED_THICKNESS if is_tested else kind
+            writer.file(file(hemi, suffix), gifti.shape_xml(values, hemi, suffix))
+    atlas = load_average(hemi)
+    content = gifti.label_xml(hemisphere.labels, hemi, "DK", atlas.names, atlas.colours)
+    writer.file(own.REGIONS(hemi), content, SpatialReference=writer.sources[0])
+    writer.label_names(own.REGIONS(hemi), atlas.names)
+
+
+def _write_parcels(writer: DerivativeWriter, cortex: CortexResult) -> None:
+    sides = {
+        hemi: Measured(
+            hemi, one.registered_sphere, one.faces, one.white, one.pial, one.labels, one.measures
+        )
+        for hemi, one in cortex.hemispheres.items()
+    }
+    for name in PARCELLATIONS:
+        atlas = {hemi: load_parcellation(name, hemi) for hemi in SIDES}
+        writer.table(own.PARCEL_TABLE(name), parcel_rows(atlas, sides))
+
+
+def _write_fslr_maps(writer: DerivativeWriter, cortex: CortexResult) -> None:
+    resampled = {
+        hemi: resample_to_fslr(
+            {key: one.measures[key] for key in one.fsaverage5},
+            SUMMED,
+            one.measures["area_mm2"] * (one.labels > 0),
+            one.registered_sphere,
+            load_fslr(hemi),
+        )
+        for hemi, one in cortex.hemispheres.items()
+    }
+    for key in next(iter(resampled.values())):
+        suffix = own.MEASURES[key][0]
+        maps = {hemi: one[key] for hemi, one in resampled.items()}
+        writer.file(own.FSLR_MAP(suffix), dense_scalar_bytes(maps, suffix))
+
+
+STEPS = Steps(
+    settings=CortexSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+)

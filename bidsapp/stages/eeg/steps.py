@@ -1,0 +1,93 @@
+"""Place the electrodes, solve the forward problem, and write both."""
+
+import numpy as np
+
+from bidsapp.atlas.fsaverage import SIDES
+from bidsapp.checks.head import T1W_ONLY
+from bidsapp.dataset.reading.mri.nifti import read_volume
+from bidsapp.methods.eeg.pipeline import model_eeg
+from bidsapp.methods.eeg.settings import EegSettings
+from bidsapp.methods.eeg.sources import Hemisphere
+from bidsapp.stages import cortex, head, tissue
+from bidsapp.stages.eeg import landmarks, tables
+from bidsapp.stages.eeg.figures import draw_eeg_figures
+from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
+from bidsapp.stages.subject_folder.common import SubjectPlace
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.grid import rotation_of
+from bidsapp.volume.wrap_around import roll
+
+# Peak memory: the matrices, and a part for each voxel of the input.
+_BASE_MB, _MB_PER_VOXEL = 1400, 1.5e-5
+
+
+def run(job: Job[EegSettings]) -> Outcome:
+    if job.detail(tissue.IS_STRIPPED):
+        raise NotApplicableError("The scan is skull-stripped. Electrodes need the whole head.")
+    job.progress("reading", 0.0)
+    reader = job.reader
+    layers = [Mesh(*reader.gifti(head.SURFACE(x))) for x in ("innerskull", "outerskull", "scalp")]
+    sides = [hemi for hemi in SIDES if job.has(cortex.SURFACE(hemi, "pial"))]
+    hemispheres = {hemi: _read_hemisphere(job, hemi) for hemi in sides}
+    scan = roll(read_volume(job.scan).volume, np.array(job.detail(tissue.ROLLS)))
+    folder = SubjectPlace(job, scan.grid)
+    given_mm, findings = landmarks.read_given(job, scan.grid, folder)
+    result = model_eeg(
+        layers,
+        reader.gifti(head.EVIDENCE("validated"))[0] > 0,
+        hemispheres,
+        scan,
+        folder.world_to_mni305,
+        given_mm,
+        job.settings,
+        lambda step, share: job.progress(step, 0.05 + 0.8 * share),
+    )
+
+    job.progress("writing", 0.85)
+    cap, found = result.cap, result.sampling
+    rows = tables.electrode_rows(cap, reader.moved(tissue.FROM_TEMPLATE, cap.beneath.cortex_mm))
+    cycles_per_cm = tables.transfer_cycles_per_cm(result, hemispheres)
+    tables.write_cap(job, cap, rows)
+    tables.write_regions(job.writer, result)
+    tables.write_spectra(job.writer, result, cycles_per_cm)
+    if found.lead_field is not None:
+        tables.write_lead_field(job.writer, result, found.lead_field)
+    findings += [*cap.landmarks.findings, *found.findings]
+    findings += landmarks.write_fiducials(folder, cap.landmarks.points_mm)
+    shown = [row for row in rows if row["system"] == "10-20"]
+    metrics = found.summary | {
+        "scalp_to_cortex_mm": float(np.mean([row["scalp_to_cortex_mm"] for row in shown]))
+    }
+
+    job.progress("drawing", 0.9)
+    inflated = {hemi: Mesh(*reader.gifti(cortex.SURFACE(hemi, "inflated"))) for hemi in sides}
+    upright = rotation_of(np.array(job.detail(tissue.TEMPLATE_TO_WORLD)))
+    skull = job.earlier[job.scan, head.STAGE.name]
+    return Outcome(
+        findings=findings,
+        metrics={
+            **{key: round(value, 3) for key, value in metrics.items()},
+            "landmarks": cap.landmarks.origins,
+        },
+        pictures=draw_eeg_figures(result, inflated, cycles_per_cm, upright),
+        details={
+            "electrodes": shown,
+            "is_skull_from_t1w": any(one["code"] == T1W_ONLY.code for one in skull.findings),
+        },
+    )
+
+
+def _read_hemisphere(job: Job[EegSettings], hemi: str) -> Hemisphere:
+    white = Mesh(*job.reader.gifti(cortex.SURFACE(hemi, "white")))
+    others = [cortex.SURFACE(hemi, "pial"), cortex.SURFACE(hemi, "sphere")]
+    others += [cortex.ALIGNED_SPHERE(hemi), cortex.REGIONS(hemi)]
+    pial, sphere, aligned, labels = (job.reader.gifti(one)[0] for one in others)
+    return Hemisphere(white, white.moved_to(pial), sphere, aligned, labels)
+
+
+STEPS = Steps(
+    settings=EegSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+    causes=landmarks.causes,
+)

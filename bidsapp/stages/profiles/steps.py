@@ -1,0 +1,136 @@
+"""Bring each image to the T1w, and read it between the white and the pial surface."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bidsapp.atlas.fsaverage import FIRST_INDEX, SIDES, load_average
+from bidsapp.checks.mri_files import is_ruinous
+from bidsapp.checks.profiles import IMAGE_FILE, IMAGE_UNREADABLE
+from bidsapp.compute.arrays import Array
+from bidsapp.dataset.reading.mri.nifti import read_series
+from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.writing import gifti
+from bidsapp.errors import UserError
+from bidsapp.methods import Finding
+from bidsapp.methods.profiles import Anatomy, ProfileSettings, Ribbon
+from bidsapp.stages import cortex, tissue
+from bidsapp.stages import profiles as own
+from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.profiles.figures import draw_profile
+from bidsapp.surface.mesh import Mesh
+from bidsapp.volume.grid import Volume, rotation_of
+from bidsapp.volume.wrap_around import find_rolls, roll
+
+# Peak memory: a fixed part, and a part for each voxel of the T1w.
+_BASE_MB, _MB_PER_VOXEL = 1200, 2.5e-5
+
+
+@dataclass(frozen=True, eq=False)
+class _Image:
+    label: str
+    file: str
+    volume: Volume
+    t1w_to_own: Array
+
+
+def run(job: Job[ProfileSettings]) -> Outcome:
+    job.progress("reading", 0.0)
+    sides = (hemi for hemi in SIDES if job.has(cortex.SURFACE(hemi, "pial")))
+    ribbons = {hemi: _read_ribbon(job, hemi) for hemi in sides}
+    for hemi, ribbon in ribbons.items():
+        job.writer.file(own.SURFACE(hemi), gifti.surface_xml(ribbon.halfway, hemi, "midthickness"))
+    t1w, mask = job.reader.images(tissue.CORRECTED, tissue.MASK)
+    upright = rotation_of(np.array(job.detail(tissue.TEMPLATE_TO_WORLD)))
+    findings: list[Finding] = []
+    rows, pictures, files = [], {}, {}
+    # Threaded BLAS would make rounding depend on the thread count.
+    with threadpool_limits(1, user_api="blas"):
+        for image in _images(job, Anatomy.of(t1w, mask.data > 0), t1w, findings):
+            profiles = {x: one.read(image.volume, image.t1w_to_own) for x, one in ribbons.items()}
+            rows += _write(job, image, ribbons, profiles)
+            files[image.label] = image.file
+            picture = draw_profile(ribbons, profiles, job.settings.shares, upright)
+            pictures[f"profile{image.label}"] = picture
+    job.writer.table(own.REGION_TABLE, rows)
+    metrics = {"images": "+".join(files), "image_files": files}
+    return Outcome(findings=findings, metrics=metrics, pictures=pictures, details={})
+
+
+def _read_ribbon(job: Job[ProfileSettings], hemi: str) -> Ribbon:
+    white = Mesh(*job.reader.gifti(cortex.SURFACE(hemi, "white")))
+    pial, labels = (
+        job.reader.gifti(x)[0] for x in (cortex.SURFACE(hemi, "pial"), cortex.REGIONS(hemi))
+    )
+    return Ribbon.between(white, white.moved_to(pial), labels, job.settings.shares)
+
+
+def _images(
+    job: Job[ProfileSettings], anatomy: Anatomy, t1w: Volume, findings: list[Finding]
+) -> Iterator[_Image]:
+    """One at a time. What is wrong with them is added to the `findings`."""
+    yield _Image("T1w", str(job.scan.relative), t1w, np.eye(4))
+    scans, taken = [*job.files(own.ANATOMICAL), *job.files(own.FURTHER)], {"T1w"}
+    for number, scan in enumerate(scans):
+        name = scan.relative.name
+        job.progress(f"reading {name}", (number + 1) / (len(scans) + 1))
+        try:
+            loaded = read_series(scan)
+        except UserError as error:
+            findings.append(IMAGE_UNREADABLE.found(error=error))
+            continue
+        mean = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
+        volume = roll(mean, find_rolls(mean))
+        pose, doubted = anatomy.place(name, volume, scan.name.entities.get("space") == "T1w")
+        label = image_label(scan)
+        label = label if label not in taken else f"{label}{number + 2}"
+        parts = () if pose is None else (label,)
+        findings += [
+            IMAGE_FILE.found(parts=parts * is_ruinous(one), name=name, fault=one.message)
+            for one in loaded.findings
+            if one.is_warning and _is_signal(scan)
+        ]
+        findings += [replace(one, parts=parts) for one in doubted]
+        if pose is not None:
+            taken.add(label)
+            yield _Image(label, str(scan.relative), volume, pose)
+
+
+def _is_signal(scan: Scan) -> bool:
+    """A computed map may be clipped, negative or masked on purpose."""
+    return scan.is_raw and not scan.suffix.endswith("map")
+
+
+def image_label(scan: Scan) -> str:
+    """Its suffix and its own entities, as in ``T2wAcqhighRun2``."""
+    pairs = (x for x in scan.name.entities.items() if x[0] not in ("sub", "ses", "space"))
+    words = scan.suffix + "".join(key.capitalize() + value for key, value in pairs)
+    return "".join(one for one in words if one.isascii() and one.isalnum())
+
+
+def _write(
+    job: Job[ProfileSettings],
+    image: _Image,
+    ribbons: Mapping[str, Ribbon],
+    profiles: Mapping[str, Array],
+) -> list[tuple[Any, ...]]:
+    shares, rows = job.settings.shares, []
+    for hemi, values in profiles.items():
+        maps = {f"{share:.3g}": one for share, one in zip(shares, values, strict=True)}
+        content = gifti.shapes_xml(maps, hemi)
+        job.writer.file(own.PROFILE(hemi, image.label), content, Image=image.file, Depths=shares)
+        for label, name in list(load_average(hemi).names.items())[1:]:
+            means = ribbons[hemi].mean(values, label)
+            place = image.label, FIRST_INDEX[hemi] + label, hemi, name
+            rows += [(*place, share, mean) for share, mean in zip(shares, means, strict=True)]
+    return rows
+
+
+STEPS = Steps(
+    settings=ProfileSettings,
+    run=run,
+    peak_mb=lambda job: _BASE_MB + _MB_PER_VOXEL * job.voxel_count(),
+)

@@ -1,0 +1,17 @@
+"""All stages, by name."""
+
+from bidsapp.stages import (
+    axons,
+    change,
+    cortex,
+    eeg,
+    fibres,
+    head,
+    profiles,
+    spectrum,
+    tissue,
+)
+
+# Each stands after those that it needs.
+_MODULES = (tissue, cortex, change, profiles, spectrum, head, eeg, fibres, axons)
+STAGES = {one.STAGE.name: one.STAGE for one in _MODULES}

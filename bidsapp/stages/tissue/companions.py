@@ -1,0 +1,93 @@
+"""Read a T1w's FLAIR and T2w, and write what comes of them."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from bidsapp.checks.companions import BY_COMPANION
+from bidsapp.checks.mri_files import WRAP_AROUND, is_ruinous
+from bidsapp.compute.arrays import Array
+from bidsapp.dataset.names import STAND_INS
+from bidsapp.dataset.reading.mri.anatomical import read_companion
+from bidsapp.dataset.reading.mri.nifti import Frame
+from bidsapp.dataset.writing import itk
+from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.errors import UserError
+from bidsapp.methods import Finding
+from bidsapp.methods.tissue import TissueResult, TissueSettings
+from bidsapp.stages import tissue as own
+from bidsapp.stages.job import Job
+
+
+@dataclass(eq=False)
+class Companions:
+    """`images` are arguments of `segment_tissue`, and `paths` are by the contrast's name."""
+
+    images: dict[str, Any] = field(default_factory=dict)
+    paths: dict[str, str] = field(default_factory=dict)
+    findings: list[Finding] = field(default_factory=list)
+
+
+def read_companions(job: Job[TissueSettings]) -> Companions:
+    found = Companions()
+    for role in own.COMPANIONS:
+        if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
+            continue
+        found.paths[role.name] = str(scan.relative)
+        beside = job.around.magnitudes(scan.folder, [scan.suffix])
+        if others := ", ".join(other.relative.name for other in beside if other != scan):
+            choice = BY_COMPANION[role.name].choice
+            found.findings.append(choice.found(taken=scan.relative.name, others=others))
+        try:
+            loaded = read_companion(scan)
+        except UserError as error:
+            found.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
+            continue
+        found.images[role.switch] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
+        # Under the reader's own codes, these would pass for faults of the T1w.
+        found.findings += [
+            BY_COMPANION[role.name].file.found(
+                parts=[role.name] * is_ruinous(one), is_warning=one.is_warning, fault=one.message
+            )
+            for one in loaded.findings
+            if one.is_warning or one.code == WRAP_AROUND.code
+        ]
+    return found
+
+
+def name_contrasts(job: Job[TissueSettings], tissue: TissueResult) -> None:
+    """In the sidecars that are written from now on. An image that was not used is no source."""
+    for role in own.COMPANIONS:
+        if role.name in tissue.contrasts[1:]:
+            job.writer.contrasts.append(role.name)
+        elif scan := job.companion(role):
+            job.writer.sources.remove(scan.uri)
+
+
+def lesion_metrics(tissue: TissueResult) -> dict[str, float]:
+    if not tissue.lesion_zones_ml:
+        return {}
+    zones = {f"wmh_{zone}_ml": round(ml, 3) for zone, ml in tissue.lesion_zones_ml.items()}
+    return {"wmh_count": len(tissue.lesions), **zones}
+
+
+def lesion_rows(tissue: TissueResult) -> list[dict[str, Any]]:
+    def place(prefix: str, point_mm: tuple[float, ...] | Array) -> dict[str, float]:
+        return {f"{prefix}{x}_mm": round(mm, 1) for x, mm in zip("xyz", point_mm, strict=True)}
+
+    return [
+        {"index": number, **{key: asdict(one)[key] for key in ("volume_ml", "zone", "side")}}
+        | place("", one.centre_mm)
+        | place("mni_", one.template_mm)
+        for number, one in enumerate(tissue.lesions, 1)
+    ]
+
+
+def write_companions(writer: DerivativeWriter, tissue: TissueResult, frame: Frame) -> None:
+    for name, one in tissue.companions.items():
+        if one.is_used:
+            writer.image(own.ALIGNED(name), one.image, frame, SkullStripped=tissue.skull_stripped)
+            writer.file(own.FROM_COMPANION(name), itk.affine_text(one.t1w_to_own))
+    if tissue.lesion_zones_ml:
+        writer.table(own.LESION_TABLE, lesion_rows(tissue))
+    if tissue.t1w_over_t2w is not None:
+        writer.image(own.RATIO, tissue.t1w_over_t2w, frame)

@@ -1,0 +1,101 @@
+"""What is void of a participant's results, from their records.
+
+It is worked out whenever records are read, so it holds for those of earlier releases too. The
+records themselves keep the raw values.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bidsapp.checks import Finding
+from bidsapp.checks.measures import RATES, SINCE_FIRST
+from bidsapp.checks.voids import Reason, Voids, reasons_of
+from bidsapp.dataset.earlier_findings import added_metrics, parts_in
+from bidsapp.dataset.records import SHARES, Record
+from bidsapp.stages import axons
+from bidsapp.stages.declaration import Stage
+
+
+class Voiding:
+    """Of one participant's `records`. Of two of one stage and scan, the later counts."""
+
+    def __init__(self, records: Iterable[Record], stages: Mapping[str, Stage]) -> None:
+        self._stages = stages
+        self._done = {
+            (_scan_of(one), one.stage): one
+            for record in records
+            for one in record.by_scan()
+            if one.status == "done" or (one.fingerprint and one is record)
+        }
+
+    def of(self, record: Record) -> Voids:
+        """By its own findings and those of the stages that it is built on."""
+        if record.status != "done":
+            return Voids()
+        shares = [x for x in record.by_scan() if x.status == "done" and SHARES in record.details]
+        if shares and _scan_of(record) not in map(_scan_of, shares):
+            return Voids(reason for one in shares for reason in self._reasons(one))
+        return Voids([*self._reasons(record), *self._of_other_scans(record, shares)])
+
+    def applied(self, record: Record) -> Record:
+        """The record as the user sees it, with None for what is void."""
+        if record.status != "done":
+            return record
+        voids, details = self.of(record), dict(record.details)
+        for key, table in self._stages[record.stage].reported.items():
+            if key in details:
+                details[key] = [voids.row(table.measure, row) for row in details[key]]
+        if record.stage == axons.STAGE.name:
+            # Stacks and group means are made from these details, and not from the tables.
+            details["has_wheel"] = not voids.has(f"{axons.PINWHEEL.measure}.length_um")
+
+        if SHARES in details:
+            shares = zip(details[SHARES], record.by_scan(), strict=True)
+            details[SHARES] = [x | {"metrics": self._metrics(one)} for x, one in shares]
+        return replace(record, metrics=self._metrics(record), details=details)
+
+    def reasons_shown(self, record: Record) -> list[Reason]:
+        """Those that concern a measure of the record's own stage."""
+        names = list(self._stages[record.stage].each_measure())
+        return [one for one in self.of(record).reasons if any(map(one.concerns, names))]
+
+    def _metrics(self, record: Record) -> dict[str, Any]:
+        return self.of(record).metrics(
+            record.stage, added_metrics(record.metrics, record.contrasts)
+        )
+
+    def _reasons(self, record: Record) -> Iterator[Reason]:
+        earlier = list(
+            filter(None, (self._done.get((_scan_of(record), x)) for x in record.built_on))
+        )
+        parts = (part for one in (*earlier, record) for part in (one.details, one.metrics))
+        stored = {key: value for part in parts for key, value in part.items()}
+        stored |= (
+            record.details.get("checks", {}) | record.metrics | {"contrasts": record.contrasts}
+        )
+        findings = [_finding(one, record) for one in record.findings]
+        yield from reasons_of(self._stages[record.stage].checks, findings, stored)
+        for one in earlier:
+            yield from self._reasons(one)
+
+    def _of_other_scans(self, record: Record, shares: Iterable[Record]) -> Iterator[Reason]:
+        """A rate rests on all scans, and a change on those of the first session too."""
+        first = record.metrics.get("first_session")
+        for other in (one for one in shares if _scan_of(one) != _scan_of(record)):
+            is_first = first in PurePosixPath(other.source).parts
+            own = set(self._reasons(record))
+            for reason in (one for one in self._reasons(other) if one not in own):
+                yield replace(reason, within=RATES)
+                if is_first:
+                    yield replace(reason, within=SINCE_FIRST)
+
+
+def _scan_of(record: Record) -> PurePosixPath:
+    return record.scan(Path()).beside("")
+
+
+def _finding(stored: Mapping[str, Any], record: Record) -> Finding:
+    parts = stored["parts"] if "parts" in stored else parts_in(stored, record.details)
+    return Finding(stored["code"], stored["message"], stored["is_warning"], tuple(parts))
