@@ -332,20 +332,20 @@ def power_percent(plan: Plan, studies: int, seed: int = 0) -> Array:
         table, values = simulate(plan, rng, plan.measures)
         hypothesis = prepare(table, plan.model, plan.contrast)
         comparison = hypothesis.sandwich.comparison
-        rows, freedom = comparison.weights @ values, comparison.residual_freedom
+        rows, dof = comparison.weights @ values, comparison.residual_dof
         slopes = comparison.basis.T @ rows
-        deviations = np.sqrt(np.square(rows - comparison.basis @ slopes).sum(axis=0) / freedom)
+        deviations = np.sqrt(np.square(rows - comparison.basis @ slopes).sum(axis=0) / dof)
         # The noise's true deviation: of a change, or of a level
         true_sd = (
             np.hypot(2**0.5, 0.2 * plan.person_sd)
             if comparison.is_within
             else np.hypot(1, plan.person_sd)
         )
-        shift = (stats.t.isf(0.025, freedom) + stats.t.isf(0.2, freedom)) * true_sd
+        shift = (stats.t.isf(0.025, dof) + stats.t.isf(0.2, dof)) * true_sd
         values[:, 0] += shift / comparison.size * plan.planted(table)
         ours = fit_contrast(hypothesis, values, _PERMUTATIONS).columns
         t, largest = abs(slopes[-1, 0] + shift) / deviations[0], abs(slopes[-1] / deviations).max()
-        found.append((ours["p"][0], ours["p_fwe"][0], 2 * stats.t.sf(t, freedom), t, largest))
+        found.append((ours["p"][0], ours["p_fwe"][0], 2 * stats.t.sf(t, dof), t, largest))
     p, p_fwe, their_p, t, largest = np.array(found).T
     singly, family_wise = (
         (p <= 0.05, their_p <= 0.05),

@@ -51,7 +51,7 @@ class Condition:
 
 
 def beyond(measure: str, *, low: float = -inf, high: float = inf) -> Condition:
-    """The stored `measure` lies outside these limits. One that was not stored does not."""
+    """Require that the stored `measure` lies outside these limits. One not stored does not."""
 
     words = f"exceeds {high:,g}" if low == -inf else f"is outside {low:,g} to {high:,g}"
     return Condition(f"`{measure}` {words}", partial(_is_beyond, measure, low, high))
@@ -64,7 +64,7 @@ def _is_beyond(measure: str, low: float, high: float, stored: Mapping[str, Any])
 def _joined(
     join: Callable[[Iterable[bool]], bool], parts: Iterable[Condition], stored: Mapping[str, Any]
 ) -> bool:
-    return join(one.holds(stored) for one in parts)
+    return join(part.holds(stored) for part in parts)
 
 
 @dataclass(frozen=True)
@@ -161,11 +161,11 @@ class Check:
         return Finding(self.code, message, is_warning, tuple(parts))
 
     def test(self, value: float, *, parts: Iterable[str] = (), **words: Any) -> list[Finding]:
-        """The finding if the value fails, and else none."""
+        """Give the finding if the value fails, and else none."""
         return [self.found(value, parts=parts, **words)] if self.fails(value) else []
 
     def worded(self, message: str) -> Self:
-        """The same check, where it has something else to say."""
+        """Copy the check with another message."""
         return replace(self, message=message)
 
     @property
@@ -193,7 +193,7 @@ class Checks(list[Check]):
                 yield check.found(value)
 
     def voiding(self, finding: Finding) -> list[Measures]:
-        """What the finding's check may void."""
-        own = (one for one in self if one.code == finding.code)
-        counting = (one for one in own if finding.is_warning or not one.remedy)
-        return list(dict.fromkeys(measures for one in counting for measures in one.voids))
+        """List what the finding's check may void."""
+        of_code = (check for check in self if check.code == finding.code)
+        counting = (check for check in of_code if finding.is_warning or not check.remedy)
+        return list(dict.fromkeys(measures for check in counting for measures in check.voids))

@@ -165,7 +165,7 @@ CHECKS = Checks([*GEOMETRY, *VALUES, *ACQUISITION])
 
 
 def of_the_reader(*, without: Collection[Check]) -> list[Check]:
-    return [one for one in CHECKS if one not in without]
+    return [check for check in CHECKS if check not in without]
 
 
 def is_ruinous(finding: Finding) -> bool:

@@ -31,22 +31,22 @@ class Reason:
 
     def concerns(self, name: str) -> bool:
         return all(
-            any(fnmatchcase(name, pattern) for pattern in one.patterns.split())
-            for one in (self.measures, self.within)
-            if one
+            any(fnmatchcase(name, pattern) for pattern in measures.patterns.split())
+            for measures in (self.measures, self.within)
+            if measures
         )
 
     def reaches(self, places: Collection[str]) -> bool:
-        if self.measures.places and not any(one in places for one in self.measures.places):
+        if self.measures.places and not any(place in places for place in self.measures.places):
             return False
         if not self.measures.is_named:
             return True
         is_total = not any(hemi in places for hemi in HEMISPHERES)
-        return any(one in places or (is_total and one in HEMISPHERES) for one in self.parts)
+        return any(part in places or (is_total and part in HEMISPHERES) for part in self.parts)
 
     @property
     def parts(self) -> list[str]:
-        return [one for one in self.finding.parts if one not in self.spared]
+        return [part for part in self.finding.parts if part not in self.spared]
 
     @property
     def words(self) -> str:
@@ -66,14 +66,14 @@ class Voids:
         self._by_name: dict[str, list[Reason]] = {}
 
     def of(self, name: str) -> list[Reason]:
-        """The reasons that void this measure anywhere."""
+        """List the reasons that void this measure anywhere."""
         if name not in self._by_name:
-            self._by_name[name] = [one for one in self.reasons if one.concerns(name)]
+            self._by_name[name] = [reason for reason in self.reasons if reason.concerns(name)]
         return self._by_name[name]
 
     def has(self, name: str, places: Collection[str] = ()) -> bool:
         """Whether the measure is void at the `places` of one value. A total has none."""
-        return any(one.reaches(places) for one in self.of(name))
+        return any(reason.reaches(places) for reason in self.of(name))
 
     def metrics(self, stage: str, metrics: Mapping[str, Any]) -> dict[str, Any]:
         return {
@@ -82,7 +82,7 @@ class Voids:
         }
 
     def columns(self, table: str, names: Iterable[str]) -> list[str]:
-        """Those that are void in some row."""
+        """List the columns that are void in some row."""
         return [key for key in names if key not in LABELS and self.of(f"{table}.{key}")]
 
     def row(self, table: str, row: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,26 +114,28 @@ def _side_of(name: str) -> tuple[str, ...]:
 def reasons_of(
     checks: Checks, findings: Sequence[Finding], stored: Mapping[str, Any]
 ) -> Iterator[Reason]:
-    """Of one stage's `findings`. `stored` are the values that the conditions test.
+    """Find what one stage's `findings` void. `stored` are the values that the conditions test.
 
     Those of a hemisphere are under ``"left"`` or ``"right"``.
     """
-    implied = [one.found() for one in checks if one.implied and one.implied.holds(stored)]
+    implied = [check.found() for check in checks if check.implied and check.implied.holds(stored)]
     for finding in (*findings, *implied):
-        own = {**stored, "parts": finding.parts}
+        values = {**stored, "parts": finding.parts}
         for hemi, side in zip(HEMISPHERES, ("left", "right"), strict=True):
-            own |= stored.get(side, {}) if hemi in finding.parts else {}
+            values |= stored.get(side, {}) if hemi in finding.parts else {}
         for measures in checks.voiding(finding):
-            excuses = [one.parts for one in findings if one.code in measures.spared_by]
-            if all(excuses) and (not measures.condition or measures.condition.holds(own)):
-                reason = Reason(finding, measures, frozenset(x for one in excuses for x in one))
+            excuses = [other.parts for other in findings if other.code in measures.spared_by]
+            if all(excuses) and (not measures.condition or measures.condition.holds(values)):
+                reason = Reason(finding, measures, frozenset(x for parts in excuses for x in parts))
                 if reason.parts or not measures.is_named:
                     yield reason
 
 
 def with_parts(voids: Voids, parts: Mapping[Reason, Sequence[str]]) -> Voids:
-    """With other `parts` for some reasons, as those of another atlas."""
+    """Replace the `parts` of some reasons, as by those of another atlas."""
     return Voids(
-        replace(one, finding=replace(one.finding, parts=tuple(parts[one]))) if one in parts else one
-        for one in voids.reasons
+        replace(reason, finding=replace(reason.finding, parts=tuple(parts[reason])))
+        if reason in parts
+        else reason
+        for reason in voids.reasons
     )

@@ -26,14 +26,14 @@ def age_curves(study: Study) -> Iterator[dict[str, Any]]:
         entries = study.finished(stage)
         ages = study.variable("age", entries).values
         for key in keys:
-            values = np.array([one.records[stage].metrics.get(key) for one in entries], float)
+            values = np.array([entry.records[stage].metrics.get(key) for entry in entries], float)
             known = np.flatnonzero(np.isfinite(ages + values))
             if curve := _lay_out([entries[n] for n in known], ages[known], values[known]):
                 yield curve | {"stage": stage, "key": key}
 
 
 def _lay_out(entries: list[Entry], ages: Array, values: Array) -> dict[str, Any] | None:
-    fitted = np.array([not one.left_out for one in entries], bool)
+    fitted = np.array([not entry.left_out for entry in entries], bool)
     if (count := np.unique(ages[fitted]).size) < _AGES_FOR_A_LINE or not np.ptp(values[fitted]):
         return None
     degree = 2 if count >= _AGES_FOR_A_BEND else 1
@@ -52,15 +52,15 @@ def _lay_out(entries: list[Entry], ages: Array, values: Array) -> dict[str, Any]
         return " ".join(f"{a},{b}" for a, b in pixels(x, y))
 
     points = [
-        one.identity
+        entry.identity
         | {
             "x": x,
             "y": y,
             "value": value,
             "deviations": off / sd,
-            "is_left_out": bool(one.left_out),
+            "is_left_out": bool(entry.left_out),
         }
-        for one, (x, y), value, off in zip(
+        for entry, (x, y), value, off in zip(
             entries, pixels(ages, values), values, residuals, strict=True
         )
     ]

@@ -53,7 +53,7 @@ _LEAST_IN_BRAIN = 0.7
 
 
 def load_atlases(given: Sequence[str]) -> dict[str, Atlas]:
-    """By the names of their tables. A volume comes on the template's grid."""
+    """Load the atlases, by the names of their tables. A volume comes on the template's grid."""
     ours = {name.casefold(): name for name in PARCELLATIONS}
     atlases: dict[str, Atlas] = {}
     paths: dict[str, Path] = {}
@@ -77,8 +77,10 @@ def load_atlases(given: Sequence[str]) -> dict[str, Atlas]:
 
 def collect_atlases(study: Study, atlases: Mapping[str, Atlas]) -> dict[str, Parts]:
     """Write a long table for each atlas. A scan's maps are read once for all of them."""
-    of_volumes = {name: one for name, one in atlases.items() if isinstance(one, VolumeAtlas)}
-    of_surfaces = {name: one for name, one in atlases.items() if not isinstance(one, VolumeAtlas)}
+    of_volumes = {name: atlas for name, atlas in atlases.items() if isinstance(atlas, VolumeAtlas)}
+    of_surfaces = {
+        name: atlas for name, atlas in atlases.items() if not isinstance(atlas, VolumeAtlas)
+    }
     followed = of_surfaces if study.finished("change") else {}
     return {
         **_collect(study, "tissue", of_volumes, _measure_volumes, _VOLUME_COLUMNS, _VOLUME_TESTED),
@@ -95,25 +97,25 @@ def _collect(
     columns: Mapping[str, Any],
     tested: Sequence[str],
 ) -> dict[str, Parts]:
-    found, parts = {}, {name: Parts(stage, tested, {}) for name in atlases}
+    by_atlas, parts = {}, {name: Parts(stage, tested, {}) for name in atlases}
     for entry in study.finished(stage) if atlases else ():
         try:
             for name, rows in measure(entry, study.reader(entry), atlases).items():
                 raw = {key: [row.get(key) for row in rows] for key in columns}
                 kept = _voided(entry, stage, atlases[name], raw)
-                own = {key: packed(values) for key, values in kept.items()}
-                parts[name].of_scan[entry] = own
+                packed_columns = {key: packed(values) for key, values in kept.items()}
+                parts[name].of_scan[entry] = packed_columns
         except UserError as error:
             study.warn(f"{error} Until then, that scan is left out of the atlases' tables.")
     dictionary = describe(["participant_id", "source", *columns], columns)
-    for name, one in parts.items():
-        if one.of_scan:
+    for name, gathered in parts.items():
+        if gathered.of_scan:
             table = f"{'change_' * (stage == 'change')}atlas-{name}"
-            write_table(study, table, dictionary, one.rows(), f"atlas-{name}")
-            found[table] = one
+            write_table(study, table, dictionary, gathered.rows(), f"atlas-{name}")
+            by_atlas[table] = gathered
         else:
             study.warn(f"The atlas {name} needs results of the {stage} stage, and has none.")
-    return found
+    return by_atlas
 
 
 def _voided(
@@ -126,10 +128,10 @@ def _voided(
 
 
 def _on_template(atlas: VolumeAtlas, path: Path) -> VolumeAtlas:
-    template, own = load_template(), atlas.labels
-    labels = Sampler(template.full_grid).labels(own)
+    template, atlas_labels = load_template(), atlas.labels
+    labels = Sampler(template.full_grid).labels(atlas_labels)
     in_brain_ml = (labels[template.box][template.mask] > 0).sum() * template.grid.voxel_ml
-    share = in_brain_ml / ((own.data > 0).sum() * own.grid.voxel_ml)
+    share = in_brain_ml / ((atlas_labels.data > 0).sum() * atlas_labels.grid.voxel_ml)
     if share < _LEAST_IN_BRAIN:
         raise UserError(
             f"Only {share:.0%} of the atlas {path} lies in the template's brain. "
@@ -147,7 +149,9 @@ def _measure_volumes(
         inside, size = atlas.labels.data > 0, len(atlas.names) + 1
         labels = atlas.labels.data[inside]
         voxel_ml = np.where(np.bincount(labels, minlength=size), atlas.labels.grid.voxel_ml, np.nan)
-        sums_ml = [(np.bincount(labels, one.data[inside], size) * voxel_ml)[1:] for one in maps]
+        sums_ml = [
+            (np.bincount(labels, fraction.data[inside], size) * voxel_ml)[1:] for fraction in maps
+        ]
         rows = zip(atlas.names, atlas.names.values(), *sums_ml, strict=True)
         tables[name] = [dict(zip(_VOLUME_COLUMNS, row, strict=True)) for row in rows]
     return tables
@@ -156,7 +160,7 @@ def _measure_volumes(
 def _measure_surfaces(
     entry: Entry, reader: DerivativeReader, atlases: Mapping[str, Mapping[str, Parcellation]]
 ) -> dict[str, list[Row]]:
-    """A table that the participant level made is taken as it is."""
+    """Measure each atlas's regions, or take the table that the participant level made."""
     outputs = set(entry.records["cortex"].outputs)
 
     def has(product: Product) -> bool:
@@ -165,17 +169,21 @@ def _measure_surfaces(
     def measured(hemi: str) -> Measured:
         white, faces = reader.gifti(cortex.SURFACE(hemi, "white"))
         others = cortex.ALIGNED_SPHERE(hemi), cortex.SURFACE(hemi, "pial"), cortex.REGIONS(hemi)
-        sphere, pial, labels = (reader.gifti(one)[0] for one in others)
+        sphere, pial, labels = (reader.gifti(product)[0] for product in others)
         maps = {key: cortex.MAP(hemi, suffix) for key, (suffix, _, _) in cortex.MEASURES.items()}
         # Outputs of an earlier version lack the later maps.
         measures = {
-            key: reader.gifti(one)[0].astype(float) if has(one) else np.full(len(white), np.nan)
-            for key, one in maps.items()
+            key: reader.gifti(product)[0].astype(float)
+            if has(product)
+            else np.full(len(white), np.nan)
+            for key, product in maps.items()
         }
         return Measured(hemi, sphere.astype(float), faces, white, pial, labels, measures)
 
     tables = {}
-    for name in (one for one in atlases if one in PARCELLATIONS and has(cortex.PARCEL_TABLE(one))):
+    for name in (
+        name for name in atlases if name in PARCELLATIONS and has(cortex.PARCEL_TABLE(name))
+    ):
         stored = reader.table(cortex.PARCEL_TABLE(name))
         rows = zip(*stored.values(), strict=True)
         tables[name] = [dict(zip(stored, row, strict=True)) for row in rows]
@@ -188,7 +196,7 @@ def _measure_surfaces(
 def _measure_change(
     entry: Entry, reader: DerivativeReader, atlases: Mapping[str, Mapping[str, Parcellation]]
 ) -> dict[str, list[Row]]:
-    """On the participant's own mesh, so a region has the same vertices in every session."""
+    """Measure on the participant's own mesh, so a region has the same vertices in every session."""
     shared, outputs = reader.of(entry.scan.whole(of_session=False)), entry.records["change"].outputs
 
     def measured(hemi: str) -> Measured:
@@ -207,6 +215,6 @@ def _measure_change(
         places = sphere.astype(float), faces, white.vertices, pial.vertices
         return Measured(hemi, *places, labels, measures)
 
-    found = (x for x in SIDES if str(entry.scan.beside(change.THICKNESS(x).name)) in outputs)
-    sides = {hemi: measured(hemi) for hemi in found}
+    hemis = (x for x in SIDES if str(entry.scan.beside(change.THICKNESS(x).name)) in outputs)
+    sides = {hemi: measured(hemi) for hemi in hemis}
     return {name: list(parcel_rows(atlas, sides)) for name, atlas in atlases.items()}

@@ -9,7 +9,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.group.columns import describe
 from bidsapp.group.figures import draw_group_wheels
 from bidsapp.group.protocol import acquisition_protocol, protocol_names
-from bidsapp.group.relatives import family_labels
+from bidsapp.group.relations import family_labels
 from bidsapp.group.settings import Settings
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import write_table
@@ -37,7 +37,10 @@ _CONTOUR_COLUMNS = {
 
 
 class _Animals(NamedTuple):
-    """`length_um` is (animals, rings, 24). `protocols` name all those of an animal's sections."""
+    """The animals' mean PinWheels.
+
+    `length_um` is (animals, rings, 24). `protocols` name all those of an animal's sections.
+    """
 
     length_um: Array
     is_second: Mask
@@ -45,38 +48,38 @@ class _Animals(NamedTuple):
     protocols: Array
 
     def of(self, chosen: Mask) -> "_Animals":
-        return _Animals(*(one[chosen] for one in self))
+        return _Animals(*(field[chosen] for field in self))
 
 
 def draw_sholl(study: Study, column: str) -> bytes | None:
-    """Each animal's mean profile, from the sections that have a real centre."""
+    """Draw each animal's mean profile, from the sections that have a real centre."""
     entries = [
-        one
-        for one in study.usable("axons")
-        if _details(one).get("sholl_about") in ("given centre", "cell body")
-        and _has(one, "sholl_radius_um")
+        entry
+        for entry in study.usable("axons")
+        if _details(entry).get("sholl_about") in ("given centre", "cell body")
+        and _has(entry, "sholl_radius_um")
     ]
-    steps_um = {_details(one)["settings"]["sholl_um"] for one in entries}
+    steps_um = {_details(entry)["settings"]["sholl_um"] for entry in entries}
     if len(steps_um) > 1:
         study.warn("The sections' Sholl profiles have different circles, so they are not averaged.")
     if len(steps_um) != 1:
         return None
-    count = max(len(_details(one)["sholl_crossings"]) for one in entries)
+    count = max(len(_details(entry)["sholl_crossings"]) for entry in entries)
     groups: dict[str, dict[str, list[Array]]] = {}
     for entry, group in zip(entries, study.texts(column, entries), strict=True):
-        own = _details(entry)["sholl_crossings"]
+        counts = _details(entry)["sholl_crossings"]
         sections = groups.setdefault(group or "all", {}).setdefault(entry.scan.participant, [])
-        sections.append(np.pad(own, (0, count - len(own))))
+        sections.append(np.pad(counts, (0, count - len(counts))))
     means = {
-        group: np.array([np.mean(one, axis=0) for one in animals.values()])
+        group: np.array([np.mean(profiles, axis=0) for profiles in animals.values()])
         for group, animals in sorted(groups.items())
     }
     return draw_group_sholl(steps_um.pop() * np.arange(1, count + 1), means)
 
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
-    """Writes the tests' tables, and returns the report's part."""
-    entries = [one for one in study.usable("axons") if _details(one)["has_wheel"]]
+    """Write the tests' tables, and return the report's part."""
+    entries = [entry for entry in study.usable("axons") if _details(entry)["has_wheel"]]
     if not entries:
         return None
     if len(entries) < len(study.usable("axons")):
@@ -84,7 +87,7 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
             "Sections without a PinWheelCentre, or whose contour is n/a, are left out of the "
             "group PinWheels."
         )
-    wheels = {wheel_of(_details(one)) for one in entries}
+    wheels = {wheel_of(_details(entry)) for entry in entries}
     if len(wheels) > 1:
         study.warn(
             "The sections' PinWheels have different rings or contours, so they are not averaged."
@@ -94,8 +97,8 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
     sections: dict[str, list[Entry]] = {}
     for entry in entries:
         sections.setdefault(entry.scan.participant, []).append(entry)
-    length_um = np.array([_mean_wheel(own, ring_um) for own in sections.values()])
-    groups = np.array([study.texts(column, own)[0] for own in sections.values()])
+    length_um = np.array([_mean_wheel(of_animal, ring_um) for of_animal in sections.values()])
+    groups = np.array([study.texts(column, of_animal)[0] for of_animal in sections.values()])
     names = [name for name in np.unique(groups).tolist() if name] or [""]
     radii_um = np.arange(rings) * ring_um
     in_annulus = (radii_um >= settings.inner_um) & (radii_um + ring_um <= settings.outer_um)
@@ -115,8 +118,10 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
         animals = _Animals(
             length_um,
             groups == names[1],
-            np.array(family_labels(study, [own[0] for own in sections.values()])),
-            np.array([_joined(map(of_section.__getitem__, own)) for own in sections.values()]),
+            np.array(family_labels(study, [of_animal[0] for of_animal in sections.values()])),
+            np.array(
+                [_joined(map(of_section.__getitem__, of_animal)) for of_animal in sections.values()]
+            ),
         )
         contours = _test_contours(study, animals.of(is_grouped), ring_um, share)
         by_sector = length_um[:, in_annulus].sum(axis=1)
@@ -148,20 +153,22 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
 
 
 def _independent(study: Study, animals: _Animals, values: Array) -> tuple[Array, Mask, Array]:
-    """The units that may swap labels: their values, their group and their stratum.
+    """Return the units that may swap labels: their values, their group and their stratum.
 
     A family within one group is one unit, the mean of its animals. In a family that has both
     groups, such as a litter, the animals swap only with each other.
     """
     units = []
     for family in np.unique(animals.families):
-        own = np.flatnonzero(animals.families == family)
-        if len(set(animals.is_second[own])) == 1:
-            protocol = _joined(animals.protocols[own])
-            units.append((values[own].mean(axis=0), animals.is_second[own[0]], protocol))
+        relatives = np.flatnonzero(animals.families == family)
+        if len(set(animals.is_second[relatives])) == 1:
+            protocol = _joined(animals.protocols[relatives])
+            units.append(
+                (values[relatives].mean(axis=0), animals.is_second[relatives[0]], protocol)
+            )
         else:
-            strata = (f"{family}\t{protocol}" for protocol in animals.protocols[own])
-            units += zip(values[own], animals.is_second[own], strata, strict=True)
+            strata = (f"{family}\t{protocol}" for protocol in animals.protocols[relatives])
+            units += zip(values[relatives], animals.is_second[relatives], strata, strict=True)
     means, is_second, stratum = map(np.array, zip(*units, strict=True))
     if not is_comparable(is_second, stratum):
         study.warn(
@@ -178,7 +185,7 @@ def _joined(protocols: Iterable[str]) -> str:
 def _test_contours(
     study: Study, animals: _Animals, ring_um: float, share: float
 ) -> dict[str, Any] | None:
-    """A contour needs whole rings, and must be drawn from the same ones in every animal."""
+    """Test the contours, which need whole rings, and the same ones in every animal."""
     length_um = animals.length_um
     is_whole = np.asarray(np.isfinite(length_um).all(axis=(0, 2)))
     if not length_um[:, is_whole].any(axis=(1, 2)).all():
@@ -187,7 +194,7 @@ def _test_contours(
         )
         return None
     shared_um = np.where(is_whole[:, None], length_um, 0)
-    contours_um = np.array([half_contour_um(one, ring_um, share)[0] for one in shared_um])
+    contours_um = np.array([half_contour_um(wheel_um, ring_um, share)[0] for wheel_um in shared_um])
     row = {
         "share": share,
         "outer_um": float(ring_um * (np.flatnonzero(is_whole)[-1] + 1)),
@@ -211,14 +218,14 @@ def _details(entry: Entry) -> dict[str, Any]:
 
 
 def _has(entry: Entry, metric: str) -> bool:
-    """Outputs of an earlier version may lack the key."""
+    """Tell whether the record has this key, which those of an earlier version may lack."""
     return entry.records["axons"].metrics.get(metric, 0) is not None
 
 
 def _mean_wheel(sections: list[Entry], ring_um: float) -> Array:
-    """The length per section and whole cell, so that missing tissue does not count as empty."""
+    """Average the length per section and whole cell, so that missing tissue is not empty."""
     length_um, area_um2 = (
-        np.sum([_details(one)[key] for one in sections], axis=0)
+        np.sum([_details(section)[key] for section in sections], axis=0)
         for key in ("cell_length_um", "cell_area_um2")
     )
     whole_um2 = np.pi * ring_um**2 * (2 * np.arange(len(length_um))[:, None] + 1) / 24
@@ -228,8 +235,8 @@ def _mean_wheel(sections: list[Entry], ring_um: float) -> Array:
 
 
 def _barrel_atlas(entries: list[Entry]) -> dict[str, Array]:
-    """A circle for each barrel, at its mean centroid and of its mean area."""
-    found: dict[str, list[tuple[complex, float]]] = {}
+    """Draw a circle for each barrel, at its mean centroid and of its mean area."""
+    outlines: dict[str, list[tuple[complex, float]]] = {}
     for entry in entries:
         for name, (x, y) in _details(entry)["barrels_um"].items():
             points = np.array(x) + 1j * np.array(y)
@@ -237,10 +244,10 @@ def _barrel_atlas(entries: list[Entry]) -> dict[str, Array]:
             areas = (points.conj() * following).imag / 2
             if areas.sum():
                 centroid = ((points + following) * areas).sum() / (3 * areas.sum())
-                found.setdefault(name, []).append((centroid, abs(areas.sum())))
+                outlines.setdefault(name, []).append((centroid, abs(areas.sum())))
     circle = np.exp(2j * np.pi * np.arange(40) / 40)
     return {
-        name: np.mean([one[0] for one in own])
-        + circle * np.sqrt(np.mean([one[1] for one in own]) / np.pi)
-        for name, own in found.items()
+        name: np.mean([outline[0] for outline in of_name])
+        + circle * np.sqrt(np.mean([outline[1] for outline in of_name]) / np.pi)
+        for name, of_name in outlines.items()
     }

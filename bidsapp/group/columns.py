@@ -46,7 +46,7 @@ _MEANINGS = {
     "effect_sd": "The effect in residual standard deviations; Cohen's d for two groups",
     "p": "Two-sided and uncorrected",
     "p_fdr": "Adjusted for the false discovery rate within the family (Benjamini and Hochberg)",
-    "p_fwe": "Adjusted for the family-wise error by the smallest p of each rearrangement",
+    "p_fwe": "Adjusted for the family-wise error by the smallest p of each permutation",
     "window_degrees": "Where the window begins",
     "against_degrees": "Where the window begins that it is divided by; n/a for the whole annulus",
     "first_mean": "Mean ratio of the first group's animals",
@@ -56,7 +56,7 @@ _MEANINGS = {
 
 
 def describe(names: Iterable[str], known: Mapping[str, Any]) -> dict[str, Any]:
-    """`known` holds the descriptions that a stage declares."""
+    """Describe these columns. `known` holds the descriptions that a stage declares."""
     return {
         name: known.get(name) or column(_MEANINGS.get(name, "From another version of Kopfwerk"))
         for name in names

@@ -32,7 +32,10 @@ _STRUCTURES = {
 
 
 def write_enigma_tables(study: Study, parts: Mapping[str, Parts]) -> None:
-    """These go straight into statistics, so scans that the user leaves out have no row."""
+    """Write the tables in the form of the ENIGMA consortium.
+
+    These go straight into statistics, so scans that the user leaves out have no row.
+    """
     if "aseg" in parts:
         tables = parts["aseg"].of_scan
         _write(study, _VOLUMES, "tissue", {entry: _volumes(x) for entry, x in tables.items()})
@@ -58,8 +61,8 @@ def _volumes(table: Mapping[str, Any]) -> dict[str, float]:
 def _cortex(table: Mapping[str, Any], ending: str, measure: str) -> dict[str, float]:
     def of_side(hemi: str, key: str) -> dict[str, float]:
         rows = zip(table["hemi"], table["name"], table.get(key, ()), strict=False)
-        found = {name: value for side, name, value in rows if side == hemi}
-        return {x: found.get(x, math.nan) for n, x in load_average(hemi).names.items() if n}
+        by_region = {name: value for side, name, value in rows if side == hemi}
+        return {x: by_region.get(x, math.nan) for n, x in load_average(hemi).names.items() if n}
 
     row = {
         f"{hemi}_{name}_{ending}": x for hemi in SIDES for name, x in of_side(hemi, measure).items()
@@ -87,5 +90,5 @@ def _write(study: Study, name: str, stage: str, rows: Mapping[Entry, Mapping[str
 
 
 def _cells(values: Iterable[float]) -> list[str]:
-    """The consortium's scripts are in R, which knows NA."""
+    """Format a row for the consortium's scripts. They are in R, which knows NA."""
     return [f"{value:.7g}" if math.isfinite(value) else "NA" for value in values]

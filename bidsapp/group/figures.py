@@ -22,7 +22,7 @@ _MOST_GROUPS = 8
 
 
 def draw_vertex_test(t: Sequence[Array], p_fdr: Sequence[Array], label: str) -> bytes:
-    """Left, then right. What is not significant is pale."""
+    """Draw a test on the left and then the right hemisphere. What is not significant is pale."""
     scale, colours = ScalarMappable(Normalize(-LARGEST_T, LARGEST_T), "RdBu_r"), {}
     for hemi, values, p in zip(SIDES, t, p_fdr, strict=True):
         strength = np.where(p < 0.05, 1.0, 0.3)[:, None]
@@ -49,7 +49,7 @@ def draw_voxel_test(t: Volume, p_fdr: Array) -> bytes:
 
 
 def draw_spectra(groups: Mapping[str, Array]) -> bytes:
-    """Each group's power is (people, 3, degrees)."""
+    """Draw each group's spectra, from its power (people, 3, degrees)."""
     figure = Figure((13, 3.8), 130, layout="constrained")
     for n, (axes, signal) in enumerate(
         zip(figure.subplots(1, 3), ("radius", "convexity", "curvature"), strict=True)
@@ -72,7 +72,7 @@ def draw_group_wheels(
     scan: Sequence[Mapping[str, Any]],
     window_degrees: int,
 ) -> bytes:
-    """Each group's mean in per cent; for two groups also their difference, with the scan on it."""
+    """Draw each group's mean in per cent, and for two groups their difference with the scan."""
     shown = list(means.items())[:3]
     rings = 1 + int(
         np.flatnonzero(np.isfinite(list(means.values())).any(axis=(0, 2))).max(initial=0)
@@ -101,5 +101,5 @@ def draw_group_wheels(
 
 
 def _literal(text: str) -> str:
-    """Users' text must not be read as a formula."""
+    """Escape users' text, which matplotlib must not read as a formula."""
     return text.replace("$", r"\$")

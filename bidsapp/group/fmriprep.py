@@ -48,17 +48,17 @@ _SURFACES = [
 
 
 def export_for_fmriprep(study: Study) -> None:
-    """Of each session, the first T1w that is not left out. A participant's earlier files go."""
+    """Export each session's first T1w that is not left out, in place of any earlier export."""
     if not study.finished("tissue"):
         message = "--export-fmriprep needs results of the tissue stage, and none are selected."
         raise UserError(message, ExitCode.NOTHING_SELECTED)
     chosen: dict[str, Entry] = {}
-    for entry in (one for one in study.usable("tissue") if one.scan.name.modality):
+    for entry in (entry for entry in study.usable("tissue") if entry.scan.name.modality):
         if entry.voids["tissue"].has(EXPORTED_ANATOMY):
             study.warn(f"fMRIPrep gets nothing of {entry.scan.stem}. Its report says what is void.")
         elif (first := chosen.setdefault(entry.scan.visit, entry)) is not entry:
             _log.info("fMRIPrep gets %s, and not %s.", first.scan.stem, entry.scan.stem)
-    exported: dict[str, list[Entry]] = {one.scan.participant: [] for one in study.entries}
+    exported: dict[str, list[Entry]] = {entry.scan.participant: [] for entry in study.entries}
     for entry in chosen.values():
         if any(record.spare for stage in _STAGES if (record := entry.done(stage))):
             study.warn(f"{NotKeptError(entry.scan)} Until then, fMRIPrep gets nothing of it.")
@@ -83,7 +83,7 @@ def export_for_fmriprep(study: Study) -> None:
             files = {}
         about = {"sources": [x.identity["source"] for x in entries], "results": _results(entries)}
         top.replace(f"{_PART}/sub-{label}", files, about if files else {})
-    if max(Counter(one.scan.participant for one in chosen.values()).values(), default=0) > 1:
+    if max(Counter(entry.scan.participant for entry in chosen.values()).values(), default=0) > 1:
         _log.info(
             "Some participants have several sessions. fMRIPrep 25.2 can take each by itself. "
             "For earlier ones, export one with --session-label."
@@ -95,7 +95,7 @@ def export_for_fmriprep(study: Study) -> None:
 
 
 def remove_stale_exports(study: Study) -> None:
-    """Those of scans that are gone, left out, void or computed anew. A selection cannot tell."""
+    """Remove exports of scans that are gone, left out, void or new. A selection cannot tell."""
     kept = (x for x in study.finished("tissue") if not x.voids["tissue"].has(EXPORTED_ANATOMY))
     usable = {x.identity["source"]: x for x in kept if not x.left_out}
     for part in () if study.selection else study.folder.parts(f"{_PART}/*"):
@@ -120,10 +120,12 @@ def _require_present(paths: list[Path]) -> None:
 
 
 def _file_names(entry: Entry) -> list[str]:
-    """fMRIPrep takes surfaces only if both hemispheres have them, and neither is void."""
+    """List a scan's files. fMRIPrep takes surfaces only if both sides have sound ones."""
     record, beside = entry.done("cortex"), entry.scan.beside
-    has_surfaces = record and all(str(beside(one.name)) in record.outputs for one in _SURFACES)
+    has_surfaces = record and all(
+        str(beside(product.name)) in record.outputs for product in _SURFACES
+    )
     has_surfaces = has_surfaces and not entry.voids["cortex"].has(EXPORTED_SURFACES)
     products = (*VOLUMES, *(_SURFACES if has_surfaces else ()))
-    names = [name for one in products for name in (one.name, one.beside(".json"))]
+    names = [name for product in products for name in (product.name, product.beside(".json"))]
     return [*names, tissue.LABELS.beside(".tsv")]

@@ -29,18 +29,22 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
     everyone = sorted(
         {*list_participants(options.output_dir), *list_participants(options.bids_dir)}
     )
-    labels = [one for one in everyone if not options.participants or one in options.participants]
+    labels = [
+        label for label in everyone if not options.participants or label in options.participants
+    ]
     standing, entries, gone = Standing(options, STAGES), [], set[str]()
     for label in labels:
         results = standing.of(label)
-        own, removed = _entries(results, options)
-        entries += own
+        of_participant, removed = _entries(results, options)
+        entries += of_participant
         gone |= removed
-    stages = [name for name in STAGES if any(name in one.records for one in entries)]
+    stages = [name for name in STAGES if any(name in entry.records for entry in entries)]
     modalities = {STAGES[name].modality for name in stages}
-    entries = [one for one in entries if one.records or one.scan.name.modality in modalities]
-    selected = [one for one in entries if wanted.accepts(one.scan.relative)]
-    stages = [name for name in stages if any(name in one.records for one in selected)]
+    entries = [
+        entry for entry in entries if entry.records or entry.scan.name.modality in modalities
+    ]
+    selected = [entry for entry in entries if wanted.accepts(entry.scan.relative)]
+    stages = [name for name in stages if any(name in entry.records for entry in selected)]
     study = Study(options, everyone, selected, stages)
     if len(labels) < len(everyone) or len(selected) < len(entries):
         study.selection = _selection_name(options, wanted)
@@ -72,17 +76,17 @@ def gather_study(options: Options, wanted: EntityFilter) -> Study:
 
 
 def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]:
-    """One participant's, also for scans without a record, and the names of those that are gone."""
+    """List a participant's scans, also those without a record, and name those that are gone."""
     entries: dict[tuple[PurePosixPath, str], Entry] = {}
 
     def entry_of(scan: Scan) -> Entry:
         return entries.setdefault((scan.beside(""), str(scan.name.modality)), Entry(scan))
 
-    lost = [one for one in results.gone if one.outputs or one.status == "done"]
+    lost = [record for record in results.gone if record.outputs or record.status == "done"]
     # Joined files bear the source of their first, which may once have had results of its own.
-    gone = {(one.source, one.scan(options.bids_dir).stem) for one in lost}
+    gone = {(record.source, record.scan(options.bids_dir).stem) for record in lost}
     voiding = Voiding(results.records, STAGES)
-    for record in (share for one in results.records for share in one.by_scan()):
+    for record in (share for stored in results.records for share in stored.by_scan()):
         named = record.scan(options.bids_dir)
         if (record.source, named.stem) not in gone:
             scan = results.scans.get((named.folder, named.stem), named)
@@ -90,18 +94,22 @@ def _entries(results: Results, options: Options) -> tuple[list[Entry], set[str]]
             entry_of(scan).voids[record.stage] = voiding.of(record)
     # The raw series of a preprocessed one is not missing.
     replaced = {
-        (one.scan.visit, "dwi") for one in entries.values() if "desc" in one.scan.name.entities
+        (entry.scan.visit, "dwi")
+        for entry in entries.values()
+        if "desc" in entry.scan.name.entities
     }
     for scan in results.raw_scans:
         if (scan.visit, scan.name.modality) not in replaced:
             entry_of(scan)
-    present = {str(file.relative) for one in entries.values() for file in one.scan.files}
-    scans = {one for one in {x.source for x in lost} - present if "_" in PurePosixPath(one).name}
+    present = {str(file.relative) for entry in entries.values() for file in entry.scan.files}
+    scans = {
+        source for source in {x.source for x in lost} - present if "_" in PurePosixPath(source).name
+    }
     return [entries[key] for key in sorted(entries)], scans
 
 
 def _lightened(record: Record) -> Record:
-    """Details and lists of files are most of a record's memory. Only the PinWheels need details."""
+    """Drop details and lists of files, most of a record's memory. PinWheels need details."""
     keys = ("settings", "scanner", "voxel_mm", "shells", "preprocessed", "surfaces")
     kept = {key: record.details[key] for key in keys if key in record.details}
     kept["contrasts"] = record.contrasts

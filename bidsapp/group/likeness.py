@@ -14,21 +14,21 @@ _RERUN = "kopfwerk BIDS_DIR OUTPUT_DIR participant"
 
 
 def settings_text(record: Record) -> str:
-    """The parameters that differ from the defaults, and bear on a measure."""
+    """Name the parameters that differ from the defaults, and bear on a measure."""
     return _settings_text(record.stage, json.dumps(record.options.get("settings", {})))
 
 
 def unlike_results(study: Study) -> dict[str, str]:
-    """For each stage whose results cannot be compared: why, and the command that mends it."""
-    found = {}
+    """Say why a stage's results cannot be compared, and which command mends it, by stage."""
+    differences = {}
     for stage in study.stages:
         entries, needed = study.usable(stage), {stage}
-        for name in (one for one in reversed(STAGES) if one in needed):
-            records = [one.records[name] for one in entries if name in one.records]
+        for name in (stage_name for stage_name in reversed(STAGES) if stage_name in needed):
+            records = [entry.records[name] for entry in entries if name in entry.records]
             needed.update(STAGES[name].built_on)
             for reason in _differences(study, name, records):
-                found[stage] = reason
-    return found
+                differences[stage] = reason
+    return differences
 
 
 def _differences(study: Study, stage: str, records: list[Record]) -> Iterator[str]:
@@ -47,7 +47,7 @@ def _differences(study: Study, stage: str, records: list[Record]) -> Iterator[st
 
 
 def _with_later(study: Study, stage: str) -> list[str]:
-    """The stage, and those of the study that are built on it."""
+    """List the stage, and those of the study that are built on it."""
     names = [stage]
     for name in study.stages:
         if set(names) & set(STAGES[name].built_on):

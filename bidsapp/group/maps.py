@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from scipy import stats
@@ -22,7 +22,6 @@ from bidsapp.errors import UserError
 from bidsapp.group.columns import describe
 from bidsapp.group.figures import draw_vertex_test, draw_voxel_test
 from bidsapp.group.measures import Family
-from bidsapp.group.stacked_maps import StackedMaps
 from bidsapp.group.statistics import Result, Tester
 from bidsapp.group.study import Entry, Study
 from bidsapp.stages.change import SMOOTHED_THICKNESS
@@ -69,11 +68,11 @@ def _add_thickness(
         "SpatialReference": "fsaverage5",
         "SmoothingFWHM": _surface_smoothing_mm(result),
     }
-    maps = {key: np.split(one, 2) for key, one in _maps(result, cortex).items()}
+    maps = {key: np.split(values, 2) for key, values in _maps(result, cortex).items()}
     for key in _stored(result):
-        for hemi, one in zip(SIDES, maps[key], strict=True):
+        for hemi, of_hemi in zip(SIDES, maps[key], strict=True):
             name = f"group_hemi-{hemi}_space-fsaverage5_stat-{key.replace('_', '')}{desc}_thickness"
-            tester.result.files[f"{name}.shape.gii"] = gifti.shape_xml(one, hemi, key)
+            tester.result.files[f"{name}.shape.gii"] = gifti.shape_xml(of_hemi, hemi, key)
             tester.result.files[f"{name}.json"] = _sidecar(tester, result, key, about)
     label = "t" if "t" in maps else "z"
     tester.result.figures[f"{prefix}vertices"] = draw_vertex_test(
@@ -130,7 +129,7 @@ def _test(
     size: int,
     read: Callable[[Entry, DerivativeReader], Array],
 ) -> Result | None:
-    """None if no place was tested: a map of zeros would pass for no effect."""
+    """Test the maps. Return None if no place was tested: zeros would pass for no effect."""
     entries = study.compared(stage)
     # The system's temporary folder is often memory itself.
     with tempfile.TemporaryFile(dir=study.output_dir) as file:
@@ -147,9 +146,9 @@ def _test(
 
 
 def _surface_smoothing_mm(result: Result) -> list[float] | float | None:
-    entries = (one for one in result.entries if "cortex" in one.records)
-    widths = {one.settings("cortex").get("smoothing_fwhm_mm") for one in entries}
-    known = sorted(one for one in widths if one is not None)
+    entries = (entry for entry in result.entries if "cortex" in entry.records)
+    widths = {entry.settings("cortex").get("smoothing_fwhm_mm") for entry in entries}
+    known = sorted(width for width in widths if width is not None)
     return known if len(known) > 1 else next(iter(known), None)
 
 
@@ -158,7 +157,10 @@ def _stored(result: Result) -> tuple[str, ...]:
 
 
 def _maps(result: Result, inside: Mask) -> dict[str, Array]:
-    """Where nothing was tested, p is 1 and the rest 0. The picture shows an F by the z of its p."""
+    """Spread the test's columns into whole maps.
+
+    Where nothing was tested, p is 1 and the rest 0. The picture shows an F by the z of its p.
+    """
     columns = result.fit.columns
     is_signed = result.summary["test_kind"] == "t"
     shown = columns["t"] if is_signed else stats.norm.isf(np.maximum(columns["p"], 1e-300) / 2)
@@ -181,3 +183,26 @@ def _sidecar(tester: Tester, result: Result, key: str, about: Mapping[str, Any])
         **result.about,
     }
     return json_text(content)
+
+
+class StackedMaps:
+    """A matrix (scans, `size`) that is written row by row, and read some columns at a time.
+
+    A memory map would not do: the pages that it has touched count as the process's memory.
+    """
+
+    def __init__(self, file: IO[bytes], size: int) -> None:
+        self._file, self.shape = file, (0, size)
+
+    def append(self, row: Array | float) -> None:
+        rows, size = self.shape
+        self._file.write(np.full(size, row, np.float32).tobytes())
+        self.shape = rows + 1, size
+
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array:
+        rows, columns = (range(size)[part] for size, part in zip(self.shape, key, strict=True))
+        block = np.empty((len(rows), len(columns)), np.float32)
+        for row, target in zip(rows, block, strict=True):
+            self._file.seek(block.itemsize * (row * self.shape[1] + columns.start))
+            target[:] = np.frombuffer(self._file.read(target.nbytes), np.float32)
+        return block

@@ -21,7 +21,9 @@ _PER_AREA = "per mm^2 analysed"
 
 
 class Family(NamedTuple):
-    """`values` are (entries, measures), and NaN where missing. Maps name no `measures`.
+    """Measures that are corrected for multiple comparisons together.
+
+    `values` are (entries, measures), and NaN where missing. Maps name no `measures`.
 
     It is tested `only` "within" or "between" people, or both ways. The values are on the `scales`
     that are named. `sizes` weigh the scans of one session.
@@ -38,7 +40,7 @@ class Family(NamedTuple):
 
 
 def tabular_families(study: Study, parts: Mapping[str, Parts]) -> Iterator[Family]:
-    """Whole measures, then regions, then what is tested as a logarithm."""
+    """Yield the families: whole measures, then regions, then what is tested as a logarithm."""
     whole = list(_whole_families(study))
     yield from (family for family in whole if not family.name.endswith("log10"))
     yield from _regional_families(study, parts)
@@ -48,11 +50,11 @@ def tabular_families(study: Study, parts: Mapping[str, Parts]) -> Iterator[Famil
 def _whole_families(study: Study) -> Iterator[Family]:
     for stage in (name for name in study.stages if study.compared(name)):
         entries, metrics = study.compared(stage), list(STAGES[stage].each_metric())
-        for family in dict.fromkeys(one.family for one in metrics if one.family):
-            keys = [one.key for one in metrics if one.family == family]
+        for family in dict.fromkeys(metric.family for metric in metrics if metric.family):
+            keys = [metric.key for metric in metrics if metric.family == family]
             rows = (entry.records[stage].metrics for entry in entries)
             values = np.array([[row.get(key) for key in keys] for row in rows], float)
-            only = next(one.only for one in metrics if one.family == family)
+            only = next(metric.only for metric in metrics if metric.family == family)
             if stage == "axons":
                 yield _of_axons(study, Family(family, stage, entries, values, keys), values)
             else:
@@ -63,7 +65,7 @@ def _scaled(family: Family, values: Array) -> Family:
     scales = [_scale(family.name, measure) for measure in family.measures]
     for column, scale in zip(values.T, scales, strict=True):
         column[:] = scale.apply(column)
-    return family._replace(values=values, scales=[one.name for one in scales])
+    return family._replace(values=values, scales=[scale.name for scale in scales])
 
 
 def _scale(family: str, measure: str) -> Scale:
@@ -76,7 +78,7 @@ def _scale(family: str, measure: str) -> Scale:
 
 
 def _of_axons(study: Study, family: Family, values: Array) -> Family:
-    """Totals are tested per analysed area, unless most images hold one whole arbor each.
+    """Divide totals by the analysed area, unless most images hold one whole arbor each.
 
     Lengths and areas are those of the tissue before it shrank.
     """
@@ -84,7 +86,7 @@ def _of_axons(study: Study, family: Family, values: Array) -> Family:
     metrics = [record.metrics for record in records]
     scales = np.array([record.details.get("tissue_scale", 1.0) for record in records])
     values[:, np.char.endswith(family.measures, "_um")] /= scales[:, None]
-    is_whole = np.array([bool(one.get("whole_arbor")) for one in metrics])
+    is_whole = np.array([bool(of_scan.get("whole_arbor")) for of_scan in metrics])
     is_total, are_whole = np.isin(family.measures, _TOTALS), is_whole.mean() > 0.5
     if (is_other := is_whole != are_whole).any():
         study.warn(
@@ -95,10 +97,12 @@ def _of_axons(study: Study, family: Family, values: Array) -> Family:
         values[np.ix_(is_other, is_total)] = np.nan
     if are_whole:
         return _scaled(family, values)
-    area_mm2 = np.array([one.get("area_um2") or None for one in metrics], float) / 1e6 / scales**2
+    area_mm2 = (
+        np.array([of_scan.get("area_um2") or None for of_scan in metrics], float) / 1e6 / scales**2
+    )
     values[:, is_total] /= area_mm2[:, None]
     values[np.isnan(area_mm2)] = np.nan
-    names = [_PER_AREA if one else LINEAR.name for one in is_total]
+    names = [_PER_AREA if is_sum else LINEAR.name for is_sum in is_total]
     return family._replace(values=values, scales=names, sizes=np.nan_to_num(area_mm2, nan=1))
 
 
@@ -109,13 +113,13 @@ def _regional_families(study: Study, parts: Mapping[str, Parts]) -> Iterator[Fam
             continue
         tables = [gathered.of_scan.get(entry, {"name": []}) for entry in entries]
         regions = [_regions(table) for table in tables]
-        names = list(dict.fromkeys(name for own in regions for name in own))
+        names = list(dict.fromkeys(name for of_scan in regions for name in of_scan))
         for measure in measures:
             named = (
-                dict(zip(own, table.get(measure, ()), strict=False))
-                for own, table in zip(regions, tables, strict=True)
+                dict(zip(of_scan, table.get(measure, ()), strict=False))
+                for of_scan, table in zip(regions, tables, strict=True)
             )
-            values = np.array([[one.get(name) for name in names] for one in named], float)
+            values = np.array([[by_name.get(name) for name in names] for by_name in named], float)
             yield _scaled(Family(f"{atlas} {measure}", stage, entries, values, names), values)
 
 

@@ -21,14 +21,14 @@ _FORMULA = {"Description": "The formula that was fitted"}
 def model_part(
     study: Study, statistics: Statistics, settings: Settings, left_out: Iterable[Row]
 ) -> str:
-    """The same for the same question, so that a run with more scans replaces the earlier one."""
+    """Name a model's folder by its question, so that a run with more scans replaces the earlier."""
     model = "".join(statistics.model.casefold().split())
     selection = (study.options.stages, study.options.modalities)
     question: list[object] = [model, statistics.contrast, *map(sorted, selection)]
     question += [settings.permutations, settings.smoothing_fwhm_mm]
     question += [row["source"] for row in left_out]
     digest = json_digest(question)[:8]
-    words = ("-".join(re.findall("[a-z0-9]+", one)) for one in (statistics.contrast, model))
+    words = ("-".join(re.findall("[a-z0-9]+", text)) for text in (statistics.contrast, model))
     return f"{MODELS}/{'_in_'.join(words)[:_LONGEST_NAME]}_{digest}"
 
 
@@ -43,13 +43,15 @@ def store_model(study: Study, part: str, statistics: Statistics, left_out: list[
     files[MODEL_FILE] = json_text(statistics.about | about)
     page = model_page(statistics=statistics, left_out=left_out, problems=study.problems)
     basis = basis_of(study) | {"model": statistics.model}
-    filed = {f"{part}/{name}": one for name, one in (files | {"statistics.html": page}).items()}
+    filed = {
+        f"{part}/{name}": content for name, content in (files | {"statistics.html": page}).items()
+    }
     study.folder.replace(part, filed, basis)
     study.folder.replace("statistics", files, basis)
 
 
 def stored_models(study: Study) -> list[Row]:
-    found, now = [], basis_of(study)["comparison"]
+    listed, now = [], basis_of(study)["comparison"]
     for path in sorted((study.folder.path / MODELS).glob(f"*/{MODEL_FILE}")):
         try:
             about = read_json(path, ExitCode.BAD_DATA)
@@ -59,5 +61,5 @@ def stored_models(study: Study) -> list[Row]:
             continue
         part = f"{MODELS}/{path.parent.name}"
         is_current = study.folder.ledger(part).about.get("comparison") == now
-        found.append(row | {"folder": part, "is_current": is_current})
-    return found
+        listed.append(row | {"folder": part, "is_current": is_current})
+    return listed

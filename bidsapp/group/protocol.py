@@ -32,7 +32,7 @@ _MOST_TESLA, _GAUSS_PER_TESLA = 100, 1e4
 def acquisition_protocol(
     study: Study, stage: str, entries: Sequence[Entry], settings: Settings
 ) -> Protocol:
-    """The parts that shape the images, of scans that the stage has finished."""
+    """Find the parts of the protocol that shape the images, for scans that the stage finished."""
     sites = _filled(study.texts(normal_name(settings.site_column), entries))
     # The stage that read the image knows most about it.
     records = [entry.records.get("tissue", entry.records[stage]) for entry in entries]
@@ -53,24 +53,24 @@ def acquisition_protocol(
 def whole_protocol(
     study: Study, stage: str, entries: Sequence[Entry], settings: Settings, *, of_rates: bool
 ) -> Protocol:
-    """Also the parts that shape the processing. Rates of change have one value for each person."""
+    """Add the parts that shape the processing. Rates of change have one value for each person."""
     parts = acquisition_protocol(study, stage, entries, settings)
     records = [entry.records[stage] for entry in entries]
     if stage == "change":
         parts["change of scanner or sequence"] = _changes(entries, parts, of_rates)
     if stage == "fibres":
-        sources = [one.metrics.get("distortion_source") or "" for one in records]
+        sources = [record.metrics.get("distortion_source") or "" for record in records]
         parts["distortion correction"] = _filled(sources)
     elif stage != "axons":
         # A corrected mask makes a scan more like the others, not less.
-        used = (sorted(set(one.contrasts) - {GIVEN_MASK}) for one in records)
+        used = (sorted(set(record.contrasts) - {GIVEN_MASK}) for record in records)
         parts["contrasts used"] = list(map("+".join, used))
         parts["source of the surfaces"] = _filled([x.details.get("surfaces", "") for x in records])
     return parts
 
 
 def protocol_names(protocol: Protocol) -> list[str]:
-    """For each scan: its levels of the parts that differ, and its voxel size and b-values."""
+    """Name each scan's levels of the parts that differ, and its voxel size and b-values."""
     shown = [
         levels
         for part, levels in protocol.items()
@@ -83,32 +83,36 @@ def protocol_names(protocol: Protocol) -> list[str]:
 
 
 def _filled(levels: list[str]) -> list[str]:
-    """If all known levels agree, the unknown ones are taken to agree too."""
+    """Fill in the unknown levels if all known ones agree."""
     known = set(levels) - {""}
     return [*known] * len(levels) if len(known) == 1 else levels
 
 
 def _alike(values: Iterable[Sequence[float]], tolerance: float) -> list[tuple[float, ...]]:
-    """Each becomes the most common one that it is close to. Rounding would part 1.12 from 1.13."""
-    given = [tuple(sorted(one)) for one in values]
+    """Replace each by the most common one near it. Rounding would part 1.12 from 1.13."""
+    given = [tuple(sorted(numbers)) for numbers in values]
     counts, common = Counter(given), dict[tuple[float, ...], tuple[float, ...]]()
-    for one in sorted(counts, key=lambda x: (-counts[x], x)):
+    for candidate in sorted(counts, key=lambda x: (-counts[x], x)):
         close = (
             other
             for other in dict.fromkeys(common.values())
-            if len(other) == len(one)
-            and all(math.isclose(a, b, rel_tol=tolerance) for a, b in zip(one, other, strict=True))
+            if len(other) == len(candidate)
+            and all(
+                math.isclose(a, b, rel_tol=tolerance) for a, b in zip(candidate, other, strict=True)
+            )
         )
-        common[one] = next(close, one)
-    return [common[one] for one in given]
+        common[candidate] = next(close, candidate)
+    return [common[numbers] for numbers in given]
 
 
 def _sizes(edges: Iterable[Sequence[float] | None], unit: str) -> list[str]:
-    def name(one: tuple[float, ...]) -> str:
-        shown = [f"{edge:.2g}" for edge in one]
-        return f"{' x '.join(shown if len(set(shown)) > 1 else shown[:1])} {unit}" if one else ""
+    def name(edges_mm: tuple[float, ...]) -> str:
+        shown = [f"{edge:.2g}" for edge in edges_mm]
+        return (
+            f"{' x '.join(shown if len(set(shown)) > 1 else shown[:1])} {unit}" if edges_mm else ""
+        )
 
-    return _filled(list(map(name, _alike((one or () for one in edges), _SIZE_TOLERANCE))))
+    return _filled(list(map(name, _alike((of_scan or () for of_scan in edges), _SIZE_TOLERANCE))))
 
 
 def _voxel_mm(record: Record) -> Sequence[float] | None:
@@ -122,7 +126,7 @@ def _b_values(record: Record) -> list[float]:
 
 
 def _kind_of_t1w(entry: Entry, record: Record) -> str:
-    codes, suffix = {one["code"] for one in record.findings}, entry.scan.suffix
+    codes, suffix = {finding["code"] for finding in record.findings}, entry.scan.suffix
     is_named = suffix == "UNIT1" or "mp2rage" in entry.scan.name.entities.get("acq", "").casefold()
     kinds = {
         "MP2RAGE": is_named or "mp2rage" in codes,
@@ -135,7 +139,7 @@ def _kind_of_t1w(entry: Entry, record: Record) -> str:
 def _scanners(
     entries: Sequence[Entry], records: Sequence[Record], named: list[str], sites: list[str]
 ) -> list[str]:
-    """They are numbered, since a serial number would tell where someone was scanned.
+    """Number the scanners, since a serial number would tell where someone was scanned.
 
     A scan that lacks keys joins the one scanner that it fits, if need be of those at its site.
     """
@@ -143,42 +147,46 @@ def _scanners(
         record.details.get("scanner", {}) | acquisition(entry.scan)
         for entry, record in zip(entries, records, strict=True)
     ]
-    serials = [_letters(one.get("DeviceSerialNumber")) for one in keys]
+    serials = [_letters(sidecar.get("DeviceSerialNumber")) for sidecar in keys]
     owners = {x.scan.participant for x, serial in zip(entries, serials, strict=True) if serial}
     if len(set(serials) - {""}) > max(2, len(owners) / 2):  # An anonymiser has made them up.
         serials = [""] * len(serials)
-    fields = _alike((_tesla(one.get("MagneticFieldStrength")) for one in keys), _SIZE_TOLERANCE)
+    fields = _alike(
+        (_tesla(sidecar.get("MagneticFieldStrength")) for sidecar in keys), _SIZE_TOLERANCE
+    )
     described = [
-        ((name, _maker(one), _model(one), field, serial), site)
-        for name, one, field, serial, site in zip(named, keys, fields, serials, sites, strict=True)
+        ((name, _maker(sidecar), _model(sidecar), field, serial), site)
+        for name, sidecar, field, serial, site in zip(
+            named, keys, fields, serials, sites, strict=True
+        )
     ]
     scanners: list[tuple[Any, ...]] = []
     numbers: dict[tuple[tuple[Any, ...], str], int] = {}
-    for own, site in sorted(dict.fromkeys(described), key=lambda x: -sum(map(bool, x[0]))):
+    for traits, site in sorted(dict.fromkeys(described), key=lambda x: -sum(map(bool, x[0]))):
         fitting = [
             n
             for n, other in enumerate(scanners)
-            if all(a == b or not (a and b) for a, b in zip(own, other, strict=True))
+            if all(a == b or not (a and b) for a, b in zip(traits, other, strict=True))
         ]
         at_site = {n for (_, place), n in numbers.items() if place == site}
-        same = [n for n in fitting if scanners[n] == own]
+        same = [n for n in fitting if scanners[n] == traits]
         nearby = [n for n in fitting if n in at_site]
         number = next((x[0] for x in (fitting, nearby, same) if len(x) == 1), len(scanners))
         if number == len(scanners):
-            scanners.append(own)
-        scanners[number] = tuple(a or b for a, b in zip(own, scanners[number], strict=True))
-        numbers[own, site] = number
-    return [f"scanner {numbers[one] + 1}" for one in described]
+            scanners.append(traits)
+        scanners[number] = tuple(a or b for a, b in zip(traits, scanners[number], strict=True))
+        numbers[traits, site] = number
+    return [f"scanner {numbers[description] + 1}" for description in described]
 
 
 def _letters(value: object) -> str:
-    """Converters differ in case, spaces and leading zeros."""
+    """Normalise a value, since converters differ in case, spaces and leading zeros."""
     text = re.sub(r"[\W_]", "", str(value or "").casefold()).lstrip("0")
     return "" if text in ("na", "none", "unknown", "anonymous", "removed") else text
 
 
 def _maker(keys: Mapping[str, Any]) -> str:
-    """The first word, as in "Siemens Healthineers" and "GE MEDICAL SYSTEMS"."""
+    """Take the first word, as of "Siemens Healthineers" and "GE MEDICAL SYSTEMS"."""
     name = str(keys.get("Manufacturer") or "").casefold().strip()
     return _letters(re.split(r"[\s_]", re.sub(r"^general.?electric", "ge", name))[0])
 
@@ -188,13 +196,13 @@ def _model(keys: Mapping[str, Any]) -> str:
 
 
 def _tesla(value: object) -> list[float]:
-    found = re.search(r"\d+(\.\d+)?", str(value).replace(",", "."))
-    field = float(found[0]) if found else 0
+    number = re.search(r"\d+(\.\d+)?", str(value).replace(",", "."))
+    field = float(number[0]) if number else 0
     return [field / _GAUSS_PER_TESLA if field > _MOST_TESLA else field] if field else []
 
 
 def _changes(entries: Sequence[Entry], parts: Protocol, of_rates: bool) -> list[str]:
-    """What the other parts leave open of a change between a person's sessions.
+    """Name what the other parts leave open of a change between a person's sessions.
 
     They tell the scans apart by scanner or voxel size, but not by the sequence's timing. And a
     rate depends on from what to what the protocol changed.
@@ -204,13 +212,15 @@ def _changes(entries: Sequence[Entry], parts: Protocol, of_rates: bool) -> list[
     for entry, name in zip(entries, names, strict=True):
         people.setdefault(entry.scan.participant, {})[entry] = name
     levels = dict.fromkeys(entries, "")
-    for own in people.values():
-        later = [one for one in own if not _is_first(one)]
-        if len(set(own.values())) > 1:
-            route = dict.fromkeys(own[one] for one in sorted(own, key=later.__contains__))
-            levels |= dict.fromkeys(own if of_rates else (), " to ".join(route))
-        elif _has_changed(list(own)):
-            levels |= dict.fromkeys(own if of_rates else later, "changed")
+    for of_person in people.values():
+        later = [entry for entry in of_person if not _is_first(entry)]
+        if len(set(of_person.values())) > 1:
+            route = dict.fromkeys(
+                of_person[entry] for entry in sorted(of_person, key=later.__contains__)
+            )
+            levels |= dict.fromkeys(of_person if of_rates else (), " to ".join(route))
+        elif _has_changed(list(of_person)):
+            levels |= dict.fromkeys(of_person if of_rates else later, "changed")
     return list(levels.values())
 
 
@@ -219,14 +229,14 @@ def _is_first(entry: Entry) -> bool:
 
 
 def _has_changed(entries: Sequence[Entry]) -> bool:
-    """By the change stage's warnings, unless all that is new is the scanner's software."""
-    codes = {x["code"] for one in entries for x in one.records["change"].findings}
+    """Tell from the change stage's warnings whether more is new than the scanner's software."""
+    codes = {x["code"] for entry in entries for x in entry.records["change"].findings}
     codes &= UNLIKE_SESSIONS
     if codes != {CHANGED_SCANNER.code}:
         return bool(codes)
-    keys = [acquisition(one.scan) for one in entries]
+    keys = [acquisition(entry.scan) for entry in entries]
     versions, coils = (
-        {_letters(one.get(key)) for one in keys} - {""}
+        {_letters(sidecar.get(key)) for sidecar in keys} - {""}
         for key in ("SoftwareVersions", "ReceiveCoilName")
     )
     return len(versions) < 2 or len(coils) > 1

@@ -32,18 +32,18 @@ def mark_outliers(study: Study, rows: Mapping[Entry, Row], settings: Settings) -
     alike = _homogeneity(study, study.finished("tissue"))
     for protocol, members in _protocols(study, "tissue", settings).items():
         iqr, noise, bias, res_mm = (
-            np.array([one.metrics[key] for one in members])
+            np.array([entry.metrics[key] for entry in members])
             for key in ("iqr_rps", "noise_rps", "bias_rps", "res_mm")
         )
         least_iqr = dict(zip(members, _least_ratings(iqr, res_mm), strict=True))
         least_alike = least_homogeneity(
-            np.array([alike.get(one) for one in members], float), np.array(list(alike.values()))
+            np.array([alike.get(entry) for entry in members], float), np.array(list(alike.values()))
         )
         # With large voxels the overall rating is nearly all resolution, and blind to noise.
         least_noise = least_usual(noise, 2 * MARGIN_RPS)
         least_bias = least_usual(bias, 2 * MARGIN_RPS)
         # Outputs of earlier versions have no motion rating.
-        motion = np.array([one.metrics.get("motion_rps") for one in members], float)
+        motion = np.array([entry.metrics.get("motion_rps") for entry in members], float)
         for entry, has_moved in zip(members, motion < least_motion_rps(motion), strict=True):
             reasons = {
                 "rating": entry.metrics["iqr_rps"] < least_iqr[entry],
@@ -62,18 +62,18 @@ def mark_diffusion_outliers(study: Study, rows: Mapping[Entry, Row], settings: S
     """Add the `DIFFUSION_COLUMNS` to the rows of finished series."""
     for name, members in _protocols(study, "fibres", settings).items():
         keys = "mean_motion_mm", "snr", "replaced_percent"
-        found = diffusion_outliers(
+        outliers = diffusion_outliers(
             *(np.array([rows[x].get(k) for x in members], float) for k in keys)
         )
         for n, entry in enumerate(members):
-            reason = ",".join(kind for kind, applies in found.items() if applies[n])
+            reason = ",".join(kind for kind, applies in outliers.items() if applies[n])
             rows[entry] |= dict(
                 zip(DIFFUSION_COLUMNS, (name, bool(reason), reason or None), strict=True)
             )
 
 
 def _least_ratings(iqr_rps: Array, res_mm: Array) -> list[float]:
-    """For each scan of one protocol, so that none is an outlier for its voxel size alone."""
+    """Find each scan's limit in one protocol, so that no voxel size alone makes an outlier."""
     # The limit for a few scans was found at 1 mm.
     usual_mm = float(np.median(res_mm)) if len(res_mm) >= SMALLEST_GROUP else 1.0
     as_usual = [
@@ -84,11 +84,11 @@ def _least_ratings(iqr_rps: Array, res_mm: Array) -> list[float]:
 
 
 def _protocols(study: Study, stage: str, settings: Settings) -> dict[str, list[Entry]]:
-    entries, found = study.finished(stage), dict[str, list[Entry]]()
+    entries, by_protocol = study.finished(stage), dict[str, list[Entry]]()
     names = protocol_names(acquisition_protocol(study, stage, entries, settings))
     for entry, name in zip(entries, names, strict=True):
-        found.setdefault(name, []).append(entry)
-    return found
+        by_protocol.setdefault(name, []).append(entry)
+    return by_protocol
 
 
 def _homogeneity(study: Study, entries: list[Entry]) -> dict[Entry, float]:

@@ -15,7 +15,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Choices:
-    """`exclusions` are names, and a selection also has those `of_the_study`."""
+    """Which scans the user has chosen to leave out.
+
+    `exclusions` are names, and a selection also has those `of_the_study`.
+    """
 
     settings: Settings
     exclusions: list[str]
@@ -34,14 +37,18 @@ class Choices:
 def recall_choices(study: Study, settings: Settings | None) -> Choices:
     options = study.options
     folders = (GroupFolder(study.output_dir), study.folder)
-    whole, own = ({} if options.forgets else one.ledger(TABLES).about for one in folders)
+    whole, of_selection = (
+        {} if options.forgets else stored.ledger(TABLES).about for stored in folders
+    )
     if not settings:
-        table = {} if options.config_file else own.get("settings") or whole.get("settings", {})
+        table = (
+            {} if options.config_file else of_selection.get("settings") or whole.get("settings", {})
+        )
         settings = settings_from(Settings, table)
-    earlier = own.get("exclusions", [])
+    earlier = of_selection.get("exclusions", [])
     given = read_listed(study, options.exclude_file, earlier) if options.exclude_file else None
     of_the_study = whole.get("exclusions", []) if study.selection else []
-    had_outliers = any(one.get("exclude_outliers") for one in (whole, own))
+    had_outliers = any(about.get("exclude_outliers") for about in (whole, of_selection))
     if of_the_study or (earlier and given is None) or had_outliers > options.exclude_outliers:
         _log.info("The exclusions of an earlier run still hold. %s ends them.", FORGET)
     exclusions = earlier if given is None else given

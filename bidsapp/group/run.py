@@ -19,7 +19,12 @@ from bidsapp.group.atlases import collect_atlases, load_atlases
 from bidsapp.group.axons import compare_axons, draw_sholl
 from bidsapp.group.columns import describe
 from bidsapp.group.enigma import write_enigma_tables
-from bidsapp.group.exclusion import exclude_listed, exclude_outliers
+from bidsapp.group.exclusion import (
+    exclude_listed,
+    exclude_outliers,
+    exclude_poorer_repeats,
+    exclude_strangers,
+)
 from bidsapp.group.figures import draw_spectra
 from bidsapp.group.fmriprep import export_for_fmriprep, remove_stale_exports
 from bidsapp.group.gathering import gather_study
@@ -28,7 +33,6 @@ from bidsapp.group.maps import add_vertex_maps, add_voxel_maps
 from bidsapp.group.measures import tabular_families
 from bidsapp.group.models import model_part, store_model, stored_models
 from bidsapp.group.remembered import recall_choices
-from bidsapp.group.screening import exclude_poorer_repeats, exclude_strangers
 from bidsapp.group.settings import Settings
 from bidsapp.group.statistics import Tester
 from bidsapp.group.study import TABLES, Entry, Study
@@ -139,7 +143,10 @@ def run_group(options: Options, wanted: EntityFilter, settings: Settings | None)
 
 
 def _refuse_empty(study: Study) -> NoReturn:
-    """If everyone is gone, so are the group's files. A nameless dataset may be a wrong path."""
+    """Refuse a study without scans.
+
+    If everyone is gone, so are the group's files. A nameless dataset may be a wrong path.
+    """
     if dataset_name(study.options.bids_dir) and not (study.stages or study.selection):
         remove_stale_parts(study, set())
         remove_stale_exports(study)
@@ -173,14 +180,14 @@ def _choose_columns(study: Study, settings: Settings) -> None:
 
 
 def _group_column(study: Study, tester: Tester | None, settings: Settings) -> str:
-    """The contrast's first category that is one of the users' columns, if it has one."""
+    """Find the contrast's first category that is one of the users' columns, if it has one."""
     categories = [name for name in tester.categories if study.column(name)] if tester else []
     return categories[0] if categories else normal_name(settings.group_column)
 
 
 def _unfinished(study: Study, tables: Mapping[str, Mapping[Entry, Row]]) -> list[Row]:
-    """A stage is not listed as missing where one that it needs is listed."""
-    found = []
+    """List the unfinished stages, but not as missing where one that they need is listed."""
+    unfinished = []
     for stage, rows in tables.items():
         for entry, row in rows.items():
             record = entry.records.get(stage)
@@ -190,18 +197,18 @@ def _unfinished(study: Study, tables: Mapping[str, Mapping[Entry, Row]]) -> list
             if row["status"] != "done" and (record or not is_blocked):
                 _log.warning("%s has no %s result (%s).", row["source"], stage, row["status"])
                 error = without_paths(record.error, study.options.places) if record else ""
-                found.append(row | {"stage": stage, "error": error})
-    return found
+                unfinished.append(row | {"stage": stage, "error": error})
+    return unfinished
 
 
 def _contact_sheet(study: Study, rows: Mapping[Entry, Row]) -> list[Row]:
-    """Worst first. In a large study, only the worst and the outliers."""
+    """Collect the thumbnails, worst first. In a large study, only the worst and the outliers."""
 
     def badness(entry: Entry) -> tuple[Any, ...]:
         return not rows[entry]["outlier"], rows[entry]["iqr_rps"] + rows[entry]["noise_rps"]
 
     sheet: list[Row] = []
-    for entry in sorted((one for one in rows if one.done("tissue")), key=badness):
+    for entry in sorted((row for row in rows if row.done("tissue")), key=badness):
         if len(sheet) < _MOST_PICTURES or rows[entry]["outlier"]:
             sheet.append(rows[entry] | {"picture": _thumbnail(study, entry.records["tissue"])})
     return sheet
@@ -209,8 +216,8 @@ def _contact_sheet(study: Study, rows: Mapping[Entry, Row]) -> list[Row]:
 
 def _thumbnail(study: Study, record: Record) -> bytes | None:
     output_dir, scan = study.output_dir, record.scan(study.output_dir)
-    wanted = {key: one for key, one in record.figures.items() if key == "thumbnail"}
-    paths = archive_path(output_dir, scan), *(output_dir / one for one in wanted.values())
+    wanted = {key: figure for key, figure in record.figures.items() if key == "thumbnail"}
+    paths = archive_path(output_dir, scan), *(output_dir / figure for figure in wanted.values())
     try:
         return read_pictures(output_dir, scan, wanted).get("thumbnail")
     except UserError as error:
@@ -224,17 +231,17 @@ def _spectra(study: Study, parts: Parts, column: str) -> bytes | None:
     whole = (x for x in parts.of_scan if not x.voids["spectrum"].of("spectra.convexity"))
     if not (entries := [entry for entry in whole if not entry.left_out]):
         return None
-    count = 1 + min(int(max(one["degree"])) for one in parts.of_scan.values())
+    count = 1 + min(int(max(table["degree"])) for table in parts.of_scan.values())
     for entry, group in zip(entries, study.texts(column, entries), strict=True):
-        own = parts.of_scan[entry]
-        power = np.array([own[key] for key in ("radius", "convexity", "curvature")])
-        sides = power[:, np.array(own["degree"]) < count].reshape(3, -1, count)
+        spectrum = parts.of_scan[entry]
+        power = np.array([spectrum[key] for key in ("radius", "convexity", "curvature")])
+        sides = power[:, np.array(spectrum["degree"]) < count].reshape(3, -1, count)
         people.setdefault(group or "all", {}).setdefault(entry.scan.participant, []).append(
             sides.mean(axis=1)
         )
     return draw_spectra(
         {
-            group: np.array([np.mean(one, axis=0) for one in members.values()])
+            group: np.array([np.mean(spectra, axis=0) for spectra in members.values()])
             for group, members in people.items()
         }
     )

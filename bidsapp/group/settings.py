@@ -7,7 +7,10 @@ from bidsapp.methods._parameters import require_number, require_whole_number
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Two columns are named: the scanner's site, and the groups that the pictures compare."""
+    """The group level's parameters.
+
+    Two columns are named: the scanner's site, and the groups that the pictures compare.
+    """
 
     site_column: str = "site"
     group_column: str = "group"

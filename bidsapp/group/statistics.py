@@ -12,7 +12,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.privacy import without_paths
 from bidsapp.group.measures import Family
 from bidsapp.group.protocol import whole_protocol
-from bidsapp.group.relatives import FAMILY_COLUMN, family_labels
+from bidsapp.group.relations import FAMILY_COLUMN, family_labels
 from bidsapp.group.settings import Settings
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import Row
@@ -38,7 +38,9 @@ _SITE_NAMES = ("site", "scanner", "centre", "center", "protocol")
 
 @dataclass(eq=False)
 class Statistics:
-    """`families` summarise each family, `rows` are the table, and `files` the maps by name.
+    """The results of one model.
+
+    `families` summarise each family, `rows` are the table, and `files` the maps by name.
 
     `about` describes the model for sidecars. `untested` are its interactions that were not asked.
     """
@@ -55,14 +57,17 @@ class Statistics:
 
 @dataclass(frozen=True, eq=False)
 class Losses:
-    """The `groups` have `sizes` scans, of which `counts` (groups, measures) lack each measure."""
+    """The scans that each group has lost.
+
+    The `groups` have `sizes` scans, of which `counts` (groups, measures) lack each measure.
+    """
 
     groups: list[str]
     sizes: Array
     counts: Array
 
     def of(self, measures: Sequence[int] | Array) -> str | None:
-        """In words, summed over these measures. None if nothing is lost."""
+        """Say in words what is lost, summed over these measures. None if nothing is."""
         counts = self.counts[:, measures].sum(axis=1)
         parts = zip(self.groups, counts, self.sizes * len(measures), strict=True)
         text = ", ".join(f"{count} of {size} in {group}" for group, count, size in parts)
@@ -94,7 +99,10 @@ class Result:
 
 
 class Tester:
-    """Raises `ModelError` at once if the model cannot be fitted to any kind of scan."""
+    """Tests families of measures under one model.
+
+    Raises `ModelError` at once if the model cannot be fitted to any kind of scan.
+    """
 
     def __init__(self, study: Study, model: str, contrast: str | None, settings: Settings) -> None:
         self._study, self._contrast, self._settings = study, contrast, settings
@@ -118,8 +126,8 @@ class Tester:
                 errors.append(error)
                 continue
             design, chosen = hypothesis.design, hypothesis.contrast
-            self._levels = {one: design.codings[one].levels for one in chosen.term}
-            self.categories = [one.name for one, levels in self._levels.items() if levels]
+            self._levels = {factor: design.codings[factor].levels for factor in chosen.term}
+            self.categories = [factor.name for factor, levels in self._levels.items() if levels]
             self.result = Statistics(model, chosen.name, self._about(model, chosen, design))
             if contrast is None:
                 higher = [term for term in self._terms if set(chosen.term) < set(term)]
@@ -150,7 +158,7 @@ class Tester:
             ]
 
     def test(self, family: Family) -> Result | None:
-        """Each measure is tested on the scans that have it."""
+        """Test each measure on the scans that have it."""
         _log.info("Testing %s", family.name)
         entries, permutations = family.entries, self._settings.permutations
         has_any = np.zeros(len(entries), bool)
@@ -182,7 +190,7 @@ class Tester:
                 design, contrast, comparison, hypothesis.visits, self._study.metric_names
             ),
         ]
-        if any(design.codings[one].levels != own for one, own in self._levels.items()):
+        if any(design.codings[factor].levels != levels for factor, levels in self._levels.items()):
             cautions.append(f"In {family.name}, the contrast has other levels than in the rest.")
         for caution in cautions:
             self._study.warn(caution)
@@ -214,15 +222,15 @@ class Tester:
         return Result(fit, summary, used, lost)
 
     def _without_own_variables(self, family: Family) -> Family:
-        """A measure that is in the model would, on another scale, seem to depend on itself."""
-        factors = (one for term in self._terms for one in term if len(one.variables) == 1)
-        names = {one.variables[0] for one in factors} & self._study.metric_names
+        """Drop the model's own variables, which on another scale seem to depend on themselves."""
+        factors = (factor for term in self._terms for factor in term if len(factor.variables) == 1)
+        names = {factor.variables[0] for factor in factors} & self._study.metric_names
         is_own = np.isin(family.measures, list(names)) & (np.array(family.scales) != LINEAR.name)
         values = family.values[:, :]
         return family._replace(values=np.where(is_own & np.isfinite(values), 0, values))
 
     def _variable(self, name: str, entries: list[Entry]) -> Variable:
-        factors = (one for term in self._terms for one in term if name in one.variables)
+        factors = (factor for term in self._terms for factor in term if name in factor.variables)
         is_time = any(factor.name in self._within for factor in factors)
         variable = self._study.variable(name, entries, is_time=is_time)
         is_code = name in self._coded or name in self._site_names
@@ -239,7 +247,7 @@ class Tester:
     def _hypothesis(
         self, entries: list[Entry], usable: Mask, sizes: Array | None = None
     ) -> Hypothesis:
-        """Of the model as it was typed. Raises `ModelError` if that cannot be fitted."""
+        """Set up the model as it was typed. Raise `ModelError` if that cannot be fitted."""
         design = self._design(entries, usable)
         contrast = choose_contrast(design, self._contrast, self._study.column_names)
         visits = self._visits(entries, sizes).of(design.is_complete)
@@ -266,17 +274,21 @@ class Tester:
         return whole.adjusted_for(kept)
 
     def _losses(self, family: Family) -> Losses:
-        """By the levels that the contrast compares, or else by the study's groups."""
+        """Count the lost scans by the contrast's levels, or else by the study's groups."""
         entries = family.entries
         design = self._design(entries, np.ones(len(entries), bool))
-        levels = [design.codings[one].values for one, own in self._levels.items() if own]
+        levels = [
+            design.codings[factor].values
+            for factor, categories in self._levels.items()
+            if categories
+        ]
         names = self._study.texts(normal_name(self._settings.group_column), entries)
         cells = (
             map("/".join, zip(*levels, strict=True))
             if levels
             else _chosen(names, design.is_complete)
         )
-        groups, group = np.unique([one or "all" for one in cells], return_inverse=True)
+        groups, group = np.unique([cell or "all" for cell in cells], return_inverse=True)
         members = np.asarray(group == np.arange(len(groups))[:, None], np.float32)
         counts = [members @ ~np.isfinite(x[design.is_complete]) for _, x in blocks(family.values)]
         return Losses(groups.tolist(), np.bincount(group), np.hstack(counts).astype(np.int32))
@@ -293,23 +305,27 @@ class Tester:
         }
 
     def _doubts_of(self, design: Design) -> list[str]:
-        """Numbers that are fitted as a quantity, but look like codes."""
-        found = []
+        """Warn of numbers that are fitted as a quantity, but look like codes."""
+        cautions = []
         for factor, coding in design.codings.items():
             for name in factor.variables if not coding.levels else ():
                 if column := self._study.column(name):
-                    found += [without_paths(x, self._study.options.places) for x in column.doubts()]
-        return list(dict.fromkeys(found))
+                    cautions += [
+                        without_paths(x, self._study.options.places) for x in column.doubts()
+                    ]
+        return list(dict.fromkeys(cautions))
 
     def _left_out(
         self, entries: list[Entry], is_known: Mask, is_complete: Mask
     ) -> dict[str, list[str]]:
-        found = {"that lack all measures of a family": _sources(_chosen(entries, ~is_known))}
+        by_cause = {"that lack all measures of a family": _sources(_chosen(entries, ~is_known))}
         incomplete = _chosen(entries, is_known & ~is_complete)
-        for name in dict.fromkeys(n for term in self._terms for one in term for n in one.variables):
+        for name in dict.fromkeys(
+            n for term in self._terms for factor in term for n in factor.variables
+        ):
             is_missing = ~self._variable(name, incomplete).is_given
-            found[f"without {name}"] = _sources(_chosen(incomplete, is_missing))
-        return {reason: names for reason, names in found.items() if names}
+            by_cause[f"without {name}"] = _sources(_chosen(incomplete, is_missing))
+        return {reason: names for reason, names in by_cause.items() if names}
 
 
 def _chosen(items: Iterable[Any], is_chosen: Iterable[Any]) -> list[Any]:

@@ -23,7 +23,7 @@ from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.void_values import VoidingReader
 from bidsapp.dataset.writing.atomic import Content
-from bidsapp.group.sessions import sessions_in_order
+from bidsapp.group.relations import sessions_in_order
 from bidsapp.methods.cohort.design import Variable
 from bidsapp.methods.cohort.formula import ModelError
 from bidsapp.stages.options import Options
@@ -59,7 +59,7 @@ class Entry:
 
     @cached_property
     def metrics(self) -> dict[str, Any]:
-        """Of two stages' metrics of one name, such as ``gm_ml``, the earlier stage's."""
+        """Merge the stages' metrics. Of two of one name, such as ``gm_ml``, the earlier wins."""
         finished = filter(None, map(self.done, reversed(STAGES)))
         return {key: value for record in finished for key, value in record.metrics.items()}
 
@@ -74,7 +74,9 @@ class Entry:
 
 @dataclass(eq=False)
 class Study:
-    """`stages` are those that ran on anyone, and `tested_stages` those that were asked for.
+    """All scans, and what the group level makes of them.
+
+    `stages` are those that ran on anyone, and `tested_stages` those that were asked for.
 
     `everyone` also holds the labels of those who were not selected. `selection` names the folder
     of a part of the study. `problems` and `notes` are for the top of the report. `files` wait to be
@@ -107,14 +109,14 @@ class Study:
         return [entry for entry in self.entries if entry.done(stage)]
 
     def compared(self, stage: str) -> list[Entry]:
-        """The scans that a model tests."""
+        """List the scans that a model tests."""
         return self.usable(stage) if stage in self.tested_stages else []
 
     def usable(self, stage: str) -> list[Entry]:
         return [entry for entry in self.finished(stage) if not entry.left_out]
 
     def all_scans(self, label: str) -> list[Scan]:
-        """Whatever the selection."""
+        """List the dataset's scans, whatever the selection."""
         records = read_records(self.output_dir, label)
         scans = [record.scan(self.options.bids_dir) for record in records]
         if (self.options.bids_dir / f"sub-{label}").is_dir():
@@ -122,10 +124,12 @@ class Study:
         return scans
 
     def reader(self, entry: Entry) -> DerivativeReader:
-        products = (one for name in self.stages for one in STAGES[name].products)
+        products = (product for name in self.stages for product in STAGES[name].products)
         spare = {name for record in entry.records.values() for name in record.spare}
         voids = {
-            x.template: own for name, own in entry.voids.items() for x in STAGES[name].products
+            x.template: of_stage
+            for name, of_stage in entry.voids.items()
+            for x in STAGES[name].products
         }
         return VoidingReader(self.output_dir, entry.scan, products, [], spare, voids=voids)
 
@@ -136,7 +140,9 @@ class Study:
 
     @property
     def column_names(self) -> list[str]:
-        return [name for one in self.participants.names for name in (one, RENAMED + one)]
+        return [
+            name for heading in self.participants.names for name in (heading, RENAMED + heading)
+        ]
 
     @cached_property
     def metric_names(self) -> set[str]:
@@ -144,19 +150,19 @@ class Study:
         return ours - set(self.participants.names)
 
     def column(self, name: str) -> UserColumn | None:
-        """One of the users' columns, also by the name that it has where it clashes with ours."""
+        """Find a user's column, also by the name that it has where it clashes with ours."""
         columns = self.participants.columns
         return columns.get(name) or columns.get(name.removeprefix(RENAMED))
 
     def texts(self, name: str, entries: Sequence[Entry]) -> list[str]:
-        """One of the users' columns, with one spelling for each level."""
+        """Read a user's column, with one spelling for each level."""
         if not (column := self.column(name)):
             return [""] * len(entries)
         level = self.participants.level
-        return [level(column.name, one.scan.participant, one.session) for one in entries]
+        return [level(column.name, entry.scan.participant, entry.session) for entry in entries]
 
     def variable(self, name: str, entries: Sequence[Entry], *, is_time: bool = False) -> Variable:
-        """One of the users' columns, the session, or one of our measures."""
+        """Read a user's column, the session, or one of our measures."""
         if column := self.column(name):
             texts = self.texts(name, entries)
             values = (
@@ -177,7 +183,7 @@ class Study:
         return sessions_in_order(entry.scan for entry in self.entries)
 
     def _measured(self, name: str, entries: Sequence[Entry], is_time: bool) -> Array:
-        """The scan's own, else its session's mean, else its person's unless it is time."""
+        """Take the scan's value, else its session's mean, else its person's unless it is time."""
         known: dict[object, list[float]] = {}
         for entry in self.entries:
             if type(entry.metrics.get(name)) in (int, float) and not entry.left_out:
@@ -195,7 +201,7 @@ class Study:
     def _unknown(self, name: str) -> ModelError:
         if name in ("participant_id", "participant", "subject"):
             return ModelError(f"Leave out {name}: scans of one person are always treated as such.")
-        for stage in (one for one in STAGES if name in STAGES[one].dictionary):
+        for stage in (candidate for candidate in STAGES if name in STAGES[candidate].dictionary):
             if stage not in self.stages:
                 return ModelError(f"{name} comes from the {stage} stage. Run that first.")
         if name in self.metric_names and all(x.metrics.get(name) is None for x in self.entries):

@@ -34,13 +34,17 @@ class Parts:
 
 
 def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
-    """Also for the scans on which the stage failed or never ran, unless it runs only on request."""
+    """Make a row for each scan, also where the stage failed or, unless on request, never ran."""
     rows, declared = {}, STAGES[stage]
     for entry in study.entries:
         is_taken = declared.scope is Scope.SCAN and entry.scan.name.modality == declared.modality
         if (is_taken and not declared.is_on_request) or stage in entry.records:
             record, done = entry.records.get(stage), entry.done(stage)
-            codes = [one["code"] for one in done.findings if one["is_warning"]] if done else []
+            codes = (
+                [finding["code"] for finding in done.findings if finding["is_warning"]]
+                if done
+                else []
+            )
             rows[entry] = {
                 **entry.identity,
                 **(done.metrics if done else {}),
@@ -55,7 +59,7 @@ def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
 def write_scan_table(
     study: Study, name: str, rows: Mapping[Entry, Row], known: Mapping[str, Any]
 ) -> None:
-    """The users' shared columns follow ours, and are renamed where one of ours has their name."""
+    """Write a stage's table. Users' shared columns follow ours, and are renamed if they clash."""
     names = list(
         dict.fromkeys(key for row in sorted(rows.values(), key=len, reverse=True) for key in row)
     )
@@ -72,11 +76,12 @@ def write_scan_table(
     joined = (
         row
         | {
-            key: study.participants.shared_text(given, one.scan.participant, one.session) or None
+            key: study.participants.shared_text(given, entry.scan.participant, entry.session)
+            or None
             for key, given in theirs.items()
         }
-        | {LEFT_OUT: "; ".join(one.left_out) or None}
-        for one, row in rows.items()
+        | {LEFT_OUT: "; ".join(entry.left_out) or None}
+        for entry, row in rows.items()
     )
     write_table(study, name, describe([*names, *theirs, LEFT_OUT], known), joined)
 
@@ -85,14 +90,14 @@ def _users_entry(study: Study, key: str, given: str) -> dict[str, Any]:
     column = study.participants.columns[given]
     origin = "From the participants' tables" + (f", where it is {given}" if key != given else "")
     said = [f"{origin}.", str(column.about.get("Description", "")), *column.notes]
-    kept = {one: column.about[one] for one in ("Units", "Levels") if one in column.about}
+    kept = {key: column.about[key] for key in ("Units", "Levels") if key in column.about}
     return {"Description": " ".join(filter(None, said)), **kept}
 
 
 def write_table(
     study: Study, name: str, dictionary: Mapping[str, Any], rows: Any, part: str = TABLES
 ) -> None:
-    """The `rows` are read when the study's files are written."""
+    """Add a table to the study. The `rows` are read when the study's files are written."""
     lines = (line.encode(errors="replace") for line in tsv_lines(list(dictionary), rows))
     study.add_file(f"group_{name}.tsv", lines, part)
     study.add_file(f"group_{name}.json", json_text(dictionary), part)
@@ -100,8 +105,10 @@ def write_table(
 
 def collect_parts(study: Study) -> dict[str, Parts]:
     """Write the long tables, and return them by name."""
-    found = {}
-    for stage, table in ((name, one) for name in study.stages for one in STAGES[name].products):
+    gathered_parts = {}
+    for stage, table in (
+        (name, product) for name in study.stages for product in STAGES[name].products
+    ):
         if not isinstance(table, Table) or not table.gathered:
             continue
         name, parts = table.gathered.name, Parts(stage, table.gathered.tested, {})
@@ -114,31 +121,31 @@ def collect_parts(study: Study) -> dict[str, Parts]:
                 study.warn(f"{error} Until then, that scan is left out of group_{name}.tsv.")
         if parts.of_scan:
             # Outputs of an earlier version lack the later columns.
-            own = dict.fromkeys(key for part in parts.of_scan.values() for key in part)
-            names = ["participant_id", "source", *own]
+            headings = dict.fromkeys(key for part in parts.of_scan.values() for key in part)
+            names = ["participant_id", "source", *headings]
             write_table(study, name, describe(names, table.columns), parts.rows())
-            found[name] = parts
-    return found
+            gathered_parts[name] = parts
+    return gathered_parts
 
 
 def _read_part(
     study: Study, entry: Entry, stage: str, table: Table, gathered: Gathered
 ) -> dict[str, Sequence[Any]]:
-    """The tables of the hemispheres become one, with a column hemi. One may be missing."""
+    """Read a scan's table. Those of the hemispheres, of which one may be missing, become one."""
     columns: dict[str, list[Any]] = {}
     for name, sides in spellings(table.template):
         relative = entry.scan.beside(name)
         is_there = not sides and (study.output_dir / relative).is_file()
         if is_there or str(relative) in entry.records[stage].outputs:
-            own = study.reader(entry).table(table(*sides), gathered.columns, gathered.rows)
-            hemi = {"hemi": list(sides) * len(next(iter(own.values())))} if sides else {}
-            for key, values in (hemi | own).items():
+            of_side = study.reader(entry).table(table(*sides), gathered.columns, gathered.rows)
+            hemi = {"hemi": list(sides) * len(next(iter(of_side.values())))} if sides else {}
+            for key, values in (hemi | of_side).items():
                 columns.setdefault(key, []).extend(values)
     return {key: packed(values) for key, values in columns.items()}
 
 
 def packed(values: list[Any]) -> Sequence[Any]:
-    """Numbers take a quarter of the memory this way. Missing ones become NaN."""
+    """Pack numbers into an array, a quarter of their memory. Missing ones become NaN."""
     if any(isinstance(value, str) for value in values):
         return values
     return array("d", (math.nan if value is None else value for value in values))

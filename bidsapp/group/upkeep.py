@@ -16,7 +16,10 @@ _log = logging.getLogger(__name__)
 
 
 def basis_of(study: Study) -> dict[str, Any]:
-    """`results` stands for the stages' results, and `comparison` also for who is compared how."""
+    """Digest what the group's files rest on.
+
+    `results` stands for the stages' results, and `comparison` also for who is compared how.
+    """
     results = [
         (entry.identity["source"], name, record.status, record.fingerprint)
         for entry in study.entries
@@ -32,7 +35,7 @@ def basis_of(study: Study) -> dict[str, Any]:
 
 
 def remove_stale_parts(study: Study, renewed: set[str]) -> None:
-    """`renewed` are the parts that this run writes anyway."""
+    """Remove the files that no longer fit the study, but for the `renewed` parts."""
     folder, basis = study.folder, basis_of(study)
     present = set(map(_without_extension, basis["sources"]))
 
@@ -40,18 +43,18 @@ def remove_stale_parts(study: Study, renewed: set[str]) -> None:
         sources = set(map(_without_extension, ledger.about.get("sources", ())))
         return not (ledger.is_whole and sources <= present)
 
-    is_as_in_format_1 = not any(x.inputs for one in study.entries for x in one.records.values())
-    for part in (one for one in folder.parts("atlas-*") if one not in renewed):
+    is_as_in_format_1 = not any(x.inputs for entry in study.entries for x in entry.records.values())
+    for part in (part for part in folder.parts("atlas-*") if part not in renewed):
         ledger = folder.ledger(part)
         unknown = basis["results"] if is_as_in_format_1 else None
         if has_lost_scans(ledger) or ledger.about.get("results", unknown) != basis["results"]:
             folder.remove(part)
             _tell(study, f"The tables of {part}", "Give --atlas again.")
-    for part in (one for one in folder.parts(f"{MODELS}/*") if one not in renewed):
+    for part in (part for part in folder.parts(f"{MODELS}/*") if part not in renewed):
         if has_lost_scans(ledger := folder.ledger(part)):
             folder.remove(part)
             _tell(study, f"The files of {part}", _again(ledger))
-    for part in (one for one in folder.parts("statistics") if one not in renewed):
+    for part in (part for part in folder.parts("statistics") if part not in renewed):
         ledger = folder.ledger(part)
         if not ledger.is_whole or ledger.about.get("comparison") != basis["comparison"]:
             folder.remove(part)

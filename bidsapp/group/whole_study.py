@@ -25,16 +25,19 @@ _ADDED = {
 def write_study_table(
     study: Study, tables: Mapping[str, Mapping[Entry, Row]], parts: Mapping[str, Parts]
 ) -> None:
-    """`tables` are by stage. A stage's columns begin with its name, a region's with its atlas."""
+    """Write one row for each scan, with the columns of all stages.
+
+    `tables` are by stage. A stage's columns begin with its name, a region's with its atlas.
+    """
     rows: dict[Entry, Row] = {}
     dictionary: dict[str, Any] = {name: column(text) for name, text in _ADDED.items()}
     for entry in study.entries:
         session = entry.session and f"ses-{entry.session}"
-        flags = [own[entry].get("outlier") for own in tables.values() if entry in own]
-        is_outlier = any(flags) if any(one is not None for one in flags) else None
+        flags = [table[entry].get("outlier") for table in tables.values() if entry in table]
+        is_outlier = any(flags) if any(flag is not None for flag in flags) else None
         added = zip(_ADDED, (session, entry.scan.suffix, is_outlier), strict=True)
         rows[entry] = entry.identity | dict(added)
-    for stage, own in tables.items():
+    for stage, of_stage in tables.items():
         described = {
             "status": column(f"Of the {stage} stage: done, or why not"),
             "warnings": column(f"The codes of the {stage} stage's warnings"),
@@ -43,9 +46,9 @@ def write_study_table(
         }
         names = {key: _plain(stage, key) for key in described}
         dictionary |= {names[key]: about for key, about in described.items()}
-        for entry, row in own.items():
+        for entry, row in of_stage.items():
             rows[entry] |= {name: row.get(key) for key, name in names.items()}
-    for atlas in (one for one in _REGIONAL if one in parts):
+    for atlas in (atlas for atlas in _REGIONAL if atlas in parts):
         for entry, name, value, about in _by_region(atlas, parts[atlas]):
             rows[entry][name] = value
             dictionary.setdefault(name, about)
@@ -53,8 +56,10 @@ def write_study_table(
 
 
 def _by_region(atlas: str, parts: Parts) -> Iterator[tuple[Entry, str, Any, dict[str, str]]]:
-    tables = (one for one in STAGES[parts.stage].products if isinstance(one, Table))
-    columns = next(one.columns for one in tables if one.gathered and one.gathered.name == atlas)
+    tables = (product for product in STAGES[parts.stage].products if isinstance(product, Table))
+    columns = next(
+        table.columns for table in tables if table.gathered and table.gathered.name == atlas
+    )
     known: dict[tuple[str, str], tuple[str, dict[str, str]]] = {}
     for entry, part in parts.of_scan.items():
         sides = part.get("hemi", [""] * len(part["name"]))

@@ -70,7 +70,7 @@ def with_low_contrast(scan: Volume, clean: TissueResult, lost_share: float) -> V
 def cropped(scan: Volume, clean: TissueResult, depth_mm: float, side: int) -> Volume:
     """End the field of view this deep in the brain. Sides 0 to 5 are each axis's start and end."""
     axis, at_end = divmod(side, 2)
-    others = tuple(one for one in range(3) if one != axis)
+    others = tuple(other for other in range(3) if other != axis)
     planes = np.flatnonzero((clean.gm + clean.wm > 0.5).any(axis=others))
     lost = round(depth_mm / scan.grid.spacing_mm[axis])
     box = [slice(0, size) for size in scan.grid.shape]
@@ -93,5 +93,7 @@ def blanked_as(image: Array, scan: Volume) -> Array:
 
 
 def _levels(clean: TissueResult) -> tuple[float, float]:
-    gm, wm = (float(np.median(clean.corrected[one > _PURE])) for one in (clean.gm, clean.wm))
+    gm, wm = (
+        float(np.median(clean.corrected[fraction > _PURE])) for fraction in (clean.gm, clean.wm)
+    )
     return gm, wm

@@ -100,7 +100,7 @@ def _course(motion: Motion, time: Array, rng: np.random.Generator) -> Array:
 
 
 def _along(values: Array, axis: int) -> Array:
-    return values.reshape([-1 if one == axis else 1 for one in range(3)])
+    return values.reshape([-1 if other == axis else 1 for other in range(3)])
 
 
 def _ramp(cycles: Array) -> Array:

@@ -23,7 +23,7 @@ def draw_closeup(
     contours: Sequence[Contour] = (),
     outlines: Sequence[Outline] = (),
 ) -> bytes:
-    """Three upright slices, as WebP, through the middle of a region's world points (N, 3)."""
+    """Draw three upright slices as WebP, through the middle of a region's world points (N, 3)."""
     # The centre of a curved region lies outside it, so its nearest point stands in.
     middle = np.linalg.norm(points_mm - points_mm.mean(axis=0), axis=1).argmin()
     view = View.upright(points_mm[[middle]], template_to_world, _HALF_WIDTH_MM)

@@ -19,13 +19,13 @@ _VOXEL_MM, _MARGIN_MM = 2.0, 110.0
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """`region` is 1 where a face may be."""
+    """Where a face may be: there `region` is 1."""
 
     region: Volume
 
     @classmethod
     def before(cls, brain: Volume, upright: Array) -> "Face":
-        """From a mask of the brain. `upright` (3, 3) turns row vectors from its world."""
+        """Place the face before a brain mask. `upright` (3, 3) turns row vectors from its world."""
         turn = np.eye(4)
         turn[:3, :3] = upright
         voxels = 2 * np.argwhere(brain.data[::2, ::2, ::2] > 0)
@@ -42,7 +42,7 @@ class Face:
         return cls(Volume(region.astype(np.float32), placed))
 
     def hidden_in(self, image: Volume) -> Volume:
-        """The image with its darkest value in the face's place."""
+        """Give the image its darkest value in the face's place."""
         is_face = Sampler(image.grid).linear(self.region) > 0.5
         return Volume(np.where(is_face, image.data.min(), image.data), image.grid)
 

@@ -48,9 +48,12 @@ class Panel:
 def draw_surfaces(
     panels: Sequence[Panel], columns: int, scale: tuple[ScalarMappable, str] | None = None
 ) -> bytes:
-    """A sheet of views at one size, as WebP. `scale` is a colour bar and its label."""
+    """Draw a sheet of views at one size, as WebP. `scale` is a colour bar and its label."""
     extent = np.max(
-        [np.ptp(one.mesh.vertices[::8] @ _FROM_SIDE[one.seen_from].T, axis=0) for one in panels],
+        [
+            np.ptp(panel.mesh.vertices[::8] @ _FROM_SIDE[panel.seen_from].T, axis=0)
+            for panel in panels
+        ],
         axis=0,
     )
     width = _WIDTH_PX // columns
@@ -79,7 +82,7 @@ def _draw_marks(figure: Figure, panel: Panel, middle_px: Array, pixels_per_mm: f
     turn = _FROM_SIDE[panel.seen_from]
     seen_mm = panel.mesh.vertices[::8] @ turn.T
     middle_mm = (seen_mm.min(axis=0) + seen_mm.max(axis=0)) / 2
-    for mark in (one for one in panel.marks if one.normal @ turn[2] > -0.1):
+    for mark in (mark for mark in panel.marks if mark.normal @ turn[2] > -0.1):
         place_px = middle_px + (turn @ mark.place - middle_mm)[:2] * pixels_per_mm
         x, y = place_px / figure.bbox.size
         size_pt = mark.size_px * 72 / _DPI

@@ -22,7 +22,7 @@ _SHOWN_MM = 10.0
 def draw_stack(
     anatomy: Volume, label: Volume, window: tuple[float, float], view: View
 ) -> tuple[dict[str, bytes], dict[str, Any]]:
-    """Sheets of axial slices of 1 mm as WebP, and their layout. `label` runs from 0 to 3."""
+    """Draw sheets of axial slices of 1 mm as WebP, with their layout. `label` runs from 0 to 3."""
     shape = tuple(int(size) for size in view.high_mm - view.low_mm)
     sampler = Sampler(Grid(shape, translation(view.low_mm)), view.to_world)
     grey = (sampler.linear(anatomy, window[0]) - window[0]) / (window[1] - window[0])

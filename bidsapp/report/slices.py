@@ -63,7 +63,7 @@ class View:
 
     @classmethod
     def upright(cls, points_mm: Array, template_to_world: Array, margin_mm: float) -> "View":
-        """Around world points (N, 3), turned as the template is but not stretched."""
+        """Frame world points (N, 3), turned as the template is but not stretched."""
         to_world = np.eye(4)
         to_world[:3, :3] = rotation_of(template_to_world)
         turned_mm = points_mm @ to_world[:3, :3]
@@ -105,7 +105,7 @@ def draw_slices(
     labels: tuple[Volume, Array] | None = None,
     width_px: int = _WIDTH_PX,
 ) -> bytes:
-    """One row of slices as WebP. `labels` is a label image and its table of RGBA colours."""
+    """Draw one row of slices as WebP. `labels` is a label image and its table of RGBA colours."""
     samplers = [view.sampler(cut) for cut in cuts]
     widths = [sampler.target.shape[2] for sampler in samplers]
     height = max(sampler.target.shape[1] for sampler in samplers)

@@ -38,14 +38,16 @@ class Visits:
 
     @cached_property
     def _numbered(self) -> tuple[Array, Array]:
-        codes = [np.unique(one, return_inverse=True)[1] for one in (self.people, self.sessions)]
+        codes = [
+            np.unique(labels, return_inverse=True)[1] for labels in (self.people, self.sessions)
+        ]
         count = codes[1].max() + 1
         pairs, visit = np.unique(codes[0] * count + codes[1], return_inverse=True)
         return np.column_stack(np.divmod(pairs, count)), visit
 
     @property
     def person(self) -> Array:
-        """Of each visit, counted from 0 and ascending."""
+        """The person of each visit, counted from 0 and ascending."""
         return self._numbered[0][:, 0]
 
     @property
@@ -54,7 +56,7 @@ class Visits:
 
     @property
     def family(self) -> Array:
-        """The label of each person's."""
+        """The label of each person's family."""
         return np.asarray(self.families[np.unique(self.people, return_index=True)[1]])
 
     @cached_property
@@ -68,7 +70,9 @@ class Visits:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """`weights` (rows, scans) make the rows that are regressed, and `person` owns each row.
+    """The rows that a contrast compares.
+
+    `weights` (rows, scans) make the rows that are regressed, and `person` owns each row.
 
     Each row's `cluster` is an index into `clusters`, the labels of the families. These are the
     independent units, and each belongs to a `group` of those that the contrast compares.
@@ -99,18 +103,18 @@ class Comparison:
         return "families" if len(self.clusters) < self.people else "people"
 
     @property
-    def residual_freedom(self) -> int:
+    def residual_dof(self) -> int:
         return int(self.basis.shape[0] - self.basis.shape[1])
 
     @property
     def is_used(self) -> Mask:
-        """For each scan. One visit says nothing about change."""
+        """Whether each scan counts. One visit says nothing about change."""
         return np.asarray(abs(self.weights).sum(axis=0) > 0)
 
 
 def within_variables(design: Design, visits: Visits) -> set[str]:
-    """Those that stand for time, or for what happens to a person. No measure has a say."""
-    person, found = visits.person, set()
+    """Name the variables that stand for time, or for what happens to a person, but no measure."""
+    person, varying = visits.person, set()
     has_several = np.bincount(person) > 1
     for factor, coding in design.codings.items():
         values = visits.from_scans @ _as_numbers(coding)
@@ -127,8 +131,8 @@ def within_variables(design: Design, visits: Visits) -> set[str]:
             is_by_session or (is_followed and within >= _WITHIN_SHARE * total)
         )
         if is_within if factor.is_within is None else factor.is_within:
-            found.add(factor.name)
-    return found
+            varying.add(factor.name)
+    return varying
 
 
 def _starts_alike(values: Array, person: Array) -> bool:
@@ -161,12 +165,15 @@ def require_distinct_terms(
 def compare(
     design: Design, contrast: Contrast, visits: Visits, within: Collection[str]
 ) -> Comparison:
-    """`visits` go with the design's rows, and `within` are the names of `within_variables`."""
+    """Reduce the scans to the rows that the contrast compares.
+
+    `visits` go with the design's rows, and `within` are the names of `within_variables`.
+    """
     _require_visits(design, visits)
     if any(factor.name in within for factor in contrast.term):
         return _regression(design, contrast, visits, within, *_changes(contrast, visits))
     # With time in an interaction, the contrast holds at one time, which a mean over visits lacks.
-    crossed = (one for term in design.terms if set(contrast.term) < set(term) for one in term)
+    crossed = (factor for term in design.terms if set(contrast.term) < set(term) for factor in term)
     if not any(factor.name in within for factor in crossed):
         try:
             people = np.arange(visits.person[-1] + 1)
@@ -187,7 +194,7 @@ def _require_visits(design: Design, visits: Visits) -> None:
 
 
 def _changes(contrast: Contrast, visits: Visits) -> tuple[sparse.csr_array, Array]:
-    """Regressing these rows equals a regression with an intercept for each person."""
+    """Form the rows whose regression equals one with an intercept for each person."""
     counts = np.bincount(visits.person)
     if (paired := int((counts > 1).sum())) < _FEWEST_PAIRS:
         raise ModelError(
@@ -224,7 +231,7 @@ def _regression(
     is_within = any(factor.name in within for factor in contrast.term)
     others = _span(np.delete(matrix, tested, axis=1))
     added = matrix[:, tested] - others @ (others.T @ matrix[:, tested])
-    own, triangle = np.linalg.qr(added)
+    orthonormal, triangle = np.linalg.qr(added)
     people, parameters = int(person[-1]) + 1, others.shape[1] + len(tested)
     if len(person) < parameters + 2:
         raise _too_few(parameters, people)
@@ -244,8 +251,8 @@ def _regression(
             "group has every session. For a crossover, write treatment + session."
         )
     alone = matrix[:, tested] - _spans_constant(others) * matrix[:, tested].mean(axis=0)
-    between = [design.codings[one] for one in contrast.term if one.name not in within]
-    categories = [one for one in between if one.levels]
+    between = [design.codings[factor] for factor in contrast.term if factor.name not in within]
+    categories = [coding for coding in between if coding.levels]
     # A family with members in several groups is a group of its own kind.
     group = _labels(_means(family) @ _by_person(categories, visits)[used] > 0)
     return Comparison(
@@ -254,7 +261,7 @@ def _regression(
         cluster=family[person],
         clusters=clusters,
         group=group,
-        basis=np.column_stack([others, own]),
+        basis=np.column_stack([others, orthonormal]),
         count=len(tested),
         size=float(triangle[0, 0] * sizes[tested[0]]),
         is_within=is_within,
@@ -269,7 +276,7 @@ def _by_person(codings: Sequence[Coding], visits: Visits) -> Array:
 
 
 def _least_p(between: Sequence[Coding], values: Array, family: Array) -> float:
-    """The share of all signs, or of all relabellings, that equal the true one: the larger.
+    """Find the least p: the larger share of all signs, or relabellings, that equal the true one.
 
     `values` are the people's. Relatives who agree in them can only be relabelled together.
     """
@@ -282,17 +289,17 @@ def _least_p(between: Sequence[Coding], values: Array, family: Array) -> float:
         labels = of_families
     sizes = np.bincount(labels).tolist()
     # Groups of one size can swap their names without changing the test.
-    are_groups = len(sizes) == 2 or len(sizes) == prod(len(one.levels) for one in between)
+    are_groups = len(sizes) == 2 or len(sizes) == prod(len(coding.levels) for coding in between)
     swaps = prod(map(factorial, Counter(sizes).values())) if are_groups else 1
     return max(of_signs, swaps * prod(map(factorial, sizes)) / factorial(len(labels)))
 
 
 def _labels(matrix: Array) -> Array:
-    """Equal for equal rows, and counted from 0."""
+    """Number the distinct rows from 0."""
     labels = np.zeros(len(matrix), int)
     for column in matrix.astype(float).round(9).T:
-        own = np.unique(column, return_inverse=True)[1]
-        labels = np.unique(labels * len(matrix) + own, return_inverse=True)[1]
+        codes = np.unique(column, return_inverse=True)[1]
+        labels = np.unique(labels * len(matrix) + codes, return_inverse=True)[1]
     return labels
 
 
@@ -312,8 +319,8 @@ def _as_numbers(coding: Coding) -> Array:
 
 
 def _variance_within(values: Array, group: Array) -> float:
-    freedom = len(group) - len(np.unique(group))
-    return float(np.square(values - (_means(group) @ values)[group]).sum() / max(freedom, 1))
+    dof = len(group) - len(np.unique(group))
+    return float(np.square(values - (_means(group) @ values)[group]).sum() / max(dof, 1))
 
 
 def _means(group: Array, weights: Array | None = None) -> sparse.csr_array:

@@ -39,21 +39,27 @@ Lookup = Callable[[str], Variable]
 
 @dataclass(frozen=True, eq=False)
 class Coding:
-    """A category's `levels` begin with its reference. A number has none, and is centred."""
+    """How a factor enters the design.
+
+    A category's `levels` begin with its reference. A number has none, and is centred.
+    """
 
     values: Array
     levels: list[str]
     spellings: Mapping[str, str]
 
     def level(self, text: str) -> str | None:
-        wanted = {normal_name(one) for one in (text, self.spellings.get(normal_name(text), text))}
-        alike = [one for one in self.levels if normal_name(one) in wanted]
+        wanted = {
+            normal_name(spelling)
+            for spelling in (text, self.spellings.get(normal_name(text), text))
+        }
+        alike = [level for level in self.levels if normal_name(level) in wanted]
         return text if text in alike else alike[0] if len(alike) == 1 else None
 
 
 @dataclass(frozen=True)
 class Column:
-    """`levels` go with the term's factors, and are None for numbers."""
+    """A column of the design. `levels` go with the term's factors, and are None for numbers."""
 
     term: Term
     levels: tuple[str | None, ...]
@@ -68,7 +74,9 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`matrix` has a row for each scan that `is_complete`, and no column for the intercept.
+    """A design matrix.
+
+    `matrix` has a row for each scan that `is_complete`, and no column for the intercept.
 
     `protocol` holds those scans' levels of each nuisance category that the user did not name.
     These may follow from each other, and from the model's terms.
@@ -86,25 +94,30 @@ class Design:
 
     @property
     def protocol_columns(self) -> list[Array]:
-        return [one[:, None] == np.unique(one)[1:] for one in self.protocol.values()]
+        return [levels[:, None] == np.unique(levels)[1:] for levels in self.protocol.values()]
 
     def with_protocol(self, protocol: Mapping[str, Array]) -> "Design":
-        """From the levels of all scans. A category with one level is dropped."""
-        own = {name: levels[self.is_complete] for name, levels in protocol.items()}
-        return replace(self, protocol={k: one for k, one in own.items() if (one != one[0]).any()})
+        """Add the protocol, from the levels of all scans. A category with one level is dropped."""
+        complete = {name: levels[self.is_complete] for name, levels in protocol.items()}
+        return replace(
+            self,
+            protocol={k: levels for k, levels in complete.items() if (levels != levels[0]).any()},
+        )
 
     def of(self, chosen: Mask) -> "Design":
-        """Some of the rows. Levels and centres stay, so that each column keeps its meaning."""
+        """Select some rows. Levels and centres stay, so that each column keeps its meaning."""
         is_complete = self.is_complete.copy()
         is_complete[self.is_complete] = chosen
-        codings = {k: replace(one, values=one.values[chosen]) for k, one in self.codings.items()}
+        codings = {
+            k: replace(coding, values=coding.values[chosen]) for k, coding in self.codings.items()
+        }
         protocol = {name: levels[chosen] for name, levels in self.protocol.items()}
         return Design(self.matrix[chosen], self.columns, codings, is_complete, protocol)
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """One column has a t test, and several have an F test."""
+    """The columns that are tested. One has a t test, and several have an F test."""
 
     name: str
     term: Term
@@ -114,15 +127,17 @@ class Contrast:
 def build_design(terms: Sequence[Term], lookup: Lookup, usable: Mask) -> Design:
     variables = {factor: _evaluate(factor, lookup) for term in terms for factor in term}
     is_complete = usable.copy()
-    for one in variables.values():
-        is_complete &= one.is_given
+    for of_factor in variables.values():
+        is_complete &= of_factor.is_given
     if not is_complete.any():
         raise ModelError("No scan has a value for every variable of the model.")
-    codings = {factor: _code(factor, one, is_complete) for factor, one in variables.items()}
+    codings = {
+        factor: _code(factor, of_factor, is_complete) for factor, of_factor in variables.items()
+    }
     tested: dict[Factor, Sequence[str | None]] = {
         factor: [*coding.levels[1:]] or [None] for factor, coding in codings.items()
     }
-    if sum(np.prod([len(tested[one]) for one in term]) for term in terms) > _MOST_COLUMNS:
+    if sum(np.prod([len(tested[factor]) for factor in term]) for term in terms) > _MOST_COLUMNS:
         widest = max(tested, key=lambda factor: len(tested[factor]))
         raise ModelError(
             f"The model has over {_MOST_COLUMNS} parameters: {widest.label} has "
@@ -133,11 +148,15 @@ def build_design(terms: Sequence[Term], lookup: Lookup, usable: Mask) -> Design:
     ]
 
     def values(factor: Factor, level: str | None) -> Array:
-        own = codings[factor].values
-        return np.asarray((own - own.mean()) ** factor.power if level is None else own == level)
+        coded = codings[factor].values
+        return np.asarray(
+            (coded - coded.mean()) ** factor.power if level is None else coded == level
+        )
 
     with np.errstate(over="ignore", invalid="ignore"):
-        products = [np.prod([*map(values, one.term, one.levels)], 0, float) for one in columns]
+        products = [
+            np.prod([*map(values, column.term, column.levels)], 0, float) for column in columns
+        ]
         matrix = np.column_stack(products)
         if not np.isfinite(np.square(matrix).sum()):
             raise ModelError("The model's variables hold numbers that are too large. Check them.")
@@ -145,32 +164,36 @@ def build_design(terms: Sequence[Term], lookup: Lookup, usable: Mask) -> Design:
 
 
 def choose_contrast(design: Design, contrast: str | None, columns: Collection[str]) -> Contrast:
-    """By a term's name, with levels in brackets or without. The default is the first term."""
+    """Choose by a term's name, with levels in brackets or without. By default it is the first."""
     names = [column.name for column in design.columns]
     wanted: Mapping[Factor, str | None] = dict.fromkeys(design.terms[0])
     if contrast in names:
-        one = design.columns[names.index(contrast)]
-        wanted = dict(zip(one.term, one.levels, strict=True))
+        named = design.columns[names.index(contrast)]
+        wanted = dict(zip(named.term, named.levels, strict=True))
     elif contrast:
         wanted = _factors_and_levels(contrast, design, columns)
-    found = [
+    matching = [
         number
         for number, column in enumerate(design.columns)
         if set(column.term) == set(wanted)
-        and all(wanted[f] in (None, own) for f, own in zip(column.term, column.levels, strict=True))
+        and all(
+            wanted[f] in (None, level) for f, level in zip(column.term, column.levels, strict=True)
+        )
     ]
-    if not found:
+    if not matching:
         whole = [term_label(term) for term in design.terms]
-        several = [one.name for one in design.columns if one.name != term_label(one.term)]
+        several = [
+            column.name for column in design.columns if column.name != term_label(column.term)
+        ]
         raise ModelError(
             f"The contrast {contrast!r} is not in the model. Give --contrast one of: "
             f"{', '.join([*whole, *several])}. A level is compared with the first, unless the "
             "model names another, as in C(group, 'control')."
         )
-    term, chosen = design.columns[found[0]].term, [design.columns[n] for n in found]
-    shared = (set(levels) for levels in zip(*(one.levels for one in chosen), strict=True))
-    name = Column(term, tuple(one.pop() if len(one) == 1 else None for one in shared)).name
-    return Contrast(name, term, tuple(found))
+    term, chosen = design.columns[matching[0]].term, [design.columns[n] for n in matching]
+    shared = (set(levels) for levels in zip(*(column.levels for column in chosen), strict=True))
+    name = Column(term, tuple(levels.pop() if len(levels) == 1 else None for levels in shared)).name
+    return Contrast(name, term, tuple(matching))
 
 
 def require_full_rank(design: Design, columns: Iterable[int]) -> None:
@@ -199,14 +222,14 @@ def _is_number(variable: Variable) -> bool:
 
 def _evaluate(factor: Factor, lookup: Lookup) -> Variable:
     variables = {name: lookup(name) for name in factor.variables}
-    texts = [name for name, one in variables.items() if not _is_number(one)]
+    texts = [name for name, variable in variables.items() if not _is_number(variable)]
     if texts and (factor.arithmetic or factor.power > 1):
         raise ModelError(f"{texts[0]} holds text, so {factor.label} cannot be computed.")
     if not factor.arithmetic:
         return variables[factor.name]
     with np.errstate(all="ignore"):
-        values = factor.arithmetic({name: one.values for name, one in variables.items()})
-    is_given = np.isfinite([one.values for one in variables.values()]).all(axis=0)
+        values = factor.arithmetic({name: variable.values for name, variable in variables.items()})
+    is_given = np.isfinite([variable.values for variable in variables.values()]).all(axis=0)
     if lost := int((is_given & ~np.isfinite(values)).sum()):
         raise ModelError(f"{factor.name} is no number for {lost} scans. Check their values.")
     return Variable(values)
@@ -222,7 +245,7 @@ def _code(factor: Factor, variable: Variable, is_complete: Mask) -> Coding:
     if factor.power > 1:
         raise ModelError(f"{factor.name} is a category, which has no power.")
     distinct, index = np.unique(values, return_inverse=True)
-    levels = [f"{one:.15g}" if _is_number(variable) else one for one in distinct.tolist()]
+    levels = [f"{value:.15g}" if _is_number(variable) else value for value in distinct.tolist()]
     coding = Coding(np.array(levels)[index], levels, variable.spellings)
     if variable.order:
         levels.sort(key=variable.order.index)
@@ -238,7 +261,10 @@ def _code(factor: Factor, variable: Variable, is_complete: Mask) -> Coding:
 def _factors_and_levels(
     contrast: str, design: Design, columns: Collection[str]
 ) -> dict[Factor, str | None]:
-    """Also as statsmodels spells a column, ``C(site)[T.2]``. Empty if it is not understood."""
+    """Parse a contrast's name.
+
+    Also as statsmodels spells a column, ``C(site)[T.2]``. Empty if it is not understood.
+    """
     known = {_plain(factor.label): factor for factor in design.codings}
     wanted: dict[Factor, str | None] = {}
     for part in re.split(r"[:*](?![^\[]*\]|[^(]*\))", contrast.replace("**", "^")):
@@ -251,11 +277,14 @@ def _factors_and_levels(
             return {}
         if factor not in design.codings:
             return {}
-        coding, own = design.codings[factor], next(x for x in design.codings if x == factor)
+        coding, coded_factor = (
+            design.codings[factor],
+            next(x for x in design.codings if x == factor),
+        )
         has_reference = (
             factor.reference is None or [coding.level(factor.reference)] == coding.levels[:1]
         )
-        if not has_reference or factor.is_within not in (None, own.is_within):
+        if not has_reference or factor.is_within not in (None, coded_factor.is_within):
             raise ModelError(f"The contrast says {name.strip()}. Say that in the model instead.")
         wanted[factor] = (
             coding.level(level) or coding.level(level.removeprefix("T.")) or "" if bracket else None

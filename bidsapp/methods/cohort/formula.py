@@ -71,7 +71,7 @@ Term = tuple[Factor, ...]
 
 
 def normal_name(text: str) -> str:
-    """Names match whatever their letter case and spaces."""
+    """Normalise a name, so that it matches whatever its letter case and spaces."""
     return "_".join(text.casefold().split())
 
 
@@ -80,7 +80,10 @@ def term_label(term: Term, joint: str = ":") -> str:
 
 
 def parse_formula(formula: str, columns: Collection[str] = ()) -> list[Term]:
-    """The terms as written, without the intercept. `columns` may hold spaces, hyphens and so on."""
+    """Parse a formula into its terms.
+
+    The terms as written, without the intercept. `columns` may hold spaces, hyphens and so on.
+    """
     terms = expand(formula, columns)
     if not terms:
         raise ModelError("The model names no variable.")
@@ -113,7 +116,7 @@ def expand(formula: str, columns: Collection[str] = ()) -> list[Term]:
             raise ValueError("It has several parts.")
         spelled = [[str(factor.expr) for factor in term.factors] for term in parsed]
         terms = [
-            tuple(_factor(ast.parse(one.strip(), mode="eval").body, names) for one in term)
+            tuple(_factor(ast.parse(text.strip(), mode="eval").body, names) for text in term)
             for term in spelled
             if term != ["1"]
         ]
@@ -130,11 +133,15 @@ def expand(formula: str, columns: Collection[str] = ()) -> list[Term]:
 
 
 def _with_plain_names(formula: str, columns: Collection[str]) -> tuple[str, dict[str, str]]:
-    """Each variable becomes v0, v1 and so on, which the second result translates back."""
-    odd = [one for one in columns if re.search(r"[^\W\d]", one) and not re.search(r"[+*:^~]", one)]
+    """Rename the variables v0, v1 and so on. The second result translates them back."""
+    odd = [
+        column
+        for column in columns
+        if re.search(r"[^\W\d]", column) and not re.search(r"[+*:^~]", column)
+    ]
     known = "".join(
-        re.escape(one).replace("_", r"(?:_|\s+)") + "|"
-        for one in sorted(odd, key=len, reverse=True)
+        re.escape(column).replace("_", r"(?:_|\s+)") + "|"
+        for column in sorted(odd, key=len, reverse=True)
     )
     symbols: dict[str, str] = {}
 
@@ -147,7 +154,7 @@ def _with_plain_names(formula: str, columns: Collection[str]) -> tuple[str, dict
 
     # Levels in quotes keep their case.
     folded = re.sub(
-        r"""("[^"]*"|'[^']*')|[^"']+""", lambda one: one[1] or one[0].casefold(), formula
+        r"""("[^"]*"|'[^']*')|[^"']+""", lambda match: match[1] or match[0].casefold(), formula
     )
     text = re.sub(_WORD.format(known=known), plain, folded.strip().removeprefix("~"), flags=re.I)
     text = _POWER.sub(r"power(\1, \2)", re.sub(r"(?<=\w)\s+\(", "(", text).replace("^", "**"))
@@ -164,14 +171,16 @@ def _factor(node: ast.expr, names: Mapping[str, str]) -> Factor:
             factor = _factor(inner, names)
             return replace(factor, power=factor.power * power)
         case ast.Call(ast.Name("c"), [inner, *rest], keywords):
-            reference = _reference([*rest, *(one.value for one in keywords)])
+            reference = _reference([*rest, *(keyword.value for keyword in keywords)])
             return replace(_factor(inner, names), is_category=True, reference=reference)
-    used = [one.id for one in ast.walk(node) if isinstance(one, ast.Name) and one.id in names]
+    used = [
+        child.id for child in ast.walk(node) if isinstance(child, ast.Name) and child.id in names
+    ]
     if not used:
         raise ValueError("A term is a plain number.")
     text = re.sub(r"power\((v\d+), ([\d.]+)\)", r"\1^\2", ast.unparse(node)).replace(" ", "")
     name = re.sub(r"\bv\d+", lambda symbol: names[symbol[0]], re.sub(r"\bi\(", "I(", text))
-    variables = tuple(dict.fromkeys(names[one] for one in used))
+    variables = tuple(dict.fromkeys(names[name] for name in used))
     return Factor(name, variables=variables, arithmetic=_arithmetic(node, names))
 
 
@@ -182,7 +191,7 @@ def _reference(arguments: Sequence[ast.expr]) -> str | None:
         case [ast.Constant(str() | int() | float() as level)]:
             return str(level)
         case [ast.Call(ast.Name("treatment"), rest, keywords)]:
-            return _reference([*rest, *(one.value for one in keywords)])
+            return _reference([*rest, *(keyword.value for keyword in keywords)])
     raise ValueError("Only a reference level can be chosen.")
 
 
@@ -208,7 +217,7 @@ def _arithmetic(node: ast.expr, names: Mapping[str, str]) -> Callable[[Mapping[s
 
 
 def _unified(terms: Sequence[Term]) -> list[Term]:
-    """What one term says of a variable, such as C(site), holds in all."""
+    """Apply what one term says of a variable, such as C(site), to all terms."""
     said: dict[str, dict[str, Any]] = {}
     for factor in (factor for term in terms for factor in term):
         given = {key: getattr(factor, key) for key in ("reference", "is_within")}
@@ -223,13 +232,18 @@ def _unified(terms: Sequence[Term]) -> list[Term]:
                 )
     distinct: dict[frozenset[Factor], Term] = {}
     for term in terms:
-        factors = tuple(dict.fromkeys(replace(one, **said.get(one.name, {})) for one in term))
+        factors = tuple(
+            dict.fromkeys(replace(factor, **said.get(factor.name, {})) for factor in term)
+        )
         distinct.setdefault(frozenset(factors), factors)
     return list(distinct.values())
 
 
 def _require_main_effects(terms: Sequence[Term]) -> None:
-    """Without them, an interaction's columns take up their effects, and pass for an interaction."""
+    """Refuse an interaction without its main effects.
+
+    Without them, an interaction's columns take up their effects, and pass for an interaction.
+    """
     present = set(map(frozenset, terms))
     for term in terms:
         parts = [part for count in range(1, len(term)) for part in combinations(term, count)]

@@ -49,7 +49,10 @@ class ConfoundedError(ModelError):
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """`visits` go with the design's rows, and `within` are the names of `within_variables`."""
+    """A design and a contrast, to be tested on any of its scans.
+
+    `visits` go with the design's rows, and `within` are the names of `within_variables`.
+    """
 
     design: Design
     contrast: Contrast
@@ -60,25 +63,25 @@ class Hypothesis:
         return replace(self, design=self.design.of(chosen), visits=self.visits.of(chosen))
 
     def adjusted_for(self, parts: Collection[str]) -> "Hypothesis":
-        """With only these parts of the protocol."""
+        """Keep only these parts of the protocol."""
         protocol = {name: self.design.protocol[name] for name in parts}
         return replace(self, design=replace(self.design, protocol=protocol))
 
     @cached_property
     def unadjusted(self) -> Comparison:
-        """Without the protocol, which changes neither who counts nor what is compared."""
+        """Drop the protocol, which changes neither who counts nor what is compared."""
         return compare(replace(self.design, protocol={}), self.contrast, self.visits, self.within)
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        """Raises `ModelError` if these scans cannot test the contrast."""
+        """Set up the robust errors. Raise `ModelError` if these scans cannot test the contrast."""
         try:
             return self._sandwich()
         except ModelError as error:
             if not (parts := list(self.design.protocol)):
                 raise
             Sandwich(self.unadjusted)  # What fails even so has another reason.
-            guilty = [one for one in parts if not self.adjusted_for([one]).is_testable()]
+            guilty = [part for part in parts if not self.adjusted_for([part]).is_testable()]
             raise ConfoundedError(
                 f"{self.contrast.name} cannot be told from the protocol ({listed(guilty or parts)})"
                 ", so there is no p. Too few of the scans that it compares share a protocol."
@@ -100,13 +103,13 @@ class Hypothesis:
 class Fit(NamedTuple):
     """For each measure: the `COLUMNS`, the people and scans that counted, and why it has no p.
 
-    `residual_freedom` is the number of observations less that of the parameters.
+    `residual_dof` is the number of observations less that of the parameters.
     """
 
     columns: dict[str, Array]
     people: Array
     scans: Array
-    residual_freedom: Array
+    residual_dof: Array
     reasons: Array
 
 
@@ -118,8 +121,8 @@ def fit_contrast(hypothesis: Hypothesis, values: Values, permutations: int) -> F
     """
     count = values.shape[1]
     columns = {name: np.full(count, np.nan) for name in COLUMNS}
-    people, scans, freedom = np.zeros((3, count), int)
-    fit = Fit(columns, people, scans, freedom, np.full(count, "", object))
+    people, scans, dof = np.zeros((3, count), int)
+    fit = Fit(columns, people, scans, dof, np.full(count, "", object))
     flips = SignFlips(hypothesis.unadjusted.clusters, permutations)
     family_p, least_p = np.ones((2, count))
 
@@ -140,15 +143,15 @@ def fit_contrast(hypothesis: Hypothesis, values: Values, permutations: int) -> F
                 continue
             comparison = sandwich.comparison
             people[places], scans[places] = comparison.people, comparison.is_used.sum()
-            freedom[places], least_p[places] = comparison.residual_freedom, comparison.least_p
+            dof[places], least_p[places] = comparison.residual_dof, comparison.least_p
             rows, nuisance = comparison.weights @ known, comparison.basis[:, : -comparison.count]
             rows -= nuisance @ (nuisance.T @ rows)
             lowest = (known == known.min(axis=0)).sum(axis=0)
             is_floored = lowest >= max(_FLOOR_COUNT, _FLOOR_SHARE * len(known))
-            found = _test(sandwich, rows, is_floored, _ROUNDING * np.abs(known).max(axis=0))
-            for name, column in found.items():
+            tested = _test(sandwich, rows, is_floored, _ROUNDING * np.abs(known).max(axis=0))
+            for name, column in tested.items():
                 columns[name][places] = column
-            varies = np.isfinite(found["p"])
+            varies = np.isfinite(tested["p"])
             fit.reasons[places[~varies]] = "It does not vary, or the model explains all of it."
             if permutations and varies.any():
                 family_p[places[varies]] = flips.add(sandwich, rows[:, varies], is_floored[varies])
@@ -156,79 +159,79 @@ def fit_contrast(hypothesis: Hypothesis, values: Values, permutations: int) -> F
     if (is_tested := np.isfinite(columns["p"])).any():
         columns["p_fdr"][is_tested] = stats.false_discovery_control(columns["p"][is_tested])
         if permutations:
-            # Signs allow more rearrangements than the groups have, but add no evidence.
+            # Signs allow more permutations than the groups have, but add no evidence.
             columns["p_fwe"][is_tested] = np.maximum(flips.corrected(family_p), least_p)[is_tested]
     return fit
 
 
 def blocks(values: Values) -> Iterator[tuple[int, Array]]:
-    """Some columns at a time, and the index of the first."""
+    """Yield some columns at a time, with the index of the first."""
     step = max(1, _VALUES_AT_ONCE // values.shape[0])
     for start in range(0, values.shape[1], step):
         yield start, values[:, start : start + step]
 
 
 def _by_pattern(block: Array) -> Iterator[tuple[Mask, Array, Array]]:
-    """Which scans have a value, the measures of which that holds, and those values."""
+    """Yield which scans have a value, the measures of which that holds, and those values."""
     is_known = np.isfinite(block)
     measures: dict[bytes, list[int]] = {}
     for number, pattern in enumerate(np.packbits(is_known, axis=0).T):
         measures.setdefault(pattern.tobytes(), []).append(number)
     for chosen in measures.values():
-        own = is_known[:, chosen[0]]
-        yield own, np.array(chosen), block[:, chosen][own].astype(float, order="C")
+        has_values = is_known[:, chosen[0]]
+        yield has_values, np.array(chosen), block[:, chosen][has_values].astype(float, order="C")
 
 
 def _test(sandwich: Sandwich, rows: Array, is_floored: Mask, least: Array) -> dict[str, Array]:
-    """`rows` are free of the nuisance. A deviation below `least` is none."""
+    """Test `rows` that are free of the nuisance. A deviation below `least` is none."""
     comparison = sandwich.comparison
     slopes, residuals, covariance = sandwich.fit(rows)
-    left, explained = np.square(residuals).sum(axis=0), np.square(slopes).sum(axis=0)
-    deviation = np.sqrt(left / comparison.residual_freedom)
+    residual_squares, explained = np.square(residuals).sum(axis=0), np.square(slopes).sum(axis=0)
+    deviation = np.sqrt(residual_squares / comparison.residual_dof)
     error = np.maximum(np.sqrt(covariance[0, 0]), is_floored * deviation)
     varies = np.where(np.minimum(deviation, error) > least, 1, np.nan)
-    f = sandwich.f(sandwich.statistic(slopes, covariance, left, is_floored)) * varies
-    freedom = sandwich.welch_freedom(residuals) * varies
+    f = sandwich.f(sandwich.statistic(slopes, covariance, residual_squares, is_floored)) * varies
+    dof = sandwich.welch_dof(residuals) * varies
     columns = {
         "f": f,
         "df_contrast": comparison.count * varies,
-        "df_error": freedom,
-        "partial_eta2": explained / ((explained + left) * varies),
-        "p": special.fdtrc(comparison.count, freedom, f),
+        "df_error": dof,
+        "partial_eta2": explained / ((explained + residual_squares) * varies),
+        "p": special.fdtrc(comparison.count, dof, f),
     }
     if comparison.count > 1:
         return columns
     effect, error = slopes[0] * varies / comparison.size, error * varies / abs(comparison.size)
     columns["partial_r"] = np.sign(effect) * np.sqrt(columns["partial_eta2"])
-    return columns | _signed(effect, error, deviation * varies, freedom)
+    return columns | _signed(effect, error, deviation * varies, dof)
 
 
 def eta2_interval(fit: Fit) -> dict[str, Array]:
-    """The 95 % interval of the partial eta squared, from the noncentral F. Too slow for maps."""
-    f, count, freedom, eta2 = (
+    """Find the 95 % interval of partial eta squared by the noncentral F. Too slow for maps."""
+    f, count, dof, eta2 = (
         np.nan_to_num(fit.columns[name], nan=1 / 2)
         for name in ("f", "df_contrast", "df_error", "partial_eta2")
     )
     # From the robust test's noncentrality to that of the sums of squares, which eta squared is of
-    scale = eta2 / np.maximum(1 - eta2, 1e-15) * fit.residual_freedom / np.maximum(f * count, 1e-30)
+    scale = eta2 / np.maximum(1 - eta2, 1e-15) * fit.residual_dof / np.maximum(f * count, 1e-30)
     is_huge, limits = f * count > _HUGE_NONCENTRALITY, {}
     for name, below in (("partial_eta2_low", 1 - _TAIL), ("partial_eta2_high", _TAIL)):
-        limit = f * count * stats.chi2.isf(below, freedom) / freedom
+        limit = f * count * stats.chi2.isf(below, dof) / dof
         low, high = np.zeros(len(f)), np.where(is_huge, 1, 4 * limit + 100)
         for _ in range(40):
             middle = (low + high) / 2
-            is_short = stats.ncf.cdf(np.where(is_huge, 1, f), count, freedom, middle) > below
+            is_short = stats.ncf.cdf(np.where(is_huge, 1, f), count, dof, middle) > below
             low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
         shift = scale * np.where(is_huge, limit, low)
-        limits[name] = shift / (shift + count + fit.residual_freedom + 1) + 0 * fit.columns["f"]
+        limits[name] = shift / (shift + count + fit.residual_dof + 1) + 0 * fit.columns["f"]
     return limits
 
 
-def _signed(effect: Array, error: Array, deviation: Array, freedom: Array) -> dict[str, Array]:
+def _signed(effect: Array, error: Array, deviation: Array, dof: Array) -> dict[str, Array]:
     t, standardised = effect / error, effect / deviation
-    reach = special.stdtrit(freedom, 1 - _TAIL) * error
+    reach = special.stdtrit(dof, 1 - _TAIL) * error
     # The deviation is an estimate too (Hedges and Olkin 1985).
-    spread = np.sqrt(np.square(error / deviation) + np.square(standardised) / (2 * freedom))
+    spread = np.sqrt(np.square(error / deviation) + np.square(standardised) / (2 * dof))
     return {
         "effect": effect,
         "standard_error": error,

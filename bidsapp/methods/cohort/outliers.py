@@ -47,14 +47,14 @@ def least_rating_rps(ratings_rps: Array) -> float:
 
 
 def least_motion_rps(ratings_rps: Array) -> float:
-    """The same for the motion rating, which may be NaN."""
+    """The motion rating below which a scan is an outlier. It may be NaN."""
     if np.isfinite(ratings_rps).sum() < SMALLEST_GROUP:
         return _MOVED_RPS
     return least_usual(ratings_rps, _LEAST_MOTION_DROP_RPS)
 
 
 def diffusion_outliers(motion_mm: Array, snr: Array, replaced_percent: Array) -> dict[str, Array]:
-    """Which series of one protocol stand out, by each reason. NaN never does."""
+    """Mark the series of one protocol that stand out, by each reason. NaN never does."""
 
     def is_high(values: Array, least_more: float, most: float) -> Array:
         usual = -least_usual(-values, least_more)
@@ -68,7 +68,7 @@ def diffusion_outliers(motion_mm: Array, snr: Array, replaced_percent: Array) ->
 
 
 def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
-    """Far below the median, by a spread that the outliers themselves cannot raise."""
+    """Set a limit far below the median, by a spread that the outliers themselves cannot raise."""
     known = values[np.isfinite(values)]
     if len(known) < SMALLEST_GROUP:
         return -np.inf
@@ -76,9 +76,9 @@ def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
     return float(middle - max(_UNUSUAL * 1.4826 * np.median(np.abs(known - middle)), least_drop))
 
 
-def least_homogeneity(own: Array, everyones: Array) -> float:
-    """For one protocol's scans, which are less like the others if they are a minority."""
-    known = own[np.isfinite(own)]
+def least_homogeneity(of_protocol: Array, everyones: Array) -> float:
+    """Set the limit for one protocol's scans, which are less like the others as a minority."""
+    known = of_protocol[np.isfinite(of_protocol)]
     if len(known) >= SMALLEST_GROUP:
         return least_usual(known)
     lower = max(0, np.median(everyones) - np.median(known)) if len(known) > 2 else 0
@@ -91,7 +91,9 @@ def homogeneity(read_maps: Callable[[], Iterable[Array]]) -> Array:
     They are read twice, so that only one is in memory at a time.
     """
     total = sum(map(_standardised, read_maps()))
-    sums = np.array([one @ (total - one) for one in map(_standardised, read_maps())])
+    sums = np.array(
+        [standardised @ (total - standardised) for standardised in map(_standardised, read_maps())]
+    )
     return np.asarray(sums / (len(sums) - 1))
 
 

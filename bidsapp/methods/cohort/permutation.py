@@ -1,4 +1,4 @@
-"""The family-wise error, from the smallest p of each rearrangement (Westfall and Young 1993).
+"""The family-wise error, from the smallest p of each permutation (Westfall and Young 1993).
 
 The residuals of the model without the contrast flip their sign, all of a cluster together. This
 is the wild cluster bootstrap. Unlike a permutation of people, it leaves everyone their variance.
@@ -61,13 +61,15 @@ class SignFlips:
     ) -> tuple[Array, Array]:
         rows = residuals[:, part] / np.linalg.norm(residuals[:, part], axis=0)
         statistics = sandwich.flipper(rows, is_floored[part])
-        own = np.searchsorted(self._clusters, sandwich.comparison.clusters)
+        positions = np.searchsorted(self._clusters, sandwich.comparison.clusters)
         largest = np.empty(len(self._bits))
         for start in range(0, len(largest), _DRAWS_AT_ONCE):
             draws = slice(start, start + _DRAWS_AT_ONCE)
-            is_flipped = np.unpackbits(self._bits[draws], axis=1, bitorder="little").take(own, 1)
-            found = statistics((1 - 2 * is_flipped.view(np.int8)).astype(float))
-            largest[draws] = found.max(axis=1)
+            is_flipped = np.unpackbits(self._bits[draws], axis=1, bitorder="little").take(
+                positions, 1
+            )
+            permuted = statistics((1 - 2 * is_flipped.view(np.int8)).astype(float))
+            largest[draws] = permuted.max(axis=1)
             if not start:
-                true = found[0].copy()
+                true = permuted[0].copy()
         return true, largest

@@ -21,9 +21,11 @@ _VALUES_AT_ONCE = 2**16
 
 
 class Sandwich:
-    """Raises `ModelError` if the contrast rests on too few clusters.
+    """The CR2 sandwich estimator of a contrast's covariance.
 
-    `freedom` is that of the estimated covariance if all rows vary alike.
+    Raises `ModelError` if the contrast rests on too few clusters.
+
+    `dof` is that of the estimated covariance if all rows vary alike.
     """
 
     def __init__(self, comparison: Comparison) -> None:
@@ -31,11 +33,11 @@ class Sandwich:
         basis, cluster, count = comparison.basis, comparison.cluster, comparison.count
         self._sum = sparse.csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
         self._adjusted = _adjusted(basis, cluster, count)
-        self._leaks = [self._sum @ (one[:, None] * basis) for one in self._adjusted.T]
-        self.freedom = self._freedom()
+        self._leaks = [self._sum @ (column[:, None] * basis) for column in self._adjusted.T]
+        self.dof = self._satterthwaite_dof()
 
     def fit(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The tested slopes, the residuals, and the slopes' covariance, for (rows, measures)."""
+        """Estimate the tested slopes, residuals and the slopes' covariance for (rows, measures)."""
         basis, count, adjusted = self.comparison.basis, self.comparison.count, self._adjusted
         slopes = basis.T @ rows
         residuals = rows - basis @ slopes
@@ -45,49 +47,48 @@ class Sandwich:
                 count, count, -1
             )
         else:
-            scores = np.array([self._sum @ (one[:, None] * residuals) for one in adjusted.T])
+            scores = np.array([self._sum @ (column[:, None] * residuals) for column in adjusted.T])
             covariance = np.einsum("acm,bcm->abm", scores, scores)
         return slopes[-count:], residuals, covariance
 
-    def welch_freedom(self, residuals: Array) -> Array:
+    def welch_dof(self, residuals: Array) -> Array:
         """The error's degrees of freedom, if each compared group has the variance that it shows.
 
-        Where a small group varies most, `freedom` is too high, and small p values too small.
+        Where a small group varies most, `dof` is too high, and small p values too small.
         """
         group, count = self.comparison.group, self.comparison.count
         if count > 1 or not group.any():
-            return np.full(residuals.shape[1], self.freedom - count + 1)
+            return np.full(residuals.shape[1], self.dof - count + 1)
         members = np.asarray(group == np.unique(group)[:, None], float)
-        own, leaks = self._sum @ np.square(self._adjusted[:, 0]), self._leaks[0]
+        per_cluster, leaks = self._sum @ np.square(self._adjusted[:, 0]), self._leaks[0]
         leaked = np.square(leaks).sum(axis=1)
-        grams = np.array([((leaks.T * one) @ leaks).ravel() for one in members])
-        spread = grams @ grams.T + np.diag(members @ (own * (own - 2 * leaked)))
+        grams = np.array([((leaks.T * is_member) @ leaks).ravel() for is_member in members])
+        spread = grams @ grams.T + np.diag(members @ (per_cluster * (per_cluster - 2 * leaked)))
         shown = members @ np.square(self._sum @ (self._adjusted * residuals))
-        expected = members @ (own - leaked)
+        expected = members @ (per_cluster - leaked)
         scale = shown / np.where(expected > 1e-9, expected, np.inf)[:, None]
         with np.errstate(divide="ignore", invalid="ignore"):
-            freedom = np.square(shown.sum(axis=0)) / (scale * (spread @ scale)).sum(axis=0)
-        return np.where(np.isfinite(freedom), np.maximum(freedom, 1), self.freedom)
+            dof = np.square(shown.sum(axis=0)) / (scale * (spread @ scale)).sum(axis=0)
+        return np.where(np.isfinite(dof), np.maximum(dof, 1), self.dof)
 
     def f(self, statistic: Array) -> Array:
         """Hotelling's F for a Wald statistic."""
         count = self.comparison.count
-        return statistic * (self.freedom - count + 1) / (self.freedom * count)
+        return statistic * (self.dof - count + 1) / (self.dof * count)
 
     def p(self, statistic: Array) -> Array:
-        """Of a Wald statistic, if all rows vary alike."""
+        """The p of a Wald statistic, if all rows vary alike."""
         count = self.comparison.count
-        return np.asarray(special.fdtrc(count, self.freedom - count + 1, self.f(statistic)))
+        return np.asarray(special.fdtrc(count, self.dof - count + 1, self.f(statistic)))
 
-    def statistic(self, slopes: Array, covariance: Array, left: Array, is_floored: Mask) -> Array:
-        """Wald's. Where a measure `is_floored`, it is at most that of ordinary least squares.
-
-        `left` is the residuals' sum of squares.
-        """
+    def statistic(
+        self, slopes: Array, covariance: Array, residual_squares: Array, is_floored: Mask
+    ) -> Array:
+        """Wald's statistic. If a measure `is_floored`, at most that of ordinary least squares."""
         robust = wald(slopes, covariance)
         if not is_floored.any():
             return robust
-        variance = np.maximum(left, 1e-300) / self.comparison.residual_freedom
+        variance = np.maximum(residual_squares, 1e-300) / self.comparison.residual_dof
         with np.errstate(over="ignore"):
             ordinary = np.square(slopes).sum(axis=0) / variance
         return np.where(is_floored, np.minimum(robust, ordinary), robust)
@@ -102,8 +103,8 @@ class Sandwich:
         # For one tested column nothing is refitted: all that is needed is linear in the signs.
         basis, (leaks,) = self.comparison.basis, self._leaks
         scores, gram = self._sum @ (self._adjusted * rows), leaks.T @ leaks
-        to_slopes = np.hstack([self._sum @ (one[:, None] * rows) for one in basis.T])
-        to_crossed = np.hstack([-2 * one[:, None] * scores for one in leaks.T])
+        to_slopes = np.hstack([self._sum @ (column[:, None] * rows) for column in basis.T])
+        to_crossed = np.hstack([-2 * leak[:, None] * scores for leak in leaks.T])
         fixed, total = np.square(scores).sum(axis=0), np.square(rows).sum(axis=0)
 
         def statistics(signs: Array) -> Array:
@@ -111,32 +112,36 @@ class Sandwich:
             slopes = (signs @ to_slopes).reshape(shape)
             crossed = (signs @ to_crossed).reshape(shape) + gram @ slopes
             variance = fixed + np.einsum("dkm,dkm->dm", slopes, crossed)
-            left = total - np.einsum("dkm,dkm->dm", slopes, slopes)
-            return self.statistic(slopes[None, :, -1], variance[None, None], left, is_floored)
+            residual_squares = total - np.einsum("dkm,dkm->dm", slopes, slopes)
+            return self.statistic(
+                slopes[None, :, -1], variance[None, None], residual_squares, is_floored
+            )
 
         return statistics
 
     def _refit(self, rows: Array, is_floored: Mask, signs: Array) -> Array:
-        found, step = [], max(1, _VALUES_AT_ONCE // rows.size)
+        blocks, step = [], max(1, _VALUES_AT_ONCE // rows.size)
         for start in range(0, len(signs), step):
-            own = signs[start : start + step, self.comparison.cluster].T
-            flipped = (own[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
+            row_signs = signs[start : start + step, self.comparison.cluster].T
+            flipped = (row_signs[:, :, None] * rows[:, None, :]).reshape(len(rows), -1)
             slopes, residuals, covariance = self.fit(flipped)
-            left = np.einsum("rm,rm->m", residuals, residuals)
-            found.append(
-                self.statistic(slopes, covariance, left, np.tile(is_floored, own.shape[1]))
+            residual_squares = np.einsum("rm,rm->m", residuals, residuals)
+            blocks.append(
+                self.statistic(
+                    slopes, covariance, residual_squares, np.tile(is_floored, row_signs.shape[1])
+                )
             )
-        return np.concatenate(found).reshape(len(signs), -1)
+        return np.concatenate(blocks).reshape(len(signs), -1)
 
-    def _freedom(self) -> float:
+    def _satterthwaite_dof(self) -> float:
         adjusted, leaks, count = self._adjusted, self._leaks, self.comparison.count
-        own, all_leaks = self._sum @ np.square(adjusted).sum(axis=1), np.hstack(leaks)
-        spread = _trace_of_square(own, all_leaks, all_leaks) + sum(
+        per_cluster, all_leaks = self._sum @ np.square(adjusted).sum(axis=1), np.hstack(leaks)
+        spread = _trace_of_square(per_cluster, all_leaks, all_leaks) + sum(
             _trace_of_square(self._sum @ (adjusted[:, a] * adjusted[:, b]), leaks[a], leaks[b])
             for a, b in product(range(count), repeat=2)
         )
         # The expected estimate of a variance that is 1 in each tested direction
-        expected = own.sum() - np.square(all_leaks).sum()
+        expected = per_cluster.sum() - np.square(all_leaks).sum()
         if expected < count - 0.01 or count * (count + 1) / spread < count - 0.01:
             raise ModelError(
                 f"The contrast rests on so few {self.comparison.unit} that its error cannot be "
@@ -166,13 +171,13 @@ def _adjusted(basis: Array, cluster: Array, count: int) -> Array:
     order, starts = np.argsort(cluster, kind="stable"), np.cumsum(sizes) - sizes
     for size in np.unique(sizes):
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        left, axes = np.linalg.eigh(np.eye(size) - basis[rows] @ basis[rows].swapaxes(1, 2))
-        scale = np.where(left > 1e-9, 1 / np.sqrt(np.maximum(left, 1e-9)), 0)
+        eigenvalues, axes = np.linalg.eigh(np.eye(size) - basis[rows] @ basis[rows].swapaxes(1, 2))
+        scale = np.where(eigenvalues > 1e-9, 1 / np.sqrt(np.maximum(eigenvalues, 1e-9)), 0)
         adjusted[rows] = (axes * scale[:, None]) @ axes.swapaxes(1, 2) @ adjusted[rows]
     return adjusted
 
 
 def _trace_of_square(diagonal: Array, left: Array, right: Array) -> float:
-    """Of ``diag(diagonal) - left @ right.T``, which has a row and a column for each cluster."""
+    """The trace of the square of ``diag(diagonal) - left @ right.T``, of (clusters, clusters)."""
     inner = right.T @ left
     return float(diagonal @ (diagonal - 2 * (left * right).sum(axis=1)) + (inner * inner.T).sum())

@@ -8,7 +8,7 @@ from bidsapp.compute.arrays import Array
 
 
 class Scale(NamedTuple):
-    """Linear without an `offset`, and else the logarithm of the measure plus that."""
+    """A linear scale without an `offset`, and else the logarithm of the measure plus that."""
 
     offset: float | None = None
 
@@ -19,7 +19,7 @@ class Scale(NamedTuple):
         return f"log10(x + {self.offset:g})" if self.offset else "log10"
 
     def apply(self, values: Array) -> Array:
-        """What has no logarithm is not finite afterwards."""
+        """Transform the values. What has no logarithm is not finite afterwards."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return values if self.offset is None else np.log10(values + self.offset)
 

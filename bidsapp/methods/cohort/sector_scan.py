@@ -76,11 +76,11 @@ def is_comparable(is_second: Mask, strata: Array) -> bool:
 
 
 def _members(strata: Array) -> list[Array]:
-    return [np.flatnonzero(strata == one) for one in np.unique(strata)]
+    return [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
 
 
 def _count_labellings(is_second: Mask, strata: Array) -> int:
-    return prod(comb(len(own), int(is_second[own].sum())) for own in _members(strata))
+    return prod(comb(len(stratum), int(is_second[stratum].sum())) for stratum in _members(strata))
 
 
 def _centred(values: Array, strata: Array) -> Array:
@@ -91,23 +91,25 @@ def _centred(values: Array, strata: Array) -> Array:
 def _labellings(is_second: Mask, strata: Array) -> Array:
     """A row for each way to choose the second group, or for a sample of them with the true one."""
     if (count := _count_labellings(is_second, strata)) <= _MOST_LABELLINGS:
-        ways = (combinations(own, int(is_second[own].sum())) for own in _members(strata))
+        ways = (
+            combinations(stratum, int(is_second[stratum].sum())) for stratum in _members(strata)
+        )
         labellings = np.zeros((count, len(is_second)))
         for row, chosen in zip(labellings, product(*ways), strict=True):
             row[list(chain(*chosen))] = 1
         return labellings
     labellings = np.tile(is_second.astype(float), (_MOST_LABELLINGS, 1))
     random = np.random.default_rng(0)
-    for own in _members(strata):
-        labellings[1:, own] = random.permuted(labellings[1:, own], axis=1)
+    for stratum in _members(strata):
+        labellings[1:, stratum] = random.permuted(labellings[1:, stratum], axis=1)
     return labellings
 
 
 def _least_p(is_second: Mask, strata: Array) -> float:
-    """A sample of the labellings may miss the true one's mirror image."""
+    """Find the least possible p. A sample of labellings may miss the true one's mirror image."""
     if not is_comparable(is_second, strata):
         return np.nan
-    has_mirror = all(is_second[own].mean() in (0, 0.5, 1) for own in _members(strata))
+    has_mirror = all(is_second[stratum].mean() in (0, 0.5, 1) for stratum in _members(strata))
     return (1 + has_mirror) / _count_labellings(is_second, strata)
 
 
