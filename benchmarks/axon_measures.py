@@ -63,8 +63,10 @@ def share_near(segments_um: Array, others_um: Array, within_um: float = 1.5) -> 
 def _near(segments_um: Array, others_um: Array, within_um: float) -> Array:
     """For 30 points along each segment."""
     shares = ((np.arange(30) + 0.5) / 30)[:, None, None]
-    own, other = (one[:, 0] + shares * (one[:, 1] - one[:, 0]) for one in (segments_um, others_um))
-    return np.asarray(KDTree(other.reshape(-1, own.shape[-1])).query(own)[0] <= within_um)
+    points, other = (
+        ends[:, 0] + shares * (ends[:, 1] - ends[:, 0]) for ends in (segments_um, others_um)
+    )
+    return np.asarray(KDTree(other.reshape(-1, points.shape[-1])).query(points)[0] <= within_um)
 
 
 def fly_stack(label: str) -> Array:

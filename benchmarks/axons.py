@@ -37,9 +37,11 @@ trace_axons(tifffile.imread(sys.argv[1]), ({PIXEL_UM},) * 2, expects_dark=True)
 def accuracy(work_dir: Path) -> list[Row]:
     rows = [at_most("Straight lines: RMS error, %", measures.line_error_percent(CORNER_COUNT), 1)]
     for name, (weights, expected) in measures.ESTIMATORS.items():
-        found = measures.line_error_percent(weights)
+        errors = measures.line_error_percent(weights)
         rows.append(
-            Row(f"The same by {name}", f"{found:.2f}", f"{expected}", abs(found - expected) < 0.06)
+            Row(
+                f"The same by {name}", f"{errors:.2f}", f"{expected}", abs(errors - expected) < 0.06
+            )
         )
     return rows + _simulations() + _tracings(work_dir)
 

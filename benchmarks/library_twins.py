@@ -250,7 +250,7 @@ def _on_tiles() -> Iterator[_Pair]:
     mask = tile_filters.top_hat(tile_filters.smooth(tile, PIXEL_UM), 6)[0] > 10
     yield _Pair(
         "Tile: closing",
-        lambda: tile_filters.lowest(tile_filters.highest(mask, 1), 1),
+        lambda: tile_filters.grey_erosion(tile_filters.grey_dilation(mask, 1), 1),
         "closing",
         lambda: morphology.closing(mask, np.ones((3, 3), bool)),
     )

@@ -16,7 +16,7 @@ from bidsapp.group.tables import write_table
 from bidsapp.methods.axons import half_contour_um
 from bidsapp.methods.cohort.sector_scan import compare_contours, is_comparable, scan_sectors
 from bidsapp.stages.axons import wheel_of
-from bidsapp.stages.axons.arbor_figures import draw_group_sholl
+from bidsapp.stages.axons.figures import draw_group_sholl
 
 # A cell of which less was analysed, summed over an animal's sections, is unknown.
 _LEAST_COVERAGE = 0.25
@@ -37,7 +37,7 @@ _CONTOUR_COLUMNS = {
 
 
 class _Animals(NamedTuple):
-    """The animals' mean PinWheels.
+    """The animals of two groups, each with its mean PinWheel.
 
     `length_um` is (animals, rings, 24). `protocols` name all those of an animal's sections.
     """
@@ -48,11 +48,11 @@ class _Animals(NamedTuple):
     protocols: Array
 
     def of(self, chosen: Mask) -> "_Animals":
-        return _Animals(*(field[chosen] for field in self))
+        return _Animals(*(values[chosen] for values in self))
 
 
 def draw_sholl(study: Study, column: str) -> bytes | None:
-    """Draw each animal's mean profile, from the sections that have a real centre."""
+    """Draw each animal's mean Sholl profile, from the sections that have a real centre."""
     entries = [
         entry
         for entry in study.usable("axons")
@@ -67,9 +67,9 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
     count = max(len(_details(entry)["sholl_crossings"]) for entry in entries)
     groups: dict[str, dict[str, list[Array]]] = {}
     for entry, group in zip(entries, study.texts(column, entries), strict=True):
-        counts = _details(entry)["sholl_crossings"]
+        crossings = _details(entry)["sholl_crossings"]
         sections = groups.setdefault(group or "all", {}).setdefault(entry.scan.participant, [])
-        sections.append(np.pad(counts, (0, count - len(counts))))
+        sections.append(np.pad(crossings, (0, count - len(crossings))))
     means = {
         group: np.array([np.mean(profiles, axis=0) for profiles in animals.values()])
         for group, animals in sorted(groups.items())
@@ -78,7 +78,7 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
 
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
-    """Write the tests' tables, and return the report's part."""
+    """Average and test the groups' PinWheels, write the tables, and return the report's part."""
     entries = [entry for entry in study.usable("axons") if _details(entry)["has_wheel"]]
     if not entries:
         return None
@@ -153,22 +153,20 @@ def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, An
 
 
 def _independent(study: Study, animals: _Animals, values: Array) -> tuple[Array, Mask, Array]:
-    """Return the units that may swap labels: their values, their group and their stratum.
+    """Form the exchangeable units of a permutation test: their values, group and stratum.
 
     A family within one group is one unit, the mean of its animals. In a family that has both
     groups, such as a litter, the animals swap only with each other.
     """
     units = []
     for family in np.unique(animals.families):
-        relatives = np.flatnonzero(animals.families == family)
-        if len(set(animals.is_second[relatives])) == 1:
-            protocol = _joined(animals.protocols[relatives])
-            units.append(
-                (values[relatives].mean(axis=0), animals.is_second[relatives[0]], protocol)
-            )
+        members = np.flatnonzero(animals.families == family)
+        if len(set(animals.is_second[members])) == 1:
+            protocol = _joined(animals.protocols[members])
+            units.append((values[members].mean(axis=0), animals.is_second[members[0]], protocol))
         else:
-            strata = (f"{family}\t{protocol}" for protocol in animals.protocols[relatives])
-            units += zip(values[relatives], animals.is_second[relatives], strata, strict=True)
+            strata = (f"{family}\t{protocol}" for protocol in animals.protocols[members])
+            units += zip(values[members], animals.is_second[members], strata, strict=True)
     means, is_second, stratum = map(np.array, zip(*units, strict=True))
     if not is_comparable(is_second, stratum):
         study.warn(
@@ -185,7 +183,10 @@ def _joined(protocols: Iterable[str]) -> str:
 def _test_contours(
     study: Study, animals: _Animals, ring_um: float, share: float
 ) -> dict[str, Any] | None:
-    """Test the contours, which need whole rings, and the same ones in every animal."""
+    """Test whether the groups' contours differ, and write the table.
+
+    A contour needs whole rings, and must be drawn from the same ones in every animal.
+    """
     length_um = animals.length_um
     is_whole = np.asarray(np.isfinite(length_um).all(axis=(0, 2)))
     if not length_um[:, is_whole].any(axis=(1, 2)).all():
@@ -218,12 +219,12 @@ def _details(entry: Entry) -> dict[str, Any]:
 
 
 def _has(entry: Entry, metric: str) -> bool:
-    """Tell whether the record has this key, which those of an earlier version may lack."""
+    """Tell whether a metric is not void. Outputs of an earlier version may lack its key."""
     return entry.records["axons"].metrics.get(metric, 0) is not None
 
 
 def _mean_wheel(sections: list[Entry], ring_um: float) -> Array:
-    """Average the length per section and whole cell, so that missing tissue is not empty."""
+    """The length per section and whole cell, so that missing tissue does not count as empty."""
     length_um, area_um2 = (
         np.sum([_details(section)[key] for section in sections], axis=0)
         for key in ("cell_length_um", "cell_area_um2")
@@ -235,8 +236,8 @@ def _mean_wheel(sections: list[Entry], ring_um: float) -> Array:
 
 
 def _barrel_atlas(entries: list[Entry]) -> dict[str, Array]:
-    """Draw a circle for each barrel, at its mean centroid and of its mean area."""
-    outlines: dict[str, list[tuple[complex, float]]] = {}
+    """A circle for each barrel, at its mean centroid and of its mean area."""
+    barrels: dict[str, list[tuple[complex, float]]] = {}
     for entry in entries:
         for name, (x, y) in _details(entry)["barrels_um"].items():
             points = np.array(x) + 1j * np.array(y)
@@ -244,10 +245,10 @@ def _barrel_atlas(entries: list[Entry]) -> dict[str, Array]:
             areas = (points.conj() * following).imag / 2
             if areas.sum():
                 centroid = ((points + following) * areas).sum() / (3 * areas.sum())
-                outlines.setdefault(name, []).append((centroid, abs(areas.sum())))
+                barrels.setdefault(name, []).append((centroid, abs(areas.sum())))
     circle = np.exp(2j * np.pi * np.arange(40) / 40)
     return {
-        name: np.mean([outline[0] for outline in of_name])
-        + circle * np.sqrt(np.mean([outline[1] for outline in of_name]) / np.pi)
-        for name, of_name in outlines.items()
+        name: np.mean([barrel[0] for barrel in copies])
+        + circle * np.sqrt(np.mean([barrel[1] for barrel in copies]) / np.pi)
+        for name, copies in barrels.items()
     }

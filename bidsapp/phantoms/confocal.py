@@ -30,7 +30,7 @@ class SimulatedArbor:
 
     @property
     def segments_um(self) -> Array:
-        return np.concatenate([np.stack([one[:-1], one[1:]], axis=1) for one in self.lines_um])
+        return np.concatenate([np.stack([line[:-1], line[1:]], axis=1) for line in self.lines_um])
 
 
 def simulate_arbor(
@@ -64,7 +64,9 @@ def simulate_arbor(
         scatter /= np.linalg.norm(scatter, axis=-1, keepdims=True).clip(radius_um) / radius_um
         voxels = ((line + scatter)[..., ::-1] / SPACING_UM).round().astype(int)
         np.add.at(dye, tuple(voxels.T), amount[:, None] / 40 * 6)
-    core, haze = (ndimage.gaussian_filter(dye, one / SPACING_UM) for one in (_CORE_UM, _HAZE_UM))
+    core, haze = (
+        ndimage.gaussian_filter(dye, blur_um / SPACING_UM) for blur_um in (_CORE_UM, _HAZE_UM)
+    )
     photons = rng.poisson((1 - _HAZE) * core + _HAZE * haze + _BACKGROUND)
     return SimulatedArbor(_as_bytes(_GAIN * photons), lines)
 

@@ -33,10 +33,10 @@ class SimulatedSection:
     @property
     def branch_points(self) -> int:
         """The lines that begin on an earlier one."""
-        owners = np.repeat(np.arange(len(self.axons_um)), [len(one) for one in self.axons_um])
+        owners = np.repeat(np.arange(len(self.axons_um)), [len(line) for line in self.axons_um])
         starts_um = [line[0] for line in self.axons_um]
         near = KDTree(np.concatenate(self.axons_um)).query_ball_point(starts_um, 1.01 * _STEP_UM)
-        return sum(bool(owners[one].min() < number) for number, one in enumerate(near))
+        return sum(bool(owners[points].min() < number) for number, points in enumerate(near))
 
 
 def simulate_section(

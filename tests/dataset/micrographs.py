@@ -34,9 +34,9 @@ def tiff(data, **how):
 def series(images, *, ome=False, **how):
     """Each image may come with options of its own."""
     with tifffile.TiffWriter(buffer := io.BytesIO(), ome=ome) as file:
-        for one in images:
-            data, own = one if isinstance(one, tuple) else (one, {})
-            file.write(data, **{"photometric": "minisblack", **how, **own})
+        for image in images:
+            data, of_image = image if isinstance(image, tuple) else (image, {})
+            file.write(data, **{"photometric": "minisblack", **how, **of_image})
     return buffer.getvalue()
 
 
@@ -52,11 +52,11 @@ def write_zarr(path, data, axes, version="0.5", steps_um=None, **attributes):
     """With a coarser level, and chunks that fit neither the image nor its bands."""
     kinds = {"t": "time", "c": "channel"}
     named = [
-        {"name": one, "type": kinds.get(one, "space")}
-        | ({"unit": "micrometer"} if steps_um and one not in kinds else {})
-        for one in axes
+        {"name": axis, "type": kinds.get(axis, "space")}
+        | ({"unit": "micrometer"} if steps_um and axis not in kinds else {})
+        for axis in axes
     ]
-    scale = np.array([(steps_um or {}).get(one, 1.0) for one in axes])
+    scale = np.array([(steps_um or {}).get(axis, 1.0) for axis in axes])
     levels = [
         {
             "path": f"s{n}",
@@ -68,8 +68,8 @@ def write_zarr(path, data, axes, version="0.5", steps_um=None, **attributes):
     keys = {"multiscales": [{"axes": named, "datasets": levels}], **attributes}
     keys = {"ome": keys | {"version": version}} if is_new else keys
     group = zarr.create_group(path, zarr_format=2 + is_new, attributes=keys)
-    for name, one in {"s0": data, "s1": data[..., ::2]}.items():
-        group.create_array(name, data=one, chunks=tuple(size // 3 + 1 for size in one.shape))
+    for name, level in {"s0": data, "s1": data[..., ::2]}.items():
+        group.create_array(name, data=level, chunks=tuple(size // 3 + 1 for size in level.shape))
 
 
 def place(matrix, axes=None):
@@ -81,8 +81,8 @@ def place(matrix, axes=None):
 
 def scan_of(make_dataset, files, **keys):
     files = {
-        NAME + end: one if isinstance(one, bytes) else json.dumps(one).encode()
-        for end, one in files.items()
+        NAME + end: content if isinstance(content, bytes) else json.dumps(content).encode()
+        for end, content in files.items()
     }
     root = make_dataset({"FLUO.json": json.dumps(SIZE | keys).encode(), **files})
     (scan,) = find_scans(root, "1", ["micr"], EntityFilter())
@@ -98,4 +98,4 @@ def whole(image):
 
 
 def warnings(image):
-    return [one.code for one in image.findings() if one.is_warning]
+    return [finding.code for finding in image.findings() if finding.is_warning]

@@ -41,7 +41,9 @@ def test_a_volume_that_was_cut_up_comes_back(make_dataset, cuts, flips, axes, un
     order, size, parts = [*map("XYZ".index, axes), 3], SIZE_UM * unit[1], []
     spans = [((0, cut), (cut, end)) for cut, end in zip(cuts, VOLUME.shape[::-1], strict=True)]
     for box, flip in zip(itertools.product(*spans), flips, strict=True):
-        data = np.flip(VOLUME.T[tuple(slice(*one) for one in box)], np.flatnonzero(flip).tolist()).T
+        data = np.flip(
+            VOLUME.T[tuple(slice(*limits) for limits in box)], np.flatnonzero(flip).tolist()
+        ).T
         matrix = np.diag([*np.where(flip, -1, 1) * (size if acts_on_pixels else 1), 1.0])
         matrix[:3, 3] = (np.array(box)[range(3), np.int8(flip)] + (400, -200, 5)) * size
         parts.append((data, place(matrix[np.ix_(order, order)], axes)))

@@ -252,7 +252,7 @@ def test_a_fourth_stain_is_no_opacity(read):
 def test_an_orientation_tag_matters_where_places_are_given(read, keys):
     image = read(tiff(PLANE, extratags=[(274, "H", 1, 3)]), **keys)
     assert np.array_equal(whole(image).data[0], PLANE)
-    (finding,) = (one for one in image.findings() if one.code == "orientation_tag")
+    (finding,) = (finding for finding in image.findings() if finding.code == "orientation_tag")
     assert finding.is_warning == bool(keys)
 
 

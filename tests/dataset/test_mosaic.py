@@ -135,4 +135,4 @@ def test_the_keys_of_bids_give_none(make_dataset):
     keys = {"SliceThickness": 5, "SampleStaining": "LFB", "TissueDeformationScaling": 97}
     image = mosaic(make_dataset, {"_FLUO.tif": tiff(STACK[0])}, **keys)
     assert not warnings(image)
-    assert "deformed_tissue" in [one.code for one in image.findings()]
+    assert "deformed_tissue" in [finding.code for finding in image.findings()]

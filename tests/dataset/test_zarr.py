@@ -41,7 +41,7 @@ def test_rows_of_the_finest_level_are_read(path, version, axes, data):
 
 def test_a_converters_layout_and_colours_are_followed(path):
     zarr.create_group(path, zarr_format=2, attributes={"bioformats2raw.layout": 3})
-    channels = [{"color": one} for one in ("FF0000", "00FF00", "0000FF")]
+    channels = [{"color": colour} for colour in ("FF0000", "00FF00", "0000FF")]
     write_zarr(path / "0", STACK, "cyx", "0.4", omero={"channels": channels})
     image = Micrograph(path, "a")
     assert (image.shape, image.is_rgb, image.calibration) == ((1, 70, 50), True, None)

@@ -76,7 +76,7 @@ def plane_files():
         "binary": tiff(binary),
         "negative": tiff(binary, photometric="miniswhite"),
     }
-    files = {f"sub-3/micr/sub-3_sample-{name}_FLUO.tif": one for name, one in images.items()}
+    files = {f"sub-3/micr/sub-3_sample-{name}_FLUO.tif": image for name, image in images.items()}
     return files | {"sub-3/sub-3_FLUO.json": sidecar(0.4, 0.4)}
 
 
@@ -96,17 +96,17 @@ def metrics(output, sample):
 
 
 def methods(page):
-    found = re.findall(r'<p class="methods">(.*?)</p>', page.read_text(), re.DOTALL)
-    return [" ".join(one.split()) for one in found]
+    paragraphs = re.findall(r'<p class="methods">(.*?)</p>', page.read_text(), re.DOTALL)
+    return [" ".join(text.split()) for text in paragraphs]
 
 
 def test_scaled_and_stacked_chunks_give_the_true_length(output):
-    found = metrics(output, "A")
+    measured = metrics(output, "A")
     whole = trace_axons(VOLUME, (2, 1), plane_step_um=1, is_sectioned=True)
-    assert found["length_3d_um"] == pytest.approx(whole.traces_3d.length_um, abs=0.001)
+    assert measured["length_3d_um"] == pytest.approx(whole.traces_3d.length_um, abs=0.001)
     # In such coarse pixels the line is a staircase. Without the scale it would be 57 µm long.
-    assert found["length_um"] == pytest.approx(np.hypot(60, 48), rel=0.1)
-    assert found["area_um2"] == 80 * 60
+    assert measured["length_um"] == pytest.approx(np.hypot(60, 48), rel=0.1)
+    assert measured["area_um2"] == 80 * 60
     depths_um = measures.read_swc(next(output.glob("sub-1/micr/*-A_*axons3d_traces.swc")))[..., 2]
     assert [depths_um.min(), depths_um.max()] == pytest.approx([102, 109], abs=1)
 
@@ -123,13 +123,16 @@ def test_electron_micrographs_are_skipped(output):
 
 @pytest.mark.parametrize(
     ("sample", "like"),
-    [*((one, "plain") for one in ("floats", "shown", "stored", "barred")), ("negative", "binary")],
+    [
+        *((sample, "plain") for sample in ("floats", "shown", "stored", "barred")),
+        ("negative", "binary"),
+    ],
 )
 def test_storage_changes_no_length(output, sample, like):
-    found = metrics(output, sample)
-    assert found["length_um"] == pytest.approx(metrics(output, like)["length_um"], rel=0.005)
-    assert found["length_um"] == pytest.approx(190, rel=0.06)
-    assert not found["warnings"]
+    measured = metrics(output, sample)
+    assert measured["length_um"] == pytest.approx(metrics(output, like)["length_um"], rel=0.005)
+    assert measured["length_um"] == pytest.approx(190, rel=0.06)
+    assert not measured["warnings"]
 
 
 def test_what_was_left_out_is_listed_and_shown(output):

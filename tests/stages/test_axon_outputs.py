@@ -66,15 +66,17 @@ def test_chunks_and_depth_change_nothing(output, sample):
 
 
 def test_table_traces_and_mask_hold_the_same_axons(output, section):
-    found, stem = metrics(output, "whole"), "sub-1_sample-whole_desc"
-    assert (found["length_3d_um"], found["centre_given"]) == (None, True)
-    assert found["area_um2"] == pytest.approx(322.5**2 - np.pi * 30**2, rel=0.005)
+    measured, stem = metrics(output, "whole"), "sub-1_sample-whole_desc"
+    assert (measured["length_3d_um"], measured["centre_given"]) == (None, True)
+    assert measured["area_um2"] == pytest.approx(322.5**2 - np.pi * 30**2, rel=0.005)
     cells = read_table(output / f"{stem}-pinwheel_morph.tsv")
     assert len(cells) == 21 * 24
-    assert sum(float(row["length_um"]) for row in cells) == pytest.approx(found["length_um"])
+    assert sum(float(row["length_um"]) for row in cells) == pytest.approx(measured["length_um"])
     segments = measures.read_swc(output / f"{stem}-axons_traces.swc")[..., :2]
-    assert measures.length_of(segments) == pytest.approx(found["length_um"], rel=0.02)
-    truth = np.concatenate([np.stack([one[:-8:8], one[8::8]], axis=1) for one in section.axons_um])
+    assert measures.length_of(segments) == pytest.approx(measured["length_um"], rel=0.02)
+    truth = np.concatenate(
+        [np.stack([line[:-8:8], line[8::8]], axis=1) for line in section.axons_um]
+    )
     assert measures.share_near(segments, truth, 1.0) > 0.98
     mask = np.array(Image.open(output / f"{stem}-axons_mask.png"))
     assert mask.shape == section.image.shape
@@ -114,11 +116,11 @@ def test_neurom_finds_the_same_length(output, sample, name, key):
 
 
 def test_the_arbor_is_measured_as_neurom_measures_it(output, arbor):
-    found, stem = metrics(output, "arbor"), output / "sub-1_sample-arbor_desc"
+    measured, stem = metrics(output, "arbor"), output / "sub-1_sample-arbor_desc"
     neuron = neurom.load_morphology(f"{stem}-axons3d_traces.swc")
-    assert found["branch_points"] == neurom.get("number_of_forking_points", neuron)
-    assert found["branch_points"] == pytest.approx(len(arbor.lines_um) - 1, abs=1)
-    assert found["tips"] == neurom.get("number_of_leaves", neuron) + len(neuron.neurites)
+    assert measured["branch_points"] == neurom.get("number_of_forking_points", neuron)
+    assert measured["branch_points"] == pytest.approx(len(arbor.lines_um) - 1, abs=1)
+    assert measured["tips"] == neurom.get("number_of_leaves", neuron) + len(neuron.neurites)
     rows = read_table(output / f"{stem.name}-branches_morph.tsv")
     for column, feature in {
         "length_3d_um": "section_lengths",
@@ -126,10 +128,10 @@ def test_the_arbor_is_measured_as_neurom_measures_it(output, arbor):
     }.items():
         ours = sorted(float(row[column]) for row in rows)
         assert ours == pytest.approx(sorted(neurom.get(feature, neuron)), rel=0.01)
-    assert found["length_3d_low_um"] <= found["length_3d_um"] <= found["length_3d_high_um"]
+    assert measured["length_3d_low_um"] <= measured["length_3d_um"] <= measured["length_3d_high_um"]
     (body,) = read_table(output / f"{stem.name}-cellbodies_morph.tsv")
-    assert (found["cell_bodies"], float(body["diameter_um"])) == (1, pytest.approx(14, abs=2))
-    assert not found["warnings"]
+    assert (measured["cell_bodies"], float(body["diameter_um"])) == (1, pytest.approx(14, abs=2))
+    assert not measured["warnings"]
 
 
 def test_the_sholl_profile_is_neuroms(output):

@@ -59,8 +59,8 @@ def mask_png(
 ) -> Iterator[bytes]:
     """One bit for each pixel of the source, whose rows and columns are `shape`."""
     rows, columns = (
-        np.minimum((np.arange(size) + 0.5) * size_um / axons.pixel_um, own - 1).astype(int)
-        for size, size_um, own in zip(shape, pixel_um, axons.shape, strict=True)
+        np.minimum((np.arange(size) + 0.5) * size_um / axons.pixel_um, traced_size - 1).astype(int)
+        for size, size_um, traced_size in zip(shape, pixel_um, axons.shape, strict=True)
     )
     yield b"\x89PNG\r\n\x1a\n" + _piece(b"IHDR", struct.pack(">IIB4x", shape[1], shape[0], 1))
     packer = isal_zlib.compressobj(2)

@@ -13,14 +13,16 @@ from bidsapp.checks.axons import (
     NO_AXONS,
     UNEXPECTED_POLARITY,
 )
-from bidsapp.methods.axons._measures.measuring import Measured
+from bidsapp.methods.axons._measures.measuring import MeasuredTraces
 from bidsapp.methods.axons._result import Traces
 
 # Fewer branch points than this count as this many.
 _FEW = 10
 
 
-def against_fused(deep: Measured, flat: Measured, fused: Measured) -> dict[str, float]:
+def against_fused(
+    deep: MeasuredTraces, flat: MeasuredTraces, fused: MeasuredTraces
+) -> dict[str, float]:
     """Compare the lengths of a stack with its fused image's."""
     # The speckle of all planes lies together in the fused image, which is then no yardstick.
     is_speckled = deep.is_speckled or fused.is_speckled
@@ -32,7 +34,7 @@ def against_fused(deep: Measured, flat: Measured, fused: Measured) -> dict[str, 
     }
 
 
-def uncertainties(flat: Measured, deep: Measured | None) -> dict[str, float]:
+def uncertainties(flat: MeasuredTraces, deep: MeasuredTraces | None) -> dict[str, float]:
     """Tell how much of the length is in doubt. `deep` was traced apart from `flat`."""
     checks = {"threshold_swing": flat.swing, **flat.speckle}
     if flat.is_speckled:

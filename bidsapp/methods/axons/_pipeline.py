@@ -12,7 +12,11 @@ from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.axons._annotations.search import Unannotated, describe, find_annotations
 from bidsapp.methods.axons._judging import against_fused, judge, uncertainties
 from bidsapp.methods.axons._measures.arbor import measure_arbor
-from bidsapp.methods.axons._measures.measuring import Measured, measure_thresholded, measure_tubes
+from bidsapp.methods.axons._measures.measuring import (
+    MeasuredTraces,
+    measure_thresholded,
+    measure_tubes,
+)
 from bidsapp.methods.axons._result import AxonResult, Traces
 from bidsapp.methods.axons._settings import AxonSettings
 from bidsapp.methods.axons._tracing.cell_bodies import (
@@ -22,7 +26,7 @@ from bidsapp.methods.axons._tracing.cell_bodies import (
     on_bodies,
 )
 from bidsapp.methods.axons._tracing.collector import BLOCK, Collector
-from bidsapp.methods.axons._tracing.levels import Levels, measure_levels
+from bidsapp.methods.axons._tracing.levels import MosaicLevels, measure_levels
 from bidsapp.methods.axons._tracing.mask import mask_near, mask_of_circles
 from bidsapp.methods.axons._tracing.tiles import Tiling
 
@@ -74,35 +78,35 @@ def trace_axons(
     progress("finding centre lines", 0.1)
     # Optical sections part the branches that merge in the fused image.
     is_projected = bool(step_um and is_sectioned)
-    found = Collector(tiling, levels, settings, step_um, is_projected)
+    collector = Collector(tiling, levels, settings, step_um, is_projected)
     for band in tiling.bands():
-        found.skeletons += parallel_map(found.process, band)
+        collector.skeletons += parallel_map(collector.process, band)
 
     progress("measuring", 0.85)
     size_um, bodies = tiling.pixel_um, None
     if settings.method == "tubes" and settings.cell_bodies == "exclude":
-        bodies = _cell_bodies(found, tiling, levels, is_projected)
-    fused = _measure(found, np.array([0, size_um, size_um]), bodies or [], settings)
+        bodies = _cell_bodies(collector, tiling, levels, is_projected)
+    fused = _measure(collector, np.array([0, size_um, size_um]), bodies or [], settings)
     flat, deep, checks = fused, None, dict[str, float]()
     if step_um:
-        deep = _measure(found, np.array([step_um, size_um, size_um]), bodies or [], settings)
+        deep = _measure(collector, np.array([step_um, size_um, size_um]), bodies or [], settings)
         flat = deep.from_above() if is_projected else fused
         checks |= against_fused(deep, flat, fused)
     traces, fullest = flat.traces, (deep or flat).traces
     if flat.range_um:
         checks |= uncertainties(flat, None if is_projected else deep)
-    is_cut = _cut_ends(fullest, found, tiling, bodies or [], bool(deep))
+    is_cut = _cut_ends(fullest, collector, tiling, bodies or [], bool(deep))
     if (crossings := (deep or flat).crossings) is not None:
         checks["crossings"] = crossings
     checks["fragment_share"] = _fragment_share(deep or flat, is_cut)
 
-    checks["whole_tree_share"] = _whole_tree_share(deep or flat, found, tiling)
+    checks["whole_tree_share"] = _whole_tree_share(deep or flat, collector, tiling)
     if flat.radii_um is None:
-        mask_bits = mask_near(found.bits, flat.voxels, tiling.pixels(settings.widest_um / 2))
+        mask_bits = mask_near(collector.bits, flat.voxels, tiling.pixels(settings.widest_um / 2))
     else:
         mask_bits = mask_of_circles(tiling.shape, flat.voxels, flat.radii_um / size_um)
-    covered_um2 = found.covered * np.float32(size_um**2)
-    area_um2 = float(found.covered.sum()) * size_um**2
+    covered_um2 = collector.covered * np.float32(size_um**2)
+    area_um2 = float(collector.covered.sum()) * size_um**2
     checks |= {
         "mask_share": float(np.bitwise_count(mask_bits).sum()) * size_um**2 / max(area_um2, 1e-9),
         "contrast_to_noise": levels.scale / levels.noise,
@@ -123,8 +127,8 @@ def trace_axons(
         mask_bits=mask_bits,
         covered_um2=covered_um2,
         block_um=BLOCK * size_um,
-        overview=found.overview,
-        overview_um=found.reduction * size_um,
+        overview=collector.overview,
+        overview_um=collector.reduction * size_um,
         crops=tuple(_crops(tiling, levels, flat.voxels)),
         polarity=polarity,
         checks=checks,
@@ -140,36 +144,38 @@ def trace_axons(
 
 
 def _cell_bodies(
-    found: Collector, tiling: Tiling, levels: Levels, is_projected: bool
+    collector: Collector, tiling: Tiling, levels: MosaicLevels, is_projected: bool
 ) -> list[CellBody]:
     noise = levels.noise * levels.noises[is_projected].factors.max() / levels.body_scale
-    bodies = find_cell_bodies(found.wide, found.depths_um, found.cell * tiling.pixel_um, noise)
+    bodies = find_cell_bodies(
+        collector.wide, collector.depths_um, collector.cell * tiling.pixel_um, noise
+    )
     if not bodies:
         return bodies
-    voxels, evidence, radii_um, _ = found.skeleton(is_projected)
+    voxels, evidence, radii_um, _ = collector.skeleton(is_projected)
     is_clear = evidence > 1
     bits = mask_of_circles(tiling.shape, voxels[is_clear], radii_um[is_clear] / tiling.pixel_um)
-    return [one for one in bodies if not is_crowded(one, bits, found.cell)]
+    return [body for body in bodies if not is_crowded(body, bits, collector.cell)]
 
 
 def _measure(
-    found: Collector, spacing_um: Array, bodies: list[CellBody], settings: AxonSettings
-) -> Measured:
+    collector: Collector, spacing_um: Array, bodies: list[CellBody], settings: AxonSettings
+) -> MeasuredTraces:
     is_deep = bool(spacing_um[0])
-    skeleton = found.skeleton(is_deep)
+    skeleton = collector.skeleton(is_deep)
     if settings.method == "broser":
         return measure_thresholded(skeleton[0], skeleton[1], spacing_um, settings)
     points_um = skeleton[0][:, ::-1].astype(np.float32)
     points_um[:, :2] += 0.5
     points_um *= spacing_um[::-1]
-    is_free = ~on_bodies(bodies, points_um, found.cell * spacing_um[1], is_deep)
+    is_free = ~on_bodies(bodies, points_um, collector.cell * spacing_um[1], is_deep)
     skeleton = [values[is_free] for values in skeleton]
     del points_um
     return measure_tubes(skeleton, spacing_um, settings)
 
 
 def _cut_ends(
-    traces: Traces, found: Collector, tiling: Tiling, bodies: list[CellBody], is_deep: bool
+    traces: Traces, collector: Collector, tiling: Tiling, bodies: list[CellBody], is_deep: bool
 ) -> Mask:
     """The points that end a trace beside a cell body, or at the edge of what was analysed."""
     is_cut = np.bincount(traces.steps.ravel(), minlength=len(traces.points_um)) == 1
@@ -178,13 +184,13 @@ def _cut_ends(
     blocks = pixels.clip(0, np.array(tiling.shape) - 1) // BLOCK
     whole = np.minimum(np.array(tiling.shape) - blocks * BLOCK, BLOCK).prod(axis=1)
     is_hidden = ((pixels < 0) | (pixels >= tiling.shape)).any(axis=1)
-    is_hidden |= found.covered[tuple(blocks.T)] < whole
-    is_hidden |= on_bodies(bodies, around_um, found.cell * tiling.pixel_um, is_deep)
+    is_hidden |= collector.covered[tuple(blocks.T)] < whole
+    is_hidden |= on_bodies(bodies, around_um, collector.cell * tiling.pixel_um, is_deep)
     is_cut[is_cut] = is_hidden.reshape(len(_AROUND), -1).any(axis=0)
     return np.asarray(is_cut)
 
 
-def _fragment_share(measured: Measured, is_cut: Mask) -> float:
+def _fragment_share(measured: MeasuredTraces, is_cut: Mask) -> float:
     """The share of the length in short pieces, other than those that go on out of sight."""
     traces = measured.traces
     pieces = measured.piece_of_chain[traces.chains]
@@ -194,19 +200,21 @@ def _fragment_share(measured: Measured, is_cut: Mask) -> float:
     return float(lengths_um[is_whole & is_short].sum() / (traces.length_um or 1))
 
 
-def _whole_tree_share(measured: Measured, found: Collector, tiling: Tiling) -> float:
+def _whole_tree_share(measured: MeasuredTraces, collector: Collector, tiling: Tiling) -> float:
     """The share of the length in the largest tree, or 0 if several of its ends leave the image."""
     traces = measured.traces
     if not traces.length_um:
         return 0.0
     pieces = measured.piece_of_chain[traces.chains]
     lengths_um = np.bincount(pieces, traces.lengths_um)
-    own = np.unique(traces.steps[pieces == lengths_um.argmax()])
-    leaving = _cut_ends(traces, found, tiling, [], is_deep=False)[own].sum()
+    in_tree = np.unique(traces.steps[pieces == lengths_um.argmax()])
+    leaving = _cut_ends(traces, collector, tiling, [], is_deep=False)[in_tree].sum()
     return float(lengths_um.max() / traces.length_um * (leaving <= _MOST_STEMS))
 
 
-def _crops(tiling: Tiling, levels: Levels, voxels: Array) -> Iterator[tuple[float, float, Array]]:
+def _crops(
+    tiling: Tiling, levels: MosaicLevels, voxels: Array
+) -> Iterator[tuple[float, float, Array]]:
     """Where the traces are densest, middling and sparse. None if the overview shows all."""
     if max(tiling.shape) <= 2 * _CROP:
         return

@@ -85,11 +85,11 @@ class AxonSettings:
         require_number(self, "ring_um", 1, 1000)
         require_whole_number(self, "rings", 1, 200)
         if not isinstance(self.segments, Mapping) or not all(
-            isinstance(one, list | tuple)
-            and [type(value) in (int, float) for value in one] == [True] * 4
-            and one[0] < one[1] <= one[0] + 360
-            and 0 <= one[2] < one[3]
-            for one in self.segments.values()
+            isinstance(limits, list | tuple)
+            and [type(value) in (int, float) for value in limits] == [True] * 4
+            and limits[0] < limits[1] <= limits[0] + 360
+            and 0 <= limits[2] < limits[3]
+            for limits in self.segments.values()
         ):
             raise ValueError(
                 "segments must give two rising angles and two rising radii by name, as in "

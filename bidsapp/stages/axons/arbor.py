@@ -8,7 +8,7 @@ from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.methods.axons import AxonResult
 from bidsapp.methods.axons._measures.arbor import Sholl, sholl_profile, stem_body
-from bidsapp.stages import axons as own
+from bidsapp.stages.axons import BRANCHES, CELL_BODIES, SHOLL
 
 
 def choose_sholl(axons: AxonResult, mosaic: Mosaic, step_um: float) -> tuple[Sholl, str]:
@@ -38,17 +38,20 @@ def write_arbor(
         *(arbor.ends_um + origin_um).reshape(-1, 6).T,
     )
     writer.table(
-        own.BRANCHES,
+        BRANCHES,
         zip(
-            *(one.round(3).tolist() if one.dtype.kind == "f" else one.tolist() for one in columns),
+            *(
+                values.round(3).tolist() if values.dtype.kind == "f" else values.tolist()
+                for values in columns
+            ),
             strict=True,
         ),
     )
     centre: dict[str, Any] = {"CentreMicrometres": (origin_um[:2] + sholl.centre_um).tolist()}
-    writer.table(own.SHOLL, zip(sholl.radii_um, sholl.crossings.tolist(), strict=True), **centre)
+    writer.table(SHOLL, zip(sholl.radii_um, sholl.crossings.tolist(), strict=True), **centre)
     if bodies is not None:
-        rows = ((*(origin_um + one.centre_um), one.diameter_um) for one in bodies)
-        writer.table(own.CELL_BODIES, rows)
+        rows = ((*(origin_um + body.centre_um), body.diameter_um) for body in bodies)
+        writer.table(CELL_BODIES, rows)
 
     counts: dict[str, float | None] = {
         "branch_points": len(arbor.branch_points_um),
@@ -64,7 +67,7 @@ def write_arbor(
             "alignment": abs(moments_um.sum()) / arbor.flat_lengths_um.sum(),
             "sholl_radius_um": sholl.crossings @ sholl.radii_um / sholl.crossings.sum(),
         }
-    return counts | {key: float(one) if np.isfinite(one) else None for key, one in means.items()}
+    return counts | {key: float(mean) if np.isfinite(mean) else None for key, mean in means.items()}
 
 
 def _degrees(moments_um: Any) -> Any:

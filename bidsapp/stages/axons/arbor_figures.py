@@ -47,10 +47,10 @@ def draw_group_sholl(radii_um: Array, crossings: Mapping[str, Array]) -> bytes:
     """`crossings` are (animals, radii) by group."""
     figure = Figure((10, 4), 110, layout="constrained")
     axes = figure.add_subplot()
-    for number, (name, own) in enumerate(crossings.items()):
-        axes.plot(radii_um, own.T, color=f"C{number}", lw=0.5, alpha=0.4)
-        label = f"{name}, n = {len(own)}".replace("$", r"\$")
-        axes.plot(radii_um, own.mean(axis=0), color=f"C{number}", lw=2, label=label)
+    for number, (name, profiles) in enumerate(crossings.items()):
+        axes.plot(radii_um, profiles.T, color=f"C{number}", lw=0.5, alpha=0.4)
+        label = f"{name}, n = {len(profiles)}".replace("$", r"\$")
+        axes.plot(radii_um, profiles.mean(axis=0), color=f"C{number}", lw=2, label=label)
     axes.set(**_SHOLL_LABELS)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)

@@ -149,8 +149,8 @@ def _mark_arbor(axes: Axes, axons: AxonResult, box_um: Array) -> None:
         if (np.abs((x, y) - box_um.mean(axis=0)) < np.ptp(box_um, axis=0) / 2 + radius_um).all():
             axes.add_artist(Circle((x, y), radius_um, fill=False, ec=_BODY, lw=1.5))
     marks = [
-        one[((one[:, :2] >= box_um[0]) & (one[:, :2] <= box_um[1])).all(axis=1), :2]
-        for one in (axons.arbor.branch_points_um, axons.arbor.tips_um)
+        xyz[((xyz[:, :2] >= box_um[0]) & (xyz[:, :2] <= box_um[1])).all(axis=1), :2]
+        for xyz in (axons.arbor.branch_points_um, axons.arbor.tips_um)
     ]
     if sum(map(len, marks)) <= _MOST_MARKS:
         for points_um, colour in zip(marks, (_BRANCH_POINT, _TIP), strict=True):
@@ -207,7 +207,7 @@ def _draw_wheel(wheel: PinWheel, layout: Layout) -> bytes:
             )
         else:
             draw_barrels(
-                axes, {name: layout.upright(one) for name, one in layout.barrels_um.items()}
+                axes, {name: layout.upright(points) for name, points in layout.barrels_um.items()}
             )
     axes = figure.add_subplot(1, 3, 3)
     radii_um = (np.arange(rings) + 0.5) * wheel.ring_um
@@ -221,18 +221,18 @@ def _draw_wheel(wheel: PinWheel, layout: Layout) -> bytes:
 
 
 def _draw_annotations(axons: AxonResult) -> bytes:
-    shown = [(one, *one.picture) for one in axons.annotations if one.picture]
+    shown = [(drawing, *drawing.picture) for drawing in axons.annotations if drawing.picture]
     rows = -(-len(shown) // 3)
     figure = Figure((14, 2.6 * rows), 110, layout="constrained")
-    for number, (one, (top, left, bottom, right), values) in enumerate(shown, 1):
+    for number, (drawing, (top, left, bottom, right), values) in enumerate(shown, 1):
         axes = figure.add_subplot(rows, min(len(shown), 3), number)
         greys = colormaps["gray"].with_extremes(bad=AXON_LINES["Not analysed"])
         axes.imshow(values, greys, extent=(left, right, bottom, top), interpolation="nearest")
-        corner = one.box[1] - 2, one.box[0] - 2
-        width, height = one.box[3] - corner[0] + 2, one.box[2] - corner[1] + 2
+        corner = drawing.box[1] - 2, drawing.box[0] - 2
+        width, height = drawing.box[3] - corner[0] + 2, drawing.box[2] - corner[1] + 2
         axes.add_patch(Rectangle(corner, width, height, fill=False, ec=AXON_LINES["PinWheel"]))
-        fate = "left out" if one.is_left_out else "traced"
-        axes.set_title(f"{one.kind.capitalize()}, {max(one.size_um):.1f} µm long: {fate}")
+        fate = "left out" if drawing.is_left_out else "traced"
+        axes.set_title(f"{drawing.kind.capitalize()}, {max(drawing.size_um):.1f} µm long: {fate}")
         axes.set_axis_off()
     return as_webp(figure)
 

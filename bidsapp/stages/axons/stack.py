@@ -24,24 +24,26 @@ def summarise(records: Sequence[Record], ledger: Ledger) -> list[dict[str, Any]]
         sections = stacks.setdefault(name, [])
         if record.status == "done" and record.details["has_wheel"]:
             sections.append(record)
-    found = []
+    summaries = []
     for name, sections in stacks.items():
-        wheels = {wheel_of(one.details) for one in sections}
+        wheels = {wheel_of(section.details) for section in sections}
         if len(sections) > 1 and len(wheels) == 1:
-            found.append(_write_stack(name, sections, ledger))
-    return found
+            summaries.append(_write_stack(name, sections, ledger))
+    return summaries
 
 
 def _write_stack(name: PurePosixPath, sections: list[Record], ledger: Ledger) -> dict[str, Any]:
-    has_depths = all(one.details["depth_um"] is not None for one in sections)
-    sections.sort(key=lambda one: (one.details["depth_um"] if has_depths else 0, one.source))
+    has_depths = all(section.details["depth_um"] is not None for section in sections)
+    sections.sort(
+        key=lambda section: (section.details["depth_um"] if has_depths else 0, section.source)
+    )
     length_um, area_um2 = (
-        np.array([one.details[f"cell_{key}"] for one in sections]) for key in SIZES
+        np.array([section.details[f"cell_{key}"] for section in sections]) for key in SIZES
     )
     settings = sections[0].details["settings"]
     ring_um, _, share = wheel_of(sections[0].details)
     contours_um = half_contour_um(length_um, ring_um, share)[0]
-    scans = [one.scan(ledger.output_dir) for one in sections]
+    scans = [section.scan(ledger.output_dir) for section in sections]
     sources = [f"bids::{scan.beside(PINWHEEL.name)}" for scan in scans]
     whole = Scan(ledger.output_dir, name)
     rows = (
@@ -57,7 +59,9 @@ def _write_stack(name: PurePosixPath, sections: list[Record], ledger: Ledger) ->
         for n, ring, sector in np.ndindex(length_um.shape)
     )
     DerivativeWriter(ledger, whole, [STACK], settings, sources).table(STACK, rows)
-    depths = [one.details["depth_um"] if has_depths else n for n, one in enumerate(sections)]
+    depths = [
+        section.details["depth_um"] if has_depths else n for n, section in enumerate(sections)
+    ]
     picture = draw_stack(depths, contours_um, "Depth, µm" if has_depths else "Section, by name")
     return {
         "title": f"{name.name.removesuffix('_micr')}: {len(sections)} sections",

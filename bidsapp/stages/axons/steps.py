@@ -14,7 +14,16 @@ from bidsapp.methods.axons import (
     measure_pinwheel,
     trace_axons,
 )
-from bidsapp.stages import axons as own
+from bidsapp.stages.axons import (
+    CONTOUR,
+    DIRECTIONS_DEGREES,
+    FOURIER,
+    MASK,
+    PINWHEEL,
+    PROFILES,
+    SEGMENTS,
+    TRACES,
+)
 from bidsapp.stages.axons.arbor import choose_sholl, write_arbor
 from bidsapp.stages.axons.arbor_figures import draw_arbor
 from bidsapp.stages.axons.figures import draw_axon_figures
@@ -60,12 +69,12 @@ def run(job: Job[AxonSettings]) -> Outcome:
     job.progress("writing", 0.8)
     mask = mask_png(axons, mosaic.shape[1:], mosaic.pixel_um)
     corner = {"OriginMicrometres": mosaic.origin_um.tolist()}
-    job.writer.file(own.MASK, mask, **corner)
+    job.writer.file(MASK, mask, **corner)
     both = ("", axons.traces, 0.0), ("3d", axons.traces_3d, mosaic.depth_um)
     for name, traces, depth_um in both:
         if traces:
             content = swc_text(traces, mosaic.origin_um, depth_um, settings.method == "broser")
-            job.writer.file(own.TRACES(name), content)
+            job.writer.file(TRACES(name), content)
     _write_tables(job.writer, wheel, anatomy.is_centred)
     sholl, sholl_about = choose_sholl(axons, mosaic, settings.sholl_um)
     metrics = {
@@ -90,12 +99,12 @@ def run(job: Job[AxonSettings]) -> Outcome:
         "checks": axons.checks,
         "left_out": [
             {
-                "kind": one.kind,
-                "corner_um": (mosaic.origin_um + one.corner_um).round(2).tolist(),
-                "size_um": np.round(one.size_um, 2).tolist(),
+                "kind": drawing.kind,
+                "corner_um": (mosaic.origin_um + drawing.corner_um).round(2).tolist(),
+                "size_um": np.round(drawing.size_um, 2).tolist(),
             }
-            for one in axons.annotations
-            if one.is_left_out
+            for drawing in axons.annotations
+            if drawing.is_left_out
         ],
     }
 
@@ -111,7 +120,8 @@ def run(job: Job[AxonSettings]) -> Outcome:
         "sholl_crossings": sholl.crossings.tolist(),
         "segments": wheel.segments | wheel.barrels,
         "barrels_um": {
-            name: [one.real.tolist(), one.imag.tolist()] for name, one in outlines.items()
+            name: [outline.real.tolist(), outline.imag.tolist()]
+            for name, outline in outlines.items()
         },
         "steps": {
             "channels": mosaic.channels,
@@ -144,17 +154,19 @@ def _write_tables(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -
             wheel.length_um / wheel.length_um.max(),
         )
     cells = (rings, sectors, wheel.length_um, wheel.area_um2, *derived, wheel.chains)
-    table(own.PINWHEEL, zip(*(one.ravel().tolist() for one in cells), strict=True))
-    table(own.CONTOUR, zip(range(24), wheel.contour_um, wheel.is_clamped.tolist(), strict=True))
-    table(own.FOURIER, ((n, one.real, one.imag) for n, one in wheel.fourier.items()))
-    profiles = map(wheel.profile_um, own.DIRECTIONS_DEGREES)
-    table(own.PROFILES, zip(range(len(wheel.length_um)), *profiles, strict=True))
-    rows = (
-        (name, kind, one["length_um"], one["area_um2"], one.get("share"))
-        for kind, group in {"segment": wheel.segments, "barrel": wheel.barrels}.items()
-        for name, one in group.items()
+    table(PINWHEEL, zip(*(values.ravel().tolist() for values in cells), strict=True))
+    table(CONTOUR, zip(range(24), wheel.contour_um, wheel.is_clamped.tolist(), strict=True))
+    table(
+        FOURIER, ((n, descriptor.real, descriptor.imag) for n, descriptor in wheel.fourier.items())
     )
-    table(own.SEGMENTS, rows)
+    profiles = map(wheel.profile_um, DIRECTIONS_DEGREES)
+    table(PROFILES, zip(range(len(wheel.length_um)), *profiles, strict=True))
+    rows = (
+        (name, kind, sizes["length_um"], sizes["area_um2"], sizes.get("share"))
+        for kind, group in {"segment": wheel.segments, "barrel": wheel.barrels}.items()
+        for name, sizes in group.items()
+    )
+    table(SEGMENTS, rows)
 
 
 STEPS = Steps(

@@ -33,7 +33,7 @@ def written(image, corner, text, size, ink, is_smooth=True):
     return (image * (1 - share) + ink * share).round().astype(image.dtype)
 
 
-def found(image):
+def annotations_in(image):
     return find_annotations(image.reshape(-1, *image.shape[-2:]), SQUARE)
 
 
@@ -55,7 +55,9 @@ def test_a_bar_is_found_wherever_it_lies(bright, top, left, thickness, length, i
     box = (top, left, top + thickness, left + length)
     if is_upright:
         image, box = image.T, (box[1], box[0], box[3], box[2])
-    assert [(one.kind, one.box) for one in found(image)] == [("scale bar", box)]
+    assert [(drawing.kind, drawing.box) for drawing in annotations_in(image)] == [
+        ("scale bar", box)
+    ]
 
 
 @pytest.mark.parametrize(
@@ -73,9 +75,9 @@ def test_a_bar_and_its_caption_add_no_length(bright, size, is_smooth, convert, i
     image = written(clean, (350, 515), "50 µm", size, 255, is_smooth)
     image[555:559, 320:475] = 255
     axons = trace_axons(convert(image), SQUARE, expects_dark=is_dark)
-    assert [one.kind for one in axons.annotations] == ["scale bar", "lettering"]
+    assert [drawing.kind for drawing in axons.annotations] == ["scale bar", "lettering"]
     assert axons.traces.length_um == pytest.approx(length_um(clean), rel=0.02)
-    assert [(one.code, one.is_warning) for one in axons.findings] == [
+    assert [(finding.code, finding.is_warning) for finding in axons.findings] == [
         ("annotations_left_out", False)
     ]
     assert "scale bar of 50.0 µm" in axons.findings[0].message
@@ -111,9 +113,9 @@ def test_the_setting_keeps_a_bar(bright):
 )
 def test_lettering_needs_no_bar(bright, corner, text, size):
     image = written(bright, corner, text, size, 255)
-    (one,) = found(image)
+    (drawing,) = annotations_in(image)
     rows, columns = np.nonzero(image.astype(int) - bright > 60)
-    assert one.box == pytest.approx(
+    assert drawing.box == pytest.approx(
         (rows.min(), columns.min(), rows.max() + 1, columns.max() + 1), abs=1
     )
 
@@ -121,22 +123,22 @@ def test_lettering_needs_no_bar(bright, corner, text, size):
 def test_ticks_belong_to_their_bar(bright):
     image = bright.copy()
     image[450:453, 100:250] = image[440:463, 100:103] = image[440:463, 247:250] = 255
-    assert [one.box for one in found(image)] == [(440, 100, 463, 250)]
+    assert [drawing.box for drawing in annotations_in(image)] == [(440, 100, 463, 250)]
 
 
 @pytest.mark.parametrize(("planes", "ink"), [(slice(None), 255), (0, 255), (2, 0)])
 def test_a_bar_may_be_in_any_planes_of_a_stack(bright, planes, ink):
     stack = np.array([bright, bright[::-1], bright.T])
     stack[planes, 30:35, 40:140] = ink
-    assert [one.box for one in found(stack)] == [(30, 40, 35, 140)]
+    assert [drawing.box for drawing in annotations_in(stack)] == [(30, 40, 35, 140)]
 
 
 def test_bands_leave_no_seams(bright, monkeypatch):
     image = written(np.tile(bright // 4, (4, 1)), (60, 766), "20 µm", 24, 255)
     image[798:804, 50:200] = image[1400:1900, 450:455] = 255
-    whole = {(one.kind, one.box) for one in found(image)}
+    whole = {(drawing.kind, drawing.box) for drawing in annotations_in(image)}
     monkeypatch.setattr("bidsapp.methods.axons._annotations.search._BAND_VALUES", 1)
-    assert {(one.kind, one.box) for one in found(image)} == whole
+    assert {(drawing.kind, drawing.box) for drawing in annotations_in(image)} == whole
     assert sorted(kind for kind, _ in whole) == ["lettering", "scale bar", "scale bar"]
 
 
@@ -146,7 +148,7 @@ def test_a_smoothed_bar_is_left_out_only_with_a_caption(bright):
     (finding,) = trace_axons(image, SQUARE).findings
     assert (finding.code, finding.is_warning) == ("possible_scale_bar", True)
     image = written(image, (140, 460), "50 µm", 18, 255)
-    assert [one.kind for one in found(image)] == ["scale bar", "lettering"]
+    assert [drawing.kind for drawing in annotations_in(image)] == ["scale bar", "lettering"]
 
 
 @settings(max_examples=60)
@@ -165,7 +167,7 @@ def test_a_straight_saturated_axon_is_kept(width, blur, gain, noise, is_upright)
         5, noise, image.shape
     )
     image = image.clip(0, 255).round().astype(np.uint8)
-    assert not found(image.T if is_upright else image)
+    assert not annotations_in(image.T if is_upright else image)
 
 
 @pytest.mark.parametrize("shrink", [1, 2, 3])
@@ -178,7 +180,7 @@ def test_saturated_and_thresholded_sections_are_kept(shrink):
         (8 * image - 80).clip(0, 255),
         image > 15,
     ):
-        assert not found(variant.astype(np.int16))
+        assert not annotations_in(variant.astype(np.int16))
 
 
 def test_real_micrographs_hold_no_annotation(public_data):
@@ -189,4 +191,4 @@ def test_real_micrographs_hold_no_annotation(public_data):
         stack = image[None, ..., 0] if image.shape[-1] == 3 else image
         plane = stack.max(axis=0)
         for variant in (stack, plane > 40, (4.0 * plane).clip(0, 255), plane[::2, ::2]):
-            assert not found(variant), path.name
+            assert not annotations_in(variant), path.name

@@ -11,7 +11,7 @@ from bidsapp.methods.axons import (
     measure_pinwheel,
     trace_axons,
 )
-from bidsapp.methods.axons._tracing.filters import fuse, highest, lowest
+from bidsapp.methods.axons._tracing.filters import fuse, grey_dilation, grey_erosion
 from bidsapp.methods.axons._tracing.thinning import thin
 from bidsapp.phantoms.mosaic import PIXEL_UM, simulate_section
 
@@ -44,9 +44,9 @@ def test_the_six_estimators_reproduce(weights, percent):
 def test_extremes_are_scipys(radius):
     image = np.random.default_rng(radius).random((30, 7), np.float32)
     assert (
-        highest(image > 0.97, radius) == ndimage.maximum_filter(image > 0.97, 2 * radius + 1)
+        grey_dilation(image > 0.97, radius) == ndimage.maximum_filter(image > 0.97, 2 * radius + 1)
     ).all()
-    assert (lowest(image, radius) == ndimage.minimum_filter(image, 2 * radius + 1)).all()
+    assert (grey_erosion(image, radius) == ndimage.minimum_filter(image, 2 * radius + 1)).all()
 
 
 @pytest.mark.parametrize("shape", [(1, 90, 90), (25, 25, 25)])
@@ -62,14 +62,14 @@ def test_thinning_keeps_the_topology(shape):
 
 def test_simulated_length_is_found(section, axons):
     assert axons.traces.length_um == pytest.approx(section.length_um, rel=0.03)
-    assert not [one for one in axons.findings if one.is_warning]
+    assert not [finding for finding in axons.findings if finding.is_warning]
 
 
 def test_brosers_chain_gives_the_length_that_it_always_gave(section):
     settings = AxonSettings(method="broser")
-    found = trace_axons(section.image, SQUARE, expects_dark=True, settings=settings)
-    assert found.traces.length_um == pytest.approx(3969.1, rel=1e-3)
-    assert (found.length_range_um, found.cell_bodies) == (None, None)
+    axons = trace_axons(section.image, SQUARE, expects_dark=True, settings=settings)
+    assert axons.traces.length_um == pytest.approx(3969.1, rel=1e-3)
+    assert (axons.length_range_um, axons.cell_bodies) == (None, None)
 
 
 @pytest.mark.parametrize("has_dust", [False, True])
@@ -90,9 +90,9 @@ def test_tiles_leave_no_seams(section, monkeypatch):
 
 
 def test_the_image_overrules_the_expected_polarity(section, axons):
-    found = trace_axons(255 - section.image, SQUARE, expects_dark=True)
-    assert (found.polarity, found.findings[0].code) == ("bright", "unexpected_polarity")
-    assert found.traces.length_um == pytest.approx(axons.traces.length_um, rel=0.005)
+    inverted = trace_axons(255 - section.image, SQUARE, expects_dark=True)
+    assert (inverted.polarity, inverted.findings[0].code) == ("bright", "unexpected_polarity")
+    assert inverted.traces.length_um == pytest.approx(axons.traces.length_um, rel=0.005)
 
 
 def test_pixels_need_not_be_square():
@@ -105,8 +105,8 @@ def test_pixels_need_not_be_square():
 def test_a_gap_is_bridged(gap_um, length_um):
     points = np.linspace((20, 20), (20, 140), 241)
     image = drawn(points[np.abs(points[:, 1] - 80) > 6], (40, 160), 1.2)
-    found = trace_axons(image, (0.5, 0.5), settings=AxonSettings(gap_um=gap_um))
-    assert found.traces.length_um == pytest.approx(length_um, abs=2.5)
+    axons = trace_axons(image, (0.5, 0.5), settings=AxonSettings(gap_um=gap_um))
+    assert axons.traces.length_um == pytest.approx(length_um, abs=2.5)
 
 
 def test_a_helix_has_its_length_in_depth():
@@ -116,11 +116,11 @@ def test_a_helix_has_its_length_in_depth():
     )
     spacing_um = np.array([1.0, 0.33, 0.33])
     true_um = np.linalg.norm(np.diff(points * spacing_um, axis=0), axis=1).sum()
-    found = trace_axons(
+    axons = trace_axons(
         drawn(points, (60, 120, 120), (1, 1.5, 1.5)), (0.33, 0.33), plane_step_um=1.0
     )
-    assert found.traces_3d.length_um == pytest.approx(true_um, rel=0.05)
-    assert found.traces_3d.length_um > 1.15 * found.traces.length_um
+    assert axons.traces_3d.length_um == pytest.approx(true_um, rel=0.05)
+    assert axons.traces_3d.length_um > 1.15 * axons.traces.length_um
 
 
 @pytest.mark.parametrize(("jump", "codes"), [(0, []), (14, ["lost_in_depth"])])
@@ -129,14 +129,14 @@ def test_traces_that_fall_apart_in_depth_give_a_warning(jump, codes):
     columns = np.arange(10, 130)
     beaded = np.column_stack([5 + jump * (columns // 8 % 2), 0 * columns + 60, columns])
     steep = np.linspace((3, 20, 10), (56, 20, 130), 500)
-    found = trace_axons(
+    axons = trace_axons(
         drawn(np.vstack([beaded.repeat(4, 0), steep]), (60, 80, 140), 1.2),
         (0.5, 0.5),
         plane_step_um=2.0,
         is_sectioned=True,
         settings=AxonSettings(gap_um=0),
     )
-    assert [one.code for one in found.findings] == codes
+    assert [finding.code for finding in axons.findings] == codes
 
 
 def test_fusion_takes_the_plane_in_focus():

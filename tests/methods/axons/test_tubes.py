@@ -35,7 +35,7 @@ def counts(axons):
 
 
 def warnings(axons):
-    return [one.code for one in axons.findings if one.is_warning]
+    return [finding.code for finding in axons.findings if finding.is_warning]
 
 
 @pytest.fixture(scope="module")
@@ -52,23 +52,23 @@ def test_the_shape_is_that_of_numpys_eigenvalues():
         )
     )
     cube = image.ravel()[at + np.tensordot((81, 9, 1), np.indices((3, 3, 3)) - 1, 1)].astype(float)
-    hessian = np.array([np.gradient(one) for one in np.gradient(cube)])[..., 1, 1, 1]
+    hessian = np.array([np.gradient(slope) for slope in np.gradient(cube)])[..., 1, 1, 1]
     np.fill_diagonal(hessian, [np.diff(cube, 2, n).squeeze()[1, 1] for n in range(3)])
     least, middle, along = np.linalg.eigvalsh(hessian)
-    found = shape_at(image.ravel(), at, (at - 81, at + 81), 9, 1, (1.0, 1.0, 0.0))
-    assert found[:2] == pytest.approx((np.sqrt(least * middle), along), rel=1e-4)
+    measured = shape_at(image.ravel(), at, (at - 81, at + 81), 9, 1, (1.0, 1.0, 0.0))
+    assert measured[:2] == pytest.approx((np.sqrt(least * middle), along), rel=1e-4)
 
 
 def test_a_saturated_trunk_and_its_faint_branches_give_one_line_each(arbor):
-    found = measures.trace_confocal(arbor.image, SPACING_UM[1])
-    segments = measures.segments_of(found) - (PIXEL_UM / 2, PIXEL_UM / 2, 0)
-    assert found.traces_3d.length_um == pytest.approx(
+    axons = measures.trace_confocal(arbor.image, SPACING_UM[1])
+    segments = measures.segments_of(axons) - (PIXEL_UM / 2, PIXEL_UM / 2, 0)
+    assert axons.traces_3d.length_um == pytest.approx(
         measures.length_of(arbor.segments_um), rel=0.05
     )
     assert measures.share_near(arbor.segments_um, segments) > 0.95
     assert measures.share_near(segments, arbor.segments_um) > 0.95
-    assert counts(found) == pytest.approx((6, 8), abs=1)
-    assert not warnings(found)
+    assert counts(axons) == pytest.approx((6, 8), abs=1)
+    assert not warnings(axons)
 
 
 @pytest.mark.parametrize("name", FAULTS)
@@ -85,11 +85,11 @@ def test_a_fault_adds_no_length(arbor, name):
 
 @pytest.mark.parametrize("radius_um", [0, 1, 1.8])
 def test_width_does_not_change_the_length(radius_um):
-    found = traced(line(15 + 20j, 85 + 70j, radius_um=radius_um))
-    assert found.traces.length_um == pytest.approx(
+    axons = traced(line(15 + 20j, 85 + 70j, radius_um=radius_um))
+    assert axons.traces.length_um == pytest.approx(
         abs(70 + 50j), abs=2.5 + 2 * radius_um
     )  # round ends
-    assert counts(found) == (0, 2)
+    assert counts(axons) == (0, 2)
 
 
 def test_uneven_light_and_a_band_are_no_cell_bodies():
@@ -98,32 +98,32 @@ def test_uneven_light_and_a_band_are_no_cell_bodies():
 
 
 def test_a_faint_branch_counts_beside_a_bright_one():
-    found = traced(np.maximum(line(10 + 50j, 90 + 50j, 220), line(50 + 50j, 70 + 80j, 14)))
-    assert found.traces.length_um == pytest.approx(80 + abs(20 + 30j), rel=0.03)
-    assert counts(found) == (1, 3)
+    axons = traced(np.maximum(line(10 + 50j, 90 + 50j, 220), line(50 + 50j, 70 + 80j, 14)))
+    assert axons.traces.length_um == pytest.approx(80 + abs(20 + 30j), rel=0.03)
+    assert counts(axons) == (1, 3)
 
 
 @pytest.mark.parametrize("degrees", [20, 50, 90])
 @pytest.mark.parametrize("height", [30, 100])
 def test_a_crossing_is_no_branch(degrees, height):
     arm = 40 * np.exp(1j * np.radians(degrees))
-    found = traced(line(10 + 50j, 90 + 50j) + line(50 + 50j - arm, 50 + 50j + arm, height))
-    assert found.traces.length_um == pytest.approx(160, rel=0.02)
-    assert counts(found) == (0, 4)
+    axons = traced(line(10 + 50j, 90 + 50j) + line(50 + 50j - arm, 50 + 50j + arm, height))
+    assert axons.traces.length_um == pytest.approx(160, rel=0.02)
+    assert counts(axons) == (0, 4)
 
 
 def test_an_axon_between_two_others_is_no_crossing():
     rails = np.maximum(line(10 + 40j, 90 + 40j), line(10 + 55j, 90 + 55j))
-    found = traced(np.maximum(rails, line(50 + 40j, 50 + 55j)))
-    assert found.traces.length_um == pytest.approx(175, rel=0.02)
-    assert counts(found) == (2, 4)
+    axons = traced(np.maximum(rails, line(50 + 40j, 50 + 55j)))
+    assert axons.traces.length_um == pytest.approx(175, rel=0.02)
+    assert counts(axons) == (2, 4)
 
 
 def test_a_stack_within_one_blur_loses_no_axon():
     planes = 20 + line(15 + 20j, 85 + 70j) + np.random.default_rng(0).normal(0, 2, (3, *X_UM.shape))
-    found = measures.trace_confocal(planes, PIXEL_UM)
-    assert found.traces_3d.length_um == pytest.approx(abs(70 + 50j), rel=0.04)
-    assert not warnings(found)
+    axons = measures.trace_confocal(planes, PIXEL_UM)
+    assert axons.traces_3d.length_um == pytest.approx(abs(70 + 50j), rel=0.04)
+    assert not warnings(axons)
 
 
 def test_beads_are_followed_through_a_stack():
@@ -162,13 +162,13 @@ def test_a_cell_body_is_left_out_and_becomes_the_sholl_centre():
     image = np.max([line(50 + 45j, 50 + 45j + 35 * way) for way in ways], axis=0)
     for centre in (50 + 45j, 85 + 85j):
         image = np.maximum(image, line(centre, centre + 0.1, 150, radius_um=7))
-    found = traced(image)
-    assert [one.diameter_um for one in found.cell_bodies] == pytest.approx([15, 15], abs=2)
-    assert 3 * 22 < found.traces.length_um < 3 * 28
-    assert counts(found) == (0, 3)
-    centre_um = stem_body(found.arbor, found.cell_bodies).centre_um
+    axons = traced(image)
+    assert [body.diameter_um for body in axons.cell_bodies] == pytest.approx([15, 15], abs=2)
+    assert 3 * 22 < axons.traces.length_um < 3 * 28
+    assert counts(axons) == (0, 3)
+    centre_um = stem_body(axons.arbor, axons.cell_bodies).centre_um
     assert centre_um[:2] == pytest.approx((50, 45), abs=1)
-    sholl = sholl_profile(found.traces.points_um, found.traces.steps, centre_um, 15)
+    sholl = sholl_profile(axons.traces.points_um, axons.traces.steps, centre_um, 15)
     assert (sholl.radii_um.tolist(), sholl.crossings.tolist()) == ([15, 30, 45], [3, 3, 0])
     assert traced(image, cell_bodies="keep").cell_bodies is None
 
@@ -186,21 +186,21 @@ def test_a_half_circle_has_its_tortuosity_and_a_line_its_direction():
     arbor = traced(line(10 + 70j, 10 + 70j + 80 * np.exp(-1j * np.pi / 6))).arbor
     for axis, clockwise, degrees in ((0, False, 30), (50, False, -20), (50, True, 20)):
         layout = Layout(centre_um=(0, 0), axis_degrees=axis, clockwise=clockwise)
-        found = np.angle(layout.upright_doubled(arbor.moments_um), deg=True) / 2
-        assert found == pytest.approx([degrees], abs=1)
+        directions = np.angle(layout.upright_doubled(arbor.moments_um), deg=True) / 2
+        assert directions == pytest.approx([degrees], abs=1)
 
 
 def test_a_length_that_hangs_on_the_threshold_has_a_wide_range_and_a_warning():
     faint = sum(line(10 + 1j * y, 90 + 1j * y, 1 + y / 25) for y in range(20, 95, 8))
-    found = traced(faint + line(10 + 10j, 90 + 10j, 60))
-    low_um, high_um = found.length_range_um
-    assert low_um < found.traces.length_um < high_um
+    axons = traced(faint + line(10 + 10j, 90 + 10j, 60))
+    low_um, high_um = axons.length_range_um
+    assert low_um < axons.traces.length_um < high_um
     assert high_um > 1.2 * low_um
-    assert "unstable_length" in warnings(found)
+    assert "unstable_length" in warnings(axons)
 
 
 def test_short_fragments_give_a_warning():
-    found = traced(
+    axons = traced(
         sum(line(x + 1j * y, x + 12 + 1j * y) for x in (10, 40, 70) for y in (20, 50, 80))
     )
-    assert warnings(found) == ["fragmented_axons"]
+    assert warnings(axons) == ["fragmented_axons"]

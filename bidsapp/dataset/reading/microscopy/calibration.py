@@ -62,8 +62,8 @@ def tiff_calibration(tiff: Any, series: Any) -> Calibration | None:
     tags = series.keyframe.tags
     per_unit = {axis: _ratio(tags.valueof(f"{axis}Resolution")) for axis in "XY"}
     # tifffile keeps the same keys in a description of its own, unless it is asked for a format.
-    own = (tiff.shaped_metadata or [{}])[0] if series.kind == "shaped" else {}
-    ome, imagej = ome_pixels(tiff, series) or own, tiff.imagej_metadata or own
+    shaped = (tiff.shaped_metadata or [{}])[0] if series.kind == "shaped" else {}
+    ome, imagej = ome_pixels(tiff, series) or shaped, tiff.imagej_metadata or shaped
     from_ome = {
         axis: _number(ome.get(f"PhysicalSize{axis}"))
         * _unit_um(ome.get(f"PhysicalSize{axis}Unit", "µm"))
@@ -79,13 +79,13 @@ def tiff_calibration(tiff: Any, series: Any) -> Calibration | None:
     if _unit_um(imagej.get("unit")) >= _UNITS_UM["cm"] and from_imagej.get("X", 0) > _PAPER_UM:
         from_imagej = {}
     unit_um = _TIFF_UNITS_UM.get(tags.valueof("ResolutionUnit", 2), math.nan)
-    found = [
+    candidates = [
         _stated("the OME header", from_ome),
         _stated("the ImageJ calibration", from_imagej),
         from_resolution("the resolution tags", *(unit_um / per_unit[axis] for axis in "XY")),
     ]
-    stated = [one for one in found if one]
-    return next((one for one in stated if "X" in one.sizes_um), stated[0] if stated else None)
+    stated = [candidate for candidate in candidates if candidate]
+    return next((sizes for sizes in stated if "X" in sizes.sizes_um), stated[0] if stated else None)
 
 
 def from_axes(steps: Mapping[str, tuple[float, Any]]) -> Calibration | None:
@@ -104,7 +104,7 @@ def from_resolution(source: str, width_um: float, height_um: float) -> Calibrati
 def _stated(source: str, sizes_um: dict[str, float], is_certain: bool = True) -> Calibration | None:
     known = {axis: size for axis, size in sizes_um.items() if 0 < size < math.inf}
     dpi = _INCH_UM / known.get("X", math.inf)
-    if not known or any(math.isclose(dpi, one, rel_tol=0.002) for one in _DEFAULT_DPI):
+    if not known or any(math.isclose(dpi, default, rel_tol=0.002) for default in _DEFAULT_DPI):
         return None
     return Calibration(source, known, is_certain)
 

@@ -40,11 +40,11 @@ def given_channel(image: Micrograph, wanted: str | int, is_bright_field: bool) -
 def guess_channel(image: Micrograph) -> tuple[int, list[Finding]]:
     """The channel with the strongest fine detail, and a warning if another shows other things."""
     details = [_detail(image, channel) for channel in range(image.channels)]
-    floors = [_ABOVE_NOISE * np.median(one) for one in details]
+    floors = [_ABOVE_NOISE * np.median(detail) for detail in details]
     # A channel that holds only noise loses to any that shows something.
     strengths = [
-        (bool((one > floor).sum() >= _LEAST_PLACES), float(np.square(one, dtype=float).sum()))
-        for one, floor in zip(details, floors, strict=True)
+        (bool((detail > floor).sum() >= _LEAST_PLACES), float(np.square(detail, dtype=float).sum()))
+        for detail, floor in zip(details, floors, strict=True)
     ]
     best = strengths.index(max(strengths))
     least = _FAINT_SHARE * np.sort(details[best], axis=None)[-_LEAST_PLACES:][0]

@@ -22,19 +22,20 @@ _CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
-    """`to_own` (2, 3) takes the grid's row and column to the chunk's, and `box` is what it covers.
+class ChunkPlace:
+    """Where one chunk lies in the mosaic's grid.
 
+    `to_chunk` (2, 3) takes the grid's row and column to the chunk's, and `box` is what it covers.
     `planes` has the chunk's own plane for each of the grid's, or -1.
     """
 
-    to_own: Array
+    to_chunk: Array
     box: Array
     planes: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class MosaicGrid:
     """`size_um` is a pixel's width and height, and `origin_um` the corner's x, y and z.
 
     `offset_um` takes the sidecars' frame to that of the results. It is the image header's shift,
@@ -46,11 +47,11 @@ class Grid:
     plane_step_um: float | None
     origin_um: Array
     offset_um: Array
-    places: list[Place]
+    places: list[ChunkPlace]
     findings: list[Finding]
 
 
-def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -> Grid:
+def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -> MosaicGrid:
     """`size_um` is the chunks' PixelSize: width, height and the step between planes, or 0."""
     findings: list[Finding] = []
     matrices = _matrices(sidecars, images, size_um, findings)
@@ -81,15 +82,15 @@ def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -
     places = []
     for n, linear in enumerate(linears):
         inverse = (np.linalg.inv(linear) * pixel_um)[::-1, ::-1]
-        own = np.floor((middles_um - starts_um[n]) / steps_um[n] - 1e-6).astype(int)
+        in_chunk = np.floor((middles_um - starts_um[n]) / steps_um[n] - 1e-6).astype(int)
         places.append(
-            Place(
-                to_own=np.column_stack([inverse, inverse @ (0.5 - corners[n, 0]) - 0.5]),
+            ChunkPlace(
+                to_chunk=np.column_stack([inverse, inverse @ (0.5 - corners[n, 0]) - 0.5]),
                 box=boxes[n].astype(int),
-                planes=np.where((own >= 0) & (own < counts[n]), own, -1),
+                planes=np.where((in_chunk >= 0) & (in_chunk < counts[n]), in_chunk, -1),
             )
         )
-    return Grid(
+    return MosaicGrid(
         shape=(int(planes), int(rows), int(columns)),
         size_um=pixel_um,
         plane_step_um=step_um or None,
@@ -110,7 +111,7 @@ def _matrices(
     first = sidecars[0]
     if len(sidecars) == 1 and _KEY not in first.keys:
         return [np.eye(4)]
-    matrices = [one.placement(size_um) for one in sidecars]
+    matrices = [sidecar.placement(size_um) for sidecar in sidecars]
     scales = np.array([np.linalg.norm(matrix[:3, :3], axis=0) for matrix in matrices])
     scales[[image.shape[0] == 1 for image in images], 2] = 1
     farthest = scales[np.abs(scales - 1).max(axis=1).argmax()]
@@ -177,7 +178,7 @@ def _depths(
 ) -> tuple[float, Array, Array]:
     """The grid's step or 0, and each chunk's z and signed step. Without a step, they are planes."""
     starts_um, scales = (np.array([matrix[2, n] for matrix in matrices]) for n in (3, 2))
-    gaps_um = [abs(starts_um[one] - starts_um[other]) for one, other in stacked]
+    gaps_um = [abs(starts_um[chunk] - starts_um[other]) for chunk, other in stacked]
     gaps_um = [gap for gap in gaps_um if gap >= PLANE_STEP_UM[0]]
     is_stack, ones = np.array([image.shape[0] > 1 for image in images]), np.ones(len(images))
     if not is_stack.any():
@@ -213,17 +214,17 @@ def _check_extent(
 
 
 def _judge_overlaps(
-    images: list[Micrograph], places: list[Place], stacked: list[tuple[int, int]]
+    images: list[Micrograph], places: list[ChunkPlace], stacked: list[tuple[int, int]]
 ) -> list[Finding]:
-    findings, own = [], [place.planes >= 0 for place in places]
-    seen = [one.copy() for one in own]
+    findings, filled = [], [place.planes >= 0 for place in places]
+    seen = [planes.copy() for planes in filled]
     for earlier, later in stacked:
-        seen[earlier] |= own[later]
-        seen[later] |= own[earlier]
+        seen[earlier] |= filled[later]
+        seen[later] |= filled[earlier]
     covered = _stacked_pairs(np.array([place.box for place in places]), HIDDEN_CHUNKS.high)
-    if hidden := [pair for pair in covered if not (own[pair[1]] & ~own[pair[0]]).any()]:
+    if hidden := [pair for pair in covered if not (filled[pair[1]] & ~filled[pair[0]]).any()]:
         above, below = (images[n].shown for n in hidden[0])
         findings.append(HIDDEN_CHUNKS.found(below=below, above=above, key=_KEY))
-    if any(one.any() and np.ptp(np.flatnonzero(one)) >= one.sum() for one in seen):
+    if any(planes.any() and np.ptp(np.flatnonzero(planes)) >= planes.sum() for planes in seen):
         findings.append(GAPS_IN_DEPTH.found(key=_KEY))
     return findings

@@ -49,7 +49,9 @@ class Micrograph:
         self.is_rgb = stored.is_rgb or (self._colours is not None and self.channels == 3)
         self.is_turned, self.release = stored.is_turned, stored.release
         self.is_unwritten, self.offset_pixels = stored.is_unwritten, stored.offset_pixels
-        self.findings = [replace(one, message=f"{shown} {one.message}") for one in stored.findings]
+        self.findings = [
+            replace(finding, message=f"{shown} {finding.message}") for finding in stored.findings
+        ]
 
     @property
     def has_unclear_zero(self) -> bool:
@@ -76,11 +78,11 @@ class Micrograph:
 
     def marked(self, top: int, bottom: int) -> Mask:
         """As a mask: where the stored value is not 0 in some plane or channel, and can be seen."""
-        found = np.zeros((bottom - top, self.shape[2]), bool)
+        is_marked = np.zeros((bottom - top, self.shape[2]), bool)
         with self._reading():
             for channel in range(self._stored_channels):
-                found |= (self._stored.read(top, bottom, channel) != 0).any(axis=0)
-        return found & self.visible(top, bottom) if self.has_alpha else found
+                is_marked |= (self._stored.read(top, bottom, channel) != 0).any(axis=0)
+        return is_marked & self.visible(top, bottom) if self.has_alpha else is_marked
 
     def sample_bands(self) -> list[tuple[int, int]]:
         """The first row and the end of up to three bands that stand for the image."""
@@ -93,7 +95,7 @@ class Micrograph:
     def _looks_like_opacity(self) -> bool:
         """Writers of TIFF also call a fourth stain opacity."""
         last = self._stored.channels - 1
-        values = np.concatenate([self._stored.read(*one, last)[0] for one in self.sample_bands()])
+        values = np.concatenate([self._stored.read(*band, last)[0] for band in self.sample_bands()])
         opaque = np.mean(values == values.max())
         is_pure = opaque + np.mean(values == 0) >= _PURE_SHARE
         return bool(values.max() > 0 and opaque >= _VISIBLE_SHARE and is_pure)

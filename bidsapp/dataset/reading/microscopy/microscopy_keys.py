@@ -41,17 +41,17 @@ class Sidecar:
             array = np.array(np.nan)
         listed = (-1, *array.shape[1:]) if array.ndim and len(array) >= 3 else None
         is_sound = (np.abs(array) <= _LARGEST).all() and {array.shape, listed} & set(shapes)
-        if not is_sound or any(isinstance(one, bool) for one in np.array(value, object).flat):
-            found = "is missing" if value is None else f"is {value!r:.60}"
-            raise self.fault(f"{key} {found}. Give it as in {example}")
+        if not is_sound or any(isinstance(number, bool) for number in np.array(value, object).flat):
+            problem = "is missing" if value is None else f"is {value!r:.60}"
+            raise self.fault(f"{key} {problem}. Give it as in {example}")
         return array
 
     @property
     def unit_um(self) -> float:
         unit = self.keys.get("PixelSizeUnits")
         if not isinstance(unit, str) or unit not in _MICROMETRES:
-            found = "is missing" if unit is None else f"is {unit!r:.20}"
-            raise self.fault(f'PixelSizeUnits {found}. Give "mm", "um" or "nm"')
+            problem = "is missing" if unit is None else f"is {unit!r:.20}"
+            raise self.fault(f'PixelSizeUnits {problem}. Give "mm", "um" or "nm"')
         return _MICROMETRES[unit]
 
     def pixel_um(self) -> Array:

@@ -17,7 +17,7 @@ from bidsapp.dataset.reading.microscopy.channel_choice import (
     given_channel,
     guess_channel,
 )
-from bidsapp.dataset.reading.microscopy.chunks import Place, lay_out
+from bidsapp.dataset.reading.microscopy.chunks import ChunkPlace, lay_out
 from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.microscopy_keys import Sidecar
 from bidsapp.dataset.reading.microscopy.section_anatomy import read_anatomy
@@ -32,11 +32,11 @@ _MASK_ROWS = 1024
 class _Chunk:
     image: Micrograph
     exclusion: Micrograph | None
-    place: Place
+    place: ChunkPlace
 
     def release(self) -> None:
-        for one in filter(None, (self.image, self.exclusion)):
-            one.release()
+        for image in filter(None, (self.image, self.exclusion)):
+            image.release()
 
 
 class Mosaic:
@@ -48,7 +48,7 @@ class Mosaic:
 
     def __init__(self, scan: Scan, channel: str | int, is_bright_field: bool) -> None:
         sidecars = [Sidecar(file) for file in scan.files]
-        sizes = [one.pixel_um() for one in sidecars]
+        sizes = [sidecar.pixel_um() for sidecar in sidecars]
         images = [
             Micrograph(file.path, str(file.relative), has_plane_step=size[2] > 0)
             for file, size in zip(scan.files, sizes, strict=True)
@@ -94,8 +94,8 @@ class Mosaic:
     def findings(self) -> list[Finding]:
         """What the reading assumed or doubts. The first chunk to raise a point stands for all."""
         first: dict[tuple[str, bool], Finding] = {}
-        for one in (*self._findings, *self._choice[1], *self._judge_files()):
-            first.setdefault((one.code, one.is_warning), one)
+        for finding in (*self._findings, *self._choice[1], *self._judge_files()):
+            first.setdefault((finding.code, finding.is_warning), finding)
         return list(first.values())
 
     def __getitem__(self, index: tuple[slice, slice]) -> Any:
@@ -197,7 +197,7 @@ def _doubt_about_mask(mask: Micrograph) -> str | None:
     if (
         mask.has_alpha
         and not any(mask.marked(*band).any() for band in bands)
-        and len({bool(one) for band in bands for one in np.unique(mask.visible(*band))}) > 1
+        and len({bool(is_seen) for band in bands for is_seen in np.unique(mask.visible(*band))}) > 1
     ):
         return "is drawn in black on a transparent ground, so it excludes nothing"
     return None
@@ -207,22 +207,22 @@ def _warp(
     chunk: _Chunk, top: int, bottom: int, read: Callable[[int, int], Array]
 ) -> tuple[Array, Any]:
     """The chunk's part of the mosaic's rows, and where it has one. `read` gives its own rows."""
-    to_own, box, shape = chunk.place.to_own, chunk.place.box, chunk.image.shape
+    to_chunk, box, shape = chunk.place.to_chunk, chunk.place.box, chunk.image.shape
     left, right = box[:, 1]
-    if np.allclose(to_own[:, :2], np.eye(2), rtol=0, atol=1e-7):
+    if np.allclose(to_chunk[:, :2], np.eye(2), rtol=0, atol=1e-7):
         # A shift is rounded to whole pixels, since interpolation would smooth the noise.
         first = top - box[0, 0]
         return read(first, first + bottom - top), np.True_
-    reached = to_own[0] @ [(top, top, bottom, bottom), (left, right, left, right), (1,) * 4]
+    reached = to_chunk[0] @ [(top, top, bottom, bottom), (left, right, left, right), (1,) * 4]
     first, last = np.clip([reached.min() - 1, reached.max() + 2], 0, shape[1]).astype(int)
     first = min(first, shape[1] - 1)
     band = read(first, max(last, first + 1))
     rows, columns = np.ogrid[top:bottom, left:right]
-    at = np.array([m[0] * rows + m[1] * columns + m[2] for m in to_own]).round(6)
+    at = np.array([m[0] * rows + m[1] * columns + m[2] for m in to_chunk]).round(6)
     limits = np.array(shape[1:])[:, None, None] - 0.5
     inside = ((at >= -0.5) & (at <= limits)).all(axis=0)
     at[0] -= first
     # SciPy does not interpolate floats of 16 bits.
     planes = band.astype(np.float32) if band.dtype == np.float16 else band
-    warped = [ndimage.map_coordinates(one, at, order=1, mode="nearest") for one in planes]
+    warped = [ndimage.map_coordinates(plane, at, order=1, mode="nearest") for plane in planes]
     return np.array(warped, band.dtype), inside

@@ -32,7 +32,7 @@ _SIMILAR = 0.88
 
 
 @dataclass(frozen=True, eq=False)
-class Anatomy:
+class SectionAnatomy:
     """In micrometres from the mosaic's corner. `core_um` is excluded about the layout's centre.
 
     `is_placed` says that the sidecars give any position in the image.
@@ -47,7 +47,7 @@ class Anatomy:
     findings: list[Finding]
 
 
-def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> Anatomy:
+def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> SectionAnatomy:
     """`origin_um` is the mosaic's corner in the sample's frame."""
     sidecar = _joined(sidecars)
     keys, findings = sidecar.keys, list(_misspelt(sidecars))
@@ -95,13 +95,14 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> A
     if core_um is not None and core_um < 0:
         raise sidecar.fault(f"ExclusionRadius is {core_um:g}. It cannot be negative")
     polygons_um = [
-        sidecar.numbers("ExclusionPolygons", *outline, one or []) - origin_um for one in polygons
+        sidecar.numbers("ExclusionPolygons", *outline, points or []) - origin_um
+        for points in polygons
     ]
     for key, outlines in (("ExclusionPolygons", polygons_um), ("BarrelOutlines", barrels_um)):
         listed = list(outlines.values()) if isinstance(outlines, dict) else outlines
-        if listed and not any(_is_in_view(one, size_um) for one in listed):
+        if listed and not any(_is_in_view(points, size_um) for points in listed):
             findings.append(OUTLINES_OUTSIDE.found(key=key))
-    return Anatomy(
+    return SectionAnatomy(
         layout=Layout(
             centre_um=centre_um.tolist(),
             axis_degrees=axis_degrees,
@@ -132,7 +133,7 @@ def _joined(sidecars: list[Sidecar]) -> Sidecar:
                 continue
             kinds = {type(known), type(value)}
             if key == "ExclusionPolygons" and kinds == {list}:
-                keys[key] = known + [one for one in value if one not in known]
+                keys[key] = known + [polygon for polygon in value if polygon not in known]
             elif key == "BarrelOutlines" and kinds == {dict} and known | value == value | known:
                 keys[key] = known | value
             else:
@@ -146,7 +147,7 @@ def _joined(sidecars: list[Sidecar]) -> Sidecar:
 
 def _misspelt(sidecars: list[Sidecar]) -> Iterator[Finding]:
     by_lower = {key.lower(): key for key in OWN_KEYS}
-    unknown = {key for one in sidecars for key in one.keys} - {*OWN_KEYS, "PinWheelCenter"}
+    unknown = {key for sidecar in sidecars for key in sidecar.keys} - {*OWN_KEYS, "PinWheelCenter"}
     meant = {
         key: by_lower[close]
         for key in sorted(unknown)
@@ -166,10 +167,12 @@ def _fit_vessels(sidecar: Sidecar, outline: tuple[Any, str], findings: list[Find
     """The turn, mirror, scale and shift (3, 2) from the barrels' image to the section."""
     if not {"VesselLandmarks", "BarrelVessels"} & set(sidecar.keys):
         return np.eye(3, 2)
-    own, other = (sidecar.numbers(key, *outline) for key in ("VesselLandmarks", "BarrelVessels"))
-    centred = [one - one.mean(axis=0) for one in (own, other)]
-    if own.shape != other.shape or not all(
-        np.ptp(one) > 1e-6 and np.linalg.cond(one) <= 20 for one in centred
+    in_section, other = (
+        sidecar.numbers(key, *outline) for key in ("VesselLandmarks", "BarrelVessels")
+    )
+    centred = [points - points.mean(axis=0) for points in (in_section, other)]
+    if in_section.shape != other.shape or not all(
+        np.ptp(points) > 1e-6 and np.linalg.cond(points) <= 20 for points in centred
     ):
         raise sidecar.fault(
             "VesselLandmarks and BarrelVessels must be the same points, not in line"
@@ -179,4 +182,4 @@ def _fit_vessels(sidecar: Sidecar, outline: tuple[Any, str], findings: list[Find
     findings += VESSELS_MISMATCH.test(
         np.linalg.norm(centred[1] @ linear - centred[0], axis=1).max()
     )
-    return np.vstack([linear, own.mean(axis=0) - other.mean(axis=0) @ linear])
+    return np.vstack([linear, in_section.mean(axis=0) - other.mean(axis=0) @ linear])

@@ -82,7 +82,7 @@ def _check_claims(tiff: Any) -> None:
 
 def _check_complete(tiff: Any, pages: Pages) -> None:
     """tifffile gives what it can find of a file, and the rest would be missed without a word."""
-    kind, found = tiff.series[0].kind, len(pages.table) * pages.shape[0]
+    kind, count = tiff.series[0].kind, len(pages.table) * pages.shape[0]
     if kind in ("generic", "uniform", "shaped"):
         tiff.filehandle.seek(tiff.pages.next_page_offset)
         link = tiff.filehandle.read(tiff.tiff.offsetsize)
@@ -90,13 +90,13 @@ def _check_complete(tiff: Any, pages: Pages) -> None:
             raise ValueError(f"it breaks off after page {len(tiff.pages)}")
     if kind != "ome" and tiff.is_imagej and not tiff.is_shaped:
         listed = tiff.imagej_metadata.get("images", 1)
-        if kind != "imagej" and listed > found:
-            raise ValueError(f"it holds {found} of its {listed} images")
-    if kind in ("ome", "imagej") and len(tiff.series) == 1 and len(tiff.pages) > found:
+        if kind != "imagej" and listed > count:
+            raise ValueError(f"it holds {count} of its {listed} images")
+    if kind in ("ome", "imagej") and len(tiff.series) == 1 and len(tiff.pages) > count:
         last = tiff.pages[-1].aspage()
         if last.shape == pages.key.shape and not last.is_reduced:
             raise RefusedImageError(
-                f"holds {len(tiff.pages)} images, but its header describes {found}. Export it again"
+                f"holds {len(tiff.pages)} images, but its header describes {count}. Export it again"
             )
 
 
@@ -111,12 +111,12 @@ def _images(path: Path, tiff: Any) -> list[Any]:
     ]
     if not every:
         raise ValueError("it holds no image")
-    images = [one for one in every if not _is_marked_as_preview(one)] or every
+    images = [series for series in every if not _is_marked_as_preview(series)] or every
     largest = max(images, key=_area)
     return [
-        one
-        for one in images
-        if _area(one) == _area(largest) or not _is_smaller_copy(path, tiff, one, largest)
+        series
+        for series in images
+        if _area(series) == _area(largest) or not _is_smaller_copy(path, tiff, series, largest)
     ]
 
 
@@ -133,9 +133,11 @@ def _is_marked_as_preview(series: Any) -> bool:
 
 def _is_smaller_copy(path: Path, tiff: Any, series: Any, largest: Any) -> bool:
     if _area(series) < THUMBNAIL_SHARE * _area(largest):
-        own, other = (ome_pixels(tiff, one).get("PhysicalSizeX") for one in (series, largest))
-        return own is None or own != other
-    small, large = (list_pages(path, tiff, one) for one in (series, largest))
+        pixel_size, other = (
+            ome_pixels(tiff, image).get("PhysicalSizeX") for image in (series, largest)
+        )
+        return pixel_size is None or pixel_size != other
+    small, large = (list_pages(path, tiff, image) for image in (series, largest))
     factor = large.shape[1] / small.shape[1]
     if abs(large.shape[2] / factor - small.shape[2]) > 2:
         return False
@@ -146,15 +148,15 @@ def _is_smaller_copy(path: Path, tiff: Any, series: Any, largest: Any) -> bool:
 
 
 def _one_stack(path: Path, tiff: Any, images: list[Any], has_plane_step: bool) -> Pages:
-    parts = [list_pages(path, tiff, one) for one in images]
+    parts = [list_pages(path, tiff, series) for series in images]
     first = parts[0]
     if len(parts) == 1:
         if first.axis == "T":
             require_one_time(first.shape[0], has_plane_step)
         return first
-    kinds = {(one.shape, one.channels, len(one.table), one.key.dtype) for one in parts}
+    kinds = {(part.shape, part.channels, len(part.table), part.key.dtype) for part in parts}
     if len(kinds) == 1 and first.shape[0] == 1:
-        table = [[one.table[n][0] for one in parts] for n in range(len(first.table))]
+        table = [[part.table[n][0] for part in parts] for n in range(len(first.table))]
         stack = Pages(path, table, "I")
         if problem := size_problem(*stack.shape):
             raise RefusedImageError(f"has {problem}")
@@ -171,8 +173,8 @@ def _neighbours(stack: Pages) -> Iterator[tuple[Array, Array]]:
     top, bottom = _middle_rows(stack)
     shape = tuple(-(-size // _NOISE_BLOCK) for size in (bottom - top, stack.shape[2]))
     for plane in range(0, stack.shape[0] - 1, -(-stack.shape[0] // _COMPARED_PAIRS)):
-        own, other = (block_means(_grey(stack, top, bottom, plane + n), shape) for n in (0, 1))
-        yield own, other
+        upper, other = (block_means(_grey(stack, top, bottom, plane + n), shape) for n in (0, 1))
+        yield upper, other
 
 
 def _middle_rows(pages: Pages) -> tuple[int, int]:
@@ -187,11 +189,11 @@ def _grey(pages: Pages, top: int, bottom: int, plane: int) -> Array:
 
 def _are_alike(pairs: list[tuple[Array, Array]]) -> bool:
     """By the edges, since the fields of one microscope share its uneven light."""
-    own, other = (
-        np.concatenate([np.diff(one, axis=axis).ravel() for one in side for axis in (0, 1)])
+    edges, other = (
+        np.concatenate([np.diff(image, axis=axis).ravel() for image in side for axis in (0, 1)])
         for side in zip(*pairs, strict=True)
     )
-    return bool(own @ other > _ALIKE * np.linalg.norm(own) * np.linalg.norm(other))
+    return bool(edges @ other > _ALIKE * np.linalg.norm(edges) * np.linalg.norm(other))
 
 
 def _reinterpretations(pages: Pages, images: list[Any], has_plane_step: bool) -> Iterator[Finding]:

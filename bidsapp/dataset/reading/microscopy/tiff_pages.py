@@ -133,17 +133,17 @@ def list_pages(path: Path, tiff: Any, series: Any) -> Pages:
 def _outer_axes(series: Any) -> list[tuple[str, int]]:
     """The letters and sizes of the axes that run across pages."""
     key = series.keyframe
-    axes, own = (
-        [pair for pair in zip(one.axes, one.shape, strict=True) if pair[1] != 1]
-        for one in (series, key)
+    axes, in_page = (
+        [pair for pair in zip(holder.axes, holder.shape, strict=True) if pair[1] != 1]
+        for holder in (series, key)
     )
-    own = [pair for pair in own if pair[0] != "Z"]
-    outer, inner = axes[: len(axes) - len(own)], axes[len(axes) - len(own) :]
+    in_page = [pair for pair in in_page if pair[0] != "Z"]
+    outer, inner = axes[: len(axes) - len(in_page)], axes[len(axes) - len(in_page) :]
     renamed = [("S" if axis == "C" else axis, size) for axis, size in inner]
-    is_unnamed = "Q" in dict(inner) and [size for _, size in inner] == [size for _, size in own]
+    is_unnamed = "Q" in dict(inner) and [size for _, size in inner] == [size for _, size in in_page]
     # Left to itself, tifffile takes the last two axes for the picture, be they channels or not.
     has_channels_last = series.kind == "shaped" and outer and key.imagewidth < 8 < outer[-1][1]
-    if (renamed != own and not is_unnamed) or (has_channels_last and outer[-1][0] == "Q"):
+    if (renamed != in_page and not is_unnamed) or (has_channels_last and outer[-1][0] == "Q"):
         raise RefusedImageError(
             f"has the axes {series.axes} of sizes {series.shape}, and its pages do not hold "
             "rows and columns. Store it in the order Z, C, Y, X"

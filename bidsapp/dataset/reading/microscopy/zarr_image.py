@@ -114,7 +114,7 @@ def _open_image(folder: Path, group: Any, has_plane_step: bool) -> StoredImage:
     steps, shifts = read_placement(scales, len(names))
     offsets = dict(zip(names, shifts / np.where(steps > 0, steps, np.nan), strict=True))
     channels = attributes.get("omero", {}).get("channels", [])
-    colours = [str(one.get("color")).upper() for one in channels]
+    colours = [str(channel.get("color")).upper() for channel in channels]
     return StoredImage(
         shape=(planes, sizes["y"], sizes["x"]),
         channels=sizes.get("c", 1),

@@ -62,14 +62,14 @@ def find_lettering(
     seeds = [(int(row), int(column), level) for row, column, level in _shapes(image, ink, span)]
     shapes = [shape for seed in seeds if (shape := _judged(image, ink, *seed))]
     # A bar, alone or with an axon across it, is no letter.
-    shapes = [one for one in shapes if not any(_holds_long(one.box, bar) for bar in bars)]
+    shapes = [shape for shape in shapes if not any(_holds_long(shape.box, bar) for bar in bars)]
     for bar in bars:
         shapes += _shapes_beside(image, ink, bar)
     lines = []
-    for line in _lines(sorted({one.box: one for one in shapes}.values())):
-        box = united([one.box for one in line])
-        written = sum(one.is_written for one in line)
-        ruled = sum(one.ruled for one in line)
+    for line in _lines(sorted({shape.box: shape for shape in shapes}.values())):
+        box = united([shape.box for shape in line])
+        written = sum(shape.is_written for shape in line)
+        ruled = sum(shape.ruled for shape in line)
         is_small = box[2] - box[0] <= _TOO_SMALL_TO_RULE
         is_caption = (ruled or (is_small and written >= 2)) and any(
             _is_beside(box, bar) for bar in bars
@@ -90,7 +90,7 @@ def united(boxes: Sequence[Box]) -> Box:
 def _shapes(image: Array, ink: float, span: float) -> list[tuple[float, float, float]]:
     """A pixel near `ink` in each sharp shape of a letter's size, and the background there."""
     (rows, columns), least = image.shape, _LEAST_CONTRAST * span
-    found = [(0.0, 0.0, 0.0)][:0]
+    seeds = [(0.0, 0.0, 0.0)][:0]
     seen = np.zeros(image.shape, np.bool_)
     for row in range(2, rows - 2):
         if not _may_step_to_ink(image[row], ink, span):
@@ -113,8 +113,8 @@ def _shapes(image: Array, ink: float, span: float) -> list[tuple[float, float, f
             if abs(ink - background) > max(least, 2 * abs(ink - value)):
                 height, width, edge = _flood(image, row, column, ink, background, seen)
                 if _LOWEST <= height <= TALLEST and width <= _WIDEST * height and edge > _STEP:
-                    found.append((float(row), float(column), float(background)))
-    return found
+                    seeds.append((float(row), float(column), float(background)))
+    return seeds
 
 
 @serial_kernel
@@ -167,9 +167,9 @@ def _judged(image: Array, ink: float, row: int, column: int, background: float) 
         window = image[top : row + reach, left : column + 2 * reach]
         inked = (window - background) / (ink - background)
         labels = ndimage.label(inked > _STROKE_LEVEL, np.ones((3, 3)))[0]
-        own = labels == labels[row - top, column - left]
-        if not (own[[0, -1]].any() or own[:, [0, -1]].any()):
-            return _letter(inked, own, top, left)
+        in_shape = labels == labels[row - top, column - left]
+        if not (in_shape[[0, -1]].any() or in_shape[:, [0, -1]].any()):
+            return _letter(inked, in_shape, top, left)
     return None
 
 
@@ -189,25 +189,25 @@ def _shapes_beside(image: Array, ink: float, bar: Box) -> list[_Shape]:
         if rows.stop - rows.start >= _LOWEST:
             first_row, first_column = max(rows.start - 6, 0), max(columns.start - 6, 0)
             near = slice(first_row, rows.stop + 6), slice(first_column, columns.stop + 6)
-            own = labels[near] == number
-            if not (own[[0, -1]].any() or own[:, [0, -1]].any()):
-                shapes.append(_letter(inked[near], own, top + first_row, left + first_column))
+            in_shape = labels[near] == number
+            if not (in_shape[[0, -1]].any() or in_shape[:, [0, -1]].any()):
+                shapes.append(_letter(inked[near], in_shape, top + first_row, left + first_column))
     return [shape for shape in shapes if shape]
 
 
-def _letter(inked: Array, own: Array, top: int, left: int) -> _Shape | None:
+def _letter(inked: Array, in_shape: Array, top: int, left: int) -> _Shape | None:
     """`inked` is 0 on the background and 1 in the ink, and `own` marks one shape in it."""
-    ((rows, columns),) = ndimage.find_objects(own.view(np.uint8))
+    ((rows, columns),) = ndimage.find_objects(in_shape.view(np.uint8))
     height, width = rows.stop - rows.start, columns.stop - columns.start
     if not (_LOWEST <= height <= TALLEST and width <= _WIDEST * height):
         return None
-    if not _PALEST < inked[own].max() < 1.001:
+    if not _PALEST < inked[in_shape].max() < 1.001:
         return None
-    near = tuple(slice(max(one.start - 6, 0), one.stop + 6) for one in (rows, columns))
-    inked, own = inked[near], own[near]
-    away = ndimage.distance_transform_edt(~own)
+    near = tuple(slice(max(extent.start - 6, 0), extent.stop + 6) for extent in (rows, columns))
+    inked, in_shape = inked[near], in_shape[near]
+    away = ndimage.distance_transform_edt(~in_shape)
     # The smoothed edges of the neighbouring letters are not this one's blur.
-    is_free = ~ndimage.binary_dilation((inked > _STROKE_LEVEL) & ~own) & np.isfinite(inked)
+    is_free = ~ndimage.binary_dilation((inked > _STROKE_LEVEL) & ~in_shape) & np.isfinite(inked)
     ring, beyond = (
         inked[is_free & (low < away) & (away < high)] for low, high in ((1.9, 2.3), (3, 6))
     )
@@ -217,7 +217,7 @@ def _letter(inked: Array, own: Array, top: int, left: int) -> _Shape | None:
     blur = np.median(ring) - np.median(beyond)
     if noise > _NOISIEST or blur > _SHOULDER + 4 * noise / np.sqrt(ring.size):
         return None
-    depth = ndimage.distance_transform_edt(own)
+    depth = ndimage.distance_transform_edt(in_shape)
     stroke = 2 * float(depth.max()) - 1
     # Within a thick stroke the ink is even. Where it is not, an axon hangs on it.
     if stroke >= _THICK and np.mean(inked[depth >= 2] < 1 - _STEADY) > _UNEVEN_SHARE:
@@ -225,26 +225,26 @@ def _letter(inked: Array, own: Array, top: int, left: int) -> _Shape | None:
     if height > _STROKES_HIGH[1] * max(stroke, 1.5):
         return None
     # Across its main direction, a straight stroke spreads by a third of its width or less.
-    spread = np.sqrt(max(np.linalg.eigvalsh(np.cov(np.nonzero(own)))[0], 0))
+    spread = np.sqrt(max(np.linalg.eigvalsh(np.cov(np.nonzero(in_shape)))[0], 0))
     is_written = max(height, width) >= _STROKES_HIGH[0] * stroke and spread > 0.3 * stroke + 0.4
     box = top + rows.start, left + columns.start, top + rows.stop, left + columns.stop
     length = max(_SHORTEST_RULED, round(_RULED_SHARE * height))
     ruled = sum(
         _ruled_strokes(*pair, length, _STEADY + 5 * noise)
-        for pair in ((inked, own), (inked.T, own.T))
+        for pair in ((inked, in_shape), (inked.T, in_shape.T))
     )
     return _Shape(box, bool(is_written), ruled * bool(is_written))
 
 
-def _ruled_strokes(inked: Array, own: Array, length: int, steady: float) -> int:
+def _ruled_strokes(inked: Array, in_shape: Array, length: int, steady: float) -> int:
     """How many upright strokes keep one sharp cross-section through `length` rows."""
-    if len(own) < length:
+    if len(in_shape) < length:
         return 0
     change = np.ptp(sliding_window_view(inked, length, axis=0), axis=2)
     is_ruled = np.zeros(inked.shape[1], bool)
-    for row in np.flatnonzero(((change < steady) & own[: len(change)]).any(axis=1)):
+    for row in np.flatnonzero(((change < steady) & in_shape[: len(change)]).any(axis=1)):
         is_clear = (inked[row] < steady) & (change[row] < steady)
-        for (across,) in ndimage.find_objects(ndimage.label(own[row])[0]):
+        for (across,) in ndimage.find_objects(ndimage.label(in_shape[row])[0]):
             left, right = across.start - 1, across.stop
             is_ruled[across] |= (
                 is_clear[max(left - 1, 0) : left + 1].any()
@@ -258,7 +258,7 @@ def _ruled_strokes(inked: Array, own: Array, length: int, steady: float) -> int:
 def _lines(shapes: list[_Shape]) -> list[list[_Shape]]:
     """Shapes of like height that follow each other on one level."""
     lines: list[list[_Shape]] = []
-    for shape in sorted(shapes, key=lambda one: one.box[1]):
+    for shape in sorted(shapes, key=lambda shape: shape.box[1]):
         top, left, bottom, _ = shape.box
         for line in reversed(lines):
             last_top, _, last_bottom, last_right = line[-1].box
@@ -275,9 +275,9 @@ def _lines(shapes: list[_Shape]) -> list[list[_Shape]]:
     return lines
 
 
-def _gaps(one: Box, other: Box) -> tuple[int, int]:
+def _gaps(box: Box, other: Box) -> tuple[int, int]:
     """Down and across. They are negative where the boxes overlap."""
-    down, across = (max(one[n] - other[n + 2], other[n] - one[n + 2]) for n in (0, 1))
+    down, across = (max(box[n] - other[n + 2], other[n] - box[n + 2]) for n in (0, 1))
     return down, across
 
 

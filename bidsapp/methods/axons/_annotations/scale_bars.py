@@ -76,7 +76,7 @@ def _has_run(image: Array) -> Mask:
 def _rectangles(image: Array, tops: Array, step: float) -> list[tuple[int, int, int, int]]:
     """Long boxes of one value with a step at the top, which is one of `tops`, and an end below."""
     rows, columns = image.shape
-    found = [(0, 0, 0, 0)][:0]
+    boxes = [(0, 0, 0, 0)][:0]
     done = np.zeros(rows, np.int64)
     for column in range(0, columns - _STRIDE, _STRIDE):
         for top in tops:
@@ -113,8 +113,8 @@ def _rectangles(image: Array, tops: Array, step: float) -> list[tuple[int, int, 
             below = _count(image[bottom, left:right], ink) if bottom < rows else 0
             is_long = (bottom - top) * _LEAST_ASPECT <= length
             if is_long and max(above, below) <= (1 - _FREE_SHARE) * length:
-                found.append((top, left, bottom, right))
-    return found
+                boxes.append((top, left, bottom, right))
+    return boxes
 
 
 @serial_kernel

@@ -28,15 +28,15 @@ _PICTURE_MARGIN, _PICTURE_EDGE, _MOST_PICTURES = 24, 600, 6
 
 def find_annotations(image: Any, pixel_um: tuple[float, float]) -> list[Annotation]:
     """`image` has the shape (planes, rows, columns), and gives bands as ``image[:, a:b]``."""
-    found: list[tuple[str, Box]] = []
+    drawings: list[tuple[str, Box]] = []
     for top, views in _bands(image):
         for view in views:
             frame = -top, 0, image.shape[1] - top, image.shape[2]
             for kind, (first, left, last, right) in _in_view(view, frame):
-                _add(found, kind, (first + top, left, last + top, right))
+                _add(drawings, kind, (first + top, left, last + top, right))
     return [
         Annotation(kind, box, pixel_um, _picture(image, box) if number < _MOST_PICTURES else None)
-        for number, (kind, box) in enumerate(found)
+        for number, (kind, box) in enumerate(drawings)
     ]
 
 
@@ -45,7 +45,9 @@ class Unannotated:
 
     def __init__(self, image: Any, annotations: Sequence[Annotation]) -> None:
         self._image, self.shape = image, image.shape
-        self._boxes = [_widened(one.box, _MARGIN) for one in annotations if one.is_left_out]
+        self._boxes = [
+            _widened(drawing.box, _MARGIN) for drawing in annotations if drawing.is_left_out
+        ]
 
     def __getitem__(self, index: tuple[slice, slice]) -> Any:
         band, first, last = self._image[index], index[1].start, index[1].stop
@@ -61,15 +63,15 @@ class Unannotated:
 def describe(annotations: Sequence[Annotation]) -> Iterator[Finding]:
     def listed(some: list[Annotation]) -> str:
         parts = [
-            f"{one.kind} of {max(one.size_um):.1f} µm at x = {one.corner_um[0]:.0f}, "
-            f"y = {one.corner_um[1]:.0f} µm"
-            for one in some[:_MOST_PICTURES]
+            f"{drawing.kind} of {max(drawing.size_um):.1f} µm at x = {drawing.corner_um[0]:.0f}, "
+            f"y = {drawing.corner_um[1]:.0f} µm"
+            for drawing in some[:_MOST_PICTURES]
         ]
         return "; ".join(parts) + (f"; {len(some)} in all" if len(some) > len(parts) else "")
 
-    if left_out := [one for one in annotations if one.is_left_out]:
+    if left_out := [drawing for drawing in annotations if drawing.is_left_out]:
         yield ANNOTATIONS_LEFT_OUT.found(annotations=listed(left_out))
-    if doubtful := [one for one in annotations if not one.is_left_out]:
+    if doubtful := [drawing for drawing in annotations if not drawing.is_left_out]:
         yield POSSIBLE_SCALE_BAR.found(bars=listed(doubtful))
 
 
@@ -115,22 +117,24 @@ def _in_view(view: Array, frame: Box) -> Iterator[tuple[str, Box]]:
     if not high > low:
         return
     span, is_drawing = high - low, _is_drawing(view)
-    level, upright = parallel_map(lambda one: level_bars(one, span, is_drawing), [view, view.T])
+    level, upright = parallel_map(
+        lambda turned: level_bars(turned, span, is_drawing), [view, view.T]
+    )
     bars = [(bar, (bar.top, bar.left, bar.bottom, bar.right)) for bar in level]
     bars += [(bar, (bar.left, bar.top, bar.right, bar.bottom)) for bar in upright]
 
     def written_in(ink: float) -> list[Box]:
-        own = [box for bar, box in bars if bar.ink == ink]
-        return find_lettering(view, ink, span, own, frame, is_drawing)
+        in_ink = [box for bar, box in bars if bar.ink == ink]
+        return find_lettering(view, ink, span, in_ink, frame, is_drawing)
 
     inks = sorted({low, high, *(bar.ink for bar, _ in bars)})
     lines = [line for some in parallel_map(written_in, inks) for line in some]
     for bar, box in bars:
         # The stem of a large letter is a rectangle too.
         length = max(box[2] - box[0], box[3] - box[1])
-        if not any(_overlap(box, one) and length <= _STEM * (one[2] - one[0]) for one in lines):
+        if not any(_overlap(box, line) and length <= _STEM * (line[2] - line[0]) for line in lines):
             reach = [_widened(line, 3 * (line[2] - line[0])) for line in lines]
-            is_certain = bar.is_certain or any(_overlap(box, one) for one in reach)
+            is_certain = bar.is_certain or any(_overlap(box, around) for around in reach)
             yield (BAR if is_certain else POSSIBLE_BAR), box
     yield from ((LETTERING, line) for line in lines)
 
@@ -146,17 +150,17 @@ def _is_drawing(view: Array) -> bool:
     return True
 
 
-def _add(found: list[tuple[str, Box]], kind: str, box: Box) -> None:
+def _add(drawings: list[tuple[str, Box]], kind: str, box: Box) -> None:
     """The same thing turns up in both projections, and in two bands."""
-    for other_kind, other in found.copy():
+    for other_kind, other in drawings.copy():
         if (kind == LETTERING) == (other_kind == LETTERING) and _overlap(box, other):
-            found.remove((other_kind, other))
+            drawings.remove((other_kind, other))
             kind, box = BAR if BAR in (kind, other_kind) else kind, united([box, other])
-    found.append((kind, box))
+    drawings.append((kind, box))
 
 
-def _overlap(one: Box, other: Box) -> bool:
-    return all(one[n] < other[n + 2] and other[n] < one[n + 2] for n in (0, 1))
+def _overlap(box: Box, other: Box) -> bool:
+    return all(box[n] < other[n + 2] and other[n] < box[n + 2] for n in (0, 1))
 
 
 def _widened(box: Box, by: int) -> Box:
@@ -170,6 +174,6 @@ def _picture(image: Any, box: Box) -> tuple[Box, Array]:
     views = np.empty((min(len(band), 2), *band.shape[1:]), np.float32)
     _project(band, views)
     # Of the two projections, the one in which the drawing stands out more.
-    view = max(views, key=lambda one: np.ma.masked_invalid(one).std(dtype=float) or 0)
+    view = max(views, key=lambda projection: np.ma.masked_invalid(projection).std(dtype=float) or 0)
     stride = -(-view.shape[1] // _PICTURE_EDGE)
     return (top, left, bottom, right), view[::stride, ::stride]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.axons._linking.graph import Graph, connected_parts
+from bidsapp.methods.axons._linking.graph import Graph, connected_components
 from bidsapp.surface.vectors import unit_rows
 
 # Junctions this close are one knot. In a stack, most axons that cross pass above one another.
@@ -50,12 +50,12 @@ def _knots(graph: Graph, spacing_um: Array, knot_um: float) -> Iterator[tuple[Ar
     """The arms that leave each knot, and the chains within it."""
     corners, ends = np.unique(graph.ends, return_inverse=True)
     inner = _inner_chains(graph, spacing_um, knot_um)
-    knots = connected_parts(ends[inner].astype(np.int32), len(corners))[ends.ravel()]
+    knots = connected_components(ends[inner].astype(np.int32), len(corners))[ends.ravel()]
     is_inner = np.isin(np.arange(len(knots)) // 2, inner)
     arms = np.flatnonzero(np.bincount(knots, ~is_inner)[knots] >= 4)
     arms = arms[np.argsort(knots[arms], kind="stable")]
-    for own in np.split(arms, np.flatnonzero(np.diff(knots[arms])) + 1) if len(arms) else ():
-        yield own[~is_inner[own]], np.unique(own[is_inner[own]] // 2)
+    for of_knot in np.split(arms, np.flatnonzero(np.diff(knots[arms])) + 1) if len(arms) else ():
+        yield of_knot[~is_inner[of_knot]], np.unique(of_knot[is_inner[of_knot]] // 2)
 
 
 def _shared_lines(graph: Graph, spacing_um: Array) -> Iterator[tuple[Array, Array]]:
@@ -71,13 +71,13 @@ def _shared_lines(graph: Graph, spacing_um: Array) -> Iterator[tuple[Array, Arra
 def _parted(
     graph: Graph, spacing_um: Array, places: Iterator[tuple[Array, Array]], is_shared: bool = False
 ) -> tuple[Graph, int]:
-    near, far = (round(one / spacing_um[1]) + 1 for one in (_NEAR_UM, _FAR_UM))
+    near, far = (round(away_um / spacing_um[1]) + 1 for away_um in (_NEAR_UM, _FAR_UM))
     # Both ends of a short chain may be parted, so each gives up less than half of it.
     given_up = np.minimum(near, (np.diff(graph.starts) - 1) // 2)
     begins = graph.steps[graph.starts[:-1] + given_up, 0]
     cut_at = np.column_stack([begins, graph.steps[graph.starts[1:] - 1 - given_up, 1]]).ravel()
     near_um, far_um = (
-        graph.voxels[one] * spacing_um for one in (cut_at, graph.inwards(far).ravel())
+        graph.voxels[numbers] * spacing_um for numbers in (cut_at, graph.inwards(far).ravel())
     )
     ways, nodes = unit_rows(far_um - near_um), graph.ends.ravel()
     is_kept, is_loose = np.ones(len(graph.steps), bool), np.zeros(len(graph.steps), bool)

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
-from bidsapp.methods.axons._linking.graph import Graph, connected_parts, leader, link_neighbours
+from bidsapp.methods.axons._linking.graph import (
+    Graph,
+    connected_components,
+    find_root,
+    link_neighbours,
+)
 from bidsapp.methods.axons._linking.pruning import without_spurs
 from bidsapp.methods.axons._tracing.noise import Noise
 from bidsapp.methods.axons._tracing.scales import DEPTH_BLUR, Scales
@@ -44,8 +49,8 @@ class _Paths:
     dips: Mask
 
     def chosen(self, is_taken: Mask) -> tuple[Array, Array, Array]:
-        own = is_taken[self.owners]
-        return self.voxels[own], self.support[own], self.ends[self.owners[own]]
+        on_path = is_taken[self.owners]
+        return self.voxels[on_path], self.support[on_path], self.ends[self.owners[on_path]]
 
 
 def follow_gaps(
@@ -57,7 +62,7 @@ def follow_gaps(
     them are more than a short piece of faint noise.
     """
     graph = Graph.of(voxels, link_neighbours(voxels))
-    pieces = connected_parts(graph.steps, len(voxels))
+    pieces = connected_components(graph.steps, len(voxels))
     is_sound = (np.bincount(pieces, evidence > _CLEAR, len(voxels)) > 0)[pieces]
     is_speck = np.bincount(pieces)[pieces] * scales.spacing_um[1] < _SPECK_UM
     is_kept = is_sound | ~is_speck
@@ -67,16 +72,20 @@ def follow_gaps(
     is_beside = is_speck[paths.ends] & (graph.degrees[paths.targets] > 1) & paths.dips
     order = np.argsort(paths.costs, kind="stable")
     order = order[(np.isfinite(paths.costs) & ~is_beside)[order]]
-    found = paths.chosen(_joining(order, pieces[paths.ends], pieces[paths.targets], len(voxels)))
+    between_pieces = paths.chosen(
+        _joining(order, pieces[paths.ends], pieces[paths.targets], len(voxels))
+    )
     if len(scales.height) > 1:
-        return *found, is_kept
+        return *between_pieces, is_kept
     # In a plane, crossings have joined most axons into one piece already.
     graph = without_spurs(graph, scales.spacing_um, _SPECK_UM)
     groups = np.full(len(voxels), -1)
     groups[graph.steps] = graph.chain_of_step[:, None]
     groups[~is_sound | is_speck] = -1
     paths = _search(scales, noise, graph, groups, least_height, gap_um)
-    joined, support, ends = map(np.concatenate, zip(found, paths.chosen(~paths.dips), strict=True))
+    joined, support, ends = map(
+        np.concatenate, zip(between_pieces, paths.chosen(~paths.dips), strict=True)
+    )
     return joined, support, ends, is_kept
 
 
@@ -123,10 +132,10 @@ def _search(
 @serial_kernel
 def _joining(order: Array, sources: Array, targets: Array, count: int) -> Mask:
     """Taken in this order, the paths that join what was still apart."""
-    leaders, is_taken = np.arange(count), np.zeros(len(sources), np.bool_)
+    parents, is_taken = np.arange(count), np.zeros(len(sources), np.bool_)
     for n in order:
-        one, other = leader(leaders, sources[n]), leader(leaders, targets[n])
-        leaders[one], is_taken[n] = other, one != other
+        source, other = find_root(parents, sources[n]), find_root(parents, targets[n])
+        parents[source], is_taken[n] = other, source != other
     return is_taken
 
 
@@ -154,7 +163,7 @@ def _cheapest_paths(
     paths, middle = [], len(seen) // 2
     for n in range(len(ends)):
         z, y, x = ends[n, 0], ends[n, 1], ends[n, 2]
-        start, own = max(height[z, y, x] - floors[n], full[n]), groups[numbers[z, y, x] - 1]
+        start, group = max(height[z, y, x] - floors[n], full[n]), groups[numbers[z, y, x] - 1]
         seen[middle], cheapest[middle], heap = n, 0.0, [(0.0, middle)]
         while heap:
             cost, cell = heapq.heappop(heap)
@@ -176,7 +185,7 @@ def _cheapest_paths(
                             continue
                         ahead = a * headings[n, 0] + b * headings[n, 1] + c * headings[n, 2]
                         number = numbers[z + a, y + b, x + c]
-                        if ahead < 0 or (number and groups[number - 1] == own):
+                        if ahead < 0 or (number and groups[number - 1] == group):
                             continue
                         excess = max(height[z + a, y + b, x + c] - floors[n], 0.0)
                         rate = (

@@ -62,7 +62,7 @@ class Graph:
 
     def component_of_chain(self) -> Array:
         corners, ends = np.unique(self.ends, return_inverse=True)
-        parts = connected_parts(ends.astype(np.int32), len(corners))
+        parts = connected_components(ends.astype(np.int32), len(corners))
         return np.unique(parts[ends[:, 0]], return_inverse=True)[1]
 
     def keeping(self, chains: Array) -> "Graph":
@@ -101,39 +101,39 @@ def _link(keys: Array, offsets: Array) -> Array:
     edges = []
     for a, b, c in offsets:
         other = 0
-        for own in range(len(keys)):
-            wanted = keys[own] + a + b + c
+        for voxel in range(len(keys)):
+            wanted = keys[voxel] + a + b + c
             while other < len(keys) - 1 and keys[other] < wanted:
                 other += 1
             is_linked = keys[other] == wanted
             for part in (a, b, c, a + b, a + c, b + c):
                 if is_linked and part != 0 and part != a + b + c:
-                    place = min(np.searchsorted(keys, keys[own] + part), len(keys) - 1)
-                    is_linked = keys[place] != keys[own] + part
+                    place = min(np.searchsorted(keys, keys[voxel] + part), len(keys) - 1)
+                    is_linked = keys[place] != keys[voxel] + part
             if is_linked:
-                edges.append(np.int32(own))
+                edges.append(np.int32(voxel))
                 edges.append(np.int32(other))
     return np.array(edges).reshape(-1, 2)
 
 
 @serial_kernel
-def leader(leaders: Array, member: int) -> int:
-    """For other kernels: who stands for the member's set. Sets are joined by their leaders."""
-    while leaders[member] != member:
-        leaders[member] = leaders[leaders[member]]
-        member = leaders[member]
+def find_root(parents: Array, member: int) -> int:
+    """For other kernels: who stands for the member's set. Sets are joined by their parents."""
+    while parents[member] != member:
+        parents[member] = parents[parents[member]]
+        member = parents[member]
     return member
 
 
 @serial_kernel
-def connected_parts(edges: Array, count: int) -> Array:
+def connected_components(edges: Array, count: int) -> Array:
     """For each of `count` nodes, one node that stands for all that it is connected with."""
-    leaders = np.arange(count)
-    for one, other in edges:
-        leaders[leader(leaders, one)] = leader(leaders, other)
+    parents = np.arange(count)
+    for node, other in edges:
+        parents[find_root(parents, node)] = find_root(parents, other)
     for member in range(count):
-        leaders[member] = leader(leaders, member)
-    return leaders
+        parents[member] = find_root(parents, member)
+    return parents
 
 
 @serial_kernel

@@ -86,8 +86,8 @@ def bridged(graph: Graph, spacing_um: Array, gap_um: float, may_join: Array | bo
     across = tips_um[pairs[:, 1]] - tips_um[pairs[:, 0]]
     widths_um = np.linalg.norm(across, axis=1)
     for column, sign in ((0, 1), (1, -1)):
-        own = headings[pairs[:, column]]
-        facing = sign * (own * across).sum(axis=1) / np.linalg.norm(own, axis=1)
+        ways = headings[pairs[:, column]]
+        facing = sign * (ways * across).sum(axis=1) / np.linalg.norm(ways, axis=1)
         widths_um = np.where(facing > _BRIDGE_COSINE * widths_um, widths_um, np.inf)
     nearest_um = np.full(len(tips), gap_um, float)
     np.minimum.at(nearest_um, pairs, widths_um[:, None])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
-from bidsapp.methods.axons._linking.graph import Graph, incidence, leader, link_neighbours
+from bidsapp.methods.axons._linking.graph import Graph, find_root, incidence, link_neighbours
 from bidsapp.methods.axons._linking.pruning import bridged, spans_um
 from bidsapp.methods.axons._linking.speckle import Speckle, find_speckle
 from bidsapp.methods.axons._settings import AxonSettings
@@ -38,7 +38,7 @@ _LEAST_LEAD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class CentreLines:
     """Centre lines, with the evidence and the axon's radius at each voxel."""
 
     graph: Graph
@@ -53,7 +53,7 @@ class Lines:
         return np.asarray(np.clip(lead, -_AGAINST, 1))
 
 
-def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings) -> Lines:
+def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings) -> CentreLines:
     """Make one graph without speckle, small loops and spurs.
 
     `skeleton` holds the voxels of all tiles, and the evidence, radius and height at each.
@@ -68,7 +68,7 @@ def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSetti
         edges = edges[(speckle.lead[edges] > _LEAST_LEAD).all(axis=1)]
     graph = _without_loops(Graph.of(voxels, edges), evidence, spacing_um)
     del order, edges, heights
-    lines = Lines(graph, evidence, radii_um, spacing_um, speckle)
+    lines = CentreLines(graph, evidence, radii_um, spacing_um, speckle)
     graph = _pruned(graph, lines, np.ones_like(evidence), settings)
     component = graph.component_of_chain()
     worth_um = np.bincount(component, _chain_worth_um(graph, lines.worth(1), spacing_um))
@@ -76,7 +76,7 @@ def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSetti
     return replace(lines, graph=graph)
 
 
-def select_axons(lines: Lines, level: float, settings: AxonSettings) -> Graph:
+def select_axons(lines: CentreLines, level: float, settings: AxonSettings) -> Graph:
     """`level` scales the threshold."""
     graph, worth, spacing_um = lines.graph, lines.worth(level), lines.spacing_um
     is_inner = (graph.degrees[graph.ends] > 1).all(axis=1)
@@ -104,7 +104,7 @@ def _seen_lengths_um(graph: Graph, spacing_um: Array) -> Array:
     return graph.step_lengths_um(spacing_um * _SEEN)
 
 
-def _pruned(graph: Graph, lines: Lines, worth: Array, settings: AxonSettings) -> Graph:
+def _pruned(graph: Graph, lines: CentreLines, worth: Array, settings: AxonSettings) -> Graph:
     least_um = settings.spur_um * (
         _LEAST_SPUR + (1 - _LEAST_SPUR) / _USUAL_RADIUS_UM * lines.radii_um
     )
@@ -130,7 +130,7 @@ def _without_loops(graph: Graph, evidence: Array, spacing_um: Array) -> Graph:
         return graph
     weakest = np.minimum.reduceat(strength, graph.starts[:-1])
     corners, ends = np.unique(graph.ends, return_inverse=True)
-    closes = _closing(
+    closes = _closes_short_loop(
         ends.astype(np.int32),
         len(corners),
         graph.per_chain(graph.step_lengths_um(spacing_um)),
@@ -143,16 +143,18 @@ def _without_loops(graph: Graph, evidence: Array, spacing_um: Array) -> Graph:
 
 
 @serial_kernel
-def _closing(ends: Array, count: int, lengths_um: Array, order: Array, loop_um: float) -> Mask:
+def _closes_short_loop(
+    ends: Array, count: int, lengths_um: Array, order: Array, loop_um: float
+) -> Mask:
     """Taken in this order, the chains that would close a loop under `loop_um`."""
     first, incident = incidence(ends, count)
-    leaders, is_laid = np.arange(count), np.zeros(len(ends), np.bool_)
+    parents, is_laid = np.arange(count), np.zeros(len(ends), np.bool_)
     seen = np.full(count, -1)
     for chain in order:
-        one, other = leader(leaders, ends[chain, 0]), leader(leaders, ends[chain, 1])
-        leaders[one], is_short = other, False
+        root, other = find_root(parents, ends[chain, 0]), find_root(parents, ends[chain, 1])
+        parents[root], is_short = other, False
         heap = [(lengths_um[chain], ends[chain, 0])]
-        while one == other and heap and not is_short:
+        while root == other and heap and not is_short:
             around_um, node = heapq.heappop(heap)
             if around_um < loop_um and seen[node] != chain:
                 seen[node], is_short = chain, node == ends[chain, 1]

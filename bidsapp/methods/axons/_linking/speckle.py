@@ -15,7 +15,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
-from bidsapp.methods.axons._linking.graph import Graph, leader
+from bidsapp.methods.axons._linking.graph import Graph, find_root
 from bidsapp.methods.axons._linking.pruning import without_spurs
 from bidsapp.methods.axons._tracing.scales import DEPTH_BLUR
 
@@ -180,11 +180,11 @@ def _area_opening(
     Also marks the highest voxel of each part that is cut down to one height. `order` lists the
     `edges` from high to low.
     """
-    leaders, lengths_um = np.arange(len(voxels)), np.zeros(len(voxels), np.float32)
+    parents, lengths_um = np.arange(len(voxels)), np.zeros(len(voxels), np.float32)
     steady = np.full(len(voxels), -1, np.float32)
     for edge in order:
         start, end = edges[edge, 0], edges[edge, 1]
-        high, low = leader(leaders, start), leader(leaders, end)
+        high, low = find_root(parents, start), find_root(parents, end)
         if high == low:
             continue
         if heights[high] < heights[low]:
@@ -194,11 +194,11 @@ def _area_opening(
             squares += ((voxels[start, axis] - voxels[end, axis]) * seen_um[axis]) ** 2
         joined_um = lengths_um[high] + lengths_um[low] + np.sqrt(squares)
         if joined_um < least_um and steady[high] < 0 and steady[low] < 0:
-            leaders[low], lengths_um[high] = high, joined_um
+            parents[low], lengths_um[high] = high, joined_um
             continue
         for part in (high, low):
             if steady[part] < 0:
                 steady[part] = min(heights[start], heights[end])
     for voxel in range(len(voxels)):
-        steady[voxel] = max(steady[leader(leaders, voxel)], 0)
-    return steady, leaders == np.arange(len(voxels))
+        steady[voxel] = max(steady[find_root(parents, voxel)], 0)
+    return steady, parents == np.arange(len(voxels))

@@ -103,6 +103,6 @@ def sholl_profile(
         np.minimum(distances_um // step_um, _MOST_CIRCLES).astype(np.int32)[steps], axis=1
     )
     count = int(min(shells.max(initial=0) + 1, _MOST_CIRCLES))
-    entering, leaving = (np.bincount(one, minlength=count)[:count] for one in shells.T)
+    entering, leaving = (np.bincount(shell, minlength=count)[:count] for shell in shells.T)
     radii_um = float(step_um) * np.arange(1, count + 1)
     return Sholl((centre_um[0], centre_um[1]), radii_um, np.cumsum(entering - leaving))

@@ -22,7 +22,7 @@ _POINTS_UM, _POINTS_PIXELS = 1.0, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredTraces:
     """`voxels` (N, 3) are those on the traces, with their `radii_um`. `range_um` holds the least
     and the greatest length at a lower and a higher threshold. `speckle` holds the shares that
     `Speckle.shares` gives, if there is any."""
@@ -43,10 +43,10 @@ class Measured:
     def swing(self) -> float:
         """The range's further end, as a share of the length."""
         length_um = self.traces.length_um
-        apart_um = max(abs(one - length_um) for one in self.range_um or [length_um])
+        apart_um = max(abs(end_um - length_um) for end_um in self.range_um or [length_um])
         return apart_um / length_um if length_um else 0.0
 
-    def from_above(self) -> "Measured":
+    def from_above(self) -> "MeasuredTraces":
         points_um, steps = (
             self.traces.points_um * np.array([1, 1, 0], np.float32),
             self.traces.steps,
@@ -61,7 +61,7 @@ class Measured:
 
 def measure_thresholded(
     voxels: Array, contrast: Array, spacing_um: Array, settings: AxonSettings
-) -> Measured:
+) -> MeasuredTraces:
     """Broser's way: in the plane, each step from pixel to pixel counts with its weight."""
     graph = clean_skeleton(voxels, contrast, spacing_um, settings)
     if spacing_um[0]:
@@ -71,10 +71,12 @@ def measure_thresholded(
         positions_um = graph.voxels * np.float32(spacing_um[1])
         lengths_um = step_lengths(graph) * float(spacing_um[1])
     traces = _traces(graph, positions_um, lengths_um, float(spacing_um[1]))
-    return Measured(traces, graph.voxels[graph.degrees > 0], graph.component_of_chain())
+    return MeasuredTraces(traces, graph.voxels[graph.degrees > 0], graph.component_of_chain())
 
 
-def measure_tubes(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings) -> Measured:
+def measure_tubes(
+    skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings
+) -> MeasuredTraces:
     lines = join_lines(skeleton, spacing_um, settings)
 
     def parted() -> tuple[Graph, Graph, int]:
@@ -83,18 +85,20 @@ def measure_tubes(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSe
 
     def others() -> list[float]:
         graphs = (select_axons(lines, level, settings) for level in (SWING, 1 / SWING))
-        return [_rough_length_um(one, spacing_um) for one in graphs]
+        return [_rough_length_um(graph, spacing_um) for graph in graphs]
 
     (chosen, graph, crossings), others_um = run_parallel(parted, others)
     positions_um = smoothed_positions_um(graph, spacing_um)
     graph = graph.coarsened(max(_POINTS_PIXELS, round(_POINTS_UM / spacing_um[1])))
     traces = _traces(graph, positions_um, _lengths_um(positions_um, graph.steps), spacing_um[1])
     rough_um = _rough_length_um(chosen, spacing_um)
-    lengths_um = [traces.length_um * one / rough_um if rough_um else one for one in others_um]
+    lengths_um = [
+        traces.length_um * other_um / rough_um if rough_um else other_um for other_um in others_um
+    ]
     range_um = min(traces.length_um, *lengths_um), max(traces.length_um, *lengths_um)
     is_used, pieces = chosen.degrees > 0, graph.component_of_chain()
     speckle = lines.speckle.shares(is_used) if lines.speckle else {}
-    return Measured(
+    return MeasuredTraces(
         traces, graph.voxels[is_used], pieces, range_um, lines.radii_um[is_used], crossings, speckle
     )
 

@@ -112,12 +112,12 @@ def measure_pinwheel(
     def tally(of_steps: Array, of_blocks: Array) -> dict[str, float]:
         return {"length_um": lengths_um[of_steps].sum(), "area_um2": areas_um2[of_blocks].sum()}
 
-    segments, polar = {}, [(np.abs(one), _degrees(one)) for one in (middles, blocks)]
+    segments, polar = {}, [(np.abs(points), _degrees(points)) for points in (middles, blocks)]
     for name, (first, last, inner_um, outer_um) in settings.segments.items():
         annuli = [(radius >= inner_um) & (radius < outer_um) for radius, _ in polar]
         wedges = [(degrees - first) % 360 < last - first for _, degrees in polar]
-        found, whole_um = tally(*map(np.logical_and, annuli, wedges)), lengths_um[annuli[0]].sum()
-        segments[name] = found | {"share": found["length_um"] / whole_um if whole_um else np.nan}
+        sizes, whole_um = tally(*map(np.logical_and, annuli, wedges)), lengths_um[annuli[0]].sum()
+        segments[name] = sizes | {"share": sizes["length_um"] / whole_um if whole_um else np.nan}
     cell = cells(middles)
     length_um, count = per_cell(cell, lengths_um), (settings.rings + 1) * SECTORS
     contour_um, is_clamped = half_contour_um(length_um, settings.ring_um, settings.contour_share)
@@ -169,5 +169,5 @@ def _inside(outline: Array, positions: Array) -> Array:
     near = np.flatnonzero(
         np.abs(positions - outline.mean()) <= np.abs(outline - outline.mean()).max()
     )
-    polygon, points = (np.column_stack([one.real, one.imag]) for one in (outline, positions[near]))
+    polygon, points = (np.column_stack([xy.real, xy.imag]) for xy in (outline, positions[near]))
     return np.asarray(near[Polygon(polygon).contains_points(points)])

@@ -59,10 +59,13 @@ def find_cell_bodies(
         least = middle + max(_CONTRAST, _DEVIATIONS * max(middle - low, noise))
         labels = ndimage.label(contrast > (middle + least) / 2)[0]
         for number, box in enumerate(ndimage.find_objects(labels), 1):
-            if min(one.stop - one.start for one in box) * cell_um < 2 * _LEAST_UM - cell_um:
+            if (
+                min(extent.stop - extent.start for extent in box) * cell_um
+                < 2 * _LEAST_UM - cell_um
+            ):
                 continue
-            own = np.where(labels[box] == number, contrast[box], 0)
-            for cells in _bodies_in(own - middle, cell_um) if own.max() > least else ():
+            patch = np.where(labels[box] == number, contrast[box], 0)
+            for cells in _bodies_in(patch - middle, cell_um) if patch.max() > least else ():
                 cells += (box[0].start, box[1].start)
                 if 0 <= cells[:, 0].mean() + first - top < _BAND and _has_edge(
                     band, cells, contrast
@@ -70,7 +73,7 @@ def find_cell_bodies(
                     bodies.append(_described(np.add(cells, (first, 0)), depths_um, cell_um))
         return bodies
 
-    return [one for some in parallel_map(in_band, range(0, len(wide), _BAND)) for one in some]
+    return [body for some in parallel_map(in_band, range(0, len(wide), _BAND)) for body in some]
 
 
 def is_crowded(body: CellBody, bits: Array, cell: int) -> bool:
@@ -85,18 +88,18 @@ def on_bodies(bodies: list[CellBody], points_um: Array, cell_um: float, is_deep:
     """Whether each point (N, 3) of x, y and z is hidden by a body."""
     if not bodies:
         return np.zeros(len(points_um), bool)
-    hidden = np.concatenate([one.cells for one in bodies]) @ (2**32, 1)
-    owners = np.repeat(np.arange(len(bodies)), [len(one.cells) for one in bodies])
+    hidden = np.concatenate([body.cells for body in bodies]) @ (2**32, 1)
+    owners = np.repeat(np.arange(len(bodies)), [len(body.cells) for body in bodies])
     hidden, firsts = np.unique(hidden, return_index=True)
     columns, rows = (np.floor(points_um[:, n] / cell_um).astype(np.int32) for n in (0, 1))
     keys = (rows.astype(np.int64) << 32) + columns
     places = np.minimum(np.searchsorted(hidden, keys), len(hidden) - 1)
-    found = hidden[places] == keys
+    is_hidden = hidden[places] == keys
     if is_deep:
-        sizes_um = np.array([(one.centre_um[2], _DEPTH * one.diameter_um / 2) for one in bodies])
-        depths_um, reaches_um = sizes_um[owners[firsts[places[found]]]].T
-        found[found] = np.abs(points_um[found, 2] - depths_um) < reaches_um
-    return np.asarray(found)
+        sizes_um = np.array([(body.centre_um[2], _DEPTH * body.diameter_um / 2) for body in bodies])
+        depths_um, reaches_um = sizes_um[owners[firsts[places[is_hidden]]]].T
+        is_hidden[is_hidden] = np.abs(points_um[is_hidden, 2] - depths_um) < reaches_um
+    return np.asarray(is_hidden)
 
 
 def _bodies_in(contrast: Array, cell_um: float) -> Iterator[Array]:
@@ -118,23 +121,23 @@ def _bodies_in(contrast: Array, cell_um: float) -> Iterator[Array]:
         ways = (peaks + _ALONG * (peaks[0] - peaks)).round().astype(int)
         necks = radii[ways[..., 0], ways[..., 1]].min(axis=0)
         # The cells alone make a straight band waver by nearly one.
-        own = radii[tuple(peaks.T)]
-        peaks = peaks[necks <= np.minimum(_NECK * own, own - 1)]
+        peak_radii = radii[tuple(peaks.T)]
+        peaks = peaks[necks <= np.minimum(_NECK * peak_radii, peak_radii - 1)]
     cells = np.argwhere(inside)
-    beyond = [np.linalg.norm(cells - one, axis=1) - radii[tuple(one)] for one in centres]
+    beyond = [np.linalg.norm(cells - centre, axis=1) - radii[tuple(centre)] for centre in centres]
     for number, centre in enumerate(centres):
-        own = cells[np.argmin(beyond, axis=0) == number]
-        if len(own) <= _ROUNDNESS * np.pi * radii[tuple(centre)] ** 2:
-            yield own
+        peak_radii = cells[np.argmin(beyond, axis=0) == number]
+        if len(peak_radii) <= _ROUNDNESS * np.pi * radii[tuple(centre)] ** 2:
+            yield peak_radii
 
 
 def _has_edge(image: Array, cells: Array, contrast: Array) -> bool:
     outside = _around(cells, _EDGE_CELLS - 1, _EDGE_CELLS + 1)
     values = image[tuple(outside.clip(0, np.array(image.shape) - 1).T)]
-    values, own = values[np.isfinite(values)], tuple(cells.T)
+    values, within = values[np.isfinite(values)], tuple(cells.T)
     is_rim = KDTree(outside).query(cells)[0] <= 2 * _EDGE_CELLS
-    fall = np.nanmedian(image[own][is_rim]) - np.median(values) if values.size else 0
-    return bool(fall > _STEEP * np.median(contrast[own]))
+    fall = np.nanmedian(image[within][is_rim]) - np.median(values) if values.size else 0
+    return bool(fall > _STEEP * np.median(contrast[within]))
 
 
 def _around(cells: Array, beyond: float, within: float) -> Array:

@@ -6,7 +6,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.axons._linking.gaps import follow_gaps
 from bidsapp.methods.axons._settings import AxonSettings
 from bidsapp.methods.axons._tracing.filters import find_ridges
-from bidsapp.methods.axons._tracing.levels import Levels
+from bidsapp.methods.axons._tracing.levels import MosaicLevels
 from bidsapp.methods.axons._tracing.noise import Noise
 from bidsapp.methods.axons._tracing.scales import Scales, scales_of
 from bidsapp.methods.axons._tracing.segmentation import segment, segment_stack
@@ -33,7 +33,7 @@ class Collector:
     def __init__(
         self,
         tiling: Tiling,
-        levels: Levels,
+        levels: MosaicLevels,
         settings: AxonSettings,
         step_um: float | None,
         is_projected: bool,
@@ -68,8 +68,8 @@ class Collector:
 
     def skeleton(self, which: int) -> list[Array]:
         """Of all tiles: 0 for the fused image, and 1 for the stack."""
-        parts = zip(*(one[which] for one in self.skeletons), strict=True)
-        return [np.concatenate(one) for one in parts]
+        parts = zip(*(of_tile[which] for of_tile in self.skeletons), strict=True)
+        return [np.concatenate(values) for values in parts]
 
     def _grid(self, edge: int, dtype: type) -> Array:
         return np.zeros([-(-size // edge) for size in self._tiling.shape], dtype)
@@ -105,14 +105,14 @@ class Collector:
         if self._step_um:
             views.append(scales_of(planes, size_um, self._step_um, widest_um))
         noises = self._levels.noises
-        found = [self._lines(tile, *both) for both in zip(views, noises, strict=True)]
+        skeletons = [self._lines(tile, *both) for both in zip(views, noises, strict=True)]
 
         halo, cell, shown = self._tiling.halo, self.cell, int(self._is_projected)
         at = [
             halo + np.minimum(np.arange(0, size, cell) + cell // 2, size - 1)
             for size in (tile.rows, tile.columns)
         ]
-        wide, corner = [one.background[:, *np.ix_(*at)] for one in views], (tile.top, tile.left)
+        wide, corner = [view.background[:, *np.ix_(*at)] for view in views], (tile.top, tile.left)
         # float16 holds these values, whatever the image's own units and offset.
         level = (wide[shown].max(axis=0) - noises[shown].levels[0]) / self._levels.body_scale
         level[np.isnan(fused[np.ix_(*at)])] = np.nan
@@ -120,7 +120,7 @@ class Collector:
         if self.depths_um is not None:
             depths_um = wide[1].argmax(axis=0) * views[1].spacing_um[0]
             _paste(self.depths_um, depths_um, *np.floor_divide(corner, cell))
-        return found
+        return skeletons
 
     def _lines(self, tile: Tile, scales: Scales, noise: Noise) -> _Skeleton:
         """Centre lines, with the evidence, radius and height."""

@@ -17,12 +17,12 @@ _ABOVE_ALL = np.float32(1e30)
 _BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16
 
 
-def highest(values: Array, radius: int) -> Array:
+def grey_dilation(values: Array, radius: int) -> Array:
     """The maximum within a square, of floats without NaN or of a mask."""
     return _extreme(values, radius, True)
 
 
-def lowest(values: Array, radius: int) -> Array:
+def grey_erosion(values: Array, radius: int) -> Array:
     return _extreme(values, radius, False)
 
 
@@ -30,7 +30,7 @@ def smooth(planes: Array, pixel_um: float, sigma_um: float = SMOOTHING_UM) -> Ar
     return _filtered(planes, gaussian_taps(max(sigma_um / pixel_um, _LEAST_SMOOTHING_PIXELS)))
 
 
-def coarser(planes: Array, sigma_pixels: float) -> Array:
+def smooth_further(planes: Array, sigma_pixels: float) -> Array:
     """Smooth further what is smooth already, for which five taps far apart are enough."""
     if sigma_pixels < 1:
         return _filtered(planes, gaussian_taps(sigma_pixels))
@@ -52,9 +52,9 @@ def fuse(planes: Array, pixel_um: float, grey_step: float | None) -> Array:
 def top_hat(image: Array, radius: int) -> tuple[Array, Array]:
     """What a square of this radius does not fit under, 0 at NaN, and the background below it."""
     if not np.isnan(image.min()):
-        background = highest(lowest(image, radius), radius)
+        background = grey_dilation(grey_erosion(image, radius), radius)
         return image - background, background
-    background = highest(lowest(np.fmin(image, _ABOVE_ALL), radius), radius)
+    background = grey_dilation(grey_erosion(np.fmin(image, _ABOVE_ALL), radius), radius)
     return np.fmax(image - background, np.float32(0)), background
 
 
@@ -81,11 +81,11 @@ def _filtered(values: Array, taps: Array, stride: int = 1) -> Array:
     return result.reshape(values.shape)
 
 
-def _extreme(values: Array, radius: int, is_highest: bool) -> Array:
+def _extreme(values: Array, radius: int, is_dilation: bool) -> Array:
     planes = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:])
     planes = planes.view(np.uint8) if planes.dtype == bool else as_float32(planes)
     result = np.empty_like(planes)
-    _slide_extreme(planes, radius, is_highest, result)
+    _slide_extreme(planes, radius, is_dilation, result)
     return (result.view(bool) if values.dtype == bool else result).reshape(values.shape)
 
 
@@ -96,13 +96,13 @@ def _repeat_ends(line: Array, radius: int) -> None:
 
 
 @serial_kernel
-def _add_pair(total: Array, one: Array, other: Array, weight: float, is_first: bool) -> None:
+def _add_pair(total: Array, line: Array, other: Array, weight: float, is_first: bool) -> None:
     if is_first:
         for n in range(total.size):
-            total[n] = weight * (one[n] + other[n])
+            total[n] = weight * (line[n] + other[n])
     else:
         for n in range(total.size):
-            total[n] += weight * (one[n] + other[n])
+            total[n] += weight * (line[n] + other[n])
 
 
 @serial_kernel
@@ -126,18 +126,18 @@ def _slide(planes: Array, taps: Array, stride: int, result: Array) -> None:
 
 
 @serial_kernel
-def _pick(one: Array, other: Array, is_highest: bool, result: Array) -> None:
+def _pick(line: Array, other: Array, is_dilation: bool, result: Array) -> None:
     # `result` is a third array, since a loop that may keep a value is not vectorised well.
-    if is_highest:
+    if is_dilation:
         for n in range(result.size):
-            result[n] = one[n] if one[n] > other[n] else other[n]
+            result[n] = line[n] if line[n] > other[n] else other[n]
     else:
         for n in range(result.size):
-            result[n] = one[n] if one[n] < other[n] else other[n]
+            result[n] = line[n] if line[n] < other[n] else other[n]
 
 
 @serial_kernel
-def _slide_extreme(planes: Array, radius: int, is_highest: bool, result: Array) -> None:
+def _slide_extreme(planes: Array, radius: int, is_dilation: bool, result: Array) -> None:
     """Down the columns by van Herk's (1992) blocks, and along a row by doubling the window."""
     rows, columns, width = planes.shape[1], planes.shape[2], 2 * radius + 1
     above, below = np.empty((width, columns), planes.dtype), np.empty((2, columns), planes.dtype)
@@ -149,13 +149,13 @@ def _slide_extreme(planes: Array, radius: int, is_highest: bool, result: Array) 
             if place == 0:
                 for n in range(width - 1, -1, -1):
                     source = image[min(max(row - radius + n, 0), rows - 1)]
-                    _pick(source, above[n + 1] if n < width - 1 else source, is_highest, above[n])
-            _pick(newest, below[1 - row % 2] if place else newest, is_highest, below[row % 2])
-            _pick(above[place], below[row % 2], is_highest, lines[0, radius : radius + columns])
+                    _pick(source, above[n + 1] if n < width - 1 else source, is_dilation, above[n])
+            _pick(newest, below[1 - row % 2] if place else newest, is_dilation, below[row % 2])
+            _pick(above[place], below[row % 2], is_dilation, lines[0, radius : radius + columns])
             _repeat_ends(lines[0], radius)
             span, now = 1, 0
             while 2 * span < width:
                 shorter = lines[1 - now, : lines.shape[1] - 2 * span + 1]
-                _pick(lines[now], lines[now, span:], is_highest, shorter)
+                _pick(lines[now], lines[now, span:], is_dilation, shorter)
                 span, now = 2 * span, 1 - now
-            _pick(lines[now], lines[now, width - span :], is_highest, result[plane, row])
+            _pick(lines[now], lines[now, width - span :], is_dilation, result[plane, row])

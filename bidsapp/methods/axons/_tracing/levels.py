@@ -12,8 +12,8 @@ from bidsapp.methods.axons._tracing.filters import (
     SMOOTHING_UM,
     find_ridges,
     fuse,
-    highest,
-    lowest,
+    grey_dilation,
+    grey_erosion,
     smooth,
 )
 from bidsapp.methods.axons._tracing.noise import Noise, describe_blocks, measure_noise
@@ -39,7 +39,7 @@ _SD_PER_MAD = 1.4826
 
 
 @dataclass(frozen=True)
-class Levels:
+class MosaicLevels:
     """Intensities are in the image's units, after `sign` has made the axons bright.
 
     `blank` is the value of a background that was masked out, and `focus_step` the grey step of
@@ -65,8 +65,8 @@ class Levels:
     def prepare(self, planes: Array, pixel_um: float) -> tuple[Array, Array]:
         """A tile's smoothed planes, and their fusion."""
         if self.blank is not None:
-            is_blank = lowest((planes == self.blank).all(axis=0), 1)
-            planes[:, highest(is_blank, 1)] = np.nan
+            is_blank = grey_erosion((planes == self.blank).all(axis=0), 1)
+            planes[:, grey_dilation(is_blank, 1)] = np.nan
         planes = smooth(planes if self.sign > 0 else -planes, pixel_um, self.smoothing_um)
         return planes, fuse(planes, pixel_um, self.focus_step)
 
@@ -77,9 +77,9 @@ def measure_levels(
     expects_dark: bool | None,
     is_sectioned: bool,
     step_um: float | None,
-) -> Levels:
+) -> MosaicLevels:
     samples = _sample(tiling)
-    values = np.concatenate([one[:, ::5, ::5].ravel() for one in samples])
+    values = np.concatenate([planes[:, ::5, ::5].ravel() for planes in samples])
     distinct = np.unique(values[np.isfinite(values)])
     by_focus = settings.fusion == "focus" or (settings.fusion == "auto" and not is_sectioned)
     full_scale = _full_scale(distinct)
@@ -87,14 +87,14 @@ def measure_levels(
     blank = _masked_background(samples, distinct, max(tiling.pixels(_BLOCK_UM), 1))
 
     def measure(sign: int) -> tuple[Array, Array]:
-        def one(planes: Array) -> Array:
-            fused = Levels(sign, focus_step, blank, 0, 0).prepare(planes, tiling.pixel_um)[1]
+        def of_sample(planes: Array) -> Array:
+            fused = MosaicLevels(sign, focus_step, blank, 0, 0).prepare(planes, tiling.pixel_um)[1]
             ridges = find_ridges(fused, tiling.pixel_um, settings.widest_um)
             inner = (slice(tiling.halo, -tiling.halo, 2),) * 2
             both = np.stack([ridges.height[inner], (ridges.height - ridges.mean)[inner]])
             return np.asarray(both[:, np.isfinite(fused[inner])])
 
-        height, excess = np.concatenate(parallel_map(one, samples), axis=1)
+        height, excess = np.concatenate(parallel_map(of_sample, samples), axis=1)
         if not height.size:
             raise UnusableImageError("Nothing is left of the image after the exclusions.")
         return height, excess
@@ -113,7 +113,7 @@ def measure_levels(
     spread_sd = _SD_PER_MAD * float(np.median(np.abs(excess - np.median(excess))))
     least = _ROUNDING * min(grey_step, full_scale / 255)
     noise = max(spread_sd, least)
-    levels = Levels(sign, focus_step, blank, noise, 0, rivalry)
+    levels = MosaicLevels(sign, focus_step, blank, noise, 0, rivalry)
     if settings.method == "tubes":
         levels = replace(levels, smoothing_um=finest_um(tiling.pixel_um))
         noises = _noises(samples, levels, tiling, settings, step_um, least)
@@ -126,7 +126,7 @@ def measure_levels(
 
 def _noises(
     samples: list[Array],
-    levels: Levels,
+    levels: MosaicLevels,
     tiling: Tiling,
     settings: AxonSettings,
     step_um: float | None,
@@ -173,7 +173,9 @@ def _sample(tiling: Tiling) -> list[Array]:
         samples = []
         for band in tiling.bands(most):
             tiles = map(tiling.read, spread(band, most and _TILES))
-            varied = [one for one in tiles if np.fmax.reduce(one, None) > np.fmin.reduce(one, None)]
+            varied = [
+                tile for tile in tiles if np.fmax.reduce(tile, None) > np.fmin.reduce(tile, None)
+            ]
             samples += spread(varied, _TILES)
             if len(samples) >= _BANDS * _TILES:
                 break
@@ -201,7 +203,7 @@ def _masked_background(samples: list[Array], distinct: Array, block: int) -> flo
     speckle on such a background are wide, but they fade out, where a mask cuts through tissue.
     """
     for value in {*distinct[:1], *distinct[-1:]}:
-        flats = [lowest((planes == value).all(axis=0), 1) for planes in samples]
+        flats = [grey_erosion((planes == value).all(axis=0), 1) for planes in samples]
         shares = np.concatenate([_blocks(flat, block).mean(axis=1) for flat in flats])
         is_wide = (shares == 1).any() and (shares == 0).sum() > 0.5 * (shares < 1).sum()
         if is_wide and _is_cut_off(samples, flats, value):
@@ -214,8 +216,8 @@ def _is_cut_off(samples: list[Array], flats: list[Mask], value: float) -> bool:
     at_edge, within = [], []
     for planes, flat in zip(samples, flats, strict=True):
         contrast = np.abs(planes.mean(axis=0) - value)
-        is_near = highest(flat, _EDGE_PIXELS + 1)
-        at_edge.append(contrast[is_near & ~highest(flat, _EDGE_PIXELS)])
+        is_near = grey_dilation(flat, _EDGE_PIXELS + 1)
+        at_edge.append(contrast[is_near & ~grey_dilation(flat, _EDGE_PIXELS)])
         within.append(contrast[~is_near])
     edge, tissue = (
         values[np.isfinite(values)] for values in map(np.concatenate, (at_edge, within))

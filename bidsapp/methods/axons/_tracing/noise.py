@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
-from bidsapp.methods.axons._tracing.filters import highest
+from bidsapp.methods.axons._tracing.filters import grey_dilation
 from bidsapp.methods.axons._tracing.scales import Scales
 
 _BLOCK_UM, _SAMPLE_UM = 10.0, 0.66
@@ -77,8 +77,11 @@ def measure_noise(described: Sequence[Array], least: float) -> Noise:
         return Noise(np.zeros(1), np.ones(1), 0.0, least, np.full(3, least))
     blocks = blocks[np.argsort(blocks[:, 0], kind="stable")]
     groups = np.array_split(blocks, int(np.clip(len(blocks) // _LEAST_BLOCKS, 1, _LEVELS)))
-    finest = np.array([max(np.quantile(one[:, 3], _QUIET), least) for one in groups])
-    levels, factors = np.array([np.median(one[:, 0]) for one in groups]), finest / np.median(finest)
+    finest = np.array([max(np.quantile(group[:, 3], _QUIET), least) for group in groups])
+    levels, factors = (
+        np.array([np.median(group[:, 0]) for group in groups]),
+        finest / np.median(finest),
+    )
     usual = blocks[:, 1:] / np.interp(blocks[:, :1], levels, factors)
     offset, *deviations = np.quantile(usual, _QUIET, axis=0)
     height, *curvature = np.maximum(deviations, least)
@@ -94,7 +97,7 @@ def _background(height: Array, is_seen: Mask, pixel_um: float, least: float) -> 
     is_large = np.bincount(labels.ravel()) * pixel_um**2 > _SPECK_UM2
     is_large[0] = False
     for away_um in _AWAY_UM:
-        is_free = ~highest(is_large[labels], max(1, round(away_um / pixel_um)))
+        is_free = ~grey_dilation(is_large[labels], max(1, round(away_um / pixel_um)))
         if is_free.mean() > _LEAST_FREE:
             break
     return is_free

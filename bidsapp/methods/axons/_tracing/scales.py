@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.compute.arrays import Array, serial_kernel
-from bidsapp.methods.axons._tracing.filters import coarser, top_hat
+from bidsapp.methods.axons._tracing.filters import smooth_further, top_hat
 from bidsapp.volume.filters import gaussian
 
 # The two coarser scales, as shares of the widest axon.
@@ -53,7 +53,7 @@ def scales_of(planes: Array, pixel_um: float, step_um: float | None, widest_um: 
     images: list[Array] = []
     strides, gains, variance_um2 = [], [], _BLUR_UM**2
     for sigma_um in (finest_um(pixel_um), *(widest_um * share for share in _SHARES)):
-        image = coarser(images[-1], sigma_um / pixel_um) if images else planes
+        image = smooth_further(images[-1], sigma_um / pixel_um) if images else planes
         depth = DEPTH_BLUR * sigma_um / step_um if step_um else 0.0
         images.append(gaussian(image, np.array([depth, 0, 0])) if step_um else image)
         variance_um2 += sigma_um**2

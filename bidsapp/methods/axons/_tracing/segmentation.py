@@ -5,8 +5,15 @@ from scipy import ndimage
 
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.axons._settings import AxonSettings
-from bidsapp.methods.axons._tracing.filters import BESIDE_UM, RIM, Ridges, highest, lowest, top_hat
-from bidsapp.methods.axons._tracing.levels import Levels
+from bidsapp.methods.axons._tracing.filters import (
+    BESIDE_UM,
+    RIM,
+    Ridges,
+    grey_dilation,
+    grey_erosion,
+    top_hat,
+)
+from bidsapp.methods.axons._tracing.levels import MosaicLevels
 from bidsapp.volume.filters import gaussian
 
 # Of the brightest axons' height: above this is always axon (Broser's 77 of 255).
@@ -16,23 +23,23 @@ _CLOSING_UM = 0.33
 _DEPTH_UM, _ACROSS_UM, _HALF, _SECOND = 3.0, 0.66, 0.5, 0.2
 
 
-def segment(ridges: Ridges, levels: Levels, settings: AxonSettings, pixel_um: float) -> Mask:
+def segment(ridges: Ridges, levels: MosaicLevels, settings: AxonSettings, pixel_um: float) -> Mask:
     """The axons of a tile, with holes and small gaps closed."""
     floor = settings.noise_floor * levels.noise
     threshold = ridges.mean + np.float32(max(settings.contrast * levels.scale, floor))
     np.minimum(threshold, np.float32(max(_CERTAIN * levels.scale, 4 * floor)), out=threshold)
     height, background = ridges.height.ravel(), ridges.background.ravel()
     width, reach = ridges.height.shape[1], max(1, round(BESIDE_UM / pixel_um))
-    found = np.flatnonzero(ridges.height > threshold)
-    found = found[(found > reach * (width + 1)) & (found < height.size - reach * (width + 1))]
+    above = np.flatnonzero(ridges.height > threshold)
+    above = above[(above > reach * (width + 1)) & (above < height.size - reach * (width + 1))]
     around = [row * width + column for row in (-1, 0, 1) for column in (-1, 0, 1)]
-    own = threshold.ravel()[found]
-    support = sum((height[found + offset] > own).astype(np.uint8) for offset in around)
-    rise = np.fmax.reduce([background[found + reach * step] for step in around]) - background[found]
+    limits = threshold.ravel()[above]
+    support = sum((height[above + offset] > limits).astype(np.uint8) for offset in around)
+    rise = np.fmax.reduce([background[above + reach * step] for step in around]) - background[above]
     mask = np.zeros(ridges.height.shape, bool)
-    mask.ravel()[found[(support >= 3) & ~(rise > RIM * height[found])]] = True
+    mask.ravel()[above[(support >= 3) & ~(rise > RIM * height[above])]] = True
     radius = round(_CLOSING_UM / pixel_um)
-    return lowest(highest(mask, radius), radius)
+    return grey_erosion(grey_dilation(mask, radius), radius)
 
 
 def segment_stack(
@@ -42,7 +49,7 @@ def segment_stack(
     height = top_hat(planes, max(1, round(settings.widest_um / 2 / pixel_um)))[0]
     # Sharing evidence with the neighbours keeps a faint stretch at its axon's depth.
     height = gaussian(height, 0.5, np.array([step_um, pixel_um, pixel_um]))
-    nearby = highest(height, max(1, round(_ACROSS_UM / pixel_um)))[:, in_plane]
+    nearby = grey_dilation(height, max(1, round(_ACROSS_UM / pixel_um)))[:, in_plane]
     nearby = ndimage.maximum_filter1d(nearby, 1 + 2 * max(1, round(_DEPTH_UM / step_um)), axis=0)
     height = height[:, in_plane]
     contrast = height - np.median(height, axis=0)

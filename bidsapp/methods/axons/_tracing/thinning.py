@@ -64,13 +64,13 @@ def _peel(
     while count != before:
         before = count
         for side in sides:
-            found = 0
+            exposed = 0
             for voxel in voxels[:count]:
                 # A layer that is the last along this axis would be eaten from its end.
                 if image[voxel] and not image[voxel + side] and image[voxel - side]:
-                    border[found] = voxel
-                    found += 1
-            for voxel in border[:found]:
+                    border[exposed] = voxel
+                    exposed += 1
+            for voxel in border[:exposed]:
                 if _is_removable(image, voxel, offsets, first, last):
                     image[voxel] = 0
         count = 0

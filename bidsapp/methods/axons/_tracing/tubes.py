@@ -45,8 +45,8 @@ class Tubes:
     def evidence_at(self, voxels: Array) -> Array:
         """0 outside the mask."""
         wanted = np.ravel_multi_index(tuple(voxels.T), self.mask.shape)
-        found = np.searchsorted(self.places, wanted)
-        return np.asarray(np.append(self.evidence, np.float32(0))[found] * self.mask.flat[wanted])
+        indices = np.searchsorted(self.places, wanted)
+        return np.asarray(np.append(self.evidence, np.float32(0))[indices] * self.mask.flat[wanted])
 
 
 def find_tubes(scales: Scales, noise: Noise, noise_floor: float, least_height: float) -> Tubes:
@@ -66,17 +66,17 @@ def find_tubes(scales: Scales, noise: Noise, noise_floor: float, least_height: f
     is_clear = nearby > 0
     places, factors, nearby = places[is_clear], factors[is_clear], nearby[is_clear]
     grain = (_GRAIN_IN_DEPTH if step_um else _GRAIN) * nearby
-    found = np.zeros((3, len(places)), np.float32)
+    responses = np.zeros((3, len(places)), np.float32)
     for image, strides, gains, deviation in zip(
         scales.images, scales.strides, scales.gains, noise.curvature, strict=True
     ):
         noises = _FALL * noise_floor * deviation * factors
         thresholds = np.maximum(noises, _CONTRAST * least_height) + grain
-        _weigh(image, places, strides, gains, noises, thresholds, found)
-    is_kept = found[0] * SWING > 1
+        _weigh(image, places, strides, gains, noises, thresholds, responses)
+    is_kept = responses[0] * SWING > 1
     mask = np.zeros(height.shape, bool)
     mask.ravel()[places[is_kept]] = True
-    return Tubes(mask, places[is_kept], found[1, is_kept])
+    return Tubes(mask, places[is_kept], responses[1, is_kept])
 
 
 def radii_um(scales: Scales, noise: Noise, voxels: Array, widest_um: float) -> Array:
@@ -122,7 +122,7 @@ def _weigh(
     gains: Array,
     noises: Array,
     thresholds: Array,
-    found: Array,
+    responses: Array,
 ) -> None:
     """Raise the rows of `found` to this scale's: evidence, evidence less specks, and valleys."""
     values, planes, size = image.ravel(), len(image), image[0].size
@@ -130,16 +130,16 @@ def _weigh(
     for n, at in enumerate(places):
         while at >= (z + 1) * size:
             z += 1
-        if found[1, n] > _AMPLE:
+        if responses[1, n] > _AMPLE:
             continue
         plane = at - min(strides[0], z) * size, at + min(strides[0], planes - 1 - z) * size
         fall, rise, slope = shape_at(values, at, plane, down, right, (gains[0], gains[1], gains[2]))
         if np.isfinite(fall + rise + slope):
-            tube = fall - _RISE * max(rise, 0.0) - _SLOPE * slope - _VALLEY * found[2, n]
+            tube = fall - _RISE * max(rise, 0.0) - _SLOPE * slope - _VALLEY * responses[2, n]
             evidence, lead = tube / thresholds[n], (tube + _SPECK * min(rise, 0.0)) / noises[n]
-            found[0, n] = max(found[0, n], evidence)
-            found[1, n] = max(found[1, n], min(evidence, lead))
-            found[2, n] = max(found[2, n], rise - thresholds[n] / 2)
+            responses[0, n] = max(responses[0, n], evidence)
+            responses[1, n] = max(responses[1, n], min(evidence, lead))
+            responses[2, n] = max(responses[2, n], rise - thresholds[n] / 2)
 
 
 @serial_kernel
