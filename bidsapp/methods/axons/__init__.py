@@ -1,5 +1,8 @@
 """Axon length and its distribution, from micrographs of any size."""
 
+from bidsapp.methods.axons._measures.arbor import Sholl as Sholl
+from bidsapp.methods.axons._measures.arbor import sholl_profile as sholl_profile
+from bidsapp.methods.axons._measures.arbor import stem_body as stem_body
 from bidsapp.methods.axons._measures.pinwheel import (
     Layout,
     PinWheel,

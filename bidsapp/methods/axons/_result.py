@@ -1,6 +1,6 @@
 """What the tracing gives. Positions are in micrometres from the image's top left corner."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -117,10 +117,10 @@ class AxonResult:
     polarity: str
     checks: dict[str, float]
     findings: tuple[Finding, ...]
-    annotations: tuple[Annotation, ...] = ()
-    fusion: str | None = None
-    is_projected: bool = False
-    length_range_um: tuple[float, float] | None = None
-    length_3d_range_um: tuple[float, float] | None = None
-    cell_bodies: tuple[CellBody, ...] | None = None
-    arbor: Arbor = field(default_factory=Arbor.empty)
+    annotations: tuple[Annotation, ...]
+    fusion: str | None
+    is_projected: bool
+    length_range_um: tuple[float, float] | None
+    length_3d_range_um: tuple[float, float] | None
+    cell_bodies: tuple[CellBody, ...] | None
+    arbor: Arbor

@@ -6,8 +6,7 @@ import numpy as np
 
 from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
-from bidsapp.methods.axons import AxonResult
-from bidsapp.methods.axons._measures.arbor import Sholl, sholl_profile, stem_body
+from bidsapp.methods.axons import AxonResult, Sholl, sholl_profile, stem_body
 from bidsapp.stages.axons import BRANCHES, CELL_BODIES, SHOLL
 
 

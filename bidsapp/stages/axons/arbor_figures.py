@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.axons import AxonResult, Layout
-from bidsapp.methods.axons._measures.arbor import Sholl
+from bidsapp.methods.axons import AxonResult, Layout, Sholl
 from bidsapp.report.slices import as_webp
 
 _COLOUR, _DIRECTIONS = "#1e78d2", 12

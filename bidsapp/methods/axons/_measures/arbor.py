@@ -41,11 +41,6 @@ class Arbor:
     is_terminal: Array
     moments_um: Array
 
-    @classmethod
-    def empty(cls) -> "Arbor":
-        none = np.zeros(0, int)
-        return measure_arbor(np.zeros((0, 3)), none.reshape(0, 2), none, none > 0)
-
     @property
     def chords_um(self) -> Array:
         return np.asarray(np.linalg.norm(self.ends_um[:, 1] - self.ends_um[:, 0], axis=1))
