@@ -139,6 +139,8 @@ def _flood(
     image: Array, row: int, column: int, ink: float, background: float, seen: Array
 ) -> tuple[int, int, float]:
     """Mark the shape at this pixel. Return its height, its width and the mean step at its edge."""
+    # Each shape has its own threshold. With `skimage.measure.label` and `regionprops` for each, a
+    # bright-field section took a fifth longer to trace.
     top, left, bottom, right = row, column, row, column
     waiting, fall, steps = [(row, column)], 0.0, 0
     seen[row, column] = True

@@ -50,7 +50,7 @@ def _knots(graph: Graph, spacing_um: Array, knot_um: float) -> Iterator[tuple[Ar
     """The arms that leave each knot, and the chains within it."""
     corners, ends = np.unique(graph.ends, return_inverse=True)
     inner = _inner_chains(graph, spacing_um, knot_um)
-    knots = connected_components(ends[inner].astype(np.int32), len(corners))[ends.ravel()]
+    knots = connected_components(ends[inner], len(corners))[ends.ravel()]
     is_inner = np.isin(np.arange(len(knots)) // 2, inner)
     arms = np.flatnonzero(np.bincount(knots, ~is_inner)[knots] >= 4)
     arms = arms[np.argsort(knots[arms], kind="stable")]

@@ -5,6 +5,8 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from bidsapp.compute.arrays import Array, serial_kernel
 
@@ -62,8 +64,7 @@ class Graph:
 
     def component_of_chain(self) -> Array:
         corners, ends = np.unique(self.ends, return_inverse=True)
-        parts = connected_components(ends.astype(np.int32), len(corners))
-        return np.unique(parts[ends[:, 0]], return_inverse=True)[1]
+        return np.asarray(connected_components(ends, len(corners))[ends[:, 0]])
 
     def keeping(self, chains: Array) -> "Graph":
         return (
@@ -81,6 +82,12 @@ def link_neighbours(voxels: Array) -> Array:
     ways = product((-1, 0, 1) if sizes[0] > 2 else (0,), (-1, 0, 1), (-1, 0, 1))
     offsets = np.array([way for way in ways if way > (0, 0, 0)])
     return _link(voxels @ strides, offsets * strides)
+
+
+def connected_components(edges: Array, count: int) -> Array:
+    """Label each of `count` nodes with the number of its connected component, from 0."""
+    adjacency = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), (count, count))
+    return np.asarray(csgraph.connected_components(adjacency, directed=False)[1], np.int64)
 
 
 @serial_kernel
@@ -123,17 +130,6 @@ def find_root(parents: Array, member: int) -> int:
         parents[member] = parents[parents[member]]
         member = parents[member]
     return member
-
-
-@serial_kernel
-def connected_components(edges: Array, count: int) -> Array:
-    """For each of `count` nodes, one node that stands for all that it is connected with."""
-    parents = np.arange(count)
-    for node, other in edges:
-        parents[find_root(parents, node)] = find_root(parents, other)
-    for member in range(count):
-        parents[member] = find_root(parents, member)
-    return parents
 
 
 @serial_kernel

@@ -170,4 +170,6 @@ def _inside(outline: Array, positions: Array) -> Array:
         np.abs(positions - outline.mean()) <= np.abs(outline - outline.mean()).max()
     )
     polygon, points = (np.column_stack([xy.real, xy.imag]) for xy in (outline, positions[near]))
+    # `skimage.measure.points_in_poly` is as fast, but takes in every point on the outline. Where
+    # that ran through the blocks' centres, a barrel of 40 x 50 µm had 22 % more area.
     return np.asarray(near[Polygon(polygon).contains_points(points)])

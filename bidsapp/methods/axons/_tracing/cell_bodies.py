@@ -114,6 +114,8 @@ def _bodies_in(contrast: Array, cell_um: float) -> Iterator[Array]:
     peaks = np.argwhere(
         (radii == ndimage.maximum_filter(radii, 3)) & (radii * cell_um >= _LEAST_UM)
     )
+    # `peak_local_max` and `watershed` of scikit-image are as fast, but do not ask for a neck. They
+    # gave other bodies in a real image of the thalamus, and other traces in a dense simulation.
     centres: list[Array] = []
     peaks = peaks[np.argsort(-radii[tuple(peaks.T)], kind="stable")]
     while len(peaks):

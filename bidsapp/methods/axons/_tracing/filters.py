@@ -74,7 +74,12 @@ def find_ridges(fused: Array, pixel_um: float, widest_um: float) -> Ridges:
 
 
 def _filtered(values: Array, taps: Array, stride: int = 1) -> Array:
-    """Row by row: a tile's planes are too large for the cache, unlike those of a head."""
+    """Correlate the rows and the columns with symmetric taps that lie `stride` pixels apart.
+
+    It goes row by row, as a tile's planes are too large for the cache, unlike those of a head. With
+    the separable filter of `bidsapp.volume.filters`, which also rounds otherwise, a confocal stack
+    took 15 % longer to trace.
+    """
     planes = as_float32(values).reshape(-1, *values.shape[-2:])
     result = np.empty_like(planes)
     _slide(planes, as_float32(taps), stride, result)
