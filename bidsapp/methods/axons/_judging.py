@@ -1,6 +1,8 @@
-"""Turn the measurements on a result into warnings."""
+"""Measure how far the traces can be trusted, and turn those measurements into warnings."""
 
 from collections.abc import Iterator
+
+import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.axons import (
@@ -8,16 +10,20 @@ from bidsapp.checks.axons import (
     DOUBTFUL_DEPTH,
     DOUBTFUL_POLARITY,
     FAINT_AXONS,
+    FRAGMENTED_AXONS,
     LOST_IN_DEPTH,
     MANY_CROSSINGS,
     NO_AXONS,
     UNEXPECTED_POLARITY,
 )
-from bidsapp.methods.axons._measures.measuring import MeasuredTraces
+from bidsapp.compute.arrays import Mask
+from bidsapp.methods.axons._measures.length import MeasuredTraces
 from bidsapp.methods.axons._result import Traces
 
 # Fewer branch points than this count as this many.
 _FEW = 10
+# The parent axon enters the image, and so ends at its edge.
+_MOST_STEMS = 1
 
 
 def against_fused(
@@ -43,6 +49,30 @@ def uncertainties(flat: MeasuredTraces, deep: MeasuredTraces | None) -> dict[str
         doubts = (deep.speckle.get(key, 0) for key in ("doubtful_share", "hidden_share"))
         checks["depth_swing"] = max(deep.swing, *doubts)
     return checks
+
+
+def fragment_share(measured: MeasuredTraces, is_cut: Mask) -> float:
+    """Measure the share of the length in short pieces, other than those that go on out of sight."""
+    traces = measured.traces
+    pieces = measured.piece_of_chain[traces.chains]
+    lengths_um = np.bincount(pieces, traces.lengths_um)
+    is_whole = np.bincount(pieces, is_cut[traces.steps].any(axis=1)) == 0
+    is_short = lengths_um < FRAGMENTED_AXONS.limits["fragment_um"]
+    return float(lengths_um[is_whole & is_short].sum() / (traces.length_um or 1))
+
+
+def whole_tree_share(measured: MeasuredTraces, is_leaving: Mask) -> float:
+    """Measure the largest tree's share of the length, or 0 if several of its ends leave the image.
+
+    `is_leaving` marks the points that end a trace at the edge of what was analysed.
+    """
+    traces = measured.traces
+    if not traces.length_um:
+        return 0.0
+    pieces = measured.piece_of_chain[traces.chains]
+    lengths_um = np.bincount(pieces, traces.lengths_um)
+    in_tree = np.unique(traces.steps[pieces == lengths_um.argmax()])
+    return float(lengths_um.max() / traces.length_um * (is_leaving[in_tree].sum() <= _MOST_STEMS))
 
 
 def judge(

@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from bidsapp.checks.axons import FRAGMENTED_AXONS
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import parallel_map
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.axons._annotations.search import Unannotated, describe, find_annotations
-from bidsapp.methods.axons._judging import against_fused, judge, uncertainties
+from bidsapp.methods.axons._judging import (
+    against_fused,
+    fragment_share,
+    judge,
+    uncertainties,
+    whole_tree_share,
+)
 from bidsapp.methods.axons._measures.arbor import measure_arbor
-from bidsapp.methods.axons._measures.measuring import (
+from bidsapp.methods.axons._measures.length import (
     MeasuredTraces,
     measure_thresholded,
     measure_tubes,
@@ -27,12 +32,10 @@ from bidsapp.methods.axons._tracing.cell_bodies import (
 )
 from bidsapp.methods.axons._tracing.collector import BLOCK, Collector
 from bidsapp.methods.axons._tracing.levels import MosaicLevels, measure_levels
-from bidsapp.methods.axons._tracing.mask import mask_near, mask_of_circles
+from bidsapp.methods.axons._tracing.thinning import mask_near, mask_of_circles
 from bidsapp.methods.axons._tracing.tiles import Tiling
 
 _CROP = 320
-# The parent axon enters the image, and so ends at its edge.
-_MOST_STEMS = 1
 # An end this near a cell body, or what was not analysed, may go on there.
 _EDGE_UM = 1.5
 _AROUND = _EDGE_UM * np.array([(1, 1, 0), (1, -1, 0), (-1, 1, 0), (-1, -1, 0)])
@@ -98,9 +101,10 @@ def trace_axons(
     is_cut = _cut_ends(fullest, collector, tiling, bodies or [], bool(deep))
     if (crossings := (deep or flat).crossings) is not None:
         checks["crossings"] = crossings
-    checks["fragment_share"] = _fragment_share(deep or flat, is_cut)
+    checks["fragment_share"] = fragment_share(deep or flat, is_cut)
+    is_leaving = _cut_ends(fullest, collector, tiling, [], is_deep=False)
+    checks["whole_tree_share"] = whole_tree_share(deep or flat, is_leaving)
 
-    checks["whole_tree_share"] = _whole_tree_share(deep or flat, collector, tiling)
     if flat.radii_um is None:
         mask_bits = mask_near(collector.bits, flat.voxels, tiling.pixels(settings.widest_um / 2))
     else:
@@ -188,28 +192,6 @@ def _cut_ends(
     is_hidden |= on_bodies(bodies, around_um, collector.cell * tiling.pixel_um, is_deep)
     is_cut[is_cut] = is_hidden.reshape(len(_AROUND), -1).any(axis=0)
     return np.asarray(is_cut)
-
-
-def _fragment_share(measured: MeasuredTraces, is_cut: Mask) -> float:
-    """The share of the length in short pieces, other than those that go on out of sight."""
-    traces = measured.traces
-    pieces = measured.piece_of_chain[traces.chains]
-    lengths_um = np.bincount(pieces, traces.lengths_um)
-    is_whole = np.bincount(pieces, is_cut[traces.steps].any(axis=1)) == 0
-    is_short = lengths_um < FRAGMENTED_AXONS.limits["fragment_um"]
-    return float(lengths_um[is_whole & is_short].sum() / (traces.length_um or 1))
-
-
-def _whole_tree_share(measured: MeasuredTraces, collector: Collector, tiling: Tiling) -> float:
-    """The share of the length in the largest tree, or 0 if several of its ends leave the image."""
-    traces = measured.traces
-    if not traces.length_um:
-        return 0.0
-    pieces = measured.piece_of_chain[traces.chains]
-    lengths_um = np.bincount(pieces, traces.lengths_um)
-    in_tree = np.unique(traces.steps[pieces == lengths_um.argmax()])
-    leaving = _cut_ends(traces, collector, tiling, [], is_deep=False)[in_tree].sum()
-    return float(lengths_um.max() / traces.length_um * (leaving <= _MOST_STEMS))
 
 
 def _crops(

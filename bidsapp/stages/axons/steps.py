@@ -1,33 +1,22 @@
 """Trace a section, and write its traces and PinWheel."""
 
-from functools import partial
-
 import numpy as np
 
 from bidsapp.checks.axons import NO_PLANE_STEP
 from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
-from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.trace_files import mask_png, swc_text
 from bidsapp.methods.axons import (
     AxonSettings,
-    PinWheel,
     measure_pinwheel,
     trace_axons,
 )
 from bidsapp.stages.axons import (
-    CONTOUR,
-    DIRECTIONS_DEGREES,
-    FOURIER,
     MASK,
-    PINWHEEL,
-    PROFILES,
-    SEGMENTS,
     TRACES,
 )
-from bidsapp.stages.axons.arbor import choose_sholl, write_arbor
-from bidsapp.stages.axons.arbor_figures import draw_arbor
-from bidsapp.stages.axons.figures import draw_axon_figures
+from bidsapp.stages.axons.figures import draw_arbor, draw_axon_figures
 from bidsapp.stages.axons.stack import summarise
+from bidsapp.stages.axons.tables import choose_sholl, write_arbor, write_pinwheel
 from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
 
 _NOT_LIGHT = {"TEM", "SEM", "uCT", "XPCT"}
@@ -75,7 +64,7 @@ def run(job: Job[AxonSettings]) -> Outcome:
         if traces:
             content = swc_text(traces, mosaic.origin_um, depth_um, settings.method == "broser")
             job.writer.file(TRACES(name), content)
-    _write_tables(job.writer, wheel, anatomy.is_centred)
+    write_pinwheel(job.writer, wheel, anatomy.is_centred)
     sholl, sholl_about = choose_sholl(axons, mosaic, settings.sholl_um)
     metrics = {
         "length_um": axons.traces.length_um,
@@ -142,31 +131,6 @@ def _tissue_scale(job: Job[AxonSettings]) -> float:
     if isinstance(percent, int | float) and 1 < percent < np.inf:
         return percent / 100
     return 1.0
-
-
-def _write_tables(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -> None:
-    table = partial(writer.table, CentreGiven=is_centred, RingMicrometres=wheel.ring_um)
-    rings, sectors = np.indices(wheel.length_um.shape)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        derived = (
-            np.minimum(wheel.area_um2 / (np.pi * wheel.ring_um**2 * (2 * rings + 1) / 24), 1),
-            wheel.length_um / wheel.area_um2,
-            wheel.length_um / wheel.length_um.max(),
-        )
-    cells = (rings, sectors, wheel.length_um, wheel.area_um2, *derived, wheel.chains)
-    table(PINWHEEL, zip(*(values.ravel().tolist() for values in cells), strict=True))
-    table(CONTOUR, zip(range(24), wheel.contour_um, wheel.is_clamped.tolist(), strict=True))
-    table(
-        FOURIER, ((n, descriptor.real, descriptor.imag) for n, descriptor in wheel.fourier.items())
-    )
-    profiles = map(wheel.profile_um, DIRECTIONS_DEGREES)
-    table(PROFILES, zip(range(len(wheel.length_um)), *profiles, strict=True))
-    rows = (
-        (name, kind, sizes["length_um"], sizes["area_um2"], sizes.get("share"))
-        for kind, group in {"segment": wheel.segments, "barrel": wheel.barrels}.items()
-        for name, sizes in group.items()
-    )
-    table(SEGMENTS, rows)
 
 
 STEPS = Steps(

@@ -12,13 +12,13 @@ from scipy import ndimage
 from bidsapp.checks.micrographs import ORIENTATION_TAG, UNCLEAR_MASK
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.finding.companions import exclusion_mask
-from bidsapp.dataset.reading.microscopy.channel_choice import (
+from bidsapp.dataset.reading.microscopy.chunks import ChunkPlace, lay_out
+from bidsapp.dataset.reading.microscopy.micrograph import (
+    Micrograph,
     channel_name,
     given_channel,
     guess_channel,
 )
-from bidsapp.dataset.reading.microscopy.chunks import ChunkPlace, lay_out
-from bidsapp.dataset.reading.microscopy.micrograph import Micrograph
 from bidsapp.dataset.reading.microscopy.microscopy_keys import Sidecar
 from bidsapp.dataset.reading.microscopy.section_anatomy import read_anatomy
 from bidsapp.dataset.scan import Scan

@@ -1,4 +1,7 @@
-"""A micrograph in an OME-Zarr folder, of which only the chunks that a band needs are read."""
+"""A micrograph in an OME-Zarr folder, of which only the chunks that a band needs are read.
+
+The format is described at https://ngff.openmicroscopy.org.
+"""
 
 import json
 import re
@@ -21,12 +24,14 @@ from bidsapp.dataset.reading.microscopy.stored_image import (
     StoredImage,
     require_one_time,
 )
-from bidsapp.dataset.reading.microscopy.zarr_metadata import read_axes, read_placement
 
 _RGB = ["FF0000", "00FF00", "0000FF"]
 # Each chunk that is being decoded takes its own memory.
 _AT_ONCE = 2
 _APART = "Store each in a folder of its own, as a sample or a chunk"
+# Versions before 0.3 name no axes, and always have these.
+_FIXED_AXES = "tczyx"
+_BY_TYPE = {"time": "t", "channel": "c"}
 
 
 def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
@@ -86,7 +91,7 @@ def _open_image(folder: Path, group: Any, has_plane_step: bool) -> StoredImage:
     scales = attributes["multiscales"][0]
     level = str((scales.get("datasets") or [{}])[0].get("path"))
     array = _open_array(folder, group, level)
-    units = read_axes(scales, array.ndim)
+    units = _read_axes(scales, array.ndim)
     names = list(units)
     sizes = dict(zip(names, array.shape, strict=True))
     stacked = [name for name in names if name not in ("c", "y", "x") and sizes[name] > 1]
@@ -111,7 +116,7 @@ def _open_image(folder: Path, group: Any, has_plane_step: bool) -> StoredImage:
         band = array[tuple(wanted.get(name, 0) for name in names)].transpose(order)
         return np.asarray(band if stacked else band[None], band.dtype.newbyteorder("="))
 
-    steps, shifts = read_placement(scales, len(names))
+    steps, shifts = _read_placement(scales, len(names))
     offsets = dict(zip(names, shifts / np.where(steps > 0, steps, np.nan), strict=True))
     channels = attributes.get("omero", {}).get("channels", [])
     colours = [str(channel.get("color")).upper() for channel in channels]
@@ -157,3 +162,62 @@ def _has_chunks(folder: Path, array: Any) -> bool:
             f'{stray.relative_to(folder)}. Correct "{key}", or export it again'
         )
     return False
+
+
+def _read_axes(scales: Mapping[str, Any], dimensions: int) -> dict[str, Any]:
+    """Give each axis's unit by its role: t, c, z, y, x, or else its name. `scales` is an entry of
+    "multiscales".
+
+    Names are free, so the type decides. Axes in space are z, y and x in this order, unless two of
+    them are called y and x.
+    """
+    # Version 0.3 lists only names, and 0.6 lists the axes by coordinate system.
+    listed = (scales.get("coordinateSystems") or [scales])[0].get("axes", _FIXED_AXES)
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in listed]
+    names = [str(axis.get("name")) for axis in axes]
+    roles = [_BY_TYPE.get(axis.get("type", ""), names[n].lower()) for n, axis in enumerate(axes)]
+    in_space = [n for n, axis in enumerate(axes) if axis.get("type") == "space"]
+    is_named = {"y", "x"} <= set(roles)
+    for n, role in zip(reversed(in_space), "xyz", strict=False):
+        if not is_named:
+            roles[n] = role
+        elif roles[n] not in ("y", "x"):
+            roles[n] = "z"
+    if len(roles) != dimensions or len(set(roles)) < len(roles) or not {"y", "x"} <= set(roles):
+        raise RefusedImageError(
+            f'has the "axes" {names} for {dimensions} dimensions. OME-Zarr needs one for each, '
+            'and two or three of the type "space". Export it again'
+        )
+    return {role: axis.get("unit") for role, axis in zip(roles, axes, strict=True)}
+
+
+def _read_placement(scales: Mapping[str, Any], count: int) -> tuple[Array, Array]:
+    """Give the finest level's scale and translation along its `count` axes, in their units."""
+    scale, translation = np.ones(count), np.zeros(count)
+    for step in (*_steps(scales["datasets"][0]), *_steps(scales)):
+        if step.get("type") == "scale":
+            factors = _vector(step, "scale", count)
+            scale, translation = scale * factors, translation * factors
+        elif step.get("type") == "translation":
+            translation = translation + _vector(step, "translation", count)
+    return scale, translation
+
+
+def _steps(holder: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """List the transformations in their order. From version 0.6 they may lie in a sequence."""
+    listed = holder.get("coordinateTransformations") or holder.get("transformations") or []
+    return [step for entry in listed for step in (entry, *_steps(entry))]
+
+
+def _vector(step: Mapping[str, Any], key: str, count: int) -> Array:
+    """Check a transformation's numbers. Those that lie in a file of their own are NaN."""
+    values = step.get(key)
+    if values is None and "path" in step:
+        return np.full(count, np.nan)
+    is_numbers = isinstance(values, list) and all(type(value) in (int, float) for value in values)
+    if not is_numbers or len(step[key]) != count:
+        raise RefusedImageError(
+            f'has the "{key}" {values!r:.80} under "coordinateTransformations", but OME-Zarr '
+            f"needs one number for each of its {count} axes. Correct it, or export it again"
+        )
+    return np.array(values, float)

@@ -1,13 +1,49 @@
-"""Write the arbor's segments, its Sholl profile and the cell bodies, and sum them up."""
+"""Write a section's tables: its PinWheel, segments, Sholl profile and cell bodies."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bidsapp.dataset.reading.microscopy.mosaic import Mosaic
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
-from bidsapp.methods.axons import AxonResult, Sholl, sholl_profile, stem_body
-from bidsapp.stages.axons import BRANCHES, CELL_BODIES, SHOLL
+from bidsapp.methods.axons import AxonResult, PinWheel, Sholl, sholl_profile, stem_body
+from bidsapp.stages.axons import (
+    BRANCHES,
+    CELL_BODIES,
+    CONTOUR,
+    DIRECTIONS_DEGREES,
+    FOURIER,
+    PINWHEEL,
+    PROFILES,
+    SEGMENTS,
+    SHOLL,
+)
+
+
+def write_pinwheel(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -> None:
+    table = partial(writer.table, CentreGiven=is_centred, RingMicrometres=wheel.ring_um)
+    rings, sectors = np.indices(wheel.length_um.shape)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        derived = (
+            np.minimum(wheel.area_um2 / (np.pi * wheel.ring_um**2 * (2 * rings + 1) / 24), 1),
+            wheel.length_um / wheel.area_um2,
+            wheel.length_um / wheel.length_um.max(),
+        )
+    cells = (rings, sectors, wheel.length_um, wheel.area_um2, *derived, wheel.chains)
+    table(PINWHEEL, zip(*(values.ravel().tolist() for values in cells), strict=True))
+    table(CONTOUR, zip(range(24), wheel.contour_um, wheel.is_clamped.tolist(), strict=True))
+    table(
+        FOURIER, ((n, descriptor.real, descriptor.imag) for n, descriptor in wheel.fourier.items())
+    )
+    profiles = map(wheel.profile_um, DIRECTIONS_DEGREES)
+    table(PROFILES, zip(range(len(wheel.length_um)), *profiles, strict=True))
+    rows = (
+        (name, kind, sizes["length_um"], sizes["area_um2"], sizes.get("share"))
+        for kind, group in {"segment": wheel.segments, "barrel": wheel.barrels}.items()
+        for name, sizes in group.items()
+    )
+    table(SEGMENTS, rows)
 
 
 def choose_sholl(axons: AxonResult, mosaic: Mosaic, step_um: float) -> tuple[Sholl, str]:
