@@ -12,18 +12,35 @@ from bidsapp.compute.arrays import Array
 
 # Planes, rows and columns.
 SPACING_UM = np.array([1.0, 0.33, 0.33])
-# The blur of an oil objective with an open pinhole: a core, and a haze with a fifth of the light.
-_CORE_UM, _HAZE_UM, _HAZE = np.array([1.0, 0.3, 0.3]), np.array([2.5, 0.9, 0.9]), 0.2
-_STEP_UM, _PERSISTENCE_UM, _APART_UM, _MARGIN_UM = 0.25, 40.0, 3.5, 5.0
-# Grey values for each photon, and the photons of the background.
-_GAIN, _BACKGROUND = 2.0, 1.5
-_BODY_UM, _PATCH_UM = 7.0, 30.0
+# The blur of an oil objective with an open pinhole has a core and a haze.
+_CORE_UM = np.array([1.0, 0.3, 0.3])
+_HAZE_UM = np.array([2.5, 0.9, 0.9])
+# The haze's share of the light.
+_HAZE = 0.2
+_STEP_UM = 0.25
+# The heading wanders by about a radian over this distance.
+_PERSISTENCE_UM = 40.0
+# Branches keep this far from each other.
+_APART_UM = 3.5
+# They keep this far from the stack's faces.
+_MARGIN_UM = 5.0
+# Grey values for each photon.
+_GAIN = 2.0
+# The photons of the background.
+_BACKGROUND = 1.5
+# The radius of a cell body.
+_BODY_UM = 7.0
+# The width of a patch of specks.
+_PATCH_UM = 30.0
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedArbor:
-    """`image` is in bytes. `lines_um` are (N, 3) of x, y and z from the first voxel's middle. Each
-    but the first begins on an earlier one."""
+    """A confocal stack and the true centre lines of its arbor.
+
+    `image` is in bytes. `lines_um` are (N, 3) of x, y and z from the first voxel's middle. Each but
+    the first begins on an earlier one.
+    """
 
     image: Array
     lines_um: list[Array]
@@ -40,7 +57,10 @@ def simulate_arbor(
     trunk_um: float = 1.5,
     seed: int = 0,
 ) -> SimulatedArbor:
-    """A saturated trunk of this radius, with beaded branches whose brightness differs tenfold."""
+    """Simulate a saturated trunk of radius `trunk_um`, with beaded branches.
+
+    The branches' brightness differs tenfold.
+    """
     rng, size_um = np.random.default_rng(seed), (np.array(shape) * SPACING_UM)[::-1]
     start = np.array([_MARGIN_UM, size_um[1] / 2, size_um[2] / 2]) + 1
     lines = [_wander(rng, start, np.array([1.0, 0, 0]), size_um[0], size_um, 10 * _PERSISTENCE_UM)]
@@ -88,7 +108,7 @@ def _wander(
 
 
 def with_speckle(stack: Array, rng: np.random.Generator) -> Array:
-    """Specks in each plane, of which only the peaks pass the detector's offset."""
+    """Add specks in each plane, of which only the peaks pass the detector's offset."""
     return np.maximum(stack, _as_bytes(120 * (_grain(rng, stack.shape, 0.8) - 2.4)))
 
 
@@ -124,7 +144,7 @@ def with_specks(
 
 
 def with_cell_bodies(stack: Array, rng: np.random.Generator, count: int = 6) -> Array:
-    """Grainy balls of 14 µm with a darker nucleus, clear of each other and of the axons."""
+    """Add grainy balls of 14 µm with a darker nucleus, clear of each other and of the axons."""
     bright = ndimage.gaussian_filter(stack.max(axis=0).astype(float), 2) > 40
     free_um = ndimage.distance_transform_edt(np.pad(~bright, 1), SPACING_UM[1:])[1:-1, 1:-1]
     places_um = [np.arange(size) * step for size, step in zip(stack.shape, SPACING_UM, strict=True)]
@@ -141,18 +161,18 @@ def with_cell_bodies(stack: Array, rng: np.random.Generator, count: int = 6) -> 
 
 
 def with_cut_background(stack: Array, rng: np.random.Generator) -> Array:
-    """Correlated noise, under an offset that leaves a sixth of the background above 0."""
+    """Add correlated noise, under an offset that leaves a sixth of the background above 0."""
     return _as_bytes(stack + 10 * (_grain(rng, stack.shape, 0.6) - 1))
 
 
 def with_a_fifth(stack: Array, rng: np.random.Generator) -> Array:
-    """A fifth of the photons, on a background and with the noise of reading."""
+    """Keep a fifth of the photons, on a background and with the noise of reading."""
     photons = rng.poisson(stack / _GAIN / 5 + _BACKGROUND)
     return _as_bytes(10 + _GAIN * photons + rng.standard_normal(stack.shape, np.float32))
 
 
 def with_jpeg_blocks(stack: Array, rng: np.random.Generator) -> Array:
-    """A noisy, uneven background, and each plane saved as a JPEG of quality 30."""
+    """Add a noisy, uneven background, and save each plane as a JPEG of quality 30."""
     ground = 20 + 5 * _grain(rng, (1, *stack.shape[1:]), 20)
     noisy = _as_bytes(stack + ground + 5 * rng.standard_normal(stack.shape, np.float32))
     for plane in noisy:

@@ -10,16 +10,23 @@ from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.volume.rescale import rescale
 
 PIXEL_UM = 0.3225
-_STEP_UM, _BRANCH_EVERY_UM, _BEAD_EVERY_UM = 0.25, 150.0, 9.0
+_STEP_UM = 0.25
+_BRANCH_EVERY_UM = 150.0
+_BEAD_EVERY_UM = 9.0
 # The heading wanders by a radian over this distance.
 _PERSISTENCE_UM = 120.0
-_LIGHT, _NOISE, _DUST_PER_MM2 = 200.0, 2.5, 300
+_LIGHT = 200.0
+_NOISE = 2.5
+_DUST_PER_MM2 = 300
 _BAND = 512
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedSection:
-    """`image` is in bytes. `axons_um` are lines (N, 2) of x and y, outside the core."""
+    """A bright-field image and the true centre lines of its axons.
+
+    `image` is in bytes. `axons_um` are lines (N, 2) of x and y, outside the core.
+    """
 
     image: Array
     axons_um: list[Array]
@@ -32,7 +39,7 @@ class SimulatedSection:
 
     @property
     def branch_points(self) -> int:
-        """The lines that begin on an earlier one."""
+        """The number of lines that begin on an earlier one."""
         owners = np.repeat(np.arange(len(self.axons_um)), [len(line) for line in self.axons_um])
         starts_um = [line[0] for line in self.axons_um]
         near = KDTree(np.concatenate(self.axons_um)).query_ball_point(starts_um, 1.01 * _STEP_UM)
@@ -47,7 +54,7 @@ def simulate_section(
     core_um: float = 30.0,
     seed: int = 0,
 ) -> SimulatedSection:
-    """`size` pixels square, about an injection in the middle, on an uneven background."""
+    """Simulate `size` pixels square, about an injection in the middle, on an uneven background."""
     rng, width_um = np.random.default_rng(seed), size * PIXEL_UM
     centre_um = np.full(2, width_um / 2)
     axons_um = _grow(rng, um_per_um2 * width_um**2, width_um, core_um)
@@ -83,7 +90,7 @@ def simulate_section(
 def _grow(
     rng: np.random.Generator, wanted_um: float, width_um: float, core_um: float
 ) -> list[Array]:
-    """Axons run away from the core, branch, and end at the section's edge."""
+    """Grow axons that run away from the core, branch, and end at the section's edge."""
     lines: list[Array] = []
     waiting: list[tuple[complex, float]] = []
     centre = complex(width_um, width_um) / 2

@@ -11,13 +11,18 @@ from bidsapp.compute.arrays import Array
 from bidsapp.methods.axons import AxonResult, Traces
 
 # Every fourth point follows a curve to within a pixel.
-_EVERY, _LINES, _ROWS = 4, 100_000, 512
+_EVERY = 4
+# So many lines of text, and rows of the mask, are written at once.
+_LINES = 100_000
+_ROWS = 512
 
 
 def swc_text(
     traces: Traces, origin_um: Array, depth_um: float, is_by_pixel: bool
 ) -> Iterator[bytes]:
-    """SWC holds trees, so a loop ends in a copy of the point at which it closes.
+    """Encode the traces as an SWC file, piece by piece.
+
+    SWC holds trees, so a loop ends in a copy of the point at which it closes.
 
     Traces that step from pixel to pixel are thinned out, as their staircase is too long.
     """
@@ -57,7 +62,7 @@ def swc_text(
 def mask_png(
     axons: AxonResult, shape: tuple[int, ...], pixel_um: tuple[float, float]
 ) -> Iterator[bytes]:
-    """One bit for each pixel of the source, whose rows and columns are `shape`."""
+    """Encode the mask as a PNG with one bit for each pixel of the source, which has `shape`."""
     rows, columns = (
         np.minimum((np.arange(size) + 0.5) * size_um / axons.pixel_um, traced_size - 1).astype(int)
         for size, size_um, traced_size in zip(shape, pixel_um, axons.shape, strict=True)

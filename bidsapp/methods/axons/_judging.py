@@ -78,6 +78,7 @@ def whole_tree_share(measured: MeasuredTraces, is_leaving: Mask) -> float:
 def judge(
     checks: dict[str, float], traces: Traces, branch_points: int, polarity: str, is_unexpected: bool
 ) -> Iterator[Finding]:
+    """Give the warnings and notes that the measurements in `checks` call for."""
     if is_unexpected:
         yield UNEXPECTED_POLARITY.found(polarity=polarity)
     elif traces.length_um and DOUBTFUL_POLARITY.fails(checks["polarity_rivalry"]):

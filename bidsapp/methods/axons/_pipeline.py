@@ -57,14 +57,24 @@ def trace_axons(
     ----------
     image : (rows, columns) or (planes, rows, columns) array
         Masked values and NaN are left out. A stack may be anything with a `shape` that gives
-        arrays as ``image[:, top:bottom]``, so that it need not fit into memory.
+        arrays as ``image[:, top:bottom]``, such as a mosaic that is read on demand, so that it
+        need not fit into memory.
     pixel_um : tuple of float
         Height, then width.
     plane_step_um : float, optional
         With it, a stack is also traced in depth.
-    expects_dark, is_sectioned : bool
-        Whether the microscope usually shows axons dark, and whether it is confocal or the like.
-        With `expects_dark` None, the image alone decides.
+    expects_dark : bool or None
+        Whether the microscope usually shows axons dark. With None, the image alone decides.
+    is_sectioned : bool
+        Whether the microscope takes optical sections, as a confocal one does.
+    settings : AxonSettings, optional
+    progress : callable, optional
+        Takes the name of the next step, and the share of the work that is done.
+
+    Returns
+    -------
+    AxonResult
+        Positions and lengths are in micrometres, from the image's top left corner.
     """
     settings = settings or AxonSettings()
     progress = progress or silent
@@ -150,6 +160,7 @@ def trace_axons(
 def _cell_bodies(
     collector: Collector, tiling: Tiling, levels: MosaicLevels, is_projected: bool
 ) -> list[CellBody]:
+    """Find the cell bodies that are not just knots of axons."""
     noise = levels.noise * levels.noises[is_projected].factors.max() / levels.body_scale
     bodies = find_cell_bodies(
         collector.wide, collector.depths_um, collector.cell * tiling.pixel_um, noise
@@ -165,6 +176,7 @@ def _cell_bodies(
 def _measure(
     collector: Collector, spacing_um: Array, bodies: list[CellBody], settings: AxonSettings
 ) -> MeasuredTraces:
+    """Link and measure the centre lines outside the bodies: in depth if planes have a spacing."""
     is_deep = bool(spacing_um[0])
     skeleton = collector.skeleton(is_deep)
     if settings.method == "broser":
@@ -181,7 +193,7 @@ def _measure(
 def _cut_ends(
     traces: Traces, collector: Collector, tiling: Tiling, bodies: list[CellBody], is_deep: bool
 ) -> Mask:
-    """The points that end a trace beside a cell body, or at the edge of what was analysed."""
+    """Mark the points that end a trace beside a cell body, or at the edge of what was analysed."""
     is_cut = np.bincount(traces.steps.ravel(), minlength=len(traces.points_um)) == 1
     around_um = (traces.points_um[is_cut] + _AROUND[:, None]).reshape(-1, 3)
     pixels = (around_um[:, 1::-1] // tiling.pixel_um).astype(int)
@@ -197,7 +209,7 @@ def _cut_ends(
 def _crops(
     tiling: Tiling, levels: MosaicLevels, voxels: Array
 ) -> Iterator[tuple[float, float, Array]]:
-    """Where the traces are densest, middling and sparse. None if the overview shows all."""
+    """Cut out where the traces are densest, middling and sparse, unless the overview shows all."""
     if max(tiling.shape) <= 2 * _CROP:
         return
     cells, counts = np.unique(voxels[::16, 1:] // _CROP, axis=0, return_counts=True)

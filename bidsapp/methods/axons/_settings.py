@@ -12,7 +12,9 @@ def _quadrants() -> dict[str, Sequence[float]]:
 
 @dataclass(frozen=True, kw_only=True)
 class AxonSettings:
-    """The defaults suit axons of up to 4 µm, in pixels of up to 0.5 µm.
+    """The parameters of tracing and measuring.
+
+    The defaults suit axons of up to 4 µm, in pixels of up to 0.5 µm.
 
     Attributes
     ----------

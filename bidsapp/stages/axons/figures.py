@@ -21,11 +21,13 @@ _SMOOTH_ORDER = 3
 # More marks than these would hide the traces.
 _MOST_MARKS = 600
 _BODY, _BRANCH_POINT, _TIP = "#00d060", "#ffe14d", "#c060ff"
-_COLOUR, _DIRECTIONS = "#1e78d2", 12
+_COLOUR = "#1e78d2"
+_DIRECTIONS = 12
 _SHOLL_LABELS: dict[str, Any] = {"xlabel": "Radius, µm", "ylabel": "Crossings"}
 
 
 def draw_axon_figures(axons: AxonResult, layout: Layout, wheel: PinWheel) -> dict[str, bytes]:
+    """Draw a section's traces and PinWheel, and any depth and annotations, by name."""
     height_um, width_um = np.array(axons.shape) * axons.pixel_um
     figure = Figure((14, float(np.clip(14 * height_um / width_um, 3, 14))), 110, facecolor="k")
     axes = figure.add_axes((0, 0, 1, 1))
@@ -50,7 +52,7 @@ def draw_axon_figures(axons: AxonResult, layout: Layout, wheel: PinWheel) -> dic
 
 
 def draw_polar(axes: Any, values: Array, ring_um: float, **style: Any) -> Any:
-    """Cells (rings, 24) on polar axes. NaN stays grey."""
+    """Draw cells (rings, 24) on polar axes. NaN stays grey."""
     fine = np.ma.masked_invalid(np.repeat(values, 4, axis=1))
     angles, radii = np.linspace(0, 2 * np.pi, 97), np.arange(len(values) + 1) * ring_um
     axes.set(facecolor="0.88", ylim=(0, radii[-1]))
@@ -61,7 +63,7 @@ def draw_polar(axes: Any, values: Array, ring_um: float, **style: Any) -> Any:
 
 
 def draw_barrels(axes: Any, outlines_um: Mapping[str, Array]) -> None:
-    """Complex outlines on polar axes."""
+    """Draw complex outlines on polar axes."""
     for name, outline in outlines_um.items():
         closed = np.append(outline, outline[0])
         axes.plot(np.angle(closed), np.abs(closed), color="0.35", lw=0.8, scaley=False)
@@ -71,7 +73,7 @@ def draw_barrels(axes: Any, outlines_um: Mapping[str, Array]) -> None:
 
 
 def draw_stack(depths: list[float], contours_um: Array, unit: str) -> bytes:
-    """The contours' surface through one animal's sections."""
+    """Draw the contours' surface through one animal's sections."""
     figure = Figure((9, 5.5), 130)
     axes: Any = figure.add_subplot(projection="3d")
     angles = np.radians(np.arange(25) * 15 + 7.5)
@@ -145,7 +147,7 @@ def _show(
 
 
 def _mark_arbor(axes: Axes, axons: AxonResult, box_um: Array) -> None:
-    """`box_um` holds x and y of two corners."""
+    """Mark the cell bodies, branch points and tips between two corners' x and y."""
     for body in axons.cell_bodies or ():
         (x, y, _), radius_um = body.centre_um, body.diameter_um / 2
         if (np.abs((x, y) - box_um.mean(axis=0)) < np.ptp(box_um, axis=0) / 2 + radius_um).all():
@@ -254,6 +256,7 @@ def _draw_depth(traces: Traces) -> bytes:
 
 
 def draw_arbor(axons: AxonResult, layout: Layout, sholl: Sholl) -> bytes:
+    """Draw the Sholl profile, and the histograms of the segments' lengths and of directions."""
     figure = Figure((14, 4), 110)
     figure.subplots_adjust(left=0.05, right=0.99, bottom=0.13, top=0.87)
     profile, lengths = figure.add_subplot(1, 3, 1), figure.add_subplot(1, 3, 2)
@@ -282,7 +285,7 @@ def draw_arbor(axons: AxonResult, layout: Layout, sholl: Sholl) -> bytes:
 
 
 def draw_group_sholl(radii_um: Array, crossings: Mapping[str, Array]) -> bytes:
-    """`crossings` are (animals, radii) by group."""
+    """Draw the Sholl profiles of groups. `crossings` are (animals, radii) by group."""
     figure = Figure((10, 4), 110, layout="constrained")
     axes = figure.add_subplot()
     for number, (name, profiles) in enumerate(crossings.items()):

@@ -22,6 +22,7 @@ from bidsapp.stages.axons import (
 
 
 def write_pinwheel(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) -> None:
+    """Write the PinWheel's cells, contour, descriptors, profiles and segments of interest."""
     table = partial(writer.table, CentreGiven=is_centred, RingMicrometres=wheel.ring_um)
     rings, sectors = np.indices(wheel.length_um.shape)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -47,7 +48,7 @@ def write_pinwheel(writer: DerivativeWriter, wheel: PinWheel, is_centred: bool) 
 
 
 def choose_sholl(axons: AxonResult, mosaic: Mosaic, step_um: float) -> tuple[Sholl, str]:
-    """The profile, and what it lies about."""
+    """Measure the Sholl profile about the best known centre, and say which that is."""
     centre_um, about = mosaic.anatomy.layout.centre_um, "given centre"
     if not mosaic.anatomy.is_centred:
         body = stem_body(axons.arbor, axons.cell_bodies or ())
@@ -58,7 +59,10 @@ def choose_sholl(axons: AxonResult, mosaic: Mosaic, step_um: float) -> tuple[Sho
 def write_arbor(
     writer: DerivativeWriter, axons: AxonResult, mosaic: Mosaic, sholl: Sholl
 ) -> dict[str, float | None]:
-    """Returns the metrics. Directions are counted as the PinWheel's angles are."""
+    """Write the segments, the Sholl profile and the cell bodies, and return their metrics.
+
+    Directions are counted as the PinWheel's angles are.
+    """
     arbor, bodies = axons.arbor, axons.cell_bodies
     origin_um = np.append(mosaic.origin_um, mosaic.depth_um if axons.traces_3d else np.nan)
     moments_um = mosaic.anatomy.layout.upright_doubled(arbor.moments_um)

@@ -34,7 +34,10 @@ _SENSOR_UM = 2.0
 
 @dataclass(frozen=True)
 class Calibration:
-    """`sizes_um` are by "X", "Y" and "Z". `is_certain` is False where it may be the sensor's."""
+    """The size of a voxel, and which header states it.
+
+    `sizes_um` are by "X", "Y" and "Z". `is_certain` is False where it may be the sensor's.
+    """
 
     source: str
     sizes_um: dict[str, float]
@@ -58,7 +61,7 @@ def ome_pixels(tiff: Any, series: Any) -> Mapping[str, str]:
 
 
 def tiff_calibration(tiff: Any, series: Any) -> Calibration | None:
-    """From the OME header, or else from ImageJ's, or else from the resolution tags."""
+    """Read the pixel size from the OME header, or else ImageJ's, or else the resolution tags."""
     tags = series.keyframe.tags
     per_unit = {axis: _ratio(tags.valueof(f"{axis}Resolution")) for axis in "XY"}
     # tifffile keeps the same keys in a description of its own, unless it is asked for a format.
@@ -89,13 +92,13 @@ def tiff_calibration(tiff: Any, series: Any) -> Calibration | None:
 
 
 def from_axes(steps: Mapping[str, tuple[float, Any]]) -> Calibration | None:
-    """From OME-Zarr's scale and unit, by the name of the axis."""
+    """Make a calibration from OME-Zarr's scale and unit, by the name of the axis."""
     sizes_um = {name.upper(): step * _unit_um(unit) for name, (step, unit) in steps.items()}
     return _stated("the OME-Zarr scale", sizes_um)
 
 
 def from_resolution(source: str, width_um: float, height_um: float) -> Calibration | None:
-    """From a field that is mostly used for printing."""
+    """Make a calibration from a field that is mostly used for printing, if it is plausible."""
     if not width_um <= _PAPER_UM:
         return None
     return _stated(source, {"X": width_um, "Y": height_um}, is_certain=width_um < _SENSOR_UM)
@@ -110,7 +113,7 @@ def _stated(source: str, sizes_um: dict[str, float], is_certain: bool = True) ->
 
 
 def _unit_um(unit: Any) -> float:
-    """NaN for what is no length, such as "pixel"."""
+    """Give a unit in micrometres, or NaN for what is no length, such as "pixel"."""
     name = str(unit).strip().lower().replace("metre", "meter").removesuffix("s")
     return _UNITS_UM.get(name, math.nan)
 

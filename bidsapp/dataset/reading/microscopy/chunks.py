@@ -17,7 +17,8 @@ _SLIGHT_TILT = 0.02
 # Neighbouring fields overlap by a tenth or so. Above this share, one chunk lies over another.
 _STACKED_SHARE = 0.5
 # A mosaic this large and this empty comes from a shift in the wrong unit.
-_LARGE_PIXELS, _LEAST_FILLED_SHARE = 1e8, 1e-4
+_LARGE_PIXELS = 1e8
+_LEAST_FILLED_SHARE = 1e-4
 _CORNERS = np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
 
 
@@ -36,7 +37,9 @@ class ChunkPlace:
 
 @dataclass(frozen=True, eq=False)
 class MosaicGrid:
-    """`size_um` is a pixel's width and height, and `origin_um` the corner's x, y and z.
+    """The voxels of a whole mosaic, and the places of its chunks.
+
+    `size_um` is a pixel's width and height, and `origin_um` the corner's x, y and z.
 
     `offset_um` takes the sidecars' frame to that of the results. It is the image header's shift,
     unless matrices place the chunks.
@@ -52,7 +55,10 @@ class MosaicGrid:
 
 
 def lay_out(sidecars: list[Sidecar], images: list[Micrograph], size_um: Array) -> MosaicGrid:
-    """`size_um` is the chunks' PixelSize: width, height and the step between planes, or 0."""
+    """Place the chunks in one grid.
+
+    `size_um` is the chunks' PixelSize: width, height and the step between planes, or 0.
+    """
     findings: list[Finding] = []
     matrices = _matrices(sidecars, images, size_um, findings)
     # From a chunk's column and row to the sample's x and y.

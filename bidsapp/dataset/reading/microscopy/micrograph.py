@@ -22,11 +22,14 @@ from bidsapp.dataset.reading.microscopy.zarr_image import open_zarr
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
 
-_SAMPLE_ROWS, _MOST_CHANNELS = 256, 2000
+_SAMPLE_ROWS = 256
+_MOST_CHANNELS = 2000
 # In a look-up table, no colour is further than this from the next, in bytes.
 _RAMP_STEP = 32
-# Opacity is all or nothing nearly everywhere, and at least this share of a picture is visible.
-_PURE_SHARE, _VISIBLE_SHARE = 0.9, 0.05
+# Opacity is all or nothing in at least this share of a picture.
+_PURE_SHARE = 0.9
+# At least this share of a picture is visible.
+_VISIBLE_SHARE = 0.05
 _COLOURS = ("red", "green", "blue")
 # Noise stays below this many times its median size.
 _ABOVE_NOISE = 10.0
@@ -37,7 +40,9 @@ _LEAST_PLACES = 30
 
 
 class Micrograph:
-    """`shape` is (planes, rows, columns). `channels` leaves out the opacity.
+    """One image file, of which rows are read on demand.
+
+    `shape` is (planes, rows, columns). `channels` leaves out the opacity.
 
     `is_negative` says that the file asks to be shown with its lowest value white. Programs
     disagree about that, so nothing can then be expected of the axons' polarity.
@@ -70,7 +75,7 @@ class Micrograph:
         return self._colours is not None and bool(self._colours[0].any())
 
     def rows(self, top: int, bottom: int, channel: int) -> Array:
-        """Values (planes, rows, columns) that rise with the brightness that is shown."""
+        """Read values (planes, rows, columns) that rise with the brightness that is shown."""
         with self._reading():
             if self._colours is not None:
                 return self._colours[:, channel].take(
@@ -82,13 +87,13 @@ class Micrograph:
         return band.astype(np.uint8) * np.uint8(255) if band.dtype == bool else band
 
     def visible(self, top: int, bottom: int) -> Mask:
-        """Where no plane is transparent."""
+        """Mark where no plane is transparent."""
         with self._reading():
             alpha = self._stored.read(top, bottom, self._stored_channels)
         return np.asarray((alpha > 0).all(axis=0))
 
     def marked(self, top: int, bottom: int) -> Mask:
-        """As a mask: where the stored value is not 0 in some plane or channel, and can be seen."""
+        """Read as a mask: where the stored value is not 0 in some plane or channel, and is seen."""
         is_marked = np.zeros((bottom - top, self.shape[2]), bool)
         with self._reading():
             for channel in range(self._stored_channels):
@@ -104,7 +109,10 @@ class Micrograph:
         return [(top, top + _SAMPLE_ROWS) for top in tops]
 
     def _looks_like_opacity(self) -> bool:
-        """Writers of TIFF also call a fourth stain opacity."""
+        """Tell whether the last channel is opacity.
+
+        Writers of TIFF also call a fourth stain opacity.
+        """
         last = self._stored.channels - 1
         values = np.concatenate([self._stored.read(*band, last)[0] for band in self.sample_bands()])
         opaque = np.mean(values == values.max())
@@ -146,7 +154,7 @@ def channel_name(image: Micrograph, number: int) -> str | int:
 
 
 def given_channel(image: Micrograph, wanted: str | int, is_bright_field: bool) -> int | None:
-    """The channel, if the settings or the kind of image settle it."""
+    """Give the channel, if the settings or the kind of image settle it."""
     if image.channels == 1:
         return 0
     if wanted == "auto":
@@ -160,7 +168,7 @@ def given_channel(image: Micrograph, wanted: str | int, is_bright_field: bool) -
 
 
 def guess_channel(image: Micrograph) -> tuple[int, list[Finding]]:
-    """The channel with the strongest fine detail, and a warning if another shows other things."""
+    """Choose the channel with the strongest fine detail, and warn if another shows other things."""
     details = [_detail(image, channel) for channel in range(image.channels)]
     floors = [_ABOVE_NOISE * np.median(detail) for detail in details]
     # A channel that holds only noise loses to any that shows something.

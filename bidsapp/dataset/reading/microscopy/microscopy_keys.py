@@ -13,8 +13,9 @@ from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
 
 _MICROMETRES = {"mm": 1e3, "um": 1.0, "µm": 1.0, "μm": 1.0, "nm": 1e-3}
-# Light microscopes lie well within this. Outside it, the unit is wrong or no axon can be seen.
-PIXEL_UM, PLANE_STEP_UM = (0.01, 20.0), (0.01, 200.0)
+# Light microscopes lie well within these. Outside, the unit is wrong or no axon can be seen.
+PIXEL_UM = (0.01, 20.0)
+PLANE_STEP_UM = (0.01, 200.0)
 # Pixels are made square, and more unequal edges would multiply them beyond reason.
 _MOST_ASPECT = 20.0
 # A metre, in the smallest unit.
@@ -33,7 +34,10 @@ class Sidecar:
         return UserError(f"{' with '.join(reversed(self.names))}: {problem}.", ExitCode.BAD_DATA)
 
     def numbers(self, key: str, shapes: Any, example: str, value: Any = None) -> Array:
-        """`shapes` are those allowed, with -1 for any count from three."""
+        """Read a key as an array of numbers, or refuse it.
+
+        `shapes` are those allowed, with -1 for any count from three.
+        """
         value = self.keys.get(key) if value is None else value
         try:
             array = np.array(value, float)
@@ -55,7 +59,7 @@ class Sidecar:
         return _MICROMETRES[unit]
 
     def pixel_um(self) -> Array:
-        """Width, height and the step between planes, which is 0 if none is given."""
+        """Read the width, the height and the step between planes, which is 0 if none is given."""
         sizes = (
             self.numbers("PixelSize", [(2,), (3,)], "[0.32, 0.32], the width first") * self.unit_um
         )

@@ -40,7 +40,9 @@ class _Chunk:
 
 
 class Mosaic:
-    """Gives masked bands as ``mosaic[:, top:bottom]``. Where chunks overlap, the first counts.
+    """A section whose chunks are read on demand, as masked bands ``mosaic[:, top:bottom]``.
+
+    Where chunks overlap, the first counts.
 
     `pixel_um` is height and width. `origin_um` is the corner's x and y in the sample's frame, and
     `depth_um` the first plane's z. Making one checks the sidecars and the images' headers.
@@ -92,7 +94,7 @@ class Mosaic:
         return bool(is_drawn) or any(chunk.exclusion for chunk in self._chunks)
 
     def findings(self) -> list[Finding]:
-        """What the reading assumed or doubts. The first chunk to raise a point stands for all."""
+        """List what the reading assumed or doubts, each from the first chunk that raises it."""
         first: dict[tuple[str, bool], Finding] = {}
         for finding in (*self._findings, *self._choice[1], *self._judge_files()):
             first.setdefault((finding.code, finding.is_warning), finding)

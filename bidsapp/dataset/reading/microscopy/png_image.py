@@ -25,6 +25,7 @@ _MOST_PACKING = 1032
 
 
 def open_png(path: Path) -> StoredImage:
+    """Read a PNG's header. Its pixels are decoded, all at once, when the first are asked for."""
     pieces = _read_pieces(path)
     columns, rows, bits, kind = struct.unpack_from(">IIBB", pieces[b"IHDR"])
     samples = 1 if kind & _PALETTE else (3 if kind & _COLOUR else 1) + bool(kind & _ALPHA)

@@ -33,7 +33,9 @@ _SIMILAR = 0.88
 
 @dataclass(frozen=True, eq=False)
 class SectionAnatomy:
-    """In micrometres from the mosaic's corner. `core_um` is excluded about the layout's centre.
+    """The injection, the barrels and the exclusions of one section.
+
+    In micrometres from the mosaic's corner. `core_um` is excluded about the layout's centre.
 
     `is_placed` says that the sidecars give any position in the image.
     """
@@ -48,7 +50,10 @@ class SectionAnatomy:
 
 
 def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> SectionAnatomy:
-    """`origin_um` is the mosaic's corner in the sample's frame."""
+    """Read and check Kopfwerk's own keys of all chunks' sidecars.
+
+    `origin_um` is the mosaic's corner in the sample's frame.
+    """
     sidecar = _joined(sidecars)
     keys, findings = sidecar.keys, list(_misspelt(sidecars))
     point, outline = ([(2,)], "[1500, 1420]"), ([(-1, 2)], "[[0, 0], [300, 0], [150, 260]]")

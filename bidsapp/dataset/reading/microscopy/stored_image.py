@@ -10,7 +10,9 @@ from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.microscopy.calibration import Calibration
 from bidsapp.methods import Finding
 
-MOST_PIXELS, MOST_PLANES, MOST_EDGE = 2e10, 5000, 1_000_000
+MOST_PIXELS = 2e10
+MOST_PLANES = 5000
+MOST_EDGE = 1_000_000
 # A PNG can only be decoded whole, and so can a TIFF's compressed strip.
 MOST_DECODED_BYTES = 2e9
 # One row through all planes. A hundred of them or so are in memory at once.
@@ -27,7 +29,9 @@ class RefusedImageError(Exception):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StoredImage:
-    """`read` takes the first row, the end row and a channel, and gives the stored values.
+    """An image as its file holds it, in any format.
+
+    `read` takes the first row, the end row and a channel, and gives the stored values.
 
     `shape` is (planes, rows, columns). `channels` counts `alpha`, the one that the file calls
     opacity. `palette` (N, 3) is in bytes. `is_turned` says that a tag asks viewers to turn or
@@ -52,6 +56,7 @@ class StoredImage:
 
 
 def size_problem(planes: float, rows: float, columns: float) -> str | None:
+    """Describe a size that is beyond the limits, or give None."""
     if (
         0 < planes <= MOST_PLANES
         and 0 < min(rows, columns) <= max(rows, columns) <= MOST_EDGE
@@ -67,7 +72,10 @@ def size_problem(planes: float, rows: float, columns: float) -> str | None:
 
 
 def require_one_time(times: int, has_plane_step: bool) -> None:
-    """Some programs call a stack's planes frames in time."""
+    """Refuse a series in time, unless the sidecar gives a step between planes.
+
+    Some programs call a stack's planes frames in time.
+    """
     if not has_plane_step:
         raise RefusedImageError(
             f"is a series of {times} times. Store one or, if they are the planes of "
@@ -76,7 +84,7 @@ def require_one_time(times: int, has_plane_step: bool) -> None:
 
 
 def block_means(image: Array, shape: tuple[int, ...]) -> Array:
-    """A plane shrunk to `shape`. What is not a number counts as 0."""
+    """Shrink a plane to `shape` by the means of blocks. What is not a number counts as 0."""
     for axis, wanted in enumerate(shape):
         edges = np.arange(wanted + 1) * image.shape[axis] // wanted
         with np.errstate(all="ignore"):

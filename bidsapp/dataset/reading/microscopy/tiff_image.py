@@ -28,7 +28,12 @@ from bidsapp.methods import Finding
 
 # The edges in two views of one scene correlate by more than this, and those of two fields do not.
 _ALIKE = 0.2
-_COMPARED_ROWS, _COMPARED_PAIRS, _NOISE_BLOCK = 512, 8, 4
+# Images are compared in so many of their middle rows.
+_COMPARED_ROWS = 512
+# At most so many pairs of neighbouring planes are compared.
+_COMPARED_PAIRS = 8
+# Blocks of this edge average out their noise.
+_NOISE_BLOCK = 4
 # So few images may well be fields or stains, whatever the sidecar says of planes.
 _FEW = 4
 _GREY_OR_RGB = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
@@ -36,7 +41,10 @@ _JPEG = (COMPRESSION.JPEG, COMPRESSION.OJPEG, COMPRESSION.JPEG_LOSSY, COMPRESSIO
 
 
 def open_tiff(path: Path, has_plane_step: bool) -> StoredImage:
-    """With `has_plane_step`, frames and separate images are taken for the planes of a stack."""
+    """Open the one micrograph in a TIFF file.
+
+    With `has_plane_step`, frames and separate images are taken for the planes of a stack.
+    """
     with tifffile.TiffFile(path) as tiff:
         _check_claims(tiff)
         images = _images(path, tiff)
@@ -67,7 +75,10 @@ def open_tiff(path: Path, has_plane_step: bool) -> StoredImage:
 
 
 def _check_claims(tiff: Any) -> None:
-    """tifffile makes lists as long as an OME header says, before it looks for the pages."""
+    """Refuse a file that claims too many pages.
+
+    tifffile makes lists as long as an OME header says, before it looks for the pages.
+    """
     if not tiff.pages:
         raise ValueError("it holds no image")
     header = str(tiff.ome_metadata or "")
@@ -81,7 +92,10 @@ def _check_claims(tiff: Any) -> None:
 
 
 def _check_complete(tiff: Any, pages: Pages) -> None:
-    """tifffile gives what it can find of a file, and the rest would be missed without a word."""
+    """Refuse a file that holds fewer or more images than its header says.
+
+    tifffile gives what it can find of a file, and the rest would be missed without a word.
+    """
     kind, count = tiff.series[0].kind, len(pages.table) * pages.shape[0]
     if kind in ("generic", "uniform", "shaped"):
         tiff.filehandle.seek(tiff.pages.next_page_offset)
@@ -188,7 +202,10 @@ def _grey(pages: Pages, top: int, bottom: int, plane: int) -> Array:
 
 
 def _are_alike(pairs: list[tuple[Array, Array]]) -> bool:
-    """By the edges, since the fields of one microscope share its uneven light."""
+    """Tell whether the pairs of images show the same scene.
+
+    The edges decide, since the fields of one microscope share its uneven light.
+    """
     edges, other = (
         np.concatenate([np.diff(image, axis=axis).ravel() for image in side for axis in (0, 1)])
         for side in zip(*pairs, strict=True)
@@ -208,5 +225,8 @@ def _reinterpretations(pages: Pages, images: list[Any], has_plane_step: bool) ->
 
 
 def _in_bytes(colormap: Array) -> Array:
-    """The format asks for 16 bits, but some writers fill only the lower 8."""
+    """Convert a palette to bytes (N, 3).
+
+    The format asks for 16 bits, but some writers fill only the lower 8.
+    """
     return np.asarray(colormap.T >> (8 if colormap.max() > 255 else 0), np.uint8)

@@ -24,7 +24,10 @@ _MOST_PACKING = 50_000
 
 @dataclass(frozen=True, eq=False)
 class _Page:
-    """Its values lie plainly from `start` on, or else in the strips or tiles of `stored`."""
+    """One page of a TIFF file.
+
+    Its values lie plainly from `start` on, or else in the strips or tiles of `stored`.
+    """
 
     key: Any
     start: int | None
@@ -61,7 +64,9 @@ class _Page:
 
 @dataclass(frozen=True, eq=False)
 class Pages:
-    """`table` has a list of planes for each group of channels that share their pages.
+    """The pages of one series.
+
+    `table` has a list of planes for each group of channels that share their pages.
 
     `axis` is the file's letter for the direction along those planes.
     """
@@ -93,7 +98,10 @@ class Pages:
 
 
 def list_pages(path: Path, tiff: Any, series: Any) -> Pages:
-    """An OME series may go on in other files. Only the channels that are whole here count."""
+    """Sort a series' pages by channel and plane.
+
+    An OME series may go on in other files. Only the channels that are whole here count.
+    """
     key, outer = series.keyframe, _outer_axes(series)
     along = [axis for axis, _ in outer if axis != "C"]
     if len(along) > 1 or set(along) - set(_ALONG_A_STACK):

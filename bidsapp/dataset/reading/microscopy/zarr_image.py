@@ -51,7 +51,7 @@ def open_zarr(path: Path, has_plane_step: bool) -> StoredImage:
 
 
 def _attributes(group: Any) -> Mapping[str, Any]:
-    """From version 0.5, the attributes lie under "ome"."""
+    """Give a group's attributes. From version 0.5, they lie under "ome"."""
     return dict(group.attrs.get("ome", group.attrs))
 
 
@@ -77,7 +77,10 @@ def _area(image: StoredImage) -> int:
 
 
 def _is_thumbnail(image: StoredImage, largest: StoredImage) -> bool:
-    """A small image with the largest one's pixel size is another field."""
+    """Tell whether an image is a thumbnail of the largest.
+
+    A small image with the largest one's pixel size is another field.
+    """
     size_um, largest_um = (
         stored.calibration and stored.calibration.sizes_um.get("X") for stored in (image, largest)
     )

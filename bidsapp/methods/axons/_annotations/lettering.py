@@ -26,20 +26,34 @@ _LEAST_CONTRAST = 0.15
 _SHOULDER = 0.02
 # Strokes of a pixel's width are smoothed to this share of the ink, and still hang together.
 _STROKE_LEVEL = 0.3
-# Somewhere they reach this share, and the noise around them stays under the second.
-_PALEST, _NOISIEST = 0.6, 0.025
-# Of the image's range: a smoothed letter comes this near to its ink, with such a step to it.
-_NEAR_INK, _STEP = 0.2, 0.4
-_BACKGROUND_REACH, _BACKGROUND_STRIDE = 30, 4
+# Somewhere a stroke reaches this share of the ink.
+_PALEST = 0.6
+# The noise around it stays under this share.
+_NOISIEST = 0.025
+# A smoothed letter comes this near to its ink, as a share of the image's range.
+_NEAR_INK = 0.2
+# It gets there with a step of this share.
+_STEP = 0.4
+# The background is the median within so many pixels, of which it takes a sample.
+_BACKGROUND_REACH = 30
+_BACKGROUND_STRIDE = 4
 # A letter is so many times as high as its strokes are wide. A bead is less, and an arbor more.
 _STROKES_HIGH = 2.2, 18.0
-# A ruled edge keeps its values, to this share of the contrast, over this share of the height.
-_STEADY, _RULED_SHARE, _SHORTEST_RULED = 0.02, 0.25, 5
-# In heights of a letter: the widest gap in a line of text, and how far a caption is from its bar.
-_WORD_GAP, _CAPTION_GAP = 1.2, 2.5
+# A ruled edge keeps its values to this share of the contrast.
+_STEADY = 0.02
+# It does so over this share of the letter's height, and over at least so many pixels.
+_RULED_SHARE = 0.25
+_SHORTEST_RULED = 5
+# The widest gap in a line of text, in heights of a letter.
+_WORD_GAP = 1.2
+# How far a caption may be from its bar, in the same unit.
+_CAPTION_GAP = 2.5
 # So many written shapes and ruled strokes together make a word.
 _WORD_SIGNS = 3
-_THICK, _UNEVEN_SHARE = 5, 0.02
+# From this width in pixels, a stroke must be evenly inked.
+_THICK = 5
+# This share of its inside may be paler.
+_UNEVEN_SHARE = 0.02
 # Up to this height, the strokes of a line may be too short to show a ruled edge.
 _TOO_SMALL_TO_RULE = 14
 # No stroke of a letter is more slender than this.
@@ -48,7 +62,10 @@ _CORNER_SHARE = 0.25
 
 
 class _Shape(NamedTuple):
-    """`is_written` is for strokes that bend or branch, and `ruled` counts stems and crossbars."""
+    """A shape that may be a letter.
+
+    `is_written` is for strokes that bend or branch, and `ruled` counts stems and crossbars.
+    """
 
     box: Box
     is_written: bool
@@ -58,7 +75,7 @@ class _Shape(NamedTuple):
 def find_lettering(
     image: Array, ink: float, span: float, bars: Sequence[Box], frame: Box, is_drawing: bool
 ) -> list[Box]:
-    """The lines of text in this `ink`. `frame` is the whole picture, of which `image` is a part."""
+    """Find the lines of text in this `ink`. `image` is a part of the whole picture's `frame`."""
     seeds = [(int(row), int(column), level) for row, column, level in _shapes(image, ink, span)]
     shapes = [shape for seed in seeds if (shape := _judged(image, ink, *seed))]
     # A bar, alone or with an axon across it, is no letter.
@@ -119,7 +136,7 @@ def _shapes(image: Array, ink: float, span: float) -> list[tuple[float, float, f
 
 @serial_kernel
 def _may_step_to_ink(line: Array, ink: float, span: float) -> bool:
-    """False if `_shapes` would pass over the whole line, as it does over most.
+    """Tell whether `_shapes` must look at this line. It can pass over most.
 
     Without branches and in single precision, it vectorises. Ties count, so rounding loses nothing.
     """
@@ -163,7 +180,10 @@ def _flood(
 
 
 def _judged(image: Array, ink: float, row: int, column: int, background: float) -> _Shape | None:
-    """Look in ever larger windows, since most shapes are small."""
+    """Judge the shape at this pixel as a letter.
+
+    Look in ever larger windows, since most shapes are small.
+    """
     for reach in (20, 60, TALLEST + 10):
         top, left = max(row - reach, 0), max(column - 2 * reach, 0)
         window = image[top : row + reach, left : column + 2 * reach]
@@ -176,7 +196,10 @@ def _judged(image: Array, ink: float, row: int, column: int, background: float) 
 
 
 def _shapes_beside(image: Array, ink: float, bar: Box) -> list[_Shape]:
-    """Small smoothed letters never reach the full ink, so a bar's surroundings are searched."""
+    """Find the shapes around a scale bar.
+
+    Small smoothed letters never reach the full ink, so a bar's surroundings are searched.
+    """
     reach = min(max(bar[2] - bar[0], bar[3] - bar[1], 60), TALLEST)
     top, left = max(bar[0] - reach, 0), max(bar[1] - 2 * reach, 0)
     window = image[top : bar[2] + reach, left : bar[3] + 2 * reach]
@@ -198,7 +221,10 @@ def _shapes_beside(image: Array, ink: float, bar: Box) -> list[_Shape]:
 
 
 def _letter(inked: Array, in_shape: Array, top: int, left: int) -> _Shape | None:
-    """`inked` is 0 on the background and 1 in the ink, and `own` marks one shape in it."""
+    """Describe a shape, if it has the size, the sharp edge and the even ink of a letter.
+
+    `inked` is 0 on the background and 1 in the ink, and `in_shape` marks one shape in it.
+    """
     ((rows, columns),) = ndimage.find_objects(in_shape.view(np.uint8))
     height, width = rows.stop - rows.start, columns.stop - columns.start
     if not (_LOWEST <= height <= TALLEST and width <= _WIDEST * height):
@@ -239,7 +265,7 @@ def _letter(inked: Array, in_shape: Array, top: int, left: int) -> _Shape | None
 
 
 def _ruled_strokes(inked: Array, in_shape: Array, length: int, steady: float) -> int:
-    """How many upright strokes keep one sharp cross-section through `length` rows."""
+    """Count the upright strokes that keep one sharp cross-section through `length` rows."""
     if len(in_shape) < length:
         return 0
     change = np.ptp(sliding_window_view(inked, length, axis=0), axis=2)
@@ -258,7 +284,7 @@ def _ruled_strokes(inked: Array, in_shape: Array, length: int, steady: float) ->
 
 
 def _lines(shapes: list[_Shape]) -> list[list[_Shape]]:
-    """Shapes of like height that follow each other on one level."""
+    """Group the shapes of like height that follow each other on one level."""
     lines: list[list[_Shape]] = []
     for shape in sorted(shapes, key=lambda shape: shape.box[1]):
         top, left, bottom, _ = shape.box
@@ -278,7 +304,7 @@ def _lines(shapes: list[_Shape]) -> list[list[_Shape]]:
 
 
 def _gaps(box: Box, other: Box) -> tuple[int, int]:
-    """Down and across. They are negative where the boxes overlap."""
+    """Measure the gaps between two boxes, down and across. Overlaps are negative."""
     down, across = (max(box[n] - other[n + 2], other[n] - box[n + 2]) for n in (0, 1))
     return down, across
 

@@ -11,23 +11,31 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
 
-_SHORTEST, _LEAST_ASPECT = 20, 3.0
+_SHORTEST = 20
+_LEAST_ASPECT = 3.0
 # Every run of `_SHORTEST` pixels holds two neighbouring multiples of this.
 _STRIDE = 8
 # Of a bar's outline, this share must be free. Axons may cross the rest.
 _FREE_SHARE = 0.75
-# A bar stands out by this share of the image's range, and this many times the noise beside it.
-_LEAST_CONTRAST, _ABOVE_NOISE = 0.05, 5.0
+# A bar stands out by this share of the image's range.
+_LEAST_CONTRAST = 0.05
+# It also stands out by this many times the noise beside it.
+_ABOVE_NOISE = 5.0
 # Beside a drawn edge, less than this share of the contrast is left. Blur leaves more.
 _SHOULDER = 0.015
 _SD_PER_MAD = 1.4826
-# Pixels that are looked at on each side, and the least thickness of a bar with smoothed edges.
-_AROUND, _THINNEST_SMOOTHED = 5, 3
+# So many pixels are looked at on each side.
+_AROUND = 5
+# The least thickness of a bar with smoothed edges.
+_THINNEST_SMOOTHED = 3
 _LONGEST_TICK = 30
 
 
 class Bar(NamedTuple):
-    """The box includes any ticks. `is_certain` is False if the edges are smoothed by a pixel."""
+    """A scale bar's box and ink.
+
+    The box includes any ticks. `is_certain` is False if the edges are smoothed by a pixel.
+    """
 
     top: int
     left: int
@@ -38,7 +46,7 @@ class Bar(NamedTuple):
 
 
 def level_bars(image: Array, span: float, is_drawing: bool) -> list[Bar]:
-    """The bars along the rows of `image`, whose values have the range `span`.
+    """Find the bars along the rows of `image`, whose values have the range `span`.
 
     In a drawing, such as a thresholded image, every edge is hard, so only a free-standing
     rectangle counts.

@@ -14,7 +14,10 @@ from bidsapp.methods.axons._annotations.scale_bars import level_bars
 from bidsapp.methods.axons._result import Annotation
 
 BAR, LETTERING, POSSIBLE_BAR = "scale bar", "lettering", "possible scale bar"
-_BAND_VALUES, _READ_VALUES = 2e7, 1e8
+# The values in one band of a projection.
+_BAND_VALUES = 2e7
+# The most values that are read at once, through all planes.
+_READ_VALUES = 1e8
 # A bar and its caption fit whole into some band.
 _OVERLAP = 2 * TALLEST
 # An image with fewer values than this is thresholded or drawn, and all its edges are hard.
@@ -23,11 +26,17 @@ _DRAWING_VALUES = 6
 _MARGIN = 2
 # No stroke of a letter is longer than this many times the letter's height.
 _STEM = 1.5
-_PICTURE_MARGIN, _PICTURE_EDGE, _MOST_PICTURES = 24, 600, 6
+# For the report's pictures of annotations. Sizes are in pixels.
+_PICTURE_MARGIN = 24
+_PICTURE_EDGE = 600
+_MOST_PICTURES = 6
 
 
 def find_annotations(image: Any, pixel_um: tuple[float, float]) -> list[Annotation]:
-    """`image` has the shape (planes, rows, columns), and gives bands as ``image[:, a:b]``."""
+    """Find the scale bars and the lettering in an image.
+
+    `image` has the shape (planes, rows, columns), and gives bands as ``image[:, a:b]``.
+    """
     drawings: list[tuple[str, Box]] = []
     for top, views in _bands(image):
         for view in views:
@@ -61,6 +70,8 @@ class Unannotated:
 
 
 def describe(annotations: Sequence[Annotation]) -> Iterator[Finding]:
+    """Give the findings that list the annotations."""
+
     def listed(some: list[Annotation]) -> str:
         parts = [
             f"{drawing.kind} of {max(drawing.size_um):.1f} µm at x = {drawing.corner_um[0]:.0f}, "
@@ -151,7 +162,10 @@ def _is_drawing(view: Array) -> bool:
 
 
 def _add(drawings: list[tuple[str, Box]], kind: str, box: Box) -> None:
-    """The same thing turns up in both projections, and in two bands."""
+    """Add a drawing, and merge it with those of its kind that it overlaps.
+
+    The same thing turns up in both projections, and in two bands.
+    """
     for other_kind, other in drawings.copy():
         if (kind == LETTERING) == (other_kind == LETTERING) and _overlap(box, other):
             drawings.remove((other_kind, other))

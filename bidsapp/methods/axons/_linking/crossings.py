@@ -11,12 +11,16 @@ from bidsapp.compute.arrays import Array
 from bidsapp.methods.axons._linking.graph import Graph, connected_components
 from bidsapp.surface.vectors import unit_rows
 
-# Junctions this close are one knot. In a stack, most axons that cross pass above one another.
-_KNOT_UM, _KNOT_IN_DEPTH_UM = 3.0, 1.5
+# Junctions this close are one knot.
+_KNOT_UM = 3.0
+# In a stack, most axons that cross pass above one another.
+_KNOT_IN_DEPTH_UM = 1.5
 # In a plane, two axons that cross at a shallow angle share one line over up to this length.
 _SHARED_UM = 25.0
-# An arm's direction is taken between these distances from the junction, near which it is bent.
-_NEAR_UM, _FAR_UM = 1.0, 5.0
+# An arm's direction is taken from this distance on, since near the junction it is bent.
+_NEAR_UM = 1.0
+# It is taken up to this distance.
+_FAR_UM = 5.0
 # An axon turns by less than this while it crosses.
 _COSINE = float(np.cos(np.radians(45)))
 # A knot with more arms is a tangle, in which any pairing would be chance.
@@ -24,7 +28,7 @@ _MOST_ARMS = 8
 
 
 def part_crossings(graph: Graph, spacing_um: Array) -> tuple[Graph, int]:
-    """Where four or more arms meet, those that run on straight are joined directly, in pairs.
+    """Join the arms that run on straight directly, in pairs, where four or more meet.
 
     Also returns the number of such places.
     """
@@ -39,7 +43,7 @@ def part_crossings(graph: Graph, spacing_um: Array) -> tuple[Graph, int]:
 
 
 def _inner_chains(graph: Graph, spacing_um: Array, longest_um: float) -> Array:
-    """Those between two junctions, the shortest first."""
+    """List the chains between two junctions, the shortest first."""
     ends, lengths_um = graph.ends, graph.per_chain(graph.step_lengths_um(spacing_um))
     is_inner = (graph.degrees[ends] > 2).all(axis=1) & (ends[:, 0] != ends[:, 1])
     chains = np.flatnonzero(is_inner & (lengths_um < longest_um))

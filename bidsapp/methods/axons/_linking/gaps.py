@@ -16,26 +16,36 @@ from bidsapp.methods.axons._linking.pruning import without_spurs
 from bidsapp.methods.axons._tracing.noise import Noise
 from bidsapp.methods.axons._tracing.scales import DEPTH_BLUR, Scales
 
-# A voxel supports a path fully from this many deviations of the noise, from this share of the
-# height at which the path began, or from this share of the least contrast, whichever is most.
-_DEVIATIONS, _SHARE, _LEAST = 3.0, 0.1, 0.5
-# A micrometre costs this much with full support, and this much more without any. The budget is
-# the widest gap. The last term keeps a supported path to the middle of its axon.
-_SUPPORTED, _UNSUPPORTED, _OFF_CENTRE = 0.6, 6.0, 0.4
+# A voxel supports a path fully from the greatest of three heights. One is this many deviations of
+# the noise.
+_DEVIATIONS = 3.0
+# One is this share of the height at which the path began.
+_SHARE = 0.1
+# One is this share of the least contrast.
+_LEAST = 0.5
+# A micrometre costs this much with full support. The budget is the widest gap.
+_SUPPORTED = 0.6
+# It costs this much more without any support.
+_UNSUPPORTED = 6.0
+# This term keeps a supported path to the middle of its axon.
+_OFF_CENTRE = 0.4
 # An end points away from the voxel this far behind it.
 _HEADING_UM = 1.5
 # Only a piece that has this much evidence somewhere is joined to another.
 _CLEAR = 1.3
 # A shorter piece may be a speck.
 _SPECK_UM = 3.0
-# A path dips if it falls below this share of its line's least height, at the end and this far
-# behind it.
-_DIP, _BETWEEN_BEADS_UM = 0.6, (2.0, 4.0)
+# A path dips if it falls below this share of its line's least height.
+_DIP = 0.6
+# That height is looked for at the end, and this far behind it.
+_BETWEEN_BEADS_UM = (2.0, 4.0)
 
 
 @dataclass(frozen=True, eq=False)
 class _Paths:
-    """Their `voxels` (M, 3), each with its `support` from 0 to 1 and its number among the `ends`.
+    """The cheapest paths from the ends of centre lines.
+
+    Each of the `voxels` (M, 3) has its `support` from 0 to 1 and its number among the `ends`.
 
     The other arrays are by end. The cost is infinite where no path was found.
     """
@@ -56,10 +66,11 @@ class _Paths:
 def follow_gaps(
     scales: Scales, noise: Noise, voxels: Array, evidence: Array, least_height: float, gap_um: float
 ) -> tuple[Array, Array, Array, Mask]:
-    """The paths' voxels (M, 3), their support from 0 to 1, and the end at which each began.
+    """Find the paths that close gaps between centre lines.
 
-    `voxels` are centre lines in ascending order, each with its `evidence`. Also returns which of
-    them are more than a short piece of faint noise.
+    `voxels` are the lines in ascending order, each with its `evidence`. Returns the paths' voxels
+    (M, 3), their support from 0 to 1, the end at which each began, and which of `voxels` are more
+    than a short piece of faint noise.
     """
     graph = Graph.of(voxels, link_neighbours(voxels))
     pieces = connected_components(graph.steps, len(voxels))
@@ -92,7 +103,7 @@ def follow_gaps(
 def _search(
     scales: Scales, noise: Noise, graph: Graph, groups: Array, least_height: float, gap_um: float
 ) -> _Paths:
-    """From each end to a voxel of another group. Voxels of the group -1 are passed over."""
+    """Search from each end for a voxel of another group. The group -1 is passed over."""
     voxels, members = graph.voxels, np.flatnonzero(groups >= 0)
     numbers = np.zeros(scales.height.shape, np.int32)
     numbers[tuple(voxels[members].T)] = members + 1
@@ -131,7 +142,7 @@ def _search(
 
 @serial_kernel
 def _joining(order: Array, sources: Array, targets: Array, count: int) -> Mask:
-    """Taken in this order, the paths that join what was still apart."""
+    """Choose the paths that join what was still apart, in this order (Kruskal's algorithm)."""
     parents, is_taken = np.arange(count), np.zeros(len(sources), np.bool_)
     for n in order:
         source, other = find_root(parents, sources[n]), find_root(parents, targets[n])

@@ -13,7 +13,10 @@ from bidsapp.compute.arrays import Array, serial_kernel
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`steps` (E, 2) run along their chains, which begin at the indices `starts` (C + 1,)."""
+    """Centre lines as a graph of voxels, in unbranched chains.
+
+    `steps` (E, 2) run along their chains, which begin at the indices `starts` (C + 1,).
+    """
 
     voxels: Array
     steps: Array
@@ -73,7 +76,7 @@ class Graph:
 
 
 def link_neighbours(voxels: Array) -> Array:
-    """The edges (E, 2) between touching voxels (N, 3), which must be in ascending order.
+    """Find the edges (E, 2) between touching voxels (N, 3), which must be in ascending order.
 
     A diagonal is left out where shorter edges lead the same way.
     """
@@ -125,7 +128,7 @@ def _link(keys: Array, offsets: Array) -> Array:
 
 @serial_kernel
 def find_root(parents: Array, member: int) -> int:
-    """For other kernels: who stands for the member's set. Sets are joined by their parents."""
+    """Find the root of a member's set in a union-find forest. For other kernels."""
     while parents[member] != member:
         parents[member] = parents[parents[member]]
         member = parents[member]
@@ -134,7 +137,10 @@ def find_root(parents: Array, member: int) -> int:
 
 @serial_kernel
 def incidence(edges: Array, count: int) -> tuple[Array, Array]:
-    """For other kernels: a node's edges are ``incident[first[node] : first[node + 1]]``."""
+    """List the edges at each node.
+
+    For other kernels: a node's edges are ``incident[first[node] : first[node + 1]]``.
+    """
     first = np.zeros(count + 2, np.int32)
     for node in edges.ravel():
         first[node + 2] += 1

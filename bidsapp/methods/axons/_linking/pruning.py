@@ -8,7 +8,9 @@ from bidsapp.methods.axons._linking.graph import Graph, link_neighbours
 from bidsapp.methods.axons._settings import AxonSettings
 
 # A bridge may turn this far from the way that an end points.
-_BRIDGE_COSINE, _HEADING_STEPS = float(np.cos(np.radians(50))), 7
+_BRIDGE_COSINE = float(np.cos(np.radians(50)))
+# An end points away from the voxel so many steps behind it.
+_HEADING_STEPS = 7
 # Noise barely passes the threshold, so a trace this long must reach twice that on average.
 # Longer ones are less likely to be chance, and need less.
 _CHANCE_UM = 2.5
@@ -22,7 +24,10 @@ _LOOP_UM = 5.0
 def clean_skeleton(
     voxels: Array, contrast: Array, spacing_um: Array, settings: AxonSettings
 ) -> Graph:
-    """`contrast` (N,) is each voxel's height over the local mean, in noise deviations."""
+    """Make a graph of a thresholded skeleton, bridge its gaps and keep what is axon.
+
+    `contrast` (N,) is each voxel's height over the local mean, in noise deviations.
+    """
     order = np.lexsort(voxels.T[::-1])
     voxels, contrast = voxels[order], contrast[order]
     graph = Graph.of(voxels, link_neighbours(voxels))
@@ -42,7 +47,10 @@ def clean_skeleton(
 
 
 def spans_um(graph: Graph, component: Array, spacing_um: Array) -> Array:
-    """How far each component reaches. The skeleton of a speck can be long, but only in circles."""
+    """Measure how far each component reaches.
+
+    The skeleton of a speck can be long, but only in circles.
+    """
     widest_um = np.zeros(component.max(initial=-1) + 1)
     voxels = graph.voxels.astype(np.float32)
     for way in _WAYS if len(component) else ():
@@ -59,6 +67,7 @@ def _chain_lengths_um(graph: Graph, spacing_um: Array) -> Array:
 
 
 def without_spurs(graph: Graph, spacing_um: Array, spur_um: float) -> Graph:
+    """Remove the side branches that are shorter than `spur_um`."""
     degrees, lengths_um = graph.degrees[graph.ends], _chain_lengths_um(graph, spacing_um)
     is_spur = (degrees.min(axis=1) == 1) & (degrees.max(axis=1) > 2) & (lengths_um < spur_um)
     return graph.keeping(~is_spur)

@@ -16,22 +16,28 @@ from bidsapp.methods.axons._linking.pruning import bridged, spans_um
 from bidsapp.methods.axons._linking.speckle import Speckle, find_speckle
 from bidsapp.methods.axons._settings import AxonSettings
 
-# A loop under this length is one axon traced twice. In a stack, axons cannot cross to form one.
-_LOOP_UM, _LOOP_IN_DEPTH_UM = 12.0, 60.0
+# A loop under this length is one axon traced twice.
+_LOOP_UM = 12.0
+# In a stack, axons cannot cross to form a loop.
+_LOOP_IN_DEPTH_UM = 60.0
 # A trace must be worth this share of the shortest that is kept, were that quite clear.
 _WORTH = 0.6
 # Only a piece that is worth this much has a direction to be continued in.
 _POINTING_UM = 1.5
 # A line between two junctions goes if this much speaks against it.
 _DOUBT_UM = 3.6
-# Evidence of this many times the threshold is clear, and its lack weighs this much against a line.
-_CLEAR, _AGAINST = 1.5, 0.5
+# Evidence of this many times the threshold is clear.
+_CLEAR = 1.5
+# A lack of evidence weighs at most this much against a line.
+_AGAINST = 0.5
 # No end is shortened by more at a time.
 _LONGEST_END_UM = 30.0
 # The optics draw every bulge out in depth, so a length in depth counts for this share.
 _SEEN = np.array([0.5, 1, 1])
-# Bulges grow with an axon. `spur_um` holds at this radius, and this share of it at any.
-_USUAL_RADIUS_UM, _LEAST_SPUR = 1.25, 0.2
+# Bulges grow with an axon. `spur_um` holds at this radius.
+_USUAL_RADIUS_UM = 1.25
+# This share of `spur_um` holds at any radius.
+_LEAST_SPUR = 0.2
 _SPUR_PIXELS = 3.5
 # Speckle forms meshes, which have no ends to be pruned from. So lines with less lead go at once.
 _LEAST_LEAD = 0.5
@@ -48,7 +54,7 @@ class CentreLines:
     speckle: Speckle | None
 
     def worth(self, level: float) -> Array:
-        """Of a micrometre at each voxel, and 1 at most."""
+        """Give the worth of a micrometre at each voxel, which is 1 at most."""
         lead = (self.evidence / np.float32(level) - 1) / (_CLEAR - 1)
         return np.asarray(np.clip(lead, -_AGAINST, 1))
 
@@ -77,7 +83,7 @@ def join_lines(skeleton: Sequence[Array], spacing_um: Array, settings: AxonSetti
 
 
 def select_axons(lines: CentreLines, level: float, settings: AxonSettings) -> Graph:
-    """`level` scales the threshold."""
+    """Keep the lines that are worth enough, at `level` times the threshold."""
     graph, worth, spacing_um = lines.graph, lines.worth(level), lines.spacing_um
     is_inner = (graph.degrees[graph.ends] > 1).all(axis=1)
     graph = graph.keeping(~is_inner | (_chain_worth_um(graph, worth, spacing_um) > -_DOUBT_UM))
@@ -95,7 +101,7 @@ def _chain_worth_um(graph: Graph, worth: Array, spacing_um: Array) -> Array:
 
 
 def _step_worth_um(graph: Graph, worth: Array, spacing_um: Array) -> Array:
-    """A bridge has no evidence of its own, so it counts for one voxel."""
+    """Give each step's worth. A bridge has no evidence of its own, and counts for one voxel."""
     lengths_um = np.minimum(_seen_lengths_um(graph, spacing_um), float(np.linalg.norm(spacing_um)))
     return np.asarray(lengths_um * (worth[graph.steps[:, 0]] + worth[graph.steps[:, 1]]) / 2)
 
@@ -146,7 +152,7 @@ def _without_loops(graph: Graph, evidence: Array, spacing_um: Array) -> Graph:
 def _closes_short_loop(
     ends: Array, count: int, lengths_um: Array, order: Array, loop_um: float
 ) -> Mask:
-    """Taken in this order, the chains that would close a loop under `loop_um`."""
+    """Mark the chains that, laid in this order, would close a loop under `loop_um`."""
     first, incident = incidence(ends, count)
     parents, is_laid = np.arange(count), np.zeros(len(ends), np.bool_)
     seen = np.full(count, -1)
@@ -170,9 +176,12 @@ def _closes_short_loop(
 def _prune(
     steps: Array, lengths_um: Array, worth_um: Array, least_um: Array, voxels: Array, seen_um: Array
 ) -> Mask:
-    """The steps that stay when each end has lost what is worth less than nothing, and each branch
-    has gone that ends within `least_um` of its junction. Of two twigs the shorter goes first,
-    and the other is then the end of their branch."""
+    """Prune the ends and the short branches, and mark the steps that stay.
+
+    Each end loses what is worth less than nothing, and each branch goes that ends within `least_um`
+    of its junction. Of two twigs the shorter goes first, and the other is then the end of their
+    branch.
+    """
     first, incident = incidence(steps, len(least_um))
     degrees, is_kept = first[1:-1] - first[:-2], np.ones(len(steps), np.bool_)
     walked = np.empty(len(steps), np.int32)

@@ -19,27 +19,43 @@ from bidsapp.methods.axons._linking.graph import Graph, find_root
 from bidsapp.methods.axons._linking.pruning import without_spurs
 from bidsapp.methods.axons._tracing.scales import DEPTH_BLUR
 
-# A height is steady if the lines keep it up for this length. A speck is this many times higher.
-_STEADY_UM, _PEAK = 12.0, 3.0
-# Specks crowd where this many lie within this distance. Only so many are looked at.
-_CROWD, _CROWD_UM, _MOST_NEIGHBOURS = 5, 13.0, 64
+# A height is steady if the lines keep it up for this length.
+_STEADY_UM = 12.0
+# A speck is this many times higher than that.
+_PEAK = 3.0
+# Specks crowd where this many lie within `_CROWD_UM`.
+_CROWD = 5
+_CROWD_UM = 13.0
+# Only so many neighbours are looked at.
+_MOST_NEIGHBOURS = 64
 # A line must keep up this share of the height that `_CROWD` specks nearby reach. Strings of specks
 # keep up about half as much.
 _NEEDED = 0.8
 # A speck at a patch's edge has fewer neighbours, so it takes the most that so many nearest ask for.
 _NEAREST = 4
-# A line is straight if two stretches of this length, one after the other, turn by less than this.
-_STRETCH_UM, _STRAIGHT_COSINE, _SPUR_UM = 2.0, float(np.cos(np.radians(30))), 2.0
-# Crowds are judged together in three by three squares of this edge, if they have so many specks.
-_SQUARE_UM, _FEWEST = 40.0, 8
+# Straightness is judged on two stretches of this length, one after the other.
+_STRETCH_UM = 2.0
+# In a straight line, they turn by less than this.
+_STRAIGHT_COSINE = float(np.cos(np.radians(30)))
+# Shorter side branches do not interrupt a line.
+_SPUR_UM = 2.0
+# Crowds are judged together in three by three squares of this edge.
+_SQUARE_UM = 40.0
+# They are judged only if they have so many specks.
+_FEWEST = 8
 # A few specks that no axon outshines are rather the beads of a broken axon.
 _FEWEST_BRIGHT = 30
-# Of the lines in a crowd, this share at most is high or straight in speckle, and this share at
-# least among beaded axons. Simulated speckle has 0.01 to 0.2, and dense beaded axons about 0.5.
-_IN_SPECKLE, _IN_AXONS = 0.2, 0.36
-# The beads of a winding axon can have as low a share, but not this many neighbours on average. So
-# a sparser crowd is speckle only under this share, and where axons outshine it over this length.
-_DENSE, _IN_SPARSE_SPECKLE, _BRIGHTEST_UM = 10, 0.15, 30.0
+# In speckle, at most this share of a crowd's lines is high or straight. Simulated speckle has 0.01
+# to 0.2.
+_IN_SPECKLE = 0.2
+# Among beaded axons, at least this share is. Dense ones have about 0.5.
+_IN_AXONS = 0.36
+# The beads of a winding axon can have as low a share, but not this many neighbours on average.
+_DENSE = 10
+# So a sparser crowd is speckle only under this share, and where axons outshine it.
+_IN_SPARSE_SPECKLE = 0.15
+# They must do so over this length.
+_BRIGHTEST_UM = 30.0
 # A line with more lead than this is too bright to tell anything about the specks around it.
 _ALIKE = 2.0
 # The neighbours of so many specks take 50 MB.

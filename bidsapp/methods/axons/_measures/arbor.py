@@ -16,7 +16,9 @@ _MOST_CIRCLES = 10_000
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Arbor:
-    """Points are x, y and z in micrometres. A segment runs between two ends or branch points.
+    """The branch points, tips and segments of some traces.
+
+    Points are x, y and z in micrometres. A segment runs between two ends or branch points.
 
     Attributes
     ----------
@@ -56,7 +58,10 @@ class Sholl:
 
 
 def measure_arbor(points_um: Array, steps: Array, chains: Array, is_cut: Mask) -> Arbor:
-    """The arguments are as in `Traces`. `is_cut` marks the points at which an end is no tip."""
+    """Find the branch points, tips and segments of some traces.
+
+    The arguments are as in `Traces`. `is_cut` marks the points at which an end is no tip.
+    """
     degrees = np.bincount(steps.ravel(), minlength=len(points_um))
     is_tip = (degrees == 1) & ~is_cut
     starts = np.flatnonzero(np.diff(chains, prepend=-1))
@@ -80,7 +85,7 @@ def measure_arbor(points_um: Array, steps: Array, chains: Array, is_cut: Mask) -
 
 
 def stem_body(arbor: Arbor, bodies: Sequence[CellBody]) -> CellBody | None:
-    """The body at which the most length begins, if any does."""
+    """Find the cell body at which the most length begins, if any does."""
     reaching_um = []
     for body in bodies:
         apart_um = np.linalg.norm(arbor.ends_um[..., :2] - body.centre_um[:2], axis=-1)
@@ -92,7 +97,7 @@ def stem_body(arbor: Arbor, bodies: Sequence[CellBody]) -> CellBody | None:
 def sholl_profile(
     points_um: Array, steps: Array, centre_um: Sequence[float], step_um: float
 ) -> Sholl:
-    """Up to the first circle that holds all traces (Sholl 1953)."""
+    """Count the crossings of circles, up to the first that holds all traces (Sholl 1953)."""
     distances_um = np.hypot(*(points_um[:, n] - centre_um[n] for n in (0, 1)))
     shells = np.sort(
         np.minimum(distances_um // step_um, _MOST_CIRCLES).astype(np.int32)[steps], axis=1

@@ -17,7 +17,8 @@ from bidsapp.methods.axons._settings import AxonSettings
 from bidsapp.methods.axons._tracing.tubes import SWING
 
 # Points this far apart follow any bend that the optics and the pixels resolve.
-_POINTS_UM, _POINTS_PIXELS = 1.0, 3
+_POINTS_UM = 1.0
+_POINTS_PIXELS = 3
 # The weights of straight steps, diagonal steps and corners (Vossepoel and Smeulders 1982).
 CORNER_COUNT = (0.980, 1.406, -0.091)
 # In pixels. The passes of smoothing grow with its square.
@@ -26,9 +27,12 @@ _LONGEST_VOXEL = 40
 
 @dataclass(frozen=True, eq=False)
 class MeasuredTraces:
-    """`voxels` (N, 3) are those on the traces, with their `radii_um`. `range_um` holds the least
-    and the greatest length at a lower and a higher threshold. `speckle` holds the shares that
-    `Speckle.shares` gives, if there is any."""
+    """Traces, with what is known of their width and their uncertainty.
+
+    `voxels` (N, 3) are those on the traces, with their `radii_um`. `range_um` holds the least and
+    the greatest length at a lower and a higher threshold. `speckle` holds the shares that
+    `Speckle.shares` gives, if there is any.
+    """
 
     traces: Traces
     voxels: Array
@@ -50,6 +54,7 @@ class MeasuredTraces:
         return apart_um / length_um if length_um else 0.0
 
     def from_above(self) -> "MeasuredTraces":
+        """Project the traces into the image plane."""
         points_um, steps = (
             self.traces.points_um * np.array([1, 1, 0], np.float32),
             self.traces.steps,
@@ -65,7 +70,7 @@ class MeasuredTraces:
 def measure_thresholded(
     voxels: Array, contrast: Array, spacing_um: Array, settings: AxonSettings
 ) -> MeasuredTraces:
-    """Broser's way: in the plane, each step from pixel to pixel counts with its weight."""
+    """Measure in Broser's way: in the plane, each step between pixels counts with its weight."""
     graph = clean_skeleton(voxels, contrast, spacing_um, settings)
     if spacing_um[0]:
         positions_um = smoothed_positions_um(graph, spacing_um)
@@ -80,6 +85,7 @@ def measure_thresholded(
 def measure_tubes(
     skeleton: Sequence[Array], spacing_um: Array, settings: AxonSettings
 ) -> MeasuredTraces:
+    """Choose the axons among the tubes' centre lines, and measure them at three thresholds."""
     lines = join_lines(skeleton, spacing_um, settings)
 
     def parted() -> tuple[Graph, Graph, int]:
@@ -123,7 +129,10 @@ def _traces(graph: Graph, positions_um: Array, lengths_um: Array, pixel_um: floa
 
 
 def step_lengths(graph: Graph, weights: tuple[float, float, float] = CORNER_COUNT) -> Array:
-    """In pixels, in the plane. A corner counts for the step after it; a bridge is measured."""
+    """Estimate each step's length in the plane, in pixels, by the corner count.
+
+    A corner counts for the step after it; a bridge is measured.
+    """
     moves = (
         graph.voxels[graph.steps[:, 1], n] - graph.voxels[graph.steps[:, 0], n] for n in (1, 2)
     )
@@ -139,7 +148,10 @@ def step_lengths(graph: Graph, weights: tuple[float, float, float] = CORNER_COUN
 
 
 def smoothed_positions_um(graph: Graph, spacing_um: Array) -> Array:
-    """Positions (N, 3) without the staircase of uneven voxels. Ends and junctions stay."""
+    """Smooth the staircase of uneven voxels out of the positions (N, 3).
+
+    Ends and junctions stay.
+    """
     positions = (graph.voxels * spacing_um).astype(np.float32)
     inner = np.flatnonzero(graph.chain_of_step[1:] == graph.chain_of_step[:-1])
     before, node, after = graph.steps[inner, 0], graph.steps[inner, 1], graph.steps[inner + 1, 1]

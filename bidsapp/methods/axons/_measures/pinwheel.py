@@ -35,20 +35,22 @@ class Layout:
     barrels_um: Mapping[str, Array] = field(default_factory=dict)
 
     def upright(self, points_um: Array) -> Array:
-        """Complex positions about the centre, with 0° along the real axis."""
+        """Turn points (N, 2 or 3) into complex positions about the centre, with 0° along +x."""
         shown = (points_um[:, 0] - self.centre_um[0]) - 1j * (points_um[:, 1] - self.centre_um[1])
         turned = shown * np.exp(-1j * np.radians(self.axis_degrees))
         return np.asarray(turned.conj() if self.clockwise else turned)
 
     def upright_doubled(self, moments: Array) -> Array:
-        """The same for directions as shown, whose angles were doubled."""
+        """Turn directions as shown, whose angles were doubled, into the layout's frame."""
         turned = moments * np.exp(-2j * np.radians(self.axis_degrees))
         return np.asarray(turned.conj() if self.clockwise else turned)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PinWheel:
-    """Cells are (rings, 24), and sector 0 runs from 0° to 15°.
+    """The length of axon by ring and sector about a centre.
+
+    Cells are (rings, 24), and sector 0 runs from 0° to 15°.
 
     Attributes
     ----------
@@ -74,7 +76,7 @@ class PinWheel:
     barrels: dict[str, dict[str, float]]
 
     def profile_um(self, degrees: int) -> Array:
-        """The length by ring within 15° of a multiple of 15°. NaN where nothing was analysed."""
+        """Sum the length by ring within 15° of a multiple of 15°. NaN is not analysed."""
         sectors = [(degrees // 15 - 1) % SECTORS, degrees // 15 % SECTORS]
         is_seen = self.area_um2[:, sectors].any(axis=1)
         return np.where(is_seen, self.length_um[:, sectors].sum(axis=1), np.nan)
@@ -83,7 +85,23 @@ class PinWheel:
 def measure_pinwheel(
     axons: AxonResult, layout: Layout, settings: AxonSettings | None = None
 ) -> PinWheel:
-    """Each step counts where its middle lies, so the cells sum to the length that they cover."""
+    """Sum the length of the traces by ring and sector, and within segments and barrels.
+
+    Each step counts where its middle lies, so the cells sum to the length that they cover.
+
+    Parameters
+    ----------
+    axons : AxonResult
+    layout : Layout
+        The centre, the direction of the angles, and any barrels.
+    settings : AxonSettings, optional
+        Its `ring_um`, `rings`, `segments` and `contour_share` are used.
+
+    Returns
+    -------
+    PinWheel
+        Lengths are in the image plane, in micrometres, and areas in square micrometres.
+    """
     settings = settings or AxonSettings()
     outlines = {name: layout.upright(points) for name, points in layout.barrels_um.items()}
     reach_um = max(
@@ -139,10 +157,22 @@ def measure_pinwheel(
 
 
 def half_contour_um(length_um: Array, ring_um: float, share: float = 0.5) -> tuple[Array, Array]:
-    """The radii that leave equal length outside in every sector, and `share` of all inside.
+    """Find the radii that leave equal length outside in every sector, and `share` of all inside.
 
-    `length_um` is (..., rings, 24), so that a stack gives a surface. Also returns the sectors
-    that hold less than their share, whose radius is 0.
+    Parameters
+    ----------
+    length_um : (..., rings, 24) ndarray
+        The length in each cell of a PinWheel. A stack of them gives a surface.
+    ring_um : float
+        The width of a ring.
+    share : float
+        The share of all length that lies inside the contour.
+
+    Returns
+    -------
+    contour_um : (..., 24) ndarray
+    is_clamped : (..., 24) ndarray of bool
+        The sectors that hold less than their share, whose radius is 0.
     """
     columns = np.moveaxis(length_um, -2, -1)
     outside = np.cumsum(columns[..., ::-1], axis=-1)[..., ::-1]

@@ -11,14 +11,18 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.axons._tracing.filters import top_hat
 
-# The radii of the least and the largest body.
-_LEAST_UM, _LARGEST_UM = 3.5, 20.0
-# A body stands out by this share of the brightest axons' height, and by this many deviations of
-# the background's own unevenness.
-_CONTRAST, _DEVIATIONS = 0.15, 8.0
-# Across its edge, a body falls by this share of its height within twice this many cells. Uneven
-# light does not.
-_STEEP, _EDGE_CELLS = 0.5, 2
+# The radius of the least body.
+_LEAST_UM = 3.5
+# The radius of the largest.
+_LARGEST_UM = 20.0
+# A body stands out by this share of the brightest axons' height.
+_CONTRAST = 0.15
+# It also stands out by this many deviations of the background's own unevenness.
+_DEVIATIONS = 8.0
+# Across its edge, a body falls by this share of its height. Uneven light does not.
+_STEEP = 0.5
+# The edge reaches so many cells to either side.
+_EDGE_CELLS = 2
 # The area of a body, or of two that overlap, is at most this many times that of its widest circle.
 _ROUNDNESS = 3.0
 # Two bodies touch in a neck that is narrower than this share of the smaller one.
@@ -27,15 +31,20 @@ _NECK = 0.85
 _MARGIN_UM = 2.5
 # The optics draw a body out in depth, to this many times its radius.
 _DEPTH = 2.0
-# No more than this share of so many cells around a body is axon.
-_CROWDED, _AROUND_CELLS = 0.3, 2
+# No more than this share of the ring around a body is axon.
+_CROWDED = 0.3
+# The width of that ring.
+_AROUND_CELLS = 2
 _BAND = 1024
 _ALONG = np.linspace(0, 1, 20)[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
 class CellBody:
-    """`centre_um` is x, y and z. `cells` (N, 2) are the rows and columns that it hides."""
+    """One cell body.
+
+    `centre_um` is x, y and z. `cells` (N, 2) are the rows and columns that it hides.
+    """
 
     centre_um: tuple[float, float, float]
     diameter_um: float
@@ -45,8 +54,11 @@ class CellBody:
 def find_cell_bodies(
     wide: Array, depths_um: Array | None, cell_um: float, noise: float
 ) -> list[CellBody]:
-    """`wide` is the image without its axons, in cells of `cell_um` and in units of the brightest
-    axons' height, as is `noise`. In a stack, `depths_um` says where each cell is brightest."""
+    """Find the round things that stand out from the background.
+
+    `wide` is the image without its axons, in cells of `cell_um` and in units of the brightest
+    axons' height, as is `noise`. In a stack, `depths_um` says where each cell is brightest.
+    """
     reach = round(_LARGEST_UM / cell_um)
 
     def in_band(top: int) -> list[CellBody]:
@@ -77,15 +89,17 @@ def find_cell_bodies(
 
 
 def is_crowded(body: CellBody, bits: Array, cell: int) -> bool:
-    """Whether axons fill the body's surroundings, so that it is rather a knot of them. `bits` are
-    their packed mask, with `cell` pixels to the edge of a cell."""
+    """Tell whether axons fill the body's surroundings, so that it is rather a knot of them.
+
+    `bits` are their packed mask, with `cell` pixels to the edge of a cell.
+    """
     ring = _around(body.cells, 0, _AROUND_CELLS)
     rows, columns = (ring * cell).clip(0, (len(bits) - 1, 8 * bits.shape[1] - 1)).T
     return bool(np.mean(bits[rows, columns >> 3] >> (7 - columns % 8) & 1) > _CROWDED)
 
 
 def on_bodies(bodies: list[CellBody], points_um: Array, cell_um: float, is_deep: bool) -> Mask:
-    """Whether each point (N, 3) of x, y and z is hidden by a body."""
+    """Mark the points (N, 3) of x, y and z that a body hides."""
     if not bodies:
         return np.zeros(len(points_um), bool)
     hidden = np.concatenate([body.cells for body in bodies]) @ (2**32, 1)
@@ -103,7 +117,7 @@ def on_bodies(bodies: list[CellBody], points_um: Array, cell_um: float, is_deep:
 
 
 def _bodies_in(contrast: Array, cell_um: float) -> Iterator[Array]:
-    """The cells of each body in a patch that stands out."""
+    """Split a patch that stands out at its necks, and give the cells of each round part."""
     values = np.sort(contrast[contrast > 0])
     peak = values[3 * len(values) // 4]
     inside = contrast > peak / 2

@@ -52,6 +52,7 @@ class Collector:
         self.skeletons: list[list[_Skeleton]] = []
 
     def process(self, tile: Tile) -> list[_Skeleton]:
+        """Trace one tile, store its sums, and return its centre lines in the mosaic's pixels."""
         halo = self._tiling.halo
         planes, fused = self._levels.prepare(self._tiling.read(tile), self._tiling.pixel_um)
         inner = slice(halo, halo + tile.rows), slice(halo, halo + tile.columns)
@@ -67,7 +68,7 @@ class Collector:
         return [(voxels + shift, *values) for voxels, *values in skeletons]
 
     def skeleton(self, which: int) -> list[Array]:
-        """Of all tiles: 0 for the fused image, and 1 for the stack."""
+        """Join the centre lines of all tiles: 0 for the fused image, and 1 for the stack."""
         parts = zip(*(of_tile[which] for of_tile in self.skeletons), strict=True)
         return [np.concatenate(values) for values in parts]
 
@@ -123,7 +124,7 @@ class Collector:
         return skeletons
 
     def _lines(self, tile: Tile, scales: Scales, noise: Noise) -> _Skeleton:
-        """Centre lines, with the evidence, radius and height."""
+        """Find a tile's centre lines, with the evidence, radius and height at each voxel."""
         settings, least_height = self._settings, self._settings.contrast * self._levels.scale
         tubes = find_tubes(scales, noise, settings.noise_floor, least_height)
         voxels = thin(tubes.mask)

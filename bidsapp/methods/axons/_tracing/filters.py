@@ -7,38 +7,43 @@ import numpy as np
 from bidsapp.compute.arrays import Array, as_float32, serial_kernel
 from bidsapp.volume.filters import gaussian_taps
 
-SMOOTHING_UM, _LEAST_SMOOTHING_PIXELS = 0.3, 0.6
+SMOOTHING_UM = 0.3
+_LEAST_SMOOTHING_PIXELS = 0.6
 _MEAN_UM = 4.2
 # About an axon's width: what is finer than this is in focus.
 _FOCUS_UM = 2.0
-# The rim of a wide spot survives the top-hat, but beside it the background rises nearly as high.
-BESIDE_UM, RIM = 1.5, 0.6
+# The rim of a wide spot survives the top-hat, but this far beside it the background rises.
+BESIDE_UM = 1.5
+# On a rim, it rises by more than this share of the height.
+RIM = 0.6
 _ABOVE_ALL = np.float32(1e30)
 _BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16
 
 
 def grey_dilation(values: Array, radius: int) -> Array:
-    """The maximum within a square, of floats without NaN or of a mask."""
+    """Take the maximum within a square, of floats without NaN or of a mask."""
     return _extreme(values, radius, True)
 
 
 def grey_erosion(values: Array, radius: int) -> Array:
+    """Take the minimum within a square, of floats without NaN or of a mask."""
     return _extreme(values, radius, False)
 
 
 def smooth(planes: Array, pixel_um: float, sigma_um: float = SMOOTHING_UM) -> Array:
-    return _filtered(planes, gaussian_taps(max(sigma_um / pixel_um, _LEAST_SMOOTHING_PIXELS)))
+    """Smooth each plane with a Gaussian."""
+    return _correlate(planes, gaussian_taps(max(sigma_um / pixel_um, _LEAST_SMOOTHING_PIXELS)))
 
 
 def smooth_further(planes: Array, sigma_pixels: float) -> Array:
     """Smooth further what is smooth already, for which five taps far apart are enough."""
     if sigma_pixels < 1:
-        return _filtered(planes, gaussian_taps(sigma_pixels))
-    return _filtered(planes, _BINOMIAL, round(sigma_pixels))
+        return _correlate(planes, gaussian_taps(sigma_pixels))
+    return _correlate(planes, _BINOMIAL, round(sigma_pixels))
 
 
 def fuse(planes: Array, pixel_um: float, grey_step: float | None) -> Array:
-    """One plane from a stack with bright axons: the maximum, or with `grey_step`, Broser's mean.
+    """Fuse a stack with bright axons by the maximum, or with `grey_step`, by Broser's mean.
 
     That weights each plane by the exponential of its sharpness, counted in grey steps.
     """
@@ -50,7 +55,7 @@ def fuse(planes: Array, pixel_um: float, grey_step: float | None) -> Array:
 
 
 def top_hat(image: Array, radius: int) -> tuple[Array, Array]:
-    """What a square of this radius does not fit under, 0 at NaN, and the background below it."""
+    """Give the white top-hat by a square of this radius, 0 at NaN, and the opening below it."""
     if not np.isnan(image.min()):
         background = grey_dilation(grey_erosion(image, radius), radius)
         return image - background, background
@@ -60,7 +65,7 @@ def top_hat(image: Array, radius: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Ridges:
-    """`height` is the top-hat, and `mean` its local mean."""
+    """The bright lines of an image: `height` is the top-hat, and `mean` its local mean."""
 
     height: Array
     mean: Array
@@ -68,12 +73,13 @@ class Ridges:
 
 
 def find_ridges(fused: Array, pixel_um: float, widest_um: float) -> Ridges:
+    """Part what is narrower than `widest_um` from the background."""
     height, background = top_hat(fused, max(1, round(widest_um / 2 / pixel_um)))
     width = 1 + 2 * max(2, round((_MEAN_UM / pixel_um - 1) / 2))
-    return Ridges(height, _filtered(height, np.full(width, 1 / width)), background)
+    return Ridges(height, _correlate(height, np.full(width, 1 / width)), background)
 
 
-def _filtered(values: Array, taps: Array, stride: int = 1) -> Array:
+def _correlate(values: Array, taps: Array, stride: int = 1) -> Array:
     """Correlate the rows and the columns with symmetric taps that lie `stride` pixels apart.
 
     It goes row by row, as a tile's planes are too large for the cache, unlike those of a head. With
@@ -112,7 +118,7 @@ def _add_pair(total: Array, line: Array, other: Array, weight: float, is_first: 
 
 @serial_kernel
 def _slide(planes: Array, taps: Array, stride: int, result: Array) -> None:
-    """The taps are symmetric, so each pass adds two."""
+    """Correlate down the columns, then along the rows. Each pass adds two symmetric taps."""
     rows, columns, count = planes.shape[1], planes.shape[2], taps.size // 2
     radius, weights = count * stride, taps[count:].copy()
     weights[0] /= 2
@@ -143,7 +149,7 @@ def _pick(line: Array, other: Array, is_dilation: bool, result: Array) -> None:
 
 @serial_kernel
 def _slide_extreme(planes: Array, radius: int, is_dilation: bool, result: Array) -> None:
-    """Down the columns by van Herk's (1992) blocks, and along a row by doubling the window."""
+    """Dilate or erode: columns by van Herk's (1992) blocks, rows by doubling the window."""
     rows, columns, width = planes.shape[1], planes.shape[2], 2 * radius + 1
     above, below = np.empty((width, columns), planes.dtype), np.empty((2, columns), planes.dtype)
     lines = np.empty((2, columns + 2 * radius), planes.dtype)

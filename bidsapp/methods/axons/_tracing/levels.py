@@ -20,19 +20,25 @@ from bidsapp.methods.axons._tracing.noise import Noise, describe_blocks, measure
 from bidsapp.methods.axons._tracing.scales import finest_um, scales_of
 from bidsapp.methods.axons._tracing.tiles import Tiling, spread
 
-_BANDS, _TILES = 3, 3
+# The sample takes so many bands, and so many tiles of each.
+_BANDS = 3
+_TILES = 3
 # Lines of one polarity must stand out this much more than the other's to overrule the suffix.
 _CLEARER = 2.0
-# Where this share of the image lies so near one end of its range, that end is the background.
-_BACKGROUND_SHARE, _END_SHARE = 0.7, 0.1
+# Where this share of the image lies near one end of its range, that end is the background.
+_BACKGROUND_SHARE = 0.7
+# Near means within this share of the range.
+_END_SHARE = 0.1
 # The gaps in a dense arbor stand out as much as its axons. Lines that suit the background
 # therefore count this many times over.
 _SUITED = 2.5
 # Values this many times as large as their range are mostly an offset.
 _OFFSET = 8.0
 _BLOCK_UM = 8.0
-# So far from a mask, whose edge may be smoothed, tissue has this share of its usual contrast.
-_EDGE_PIXELS, _EDGE_SHARE = 3, 0.5
+# A mask's edge may be smoothed, so the tissue is looked at this far from it.
+_EDGE_PIXELS = 3
+# There it has at least this share of its usual contrast.
+_EDGE_SHARE = 0.5
 # Rounding to whole grey values leaves about this much noise, in grey steps.
 _ROUNDING = 0.3
 _SD_PER_MAD = 1.4826
@@ -40,7 +46,9 @@ _SD_PER_MAD = 1.4826
 
 @dataclass(frozen=True)
 class MosaicLevels:
-    """Intensities are in the image's units, after `sign` has made the axons bright.
+    """The polarity, contrast and noise that hold for all tiles.
+
+    Intensities are in the image's units, after `sign` has made the axons bright.
 
     `blank` is the value of a background that was masked out, and `focus_step` the grey step of
     the extended-focus fusion. Either may be None. `scale` is the brightest axons' height.
@@ -63,7 +71,7 @@ class MosaicLevels:
         return max(self.scale, self.noise)
 
     def prepare(self, planes: Array, pixel_um: float) -> tuple[Array, Array]:
-        """A tile's smoothed planes, and their fusion."""
+        """Give a tile's smoothed planes, and their fusion."""
         if self.blank is not None:
             is_blank = grey_erosion((planes == self.blank).all(axis=0), 1)
             planes[:, grey_dilation(is_blank, 1)] = np.nan
@@ -78,6 +86,7 @@ def measure_levels(
     is_sectioned: bool,
     step_um: float | None,
 ) -> MosaicLevels:
+    """Measure the polarity, the axons' height and the noise in a sample of the tiles."""
     samples = _sample(tiling)
     values = np.concatenate([planes[:, ::5, ::5].ravel() for planes in samples])
     distinct = np.unique(values[np.isfinite(values)])
@@ -156,7 +165,7 @@ def _full_scale(distinct: Array) -> float:
 
 
 def _sign_by_background(values: Array, blank: float | None) -> int:
-    """1 if most of the image is nearly as dark as it gets, -1 if nearly as bright, and else 0."""
+    """Give 1 if most of the image is nearly its darkest, -1 if its brightest, and else 0."""
     values = values[np.isfinite(values) & (values != blank)]
     if not values.size:
         return 0
@@ -185,19 +194,22 @@ def _sample(tiling: Tiling) -> list[Array]:
 
 
 def _blocks(image: Array, edge: int) -> Array:
-    """A row for each whole square."""
+    """Cut an image into whole squares, with a row for each."""
     rows, columns = (size // edge for size in image.shape)
     squares = image[: rows * edge, : columns * edge].reshape(rows, edge, columns, edge)
     return squares.swapaxes(1, 2).reshape(rows * columns, edge * edge)
 
 
 def _prominence(excess: Array) -> float:
-    """Lines rise far above the local mean, and the valleys beside them only a little."""
+    """Measure how far an image's peaks stand out, by the fourth moment of their excess.
+
+    Lines rise far above the local mean, and the valleys beside them only a little.
+    """
     return float(np.mean(np.square(np.square(np.fmax(excess, 0), dtype=float))) ** 0.25)
 
 
 def _masked_background(samples: list[Array], distinct: Array, block: int) -> float | None:
-    """The darkest or brightest value, if it fills flat areas beside wide areas of tissue.
+    """Find the darkest or brightest value, if it fills flat areas beside wide areas of tissue.
 
     Around axons on a background that is black by itself, there are no such wide areas. Patches of
     speckle on such a background are wide, but they fade out, where a mask cuts through tissue.

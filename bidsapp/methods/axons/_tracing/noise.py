@@ -16,23 +16,34 @@ from bidsapp.compute.arrays import Array, Mask, serial_kernel
 from bidsapp.methods.axons._tracing.filters import grey_dilation
 from bidsapp.methods.axons._tracing.scales import Scales
 
-_BLOCK_UM, _SAMPLE_UM = 10.0, 0.66
+# The edge of the blocks in which the noise is measured.
+_BLOCK_UM = 10.0
+# The distance between the samples in a block.
+_SAMPLE_UM = 0.66
 # A small image gets smaller blocks, so that it has this many.
 _BLOCKS = 50
 _NORMAL_MOMENT = 15
-# What stands out by this many deviations, over more than this area of a plane, is no noise.
-_STANDS_OUT, _SPECK_UM2 = 4.0, 12.0
-# Nor is what lies this near it. The first distance counts that leaves this share of the image.
-_AWAY_UM, _LEAST_FREE = (3.0, 1.5, 0.0), 0.15
+# What stands out by this many deviations is no noise, unless it is a speck.
+_STANDS_OUT = 4.0
+# A speck covers at most this area of a plane.
+_SPECK_UM2 = 12.0
+# What lies this near something larger is no noise either. The distances are tried in turn.
+_AWAY_UM = (3.0, 1.5, 0.0)
+# The first counts that leaves this share of the image.
+_LEAST_FREE = 0.15
 # Faint axons and dust remain, but not in this share of the blocks.
 _QUIET = 0.25
-# Noise is measured apart for up to this many brightnesses, each with this many blocks or more.
-_LEVELS, _LEAST_BLOCKS = 6, 24
+# Noise is measured apart for up to this many brightnesses.
+_LEVELS = 6
+# Each has this many blocks or more.
+_LEAST_BLOCKS = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """At the background `levels`, which rise, the noise is `factors` times the usual.
+    """The noise of the top-hat and of the curvatures, by the brightness of the background.
+
+    At the background `levels`, which rise, the noise is `factors` times the usual.
 
     Usually the top-hat is `offset` with the deviation `height`, and `curvature` holds the
     deviation of each scale's second difference. All are in the image's units.
@@ -46,8 +57,11 @@ class Noise:
 
 
 def describe_blocks(scales: Scales, halo: int, least: float) -> Array:
-    """A row for each block: its background, its top-hat's mean and deviation, and the deviation
-    of each scale's curvature. Blocks that are mostly masked, or near axons, are left out."""
+    """Measure the noise in each block of a tile.
+
+    A row for each block: its background, its top-hat's mean and deviation, and the deviation of
+    each scale's curvature. Blocks that are mostly masked, or near axons, are left out.
+    """
     step_um, pixel_um = scales.spacing_um[:2]
     rows, columns = (size - 2 * halo for size in scales.height.shape[1:])
     edge = max(8, min(round(_BLOCK_UM / pixel_um), round(np.sqrt(rows * columns / _BLOCKS))))
@@ -71,7 +85,7 @@ def describe_blocks(scales: Scales, halo: int, least: float) -> Array:
 
 
 def measure_noise(described: Sequence[Array], least: float) -> Noise:
-    """From the blocks of some tiles. No deviation is taken to be under `least`."""
+    """Estimate the noise from the blocks of some tiles. No deviation is under `least`."""
     blocks = np.concatenate(described)
     if not len(blocks):
         return Noise(np.zeros(1), np.ones(1), 0.0, least, np.full(3, least))
@@ -89,7 +103,7 @@ def measure_noise(described: Sequence[Array], least: float) -> Noise:
 
 
 def _background(height: Array, is_seen: Mask, pixel_um: float, least: float) -> Mask:
-    """Where there is nothing but noise and specks."""
+    """Mark where there is nothing but noise and specks."""
     some = height[:, ::3, ::3][is_seen[:, ::3, ::3]]
     low, middle = np.quantile(some, (0.16, 0.5)) if some.size else (0, 0)
     in_plane = np.pad(np.ones((1, 3, 3), bool), ((1, 1), (0, 0), (0, 0)))

@@ -10,22 +10,26 @@ from bidsapp.volume.filters import gaussian
 
 # The two coarser scales, as shares of the widest axon.
 _SHARES = (0.13, 0.28)
-# The finest scale is this many pixels, but no more than this.
-_FINEST_PIXELS, _FINEST_UM = 1.2, 0.4
+# The finest scale is this many pixels, but no more than `_FINEST_UM`.
+_FINEST_PIXELS = 1.2
+_FINEST_UM = 0.4
 # The optics blur the thinnest axon to about this deviation.
 _BLUR_UM = 0.3
 # A light microscope blurs about this many times as much in depth as across.
 DEPTH_BLUR = 2.5
 # Differences are taken over this share of a scale.
 _STRIDE = 0.7
-# A thinner stack lies within one axon's blur, so nothing can fall off in depth. Up to this share
-# of the fall within the plane stands in for that.
-_THIN_UM, _LENT = 8.0, 0.5
+# A thinner stack lies within one axon's blur, so nothing can fall off in depth.
+_THIN_UM = 8.0
+# Up to this share of the fall within the plane stands in for that.
+_LENT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Arrays are (planes, rows, columns), and `spacing_um` is in that order.
+    """A tile's scale space: the image at three degrees of smoothing.
+
+    Arrays are (planes, rows, columns), and `spacing_um` is in that order.
 
     `height` is the top-hat of the finest image, and `background` what lies below it. A row of
     `strides` holds the distance in voxels, in depth and across, at which one scale's curvature is
@@ -42,12 +46,15 @@ class Scales:
 
 
 def finest_um(pixel_um: float) -> float:
-    """By how much the planes are smoothed first."""
+    """Give the finest scale, by which the planes are smoothed first."""
     return min(_FINEST_PIXELS * pixel_um, _FINEST_UM)
 
 
 def scales_of(planes: Array, pixel_um: float, step_um: float | None, widest_um: float) -> Scales:
-    """`planes` were smoothed within each plane. A single one has no `step_um`."""
+    """Build a tile's scale space.
+
+    `planes` were smoothed within each plane. A single one has no `step_um`.
+    """
     spacing_um = np.array([step_um or 0, pixel_um, pixel_um])
     lent = _LENT * max(1 - len(planes) * (step_um or 0) / _THIN_UM, 0)
     images: list[Array] = []
@@ -81,11 +88,13 @@ def shape_at(
     right: int,
     gains: tuple[float, float, float],
 ) -> tuple[float, float, float]:
-    """For other kernels: how much the image falls off across a line through this voxel, how much
-    it rises along the line, and its slope across. Each is a height.
+    """Measure the shape of a line through a voxel, from the eigenvalues of the Hessian.
 
-    `image` is flattened. `plane` are the voxel's neighbours in depth, and `down` and `right` the
-    steps to the others. `gains` are a row of `Scales.gains`.
+    Returns how much the image falls off across the line, how much it rises along it, and its slope
+    across. Each is a height.
+
+    For other kernels. `image` is flattened. `plane` are the voxel's neighbours in depth, and `down`
+    and `right` the steps to the others. `gains` are a row of `Scales.gains`.
     """
     deep, flat, lent = gains
     twice = 2.0 * image[at]

@@ -19,12 +19,17 @@ from bidsapp.volume.filters import gaussian
 # Of the brightest axons' height: above this is always axon (Broser's 77 of 255).
 _CERTAIN = 0.3
 _CLOSING_UM = 0.33
-# An axon ends at half the greatest height nearby, and a second one needs a fifth of the first's.
-_DEPTH_UM, _ACROSS_UM, _HALF, _SECOND = 3.0, 0.66, 0.5, 0.2
+# The greatest height nearby is looked for this far in depth, and this far across.
+_DEPTH_UM = 3.0
+_ACROSS_UM = 0.66
+# An axon ends at this share of that height.
+_HALF = 0.5
+# A second axon above or below needs this share of the first's contrast.
+_SECOND = 0.2
 
 
 def segment(ridges: Ridges, levels: MosaicLevels, settings: AxonSettings, pixel_um: float) -> Mask:
-    """The axons of a tile, with holes and small gaps closed."""
+    """Threshold the axons of a tile, and close holes and small gaps."""
     floor = settings.noise_floor * levels.noise
     threshold = ridges.mean + np.float32(max(settings.contrast * levels.scale, floor))
     np.minimum(threshold, np.float32(max(_CERTAIN * levels.scale, 4 * floor)), out=threshold)
@@ -45,7 +50,7 @@ def segment(ridges: Ridges, levels: MosaicLevels, settings: AxonSettings, pixel_
 def segment_stack(
     planes: Array, in_plane: Mask, settings: AxonSettings, pixel_um: float, step_um: float
 ) -> Mask:
-    """At which depths the axons of `in_plane` lie."""
+    """Find the depths at which the axons of `in_plane` lie."""
     height = top_hat(planes, max(1, round(settings.widest_um / 2 / pixel_um)))[0]
     # Sharing evidence with the neighbours keeps a faint stretch at its axon's depth.
     height = gaussian(height, 0.5, np.array([step_um, pixel_um, pixel_um]))

@@ -21,7 +21,7 @@ _NOT_FIRST_X, _NOT_LAST_X, _NOT_FIRST_Y, _NOT_LAST_Y = (
 
 
 def thin(mask: Mask) -> Array:
-    """The voxels (N, 3) of the centre lines of a mask (planes, rows, columns)."""
+    """Skeletonise a mask (planes, rows, columns), and give the centre lines' voxels (N, 3)."""
     is_flat = len(mask) == 1
     padded = np.pad(mask, ((0, 0) if is_flat else (1, 1), (1, 1), (1, 1))).view(np.uint8)
     strides = np.array(padded.strides)
@@ -49,7 +49,10 @@ def _flood(seed: int, within: int, diagonal: bool) -> int:
 
 @serial_kernel
 def _is_removable(image: Array, voxel: int, offsets: Array, first: int, last: int) -> bool:
-    """Not an end, with one object and one background around it (Bertrand and Malandain 1994)."""
+    """Tell whether a voxel is a simple point, and no end.
+
+    A simple point has one object and one background around it (Bertrand and Malandain 1994).
+    """
     bits = 0
     for n in range(first, last):
         bits |= int(image[voxel + offsets[n]]) << n
@@ -94,14 +97,14 @@ def _peel(
 
 
 def mask_of_circles(shape: tuple[int, int], voxels: Array, radii: Array) -> Array:
-    """About the voxels (N, 3), with their radii in pixels."""
+    """Draw a packed mask of discs about the voxels (N, 3), with their radii in pixels."""
     bits = np.zeros((shape[0], -(-shape[1] // 8)), np.uint8)
     _stamp(voxels, radii.astype(np.float32), shape[1], bits)
     return bits
 
 
 def mask_near(bits: Array, voxels: Array, radius: int) -> Array:
-    """The part of a mask that lies within a square about some voxel."""
+    """Keep the part of a packed mask that lies within a square about some voxel."""
     result = np.zeros_like(bits)
     _copy_near(bits, voxels, radius, result)
     return result

@@ -10,7 +10,11 @@ from bidsapp.compute.arrays import Array
 
 # Finer pixels add noise and time, and nothing that a light microscope resolves.
 _FINEST_UM = 0.2
-_TILE, _TILE_VALUES, _BAND_VALUES = 768, 2e7, 3e8
+# The longest edge of a tile, in pixels.
+_TILE = 768
+# The most values in a tile, and in a band of tiles, through all planes.
+_TILE_VALUES = 2e7
+_BAND_VALUES = 3e8
 # Programs mark missing values with infinity or the largest float.
 _LARGEST = 1e30
 # Tiles begin on multiples of this, so that their bits and blocks fit together.
@@ -19,7 +23,10 @@ ALIGNMENT = 64
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`top`, `left`, `rows` and `columns` leave out the halo. `band` holds the source's rows."""
+    """One rectangle of the image.
+
+    `top`, `left`, `rows` and `columns` leave out the halo. `band` holds the source's rows.
+    """
 
     top: int
     left: int
@@ -30,7 +37,10 @@ class Tile:
 
 
 class Tiling:
-    """`image` has the shape (planes, rows, columns), and gives bands as ``image[:, a:b]``."""
+    """The division of an image into bands and tiles of square pixels.
+
+    `image` has the shape (planes, rows, columns), and gives bands as ``image[:, a:b]``.
+    """
 
     def __init__(self, image: Any, pixel_um: tuple[float, float], halo_um: float) -> None:
         self._image, finest_um = image, min(pixel_um)
@@ -52,7 +62,7 @@ class Tiling:
         return round(micrometres / self.pixel_um)
 
     def bands(self, most: int | None = None) -> Iterator[list[Tile]]:
-        """Rows of tiles from the top; with `most`, only that many, spread evenly."""
+        """Give the rows of tiles from the top; with `most`, only that many, spread evenly."""
         tops = spread(list(range(0, self.shape[0], self._band_rows)), most)
         for top in tops:
             yield self.band(top, self._band_rows, range(0, self.shape[1], self._size), self._size)
@@ -67,7 +77,7 @@ class Tiling:
         ]
 
     def read(self, tile: Tile) -> Array:
-        """Floats (planes, rows, columns), halo included. NaN is where the image is masked."""
+        """Read a tile and its halo as floats (planes, rows, columns), with NaN where masked."""
         rows, row_weights = self._taps(0, tile.top, tile.rows)
         columns, column_weights = self._taps(1, tile.left, tile.columns)
         part = tile.band[:, :, columns.min() : columns.max() + 1]
@@ -97,6 +107,7 @@ class Tiling:
 
 
 def spread(items: list[Any], most: int | None) -> list[Any]:
+    """Choose at most `most` of the items, evenly spaced."""
     if most is None or len(items) <= most:
         return items
     return [items[int((n + 0.5) * len(items) / most)] for n in range(most)]

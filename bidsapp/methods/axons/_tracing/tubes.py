@@ -16,18 +16,27 @@ from bidsapp.methods.axons._tracing.scales import Scales, shape_at
 
 # The threshold is also tried this many times lower and higher.
 SWING = 1.3
-# Of `noise_floor`: the least height and the least fall, in their own deviations.
-_HEIGHT, _FALL = 1.0, 1.3
+# Of `noise_floor`: the least height, in its own deviations.
+_HEIGHT = 1.0
+# The same for the least fall.
+_FALL = 1.3
 # Of the least height without noise: the least fall.
 _CONTRAST = 0.7
 # A voxel under this share of the greatest height nearby lies in the haze of something brighter.
-_HAZE, _NEARBY_UM, _NEARBY_DEPTH_UM = 0.35, 0.6, 3.0
-# Bright things have their own grain, so the threshold also rises by this share of that height: in
-# a plane, and in a stack, where every axon has a grainy haze above and below it.
-_GRAIN, _GRAIN_IN_DEPTH = 0.04, 0.08
-# What counts against a tube: a rise along it as around a blob, a slope across it as on an edge,
-# and a valley at a finer scale as between two tubes.
-_RISE, _SLOPE, _VALLEY = 0.7, 1.0, 1.5
+_HAZE = 0.35
+# Nearby is this far across, and this far in depth.
+_NEARBY_UM = 0.6
+_NEARBY_DEPTH_UM = 3.0
+# Bright things have their own grain, so the threshold also rises by this share of that height.
+_GRAIN = 0.04
+# In a stack, every axon has a grainy haze above and below it.
+_GRAIN_IN_DEPTH = 0.08
+# A rise along a tube, as around a blob, counts against it with this weight.
+_RISE = 0.7
+# So does a slope across it, as on an edge.
+_SLOPE = 1.0
+# So does a valley at a finer scale, as between two tubes.
+_VALLEY = 1.5
 # A fall along the tube, as in a speck, takes this much from its lead over the noise.
 _SPECK = 0.7
 # More evidence than this decides nothing, so no coarser scale is tried.
@@ -36,21 +45,27 @@ _AMPLE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Tubes:
-    """`mask` has evidence at the lowest threshold. The others are for its voxels, in order."""
+    """The voxels that look like part of a tube.
+
+    `mask` has evidence at the lowest threshold. The others are for its voxels, in order.
+    """
 
     mask: Mask
     places: Array
     evidence: Array
 
     def evidence_at(self, voxels: Array) -> Array:
-        """0 outside the mask."""
+        """Look up the evidence at the voxels (N, 3), which is 0 outside the mask."""
         wanted = np.ravel_multi_index(tuple(voxels.T), self.mask.shape)
         indices = np.searchsorted(self.places, wanted)
         return np.asarray(np.append(self.evidence, np.float32(0))[indices] * self.mask.flat[wanted])
 
 
 def find_tubes(scales: Scales, noise: Noise, noise_floor: float, least_height: float) -> Tubes:
-    """`least_height` is the contrast that an axon needs without any noise."""
+    """Find the voxels with evidence for a tube at any scale.
+
+    `least_height` is the contrast that an axon needs without any noise.
+    """
     height, (step_um, pixel_um, _) = scales.height, scales.spacing_um
     floor = noise.offset + _HEIGHT * noise_floor * noise.height
     places = np.flatnonzero(height > np.float32(max(floor * noise.factors.min(), least_height / 2)))
@@ -80,7 +95,7 @@ def find_tubes(scales: Scales, noise: Noise, noise_floor: float, least_height: f
 
 
 def radii_um(scales: Scales, noise: Noise, voxels: Array, widest_um: float) -> Array:
-    """Half the narrowest width at half height through each voxel, within its plane."""
+    """Measure half the narrowest width at half height through each voxel, within its plane."""
     radii, most = np.empty(len(voxels), np.float32), round(widest_um / scales.spacing_um[1])
     _half_widths(scales.height, noise.offset, voxels, most, radii)
     return radii * np.float32(scales.spacing_um[1])
@@ -124,7 +139,7 @@ def _weigh(
     thresholds: Array,
     responses: Array,
 ) -> None:
-    """Raise the rows of `found` to this scale's: evidence, evidence less specks, and valleys."""
+    """Raise the `responses` to this scale's. Rows: evidence, evidence less specks, valleys."""
     values, planes, size = image.ravel(), len(image), image[0].size
     down, right, z = strides[1] * image.shape[2], strides[1], 0
     for n, at in enumerate(places):
