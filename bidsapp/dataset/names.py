@@ -1,5 +1,7 @@
 """BIDS file names, and the kinds of scan that the stages take."""
 
+import re
+from functools import cache
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
@@ -54,7 +56,44 @@ class Name(NamedTuple):
 
 
 def parse_name(path: PurePosixPath | str) -> Name:
-    """A part without a hyphen, which BIDS forbids, is kept as a key with an empty value."""
+    """Split a file's name as it is spelled, since the outputs are named after it.
+
+    A part without a hyphen, which BIDS forbids, is kept as a key with an empty value.
+    """
+    # pybids's parser loses the entities' order and those that it does not know, and reads acq-1.5T
+    # as 1. It also takes 0.8 ms for a name against 0.003, and 0.3 s to import in every worker.
     *parts, last = PurePosixPath(path).name.split("_")
     suffix, dot, extension = last.partition(".")
     return Name(dict(part.partition("-")[::2] for part in parts), suffix, dot + extension)
+
+
+def entities_of(relative: PurePosixPath) -> dict[str, str]:
+    """Give a file's entities under pybids's names, with values as `plain_value` makes them.
+
+    Entities that BIDS lacks stay, under their keys.
+    """
+    name = parse_name(relative)
+    entities = {entity_names().get(key, key): value for key, value in name.entities.items()}
+    if name.suffix and name.extension:
+        entities |= {"suffix": name.suffix, "extension": name.extension}
+    if relative.parent.name:
+        entities["datatype"] = relative.parent.name
+    return {key: plain_value(value) for key, value in entities.items()}
+
+
+def plain_value(value: object) -> str:
+    """Drop a number's leading zeros and an extension's dot, so that spellings compare equal."""
+    return re.sub(r"^0+(?=\d+$)|^\.", "", str(value))
+
+
+@cache
+def entity_names() -> dict[str, str]:
+    """pybids's name of each entity, such as acquisition, by that name and by its key, acq."""
+    from bids.layout.models import Config  # Only now, which keeps --help fast
+
+    names = {name: name for name in ("datatype", "suffix", "extension")}
+    for config in map(Config.load, ("bids", "derivatives")):
+        for name, entity in config.entities.items():
+            if key := re.search(r"(\w+)-\(", entity.pattern):
+                names |= {name: name, key[1]: name}
+    return names

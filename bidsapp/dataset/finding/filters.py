@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bidsapp.dataset.finding.entities import entities_of, entity_names, plain_value
-from bidsapp.dataset.names import MODALITIES, parse_name
+from bidsapp.dataset.names import MODALITIES, entities_of, entity_names, parse_name, plain_value
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
 

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bidsapp.dataset.annex import is_tracked
-from bidsapp.dataset.finding.entities import entities_of
+from bidsapp.dataset.names import entities_of
 from bidsapp.dataset.scan import RAW, Scan
 from bidsapp.dataset.text import read_text
 from bidsapp.errors import ExitCode, UserError
@@ -26,9 +26,11 @@ _DATABASE = "layout_index.sqlite"
 
 
 class Index:
-    """The raw `dataset` has its .bidsignore followed. A derivative's lists its own results.
+    """The images of a dataset, which is listed one participant at a time.
 
-    `database_dir` holds pybids's index of the whole dataset, or gets one if it `may_write`.
+    The raw `dataset` has its .bidsignore followed. A derivative's lists its own results.
+    `database_dir` holds pybids's index of the whole dataset, or gets one if it `may_write`. The
+    files always come from the folders, and a stored index that differs gets a warning.
     """
 
     def __init__(
@@ -72,27 +74,14 @@ class Index:
         return bool(self._ignored.match_file(relative))
 
     def _files(self, label: str) -> list[PurePosixPath]:
-        own = self.root / f"sub-{label}"
-        below = (*own.glob("*/"), *own.glob("*/*/"))
-        folders = [own, *(one for one in below if not _NOT_DATA.search(f"/{one.relative_to(own)}"))]
-        for folder in folders:
-            # pybids would take it for empty.
-            if not os.access(folder, os.R_OK | os.X_OK):
-                message = f"{folder} cannot be listed. Check its permissions."
-                raise UserError(message, ExitCode.UNREADABLE_INPUT)
+        folder = self.root / f"sub-{label}"
+        _require_listable(folder)
+        # pybids only lists the files: `parse_name` reads their names.
+        layout = _layout(folder, [_TOO_DEEP], config=[{"name": "files", "entities": []}])
+        files = [folder.name / path for path in _relative(layout, layout.get_files())]
         if self._database is not None:
-            indexed = self._database.get(subject=label, return_type="file")
-            stored = {one for one in _relative(self._database, indexed) if one.parts[0] == own.name}
-            # It may be old, or made by a program that leaves out the scans that it has no use for.
-            named = (one for folder in folders for one in folder.glob("sub-*"))
-            on_disk = {PurePosixPath(one.relative_to(self.root).as_posix()) for one in named}
-            if not (differing := on_disk ^ {one for one in stored if one.name.startswith("sub-")}):
-                return [one for one in stored if not _NOT_DATA.search(f"/{one}")]
-            message = "The BIDS database differs from the dataset at %s, and is not used for %s."
-            _log.warning(message, min(differing), own.name)
-        # Entities are read afterwards, since those of a stored index depend on its folder's path.
-        layout = _layout(own, [_TOO_DEEP], config=[{"name": "files", "entities": []}])
-        return [own.name / one for one in _relative(layout, layout.get_files())]
+            _warn_if_stale(self._database, label, files)
+        return files
 
     @cached_property
     def _top_files(self) -> list[PurePosixPath]:
@@ -111,6 +100,36 @@ class Index:
         except (ValueError, re.error) as error:
             message = f"{path} has a line that is no pattern ({error}). Correct it."
             raise UserError(message, ExitCode.BAD_DATA) from error
+
+
+def _require_listable(participant: Path) -> None:
+    """Refuse a folder that may not be read, which pybids would take for empty."""
+    for folder in (participant, *participant.glob("*/"), *participant.glob("*/*/")):
+        is_data = folder == participant or not _NOT_DATA.search(
+            f"/{folder.relative_to(participant)}"
+        )
+        if is_data and not os.access(folder, os.R_OK | os.X_OK):
+            message = f"{folder} cannot be listed. Check its permissions."
+            raise UserError(message, ExitCode.UNREADABLE_INPUT)
+
+
+def _warn_if_stale(database: Any, label: str, files: list[PurePosixPath]) -> None:
+    """Compare a stored index with a participant's files.
+
+    It may be old, or made by a program that leaves out the scans that it has no use for.
+    """
+    participant = f"sub-{label}"
+    indexed = _relative(database, database.get(subject=label, return_type="file"))
+    differing = [
+        path
+        for path in set(indexed).symmetric_difference(files)
+        if path.parts[0] == participant
+        and path.name.startswith("sub-")
+        and not _NOT_DATA.search(f"/{path}")
+    ]
+    if differing:
+        message = "The BIDS database differs from the dataset at %s, and is not used for %s."
+        _log.warning(message, min(differing), participant)
 
 
 def _layout(root: Path, ignore: list[re.Pattern[str]], **options: Any) -> Any:
