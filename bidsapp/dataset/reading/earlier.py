@@ -1,5 +1,6 @@
 """Read back what an earlier stage wrote for a scan."""
 
+import csv
 import sys
 import zlib
 from collections.abc import Collection, Iterable, Sequence
@@ -88,12 +89,12 @@ class DerivativeReader:
         """The named columns or all, as numbers where they are such, and None for ``n/a``."""
         file = self._source(product)
         try:
-            with file.path.open(encoding="utf-8") as lines:
-                header = next(lines).rstrip("\n").split("\t")
-                rows = [line.rstrip("\n").split("\t") for line in islice(lines, most_rows)]
+            with file.path.open(encoding="utf-8", newline="") as lines:
+                reader = csv.reader(lines, delimiter="\t", quoting=csv.QUOTE_NONE)
+                header, rows = next(reader), list(islice(reader, most_rows))
             texts = dict(zip(header, zip(*rows, strict=True), strict=True))
             return {key: _typed(texts[key]) for key in columns or header}
-        except (OSError, ValueError, KeyError, StopIteration) as error:
+        except (OSError, ValueError, KeyError, StopIteration, csv.Error) as error:
             raise _damaged(file) from error
 
     def _source(self, product: Product) -> Scan:

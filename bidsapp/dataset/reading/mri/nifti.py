@@ -11,6 +11,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
+from nibabel.volumeutils import array_from_file
 from nibabel.wrapstruct import WrapStructError
 
 from bidsapp.checks.mri_files import MISSING_VOXELS, TWO_ECHOES
@@ -37,8 +38,9 @@ _READ_ERRORS: tuple[Any, ...] = (
     HeaderDataError,
     WrapStructError,
 )
-_HEADER_BYTES = {nib.Nifti1Header: 348, nib.Nifti2Header: 540}
-_PIECE_BYTES = 2**26
+_MOST_EXTENSION_BYTES = 2**26
+# A piece of this size stays in the processor's cache.
+_VALUES_AT_ONCE = 2**17
 # A head at 0.3 mm has 400 million voxels, and 288 volumes at 1.25 mm a billion values.
 _MOST_VOXELS, _MOST_VOLUMES, _MOST_VALUES = 600_000_000, 2000, 4_000_000_000
 # nibabel mends small faults of a header, and would print each.
@@ -85,12 +87,7 @@ def _opened(scan: Scan) -> Iterator[tuple[Any, nib.Nifti1Header]]:
         with scan.path.open("rb") as raw:
             is_packed = raw.peek(2)[:2] == b"\x1f\x8b"
             file: Any = igzip.IGzipFile(fileobj=raw) if is_packed else raw
-            start = file.read(_HEADER_BYTES[nib.Nifti1Header])
-            kind: Any = nib.Nifti2Header if start[4:7] == b"n+2" else nib.Nifti1Header
-            if kind is nib.Nifti1Header and start[344:347] != b"n+1":
-                raise ValueError("it does not begin as one" if start else "the file is empty")
-            start += file.read(_HEADER_BYTES[kind] - len(start))
-            header = kind(start, check=False)
+            header = _parsed_header(file.read(nib.Nifti2Header.sizeof_hdr))
             # Mending would hide what the geometry's checks look for, such as a voxel size of 0.
             header.copy().check_fix(logger=_QUIET)
             yield file, header
@@ -103,29 +100,45 @@ def _opened(scan: Scan) -> Iterator[tuple[Any, nib.Nifti1Header]]:
         ) from error
 
 
+def _parsed_header(start: bytes) -> nib.Nifti1Header:
+    for kind in (nib.Nifti1Header, nib.Nifti2Header):
+        if kind.may_contain_header(start):
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            if header["magic"] == kind.single_magic:
+                return header
+    raise ValueError("it does not begin as one" if start else "the file is empty")
+
+
 def _stored_bytes(file: Any, header: nib.Nifti1Header) -> bytearray:
-    """Memory grows only with what the file really holds, whatever its header claims."""
-    shape, dtype = header.get_data_shape(), header.get_data_dtype()
-    skipped = max(int(header["vox_offset"]) - len(header.binaryblock), 4)
-    if skipped > _PIECE_BYTES:
+    """Read the voxels piece by piece, so that memory grows only with what the file really holds.
+
+    At one go, nibabel would first fill as much memory as a damaged header claims.
+    """
+    count, dtype = math.prod(header.get_data_shape()), header.get_data_dtype()
+    skipped = max(header.get_data_offset() - header.sizeof_hdr, 4)
+    if skipped > _MOST_EXTENSION_BYTES:
         raise ValueError(f"its header claims {skipped:,} bytes of extensions")
-    file.read(skipped)
-    content, size = bytearray(), math.prod(shape) * dtype.itemsize
-    while len(content) < size:
-        if not (piece := file.read(min(size - len(content), _PIECE_BYTES))):
-            raise EOFError(f"it ends after {len(content):,} of {size:,} bytes")
-        content += piece
+    content, offset = bytearray(), header.sizeof_hdr + skipped
+    for start in range(0, count, _VALUES_AT_ONCE):
+        shape = (min(_VALUES_AT_ONCE, count - start),)
+        try:
+            content += array_from_file(shape, dtype, file, offset + len(content), mmap=False).data
+        except OSError as error:
+            if type(error) is not OSError or error.errno:  # Not nibabel's own, about a short file
+                raise
+            held, size = max(file.tell() - offset, 0), count * dtype.itemsize
+            raise EOFError(f"it ends after {held:,} of {size:,} bytes") from error
     file.read(1)  # A compressed file's checksum is tested at its end.
     return content
 
 
 def _as_float32(content: bytearray, dtype: np.dtype[Any]) -> Array:
-    """Narrower numbers are widened where they lie, from the last: a series can fill the memory."""
-    count, step = len(content) // dtype.itemsize, _PIECE_BYTES // 4
+    """Widen narrower numbers where they lie, from the last: a series can fill the memory."""
+    count, step = len(content) // dtype.itemsize, _VALUES_AT_ONCE
     if dtype.itemsize > 4:
         return np.frombuffer(content, dtype).astype(np.float32)
     while lacking := 4 * count - len(content):
-        content += bytes(min(lacking, _PIECE_BYTES))
+        content += bytes(min(lacking, 4 * step))
     stored, data = np.frombuffer(content, dtype, count), np.frombuffer(content, np.float32)
     for start in reversed(range(0, count * (dtype != data.dtype), step)):
         data[start : start + step] = stored[start : start + step].astype(np.float32)
