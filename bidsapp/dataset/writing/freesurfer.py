@@ -1,10 +1,14 @@
-"""FreeSurfer's file formats, and MNE-Python's for fiducials and the scalp. All are big-endian.
+"""FreeSurfer's file formats, and MNE-Python's for fiducials and the scalp.
 
-They are written here because nibabel's writers need a path, and put the time into the file.
+MNE-Python is no dependency and nibabel lacks its format, FIFF, so that one is encoded here.
 """
 
+import io
 import struct
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +16,7 @@ from isal import igzip
 
 from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
+from bidsapp.dataset.writing.atomic import explaining_write_errors
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Grid
 
@@ -99,59 +104,49 @@ def mgz_bytes(data: Array, grid: Grid) -> bytes:
 
 
 def surface_bytes(mesh: Mesh, centre_mm: Array) -> bytes:
-    """The triangle format. The mesh's coordinates count from the conformed volume's centre."""
-    geometry = {
+    """Encode a mesh whose coordinates count from `centre_mm`, the conformed volume's centre."""
+    volume = {
+        "head": (2, 0, 20),
         "valid": "1  # volume info valid",
         "filename": "../mri/T1.mgz",
-        "volume": "256 256 256",
-        "voxelsize": "1 1 1",
-        **{
-            f"{name}ras  ": " ".join(f"{value:.9g}" for value in vector)
-            for name, vector in zip("xyzc", (*CONFORMED_AXES, centre_mm), strict=True)
-        },
+        "volume": (256, 256, 256),
+        "voxelsize": (1, 1, 1),
+        **dict(zip(("xras", "yras", "zras"), CONFORMED_AXES, strict=True)),
+        "cras": [float(f"{value:.9g}") for value in centre_mm],
     }
-    return b"".join(
-        [
-            b"\xff\xff\xfecreated by Kopfwerk\n\n",
-            struct.pack(">2i", len(mesh.vertices), len(mesh.faces)),
-            mesh.vertices.astype(">f4").tobytes(),
-            mesh.faces.astype(">i4").tobytes(),
-            struct.pack(">3i", 2, 0, 20),
-            "".join(f"{key} = {value}\n" for key, value in geometry.items()).encode(),
-        ]
-    )
+    # nibabel's own stamp would hold the user's name and the time.
+    stamp = "created by Kopfwerk"
+    return _written_by(nib.freesurfer.write_geometry, mesh.vertices, mesh.faces, stamp, volume)
 
 
 def map_bytes(values: Array, face_count: int) -> bytes:
-    counts = struct.pack(">3i", len(values), face_count, 1)
-    return b"\xff\xff\xff" + counts + values.astype(">f4").tobytes()
+    """Encode a value for each vertex, as in ``lh.thickness``."""
+    buffer = io.BytesIO()
+    nib.freesurfer.write_morph_data(buffer, values, face_count)
+    return buffer.getvalue()
 
 
 def annotation_bytes(
     labels: Array, names: Mapping[int, str], colours: Mapping[int, Sequence[float]]
 ) -> bytes:
-    """A vertex holds its region's colour, so these must differ. No number may be left out."""
+    """Encode a parcellation. No region's number may be left out.
 
-    def text(words: str) -> bytes:
-        return struct.pack(">i", len(words) + 1) + words.encode("ascii") + b"\0"
+    A vertex holds its region's colour, so the `colours` must differ.
+    """
+    numbers = range(len(names))
+    rgb = np.round(255 * np.array([colours[number][:3] for number in numbers])).astype(int)
+    table = np.column_stack([rgb, np.zeros(len(rgb), int)])
+    return _written_by(nib.freesurfer.write_annot, labels, table, [names[n] for n in numbers])
 
-    rgb = np.round(255 * np.array([colours[n][:3] for n in range(len(names))])).astype(int)
-    pairs = np.column_stack([np.arange(len(labels)), (rgb @ (1, 2**8, 2**16))[labels]])
-    entries = (
-        struct.pack(">i", number) + text(names[number]) + struct.pack(">4i", *colour, 0)
-        for number, colour in enumerate(rgb)
-    )
-    return b"".join(
-        [
-            struct.pack(">i", len(labels)),
-            pairs.astype(">i4").tobytes(),
-            # A colour table follows, in its second version.
-            struct.pack(">3i", 1, -2, len(names)),
-            text("Kopfwerk"),
-            struct.pack(">i", len(names)),
-            *entries,
-        ]
-    )
+
+def _written_by(write: Callable[..., None], *arguments: Any) -> bytes:
+    """Return the bytes of one of nibabel's writers that take only a path."""
+    with (
+        explaining_write_errors(Path(tempfile.gettempdir())),
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        write(path := Path(folder, "file"), *arguments)
+        return path.read_bytes()
 
 
 def talairach_text(world_to_mni305: Array) -> str:
