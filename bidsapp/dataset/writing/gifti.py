@@ -1,16 +1,24 @@
 """GIFTI files, with the metadata by which viewers recognise them.
 
-They are written here because nibabel's compression takes several times as long. A `part` is
-"L", "R" or "head".
+A `part` is "L", "R" or "head".
 """
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from xml.sax.saxutils import escape
+from typing import Any
 
 import imagecodecs
 import numpy as np
+from nibabel.gifti.gifti import (
+    GiftiCoordSystem,
+    GiftiDataArray,
+    GiftiImage,
+    GiftiLabel,
+    GiftiLabelTable,
+    GiftiMetaData,
+)
 
 from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
@@ -32,11 +40,10 @@ _CENTRED_VOLUME = {
 }
 # Higher levels of compression are slower, and no smaller on meshes.
 _LEVEL = 4
-_IDENTITY = "1 0 0 0\n0 1 0 0\n0 0 1 0\n0 0 0 1"
 
 
 def surface_xml(mesh: Mesh, part: str, kind: str) -> str:
-    """A hemisphere's `kind` is white, midthickness, pial, inflated or sphere."""
+    """Encode a mesh. A hemisphere's `kind` is white, midthickness, pial, inflated or sphere."""
     space = "NIFTI_XFORM_UNKNOWN" if kind in _GEOMETRIES else "NIFTI_XFORM_SCANNER_ANAT"
     meta = {
         "AnatomicalStructurePrimary": _STRUCTURES[part],
@@ -45,22 +52,21 @@ def surface_xml(mesh: Mesh, part: str, kind: str) -> str:
     }
     if part != "head":
         meta["AnatomicalStructureSecondary"] = _LAYERS.get(kind, _LAYERS["midthickness"])
-    frame = (
-        f"<CoordinateSystemTransformMatrix><DataSpace>{space}</DataSpace>"
-        f"<TransformedSpace>{space}</TransformedSpace>"
-        f"<MatrixData>{_IDENTITY}</MatrixData></CoordinateSystemTransformMatrix>"
-    )
-    triangles = _array(mesh.faces, "TRIANGLE", {"TopologicalType": "Closed"})
-    return _file(part, [_array(mesh.vertices, "POINTSET", meta, frame), triangles])
+    points = _array(mesh.vertices, "POINTSET", meta, GiftiCoordSystem(space, space))
+    return _file(part, [points, _array(mesh.faces, "TRIANGLE", {"TopologicalType": "Closed"})])
 
 
 def shape_xml(values: Array, part: str, name: str) -> str:
+    """Encode a value for each vertex, as float32."""
     return shapes_xml({name: values}, part)
 
 
 def shapes_xml(maps: Mapping[str, Array], part: str) -> str:
-    arrays = (_array(one.astype(np.float32), "SHAPE", {"Name": name}) for name, one in maps.items())
-    return _file(part, list(arrays))
+    """Encode several maps of one mesh, by their names."""
+    arrays = [
+        _array(values.astype(np.float32), "SHAPE", {"Name": name}) for name, values in maps.items()
+    ]
+    return _file(part, arrays)
 
 
 def label_xml(
@@ -70,44 +76,45 @@ def label_xml(
     names: Mapping[int, str],
     colours: Mapping[int, Sequence[float]],
 ) -> str:
-    entry = '<Label Key="{}" Red="{}" Green="{}" Blue="{}" Alpha="{}">{}</Label>\n'
-    table = "".join(entry.format(n, *colours[n], escape(name)) for n, name in names.items())
+    """Encode a region's number for each vertex. `colours` are RGBA, from 0 to 1."""
+    table = GiftiLabelTable()
+    for number, name in names.items():
+        entry: Any = GiftiLabel(number, *colours[number][:4])
+        entry.label = name
+        table.labels.append(entry)
     return _file(part, [_array(labels, "LABEL", {"Name": atlas})], table)
 
 
-def _file(part: str, arrays: Sequence[str], labels: str = "") -> str:
-    return (
-        '<?xml version="1.0" encoding="UTF-8"?>\n'
-        f'<GIFTI Version="1.0" NumberOfDataArrays="{len(arrays)}">\n'
-        f"{_metadata({'AnatomicalStructurePrimary': _STRUCTURES[part]})}\n"
-        f"<LabelTable>{labels}</LabelTable>\n{''.join(arrays)}</GIFTI>\n"
-    )
+def _array(
+    data: Array, intent: str, meta: Mapping[str, str], frame: GiftiCoordSystem | None = None
+) -> GiftiDataArray:
+    values = data.astype(np.float32 if data.dtype.kind == "f" else np.int32, copy=False)
+    array = GiftiDataArray(values, f"NIFTI_INTENT_{intent}", meta=meta)
+    # nibabel would give every array a frame, and only points have one.
+    array.coordsys = frame
+    return array
 
 
-def _array(data: Array, intent: str, meta: Mapping[str, str], frame: str = "") -> str:
-    kind, dtype = ("FLOAT32", "<f4") if data.dtype.kind == "f" else ("INT32", "<i4")
-    sizes = " ".join(f'Dim{axis}="{size}"' for axis, size in enumerate(data.shape))
-    packed = (_packed_once if intent == "TRIANGLE" else _packed)(data.astype(dtype).tobytes())
-    return (
-        f'<DataArray Intent="NIFTI_INTENT_{intent}" DataType="NIFTI_TYPE_{kind}" '
-        f'ArrayIndexingOrder="RowMajorOrder" Dimensionality="{data.ndim}" {sizes} '
-        'Encoding="GZipBase64Binary" Endian="LittleEndian" '
-        'ExternalFileName="" ExternalFileOffset="0">\n'
-        f"{_metadata(meta)}\n{frame}<Data>{packed}</Data></DataArray>\n"
-    )
+def _file(part: str, arrays: list[GiftiDataArray], labels: GiftiLabelTable | None = None) -> str:
+    """Have nibabel write the document around empty arrays, and put the compressed values in.
+
+    Its own compression has a fixed level. For a participant's cortex that takes 5 s against 0.4,
+    a fifth of the stage, and the files are no smaller.
+    """
+    contents = []
+    for array in arrays:
+        values = np.asarray(array.data)
+        # Only triangles are rows of integers, and all surfaces of a hemisphere have the same.
+        is_shared = values.ndim == 2 and values.dtype == np.int32
+        contents.append((_packed_once if is_shared else _packed)(values.tobytes()))
+        array.data = values[:0]
+    meta = GiftiMetaData(AnatomicalStructurePrimary=_STRUCTURES[part])
+    document = GiftiImage(meta=meta, labeltable=labels, darrays=arrays).to_xml().decode()
+    return re.sub("(?<=<Data>)[^<]*", lambda _: contents.pop(0), document)
 
 
 def _packed(content: bytes) -> str:
     return base64.b64encode(imagecodecs.deflate_encode(content, _LEVEL)).decode()
 
 
-# All surfaces of a hemisphere have the same triangles.
 _packed_once = lru_cache(maxsize=2)(_packed)
-
-
-def _metadata(entries: Mapping[str, str]) -> str:
-    pairs = (
-        f"<MD><Name>{name}</Name><Value>{escape(value)}</Value></MD>"
-        for name, value in entries.items()
-    )
-    return f"<MetaData>{''.join(pairs)}</MetaData>"

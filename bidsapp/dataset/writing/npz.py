@@ -1,4 +1,4 @@
-"""NumPy's archive of arrays. Its own writer has only a slow level of compression."""
+"""NumPy's archive of arrays."""
 
 import io
 import zipfile
@@ -10,7 +10,9 @@ from bidsapp.compute.arrays import Array
 
 
 def npz_bytes(arrays: Mapping[str, Array]) -> bytes:
-    """The same arrays give the same bytes, since the entries bear no date."""
+    """Encode arrays by their names. The entries bear no date, so equal arrays give equal bytes."""
+    # np.savez_compressed has a fixed level, which takes 1.3 s against 0.2 for a participant's
+    # spectra, a fifth of their stage. np.savez takes 25 MB against 7.
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for name, values in arrays.items():
