@@ -42,7 +42,7 @@ def as_float32(values: Array) -> Array:
 
 
 def in_c_order(values: Array, dtype: Any = None) -> Array:
-    """A writable array, which is a copy only if it must be."""
+    """Give a writable array in C order, which is a copy only if it must be."""
     values = np.asarray(values)
     innermost = int(np.abs(values.strides).argmin()) if values.ndim == 3 else 2
     if innermost == 2 or values.size < _TRANSPOSED_AT_ONCE or values.flags.c_contiguous:

@@ -42,7 +42,7 @@ def available_memory_mb(asked_mb: float | None = None, root: Path = _ROOT) -> fl
 
 
 def threads_each(asked: int | None) -> int | None:
-    """The user's limit for one process, if there is one."""
+    """The user's limit on the threads of one process, if there is one."""
     return min(filter(None, (asked, _variable("NUMBA_NUM_THREADS"))), default=None)
 
 
@@ -52,6 +52,7 @@ def library_limits() -> dict[str, str]:
 
 
 def worker_environment(threads: int) -> dict[str, str]:
+    """The variables that set a worker's threads and tune its allocator."""
     # With one heap, what a thread frees serves the others. Huge pages spare page faults.
     heap = "glibc.malloc.arena_max=1:glibc.malloc.hugetlb=1"
     if _glibc_release() >= _TAKES_ANY_THRESHOLD:
@@ -65,19 +66,25 @@ def worker_environment(threads: int) -> dict[str, str]:
 
 
 def spare_the_collector() -> None:
-    """Imported libraries and loaded kernels stay for good, so it need not search them again."""
+    """Exempt all present objects from garbage collection.
+
+    Imported libraries and loaded kernels stay for good, so they need not be searched again.
+    """
     gc.freeze()
 
 
 def return_freed_memory() -> None:
-    """glibc would keep it, and the next stage's peak would lie on top."""
+    """Give freed memory back to the system.
+
+    glibc would keep it, and the next stage's peak would lie on top.
+    """
     gc.collect()
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 
 
 def use_threads(count: int) -> None:
-    """For the kernels that this thread calls from now on."""
+    """Set the number of threads for the kernels that this thread calls from now on."""
     import numba
 
     numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))

@@ -69,7 +69,7 @@ def run_parallel(*jobs: Callable[[], Any]) -> list[Any]:
 
 
 def parallel_dict(jobs: Mapping[str, Callable[[], _Result]]) -> dict[str, _Result]:
-    """As `run_parallel`, by name."""
+    """Run independent jobs side by side, and return their results by name."""
     return dict(zip(jobs, run_parallel(*jobs.values()), strict=True))
 
 
@@ -79,7 +79,12 @@ def by_slabs(formula: Callable[..., Any], *operands: Any) -> NDArray[Any]:
     planes = max(1, _SLAB_VALUES // max(1, int(np.prod(shape[1:]))))
 
     def compute(start: int) -> Any:
-        return formula(*(one[start : start + planes] if np.ndim(one) else one for one in operands))
+        return formula(
+            *(
+                operand[start : start + planes] if np.ndim(operand) else operand
+                for operand in operands
+            )
+        )
 
     first = compute(0)
     result = np.empty(shape, first.dtype)
@@ -94,6 +99,6 @@ def by_slabs(formula: Callable[..., Any], *operands: Any) -> NDArray[Any]:
 
 
 def shares(items: range) -> list[range]:
-    """One run of the items for each thread."""
+    """Split the items into one run for each thread."""
     length = max(1, -(-len(items) // numba.get_num_threads()))
     return [items[start : start + length] for start in range(0, len(items), length)]

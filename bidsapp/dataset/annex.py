@@ -7,15 +7,17 @@ from bidsapp.errors import ExitCode, UserError
 
 
 def is_unfetched(path: Path) -> bool:
+    """Tell whether the path is a link whose content is not here."""
     return path.is_symlink() and not path.exists()
 
 
 def is_tracked(path: Path) -> bool:
-    """A link without its content must not pass for an absent file."""
+    """Tell whether a file exists, be it only as a link without its content."""
     return path.is_file() or is_unfetched(path)
 
 
 def require_fetched(paths: Iterable[Path]) -> None:
+    """Refuse links without their content, and say how to fetch it."""
     if absent := [path for path in paths if is_unfetched(path)]:
         first = absent[0]
         more, wanted = (

@@ -8,7 +8,9 @@ from typing import Any
 from bidsapp.dataset.writing.atomic import Content
 from bidsapp.dataset.writing.ledger import FileLedger, remove_partial_files
 
-RECORDS, SELECTIONS, MODELS = "records", "group_selections", "group_models"
+RECORDS = "records"
+SELECTIONS = "group_selections"
+MODELS = "group_models"
 MODEL_FILE = "group_model.json"
 
 
@@ -33,7 +35,7 @@ class GroupFolder:
     def replace(
         self, part: str, files: Mapping[str, Content | Path], about: Mapping[str, Any]
     ) -> None:
-        """Afterwards the part has these `files` and no other. A path is linked to."""
+        """Give a part these `files` and no other. A path is linked to."""
         with self.ledger(part) as ledger:
             remove_partial_files(ledger.path.parent, ledger.path.name, self._opened)
             ledger.about = dict(about)
@@ -46,6 +48,6 @@ class GroupFolder:
             ledger.commit()
 
     def remove(self, part: str, keeps: Collection[str] = ()) -> None:
-        """Its ledger `keeps` these keys of what it remembers."""
+        """Delete a part's files. Its ledger `keeps` these keys of what it remembers."""
         about = self.ledger(part).about
         self.replace(part, {}, {key: about[key] for key in keeps if about.get(key)})

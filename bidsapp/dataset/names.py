@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 
 class Modality(NamedTuple):
-    """Of two files that differ only in their extension, the one listed first is taken."""
+    """A kind of scan, and the names that its files may have.
+
+    Of two files that differ only in their extension, the one listed first is taken.
+    """
 
     datatype: str
     suffixes: frozenset[str]
@@ -30,7 +33,10 @@ MODALITIES = {
 
 
 class Name(NamedTuple):
-    """`entities` have the keys that stand in the name, such as ``acq``."""
+    """The parts of a BIDS file name.
+
+    `entities` have the keys that stand in the name, such as ``acq``.
+    """
 
     entities: dict[str, str]
     suffix: str
@@ -42,15 +48,16 @@ class Name(NamedTuple):
 
     @property
     def echo_number(self) -> int:
-        """0 if the name gives none."""
+        """The number in ``echo``, or 0 if the name gives none."""
         echo = self.entities.get("echo", "")
         return int(echo) if echo.isdecimal() else 0
 
     @property
     def modality(self) -> str | None:
-        return next((key for key, one in MODALITIES.items() if self.suffix in one.suffixes), None)
+        return next((key for key, kind in MODALITIES.items() if self.suffix in kind.suffixes), None)
 
     def stem(self, *without: str) -> str:
+        """Join the entities as in a name, but for those whose keys are given."""
         pairs = (item for item in self.entities.items() if item[0] not in without)
         return "_".join(f"{key}-{value}" if value else key for key, value in pairs)
 

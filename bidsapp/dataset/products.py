@@ -13,7 +13,8 @@ Kept = Literal["nothing", "file", "file and sidecar"]
 
 
 def choices(template: str) -> list[list[str]]:
-    return [one[1].split(",") if one[1] else [one[0]] for one in _BLANK.finditer(template)]
+    """List what each of a template's blanks may be filled with."""
+    return [blank[1].split(",") if blank[1] else [blank[0]] for blank in _BLANK.finditer(template)]
 
 
 def spellings(template: str) -> Iterator[tuple[str, tuple[str, ...]]]:
@@ -29,13 +30,15 @@ def column(description: str, unit: str = "") -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """`template` is the file's name after the scan's entities. Call a product to fill its blanks.
+    """A file that a stage declares.
+
+    `template` is the file's name after the scan's entities. Call a product to fill its blanks.
 
     ``{0}`` in the `description` stands for the first choice. The sidecar also gets the `keys`, and
-    those that `variants` hold for a choice. What BIDS has no name for is not `in_bids`. One with
-    a `datatype` lies in that folder of the session, and is named for the session.
-    ``--outputs minimal`` keeps what is `kept`. A table or a map that checks can void has a name for
-    them in `measure`, which is formatted like the description.
+    those that `variants` hold for a choice. What BIDS has no name for is not `in_bids`. One with a
+    `datatype` lies in that folder of the session, and is named for the session. ``--outputs
+    minimal`` keeps what is `kept`. A table or a map that checks can void has a name for them in
+    `measure`, which is formatted like the description.
     """
 
     template: str
@@ -67,12 +70,15 @@ class Product:
 
     @property
     def sidecar(self) -> dict[str, Any]:
-        special = (item for one in self.chosen for item in self.variants.get(one, {}).items())
+        special = (item for choice in self.chosen for item in self.variants.get(choice, {}).items())
         return {"Description": self.description.format(*self.chosen), **self.keys, **dict(special)}
 
     @property
     def globs(self) -> list[str]:
-        """For the files and their sidecars. Of a name with blanks, the suffix is enough."""
+        """The patterns that match the files and their sidecars.
+
+        Of a name with blanks, the suffix is enough.
+        """
         stem = self.template.partition(".")[0]
         # Other files of this suffix are valid BIDS, and the validator must see them.
         is_shared = stem.endswith("_dseg")
@@ -99,8 +105,11 @@ class Foreign(Product):
 
 @dataclass(frozen=True)
 class Gathered:
-    """The group level joins all scans' tables as ``group_<name>.tsv``, and has the `tested`
-    columns in its statistics. It takes these `columns` or all, and the first `rows` or all."""
+    """How the group level joins all scans' tables, as ``group_<name>.tsv``.
+
+    It takes these `columns` or all, and the first `rows` or all. The `tested` columns enter its
+    statistics.
+    """
 
     name: str
     tested: tuple[str, ...] = ()
@@ -110,6 +119,8 @@ class Gathered:
 
 @dataclass(frozen=True, eq=False)
 class Table(Product):
+    """A TSV file, whose sidecar describes its `columns`."""
+
     columns: Mapping[str, Mapping[str, str]]
     gathered: Gathered | None = None
     kept: Kept = field(default="file and sidecar", kw_only=True)

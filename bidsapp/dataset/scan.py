@@ -16,12 +16,14 @@ RAW = "raw"
 
 @dataclass(frozen=True)
 class Scan:
-    """`relative` is the file's own path below the dataset; links are never resolved for names.
+    """An input file, or an image that is joined from several.
 
-    `inherited` are its sidecars and gradient tables, from the most general to the most specific.
-    An image that is stored in several files lists those as `parts`. `own_stem` names the outputs
-    where the file's name cannot. `dataset` is the name by which the outputs link to the scan's
-    dataset. A stage of wider scope has a folder of scans for its scan.
+    `relative` is the file's own path below the dataset; links are never resolved for names.
+
+    `inherited` are its sidecars and gradient tables, from the most general to the most specific. An
+    image that is stored in several files lists those as `parts`. `own_stem` names the outputs where
+    the file's name cannot. `dataset` is the name by which the outputs link to the scan's dataset. A
+    stage of wider scope has a folder of scans for its scan.
     """
 
     bids_dir: Path
@@ -41,7 +43,7 @@ class Scan:
 
     @property
     def uri(self) -> str:
-        """How sidecars and records name it."""
+        """The BIDS URI by which sidecars and records name the scan."""
         return f"bids:{self.dataset}:{self.relative}"
 
     @property
@@ -97,7 +99,7 @@ class Scan:
         return (self.folder, self.stem) == (scan.folder, scan.stem)
 
     def applicable(self, extension: str) -> list[Path]:
-        return [self.bids_dir / one for one in self.inherited if one.suffix == extension]
+        return [self.bids_dir / path for path in self.inherited if path.suffix == extension]
 
     def sidecar(self) -> dict[str, Any]:
         """The keys of all its sidecars, of which the most specific wins."""
@@ -106,7 +108,7 @@ class Scan:
 
     @property
     def sidecar_names(self) -> list[str]:
-        """For messages: those that apply, or else the one that is missing."""
+        """The sidecars that a message names: those that apply, or else the one that is missing."""
         paths = self.applicable(".json") or [self.bids_dir / self.beside(f"{self.suffix}.json")]
         return list(map(self.shown, paths))
 
@@ -124,9 +126,9 @@ class Scan:
         return str(path.relative_to(self.bids_dir) if path.is_relative_to(self.bids_dir) else path)
 
     def checksum(self, path: Path) -> str:
-        """Of the content of one of the files that this scan's results come from."""
+        """Hash the content of one of the files that this scan's results come from."""
         if path.is_dir():  # OME-Zarr. A reader would take a chunk that is not here for zeros.
-            parts = [(one.name, self.checksum(one)) for one in sorted(path.iterdir())]
+            parts = [(part.name, self.checksum(part)) for part in sorted(path.iterdir())]
             return hashlib.sha256(repr(parts).encode()).hexdigest()
         try:
             return file_checksum(path)

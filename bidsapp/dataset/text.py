@@ -19,14 +19,17 @@ _NUMBER = re.compile(r"[-+][\d.,]+([eE][-+]?\d+)?")
 
 
 def read_json(path: Path, exit_code: ExitCode) -> dict[str, Any]:
+    """Read a JSON object. Any fault is a UserError with this `exit_code`."""
     return _parse(path, json.loads, "JSON", exit_code)
 
 
 def read_toml(path: Path, exit_code: ExitCode) -> dict[str, Any]:
+    """Read a TOML file. Any fault is a UserError with this `exit_code`."""
     return _parse(path, tomllib.loads, "TOML", exit_code)
 
 
 def read_text(path: Path, exit_code: ExitCode) -> str:
+    """Read a small text file in UTF-8, UTF-16 or a legacy code page."""
     try:
         with path.open("rb") as file:
             if len(raw := file.read(_MOST_BYTES + 1)) > _MOST_BYTES:
@@ -41,19 +44,22 @@ def read_text(path: Path, exit_code: ExitCode) -> str:
 
 
 def json_text(content: Mapping[str, Any]) -> str:
+    """Encode as indented JSON, with null for numbers that are not finite."""
     return json.dumps(_without_nan(content), indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def json_digest(content: object) -> str:
-    """Records store it, so a change here would make every result look outdated."""
+    """Hash a JSON value. Records store this, so a change here would outdate every result."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def tsv_text(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> str:
+    """Encode rows as a BIDS table, with ``n/a`` for what is missing."""
     return "".join(tsv_lines(columns, rows))
 
 
 def tsv_lines(columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> Iterator[str]:
+    """Yield the lines of `tsv_text` one by one."""
     lines = chain([columns], (map(row.get, columns) for row in rows))
     return ("\t".join(map(_cell, line)) + "\n" for line in lines)
 

@@ -29,7 +29,7 @@ _MOST_VOID_SHARE = 0.1
 def void_columns(
     voids: Voids, table: str, columns: Mapping[str, Sequence[Any]], hemi: str = ""
 ) -> dict[str, list[Any]]:
-    """`hemi` is that of a table which has no such column."""
+    """Put None for a table's void values. `hemi` is that of a table without such a column."""
     kept = {key: list(values) for key, values in columns.items()}
     void = voids.columns(table, columns)
     for n, values in enumerate(zip(*columns.values(), strict=True) if void else ()):
@@ -40,7 +40,7 @@ def void_columns(
 
 
 def for_atlas(voids: Voids, atlas: Mapping[str, Parcellation]) -> Voids:
-    """With the `atlas`'s regions in the place of those that the findings name."""
+    """Translate the regions that the findings name into the `atlas`'s regions."""
 
     def translated(reason: Reason) -> Iterable[str]:
         for hemi, side in atlas.items():
@@ -53,12 +53,12 @@ def for_atlas(voids: Voids, atlas: Mapping[str, Parcellation]) -> Voids:
                 shares = {name: inside[side.labels == n] for n, name in side.names.items()}
                 yield from (
                     f"{hemi} {name}"
-                    for name, one in shares.items()
-                    if one.sum() > _MOST_VOID_SHARE * one.size
+                    for name, is_void in shares.items()
+                    if is_void.sum() > _MOST_VOID_SHARE * is_void.size
                 )
 
-    named = (one for one in voids.reasons if one.measures.is_named)
-    return with_parts(voids, {one: list(translated(one)) for one in named})
+    named = (reason for reason in voids.reasons if reason.measures.is_named)
+    return with_parts(voids, {reason: list(translated(reason)) for reason in named})
 
 
 def voided_file(product: Product, path: Path, voids: Voids) -> str | bytes | None:
@@ -76,15 +76,15 @@ def voided_file(product: Product, path: Path, voids: Voids) -> str | bytes | Non
         return shapes_xml(maps, _hemi_of(product) or "head")
     values = np.asarray(nib.Nifti2Image.from_bytes(path.read_bytes()).dataobj).ravel().copy()
     sides = dict(zip(SIDES, np.split(values, [load_fslr("L").cortex.sum()]), strict=True))
-    for hemi, own in sides.items():
+    for hemi, side in sides.items():
         fslr = load_fslr(hemi)
         nearest = _nearest_on_average(fslr.sphere.vertices[fslr.cortex], hemi)
-        own[_void_on_average(voids, name, hemi)[nearest]] = np.nan
+        side[_void_on_average(voids, name, hemi)[nearest]] = np.nan
     return dense_scalar_bytes(sides, product.chosen[0])
 
 
 class VoidingReader(DerivativeReader):
-    """It also voids the files of earlier releases, which hold the raw values.
+    """A reader that also voids the files of earlier releases, which hold the raw values.
 
     `voids` are by the products' templates.
     """
@@ -100,7 +100,10 @@ class VoidingReader(DerivativeReader):
         return volume
 
     def gifti(self, product: Gifti) -> list[Array]:
-        return [_voided_vertices(product, one, self._of(product)) for one in super().gifti(product)]
+        return [
+            _voided_vertices(product, values, self._of(product))
+            for values in super().gifti(product)
+        ]
 
     def table(
         self, product: Table, columns: Sequence[str] = (), most_rows: int | None = None
@@ -123,13 +126,13 @@ def _voided_table(product: Table, path: Path, voids: Voids) -> str:
 def _voided_columns(
     product: Table, columns: Mapping[str, Sequence[Any]], voids: Voids
 ) -> dict[str, list[Any]]:
-    for name in (one for one in product.chosen if one in PARCELLATIONS):
+    for name in (choice for choice in product.chosen if choice in PARCELLATIONS):
         voids = for_atlas(voids, {hemi: load_parcellation(name, hemi) for hemi in SIDES})
     return void_columns(voids, product.measure_name, columns, _hemi_of(product))
 
 
 def _voided_vertices(product: Gifti, values: Array, voids: Voids) -> Array:
-    """Only a map on fsaverage5 is voided region by region."""
+    """Put NaN for void vertices. Only a map on fsaverage5 is voided region by region."""
     name, hemi = product.measure_name, _hemi_of(product)
     if voids.has(name, product.chosen):
         return np.full(values.shape, np.nan, np.float32)
@@ -139,7 +142,7 @@ def _voided_vertices(product: Gifti, values: Array, voids: Voids) -> Array:
 
 
 def _emptied_nifti(path: Path) -> bytes:
-    """Our maps are float32, so the header stays as it is."""
+    """Fill an image with NaN. Our maps are float32, so the header stays as it is."""
     content = bytearray(gzip.decompress(path.read_bytes()))
     offset = nib.Nifti1Header(bytes(content[: nib.Nifti1Header.sizeof_hdr])).get_data_offset()
     np.frombuffer(content, np.float32, offset=offset)[:] = np.nan
@@ -147,12 +150,12 @@ def _emptied_nifti(path: Path) -> bytes:
 
 
 def _hemi_of(product: Product) -> str:
-    return next((one for one in product.chosen if one in SIDES), "")
+    return next((choice for choice in product.chosen if choice in SIDES), "")
 
 
 def _void_on_average(voids: Voids, name: str, hemi: str) -> Mask:
-    regions = [f"{hemi} {one}" for one in load_average(hemi).names.values()]
-    return _in_regions(hemi, [one for one in regions if voids.has(name, (hemi, one))])
+    regions = [f"{hemi} {region}" for region in load_average(hemi).names.values()]
+    return _in_regions(hemi, [region for region in regions if voids.has(name, (hemi, region))])
 
 
 def _in_regions(hemi: str, parts: Sequence[str]) -> Mask:

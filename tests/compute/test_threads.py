@@ -22,8 +22,8 @@ def test_every_memory_order_is_copied_right(axes):
 
 @pytest.mark.parametrize("values", [LARGE, LARGE.ravel(), LARGE[:1], LARGE[:0]])
 def test_slabs_give_what_the_whole_gives(values):
-    def formula(one, number, two):
-        return one * number > two
+    def formula(first, number, second):
+        return first * number > second
 
     assert np.array_equal(by_slabs(formula, values, 2, 1 - values), formula(values, 2, 1 - values))
 

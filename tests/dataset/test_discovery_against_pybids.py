@@ -42,7 +42,8 @@ def generate_files():
             owner = [f"sub-{label}", *([f"ses-{session}"] if session else [])]
             # Siblings have the same keys, for BIDS lets only one file of a folder apply to a scan.
             choices = [
-                rng.choice([[""], [x for x in one if x]]) if "" in one else one for one in entities
+                rng.choice([[""], [x for x in options if x]]) if "" in options else options
+                for options in entities
             ]
             for chosen in product(*choices):
                 name = "_".join([*owner, *filter(None, chosen), suffix])
@@ -95,8 +96,10 @@ def test_the_same_scans_are_selected(layout, tmp_path, modality, rules):
     suffix = MODALITIES[modality]
     files = layout.get(suffix=suffix, extension=KINDS[suffix][2].split(), **query)
     assert files
-    found = ours(layout, modality, tmp_path / "filter.json")
-    assert sorted(one.relative for one in found) == sorted(PurePosixPath(f.relpath) for f in files)
+    scans = ours(layout, modality, tmp_path / "filter.json")
+    assert sorted(scan.relative for scan in scans) == sorted(
+        PurePosixPath(f.relpath) for f in files
+    )
 
 
 @pytest.mark.parametrize("modality", MODALITIES)

@@ -20,9 +20,11 @@ SCANS = [
 
 def read(path):
     listed = read_exclusions(path, ["01", "010", "2"])
-    listed = named_exclusions(one.name for one in listed)  # As they are remembered
+    listed = named_exclusions(exclusion.name for exclusion in listed)  # As they are remembered
     scans = [Scan(Path(), PurePosixPath(name)) for name in SCANS]
-    return [n for n, scan in enumerate(scans) if any(one.matches(scan) for one in listed)]
+    return [
+        n for n, scan in enumerate(scans) if any(exclusion.matches(scan) for exclusion in listed)
+    ]
 
 
 @pytest.mark.parametrize(

@@ -66,10 +66,10 @@ def test_surfaces_land_where_nibabel_puts_their_volume(files, seed):
     volume = geometry(axes, centre_mm, sizes_mm, "/data/site=ä/orig.mgz")
     write_geometry(files["lh.pial"], 60 * POINTS, FACES, "made", volume)
     to_scanner = header.get_vox2ras() @ np.linalg.inv(header.get_vox2ras_tkr())
-    found = read_hemisphere(files, "L")
-    assert found.is_placed
+    surfaces = read_hemisphere(files, "L")
+    assert surfaces.is_placed
     np.testing.assert_allclose(
-        found.pial, nib.affines.apply_affine(to_scanner, 60 * POINTS), atol=1e-3
+        surfaces.pial, nib.affines.apply_affine(to_scanner, 60 * POINTS), atol=1e-3
     )
 
 
@@ -84,9 +84,9 @@ def test_surfaces_land_where_nibabel_puts_their_volume(files, seed):
 )
 def test_surfaces_that_are_not_to_be_moved(files, old, new, is_placed):
     files["lh.pial"].write_bytes(files["lh.pial"].read_bytes().replace(old, new))
-    found = read_hemisphere(files, "L")
-    np.testing.assert_allclose(found.pial, 60 * POINTS, atol=1e-4)
-    assert found.is_placed == is_placed
+    surfaces = read_hemisphere(files, "L")
+    np.testing.assert_allclose(surfaces.pial, 60 * POINTS, atol=1e-4)
+    assert surfaces.is_placed == is_placed
 
 
 @pytest.mark.parametrize(
@@ -109,9 +109,9 @@ def test_a_file_that_claims_more_than_it_holds_is_refused(files, name, content):
 @pytest.mark.parametrize("name", ["lh.pial", "lh.sphere", "lh.sulc"])
 def test_no_damage_breaks_reader_or_spectrum(files, name):
     def measured():
-        one = read_hemisphere(files, "L")
-        maps = {"convexity": one.convexity, "curvature": one.curvature}
-        result = measure_spectrum(*one[:3], **maps, settings=SpectrumSettings(bandwidth=16))
+        surfaces = read_hemisphere(files, "L")
+        maps = {"convexity": surfaces.convexity, "curvature": surfaces.curvature}
+        result = measure_spectrum(*surfaces[:3], **maps, settings=SpectrumSettings(bandwidth=16))
         return sum(spectrum.power.sum() for spectrum in result.spectra.values())
 
     assert measured() > 0  # The kernels compile here, outside the cap.
@@ -125,21 +125,21 @@ def average():
     hemispheres = {hemi: load_average(hemi) for hemi in SIDES}
     return {
         hemi: Surfaces(
-            one.midthickness.vertices,
-            one.sphere.faces,
-            one.sphere.vertices,
-            one.convexity,
-            one.curvature,
+            side.midthickness.vertices,
+            side.sphere.faces,
+            side.sphere.vertices,
+            side.convexity,
+            side.curvature,
         )
-        for hemi, one in hemispheres.items()
+        for hemi, side in hemispheres.items()
     }
 
 
 @pytest.fixture(scope="module")
 def scan(average, tmp_path_factory):
     """A noisy image of just these surfaces."""
-    grid = upright_grid(np.vstack([one.pial for one in average.values()]), 1.5, 30)
-    inside = sum(inside_mask(Mesh(one.pial, one.faces), grid) for one in average.values())
+    grid = upright_grid(np.vstack([side.pial for side in average.values()]), 1.5, 30)
+    inside = sum(inside_mask(Mesh(side.pial, side.faces), grid) for side in average.values())
     image = gaussian(inside > 0, 0.7) + np.random.default_rng(0).normal(0, 0.05, grid.shape)
     scan = Scan(tmp_path_factory.mktemp("scan"), PurePosixPath("sub-1_T1w.nii"))
     nib.save(nib.Nifti1Image(image.astype(np.float32), grid.voxel_to_world), scan.path)
@@ -147,7 +147,7 @@ def scan(average, tmp_path_factory):
 
 
 def codes(scan, hemispheres):
-    return {one.code for one in judge_surfaces(scan, hemispheres)}
+    return {finding.code for finding in judge_surfaces(scan, hemispheres)}
 
 
 def test_a_scans_own_surfaces_pass(scan, average):
@@ -157,8 +157,8 @@ def test_a_scans_own_surfaces_pass(scan, average):
 @pytest.mark.parametrize(("is_placed", "cause"), [(True, "another head"), (False, "lack the")])
 def test_surfaces_that_lie_elsewhere_are_a_warning(scan, average, is_placed, cause):
     moved = {
-        hemi: one._replace(pial=one.pial + np.array([0, 8, 6]), is_placed=is_placed)
-        for hemi, one in average.items()
+        hemi: side._replace(pial=side.pial + np.array([0, 8, 6]), is_placed=is_placed)
+        for hemi, side in average.items()
     }
     (finding,) = judge_surfaces(scan, moved)
     assert (finding.code, finding.is_warning) == ("surfaces_off_scan", True)

@@ -54,7 +54,9 @@ def read(tmp_path):
 
 
 def codes(loaded):
-    return [(one.code, "warning" if one.is_warning else "note") for one in loaded.findings]
+    return [
+        (finding.code, "warning" if finding.is_warning else "note") for finding in loaded.findings
+    ]
 
 
 def as_series(image):
@@ -195,5 +197,5 @@ def test_no_public_scan_raises_an_alarm(public_data):
     for path in paths:
         dataset = public_data / path.relative_to(public_data).parts[0]
         images = Index(dataset).images(path.name.partition("_")[0].removeprefix("sub-"))
-        (scan,) = (one for one in images if one.path == path)
-        assert [one for one in read_series(scan).findings if one.is_warning] == [], path
+        (scan,) = (image for image in images if image.path == path)
+        assert [finding for finding in read_series(scan).findings if finding.is_warning] == [], path

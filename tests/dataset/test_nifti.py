@@ -48,7 +48,9 @@ def stored(sform=AFFINE, qform=AFFINE, kind=nib.Nifti1Header, **fields):
 
 
 def codes(loaded):
-    return [(one.code, "warning" if one.is_warning else "note") for one in loaded.findings]
+    return [
+        (finding.code, "warning" if finding.is_warning else "note") for finding in loaded.findings
+    ]
 
 
 def turned(degrees, axis="z"):
@@ -90,6 +92,17 @@ def test_bad_files_are_named_with_their_cause(read, content, cause, code):
         read(content)
     assert cause in str(caught.value)
     assert caught.value.exit_code == code
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_short_file_is_told_how_much_it_holds(read, pack):
+    with pytest.raises(UserError, match="it ends after 470 of 480 bytes"):
+        read(pack(stored()[:-10]))
+
+
+def test_an_image_of_several_pieces_is_widened_whole(read):
+    values = np.random.default_rng(0).integers(0, 999, (70, 70, 70), np.int16)
+    assert (read(nib.Nifti1Image(values, AFFINE)).volume.data == values).all()
 
 
 @pytest.mark.parametrize("sform", [None, np.diag([0, 0, 0, 1.0])])
@@ -159,7 +172,7 @@ def test_any_disagreement_about_the_voxel_size_is_a_warning(read, axis, factor, 
     sform = qform.copy()
     sform[:3, axis] *= factor
     loaded = read(stored(sform, qform, qform_code=has_qform))
-    (warning,) = (one for one in loaded.findings if one.is_warning)
+    (warning,) = (finding for finding in loaded.findings if finding.is_warning)
     assert warning.code == "voxel_size_conflict"
     percent = float(warning.message.split("change by ")[1].split("%")[0])
     assert percent == pytest.approx(100 / factor - 100, abs=0.06)
@@ -172,7 +185,7 @@ def test_a_rigid_alignment_and_rounded_sizes_are_no_warning(read, degrees, sizes
     qform = np.diag([*sizes_mm, 1])
     turn = nib.affines.from_matvec(Rotation.from_rotvec(degrees, degrees=True).as_matrix())
     loaded = read(stored(turn @ qform, np.diag([*np.round(sizes_mm, 3), 1])))
-    assert not [one for one in loaded.findings if one.is_warning]
+    assert not [finding for finding in loaded.findings if finding.is_warning]
 
 
 def sheared(degrees):

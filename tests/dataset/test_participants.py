@@ -23,7 +23,7 @@ def read(tmp_path, content):
     "content",
     [
         PLAIN,
-        *(PLAIN.encode(one) for one in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
+        *(PLAIN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")),
         PLAIN.replace("\n", "\r\n"),
         PLAIN.replace("\n", "\r"),
         PLAIN.replace("\t", ","),
@@ -32,7 +32,7 @@ def read(tmp_path, content):
         PLAIN.replace("\t", " \t ").replace("\n", "\t\n\t\t\n"),
         "My study, 2026\n\n" + PLAIN.replace("participant_id\tage", "Participant ID\tAGE"),
         PLAIN.replace("sub-01", "1").replace("sub-Ab", "SUB-AB"),
-        *(PLAIN.replace("n/a", one) for one in ("", "NA", "NaN", "#N/A", "-", "None")),
+        *(PLAIN.replace("n/a", missing) for missing in ("", "NA", "NaN", "#N/A", "-", "None")),
     ],
 )
 def test_spellings_give_one_table(tmp_path, content):
@@ -85,15 +85,15 @@ def column(tmp_path, name, values, levels=None, **about):
     if about := about | ({"Levels": levels} if levels else {}):
         (tmp_path / "participants.json").write_text(json.dumps({name: about}))
     table = Participants.read(tmp_path, labels)
-    (own,) = table.columns.values()
-    return own, [table.level(own.name, label, None) for label in labels]
+    (parsed,) = table.columns.values()
+    return parsed, [table.level(parsed.name, label, None) for label in labels]
 
 
 @pytest.mark.parametrize("name", ["age", "Age at scan"])
 def test_a_capped_age_is_a_number_with_a_note(tmp_path, name):
-    own, values = column(tmp_path, name, ["61", "89+", "70"])
-    assert (own.is_numeric(), values) == (True, ["61", "89", "70"])
-    assert "89+ is read as 89" in own.notes[0]
+    parsed, values = column(tmp_path, name, ["61", "89+", "70"])
+    assert (parsed.is_numeric(), values) == (True, ["61", "89", "70"])
+    assert "89+ is read as 89" in parsed.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -112,18 +112,18 @@ def test_a_capped_age_is_a_number_with_a_note(tmp_path, name):
     ],
 )
 def test_spellings_of_one_level_are_joined_and_no_others(tmp_path, name, given, levels, expected):
-    own, values = column(tmp_path, name, given.split(), levels)
+    parsed, values = column(tmp_path, name, given.split(), levels)
     assert values == expected.split()
-    assert bool(own.notes) == (len(set(values)) < len(set(given.split())))
+    assert bool(parsed.notes) == (len(set(values)) < len(set(given.split())))
 
 
 def test_levels_make_numbers_codes_and_name_the_missing_value(tmp_path):
     levels = {"1": "Bonn", "2": "Jena", "3": "Ulm", "99": "not available"}
-    own, values = column(tmp_path, "site", ["1", "2", "3", "99"], levels)
-    assert (own.is_coded, values) == (True, ["1", "2", "3", ""])
-    own, _ = column(tmp_path, "site", ["1", "2", "3", "4"], levels)
-    assert not own.is_coded
-    assert "write C(site)" in own.doubts()[0]
+    parsed, values = column(tmp_path, "site", ["1", "2", "3", "99"], levels)
+    assert (parsed.is_coded, values) == (True, ["1", "2", "3", ""])
+    parsed, _ = column(tmp_path, "site", ["1", "2", "3", "4"], levels)
+    assert not parsed.is_coded
+    assert "write C(site)" in parsed.doubts()[0]
 
 
 @pytest.mark.parametrize(
@@ -143,9 +143,9 @@ def test_levels_make_numbers_codes_and_name_the_missing_value(tmp_path):
 )
 def test_a_code_for_missing_is_missing_and_a_true_value_is_not(tmp_path, name, values, missing):
     given = values.split()
-    own, read = column(tmp_path, name, given)
+    parsed, read = column(tmp_path, name, given)
     assert read == given[: len(given) - missing] + [""] * missing
-    assert len(own.notes) == missing
+    assert len(parsed.notes) == missing
 
 
 @pytest.mark.parametrize(
@@ -159,8 +159,8 @@ def test_a_code_for_missing_is_missing_and_a_true_value_is_not(tmp_path, name, v
     ],
 )
 def test_thousands_in_groups_are_numbers(tmp_path, text, number):
-    own, read = column(tmp_path, "dose", [text, text, "500"])
-    assert (own.is_numeric(), as_number(read[0])) == (True, number)
+    parsed, read = column(tmp_path, "dose", [text, text, "500"])
+    assert (parsed.is_numeric(), as_number(read[0])) == (True, number)
 
 
 @pytest.mark.parametrize(
@@ -242,10 +242,10 @@ def test_any_table_is_read_or_refused(tmp_path, name):
 
     def use():
         table = Participants.read(tmp_path, ["01", "Ab", "3"])
-        for own in table.columns.values():
-            if own.is_numeric():
-                own.doubts()
-                as_number(table.text(own.name, "01", "1"))
-            assert isinstance(own.spellings, dict)
+        for parsed in table.columns.values():
+            if parsed.is_numeric():
+                parsed.doubts()
+                as_number(table.text(parsed.name, "01", "1"))
+            assert isinstance(parsed.spellings, dict)
 
     assert fuzz(tmp_path / name, files[name].encode(), use, UserError, 600)

@@ -29,9 +29,11 @@ _FINEST_MM = 1.0
 
 @dataclass(frozen=True)
 class Surroundings:
-    """The participant's images in a scan's dataset: those that the filter's `rules` have
-    `accepted`, and the names of `everything`. `source` is the folder that the user gave for the
-    role, if any, and `source_name` what the outputs call that dataset."""
+    """The participant's images in a scan's dataset.
+
+    The filter's `rules` have `accepted` some, and `everything` names all. `source` is the folder
+    that the user gave for the role, if any, and `source_name` what the outputs call that dataset.
+    """
 
     accepted: Sequence[Scan] = ()
     everything: Sequence[PurePosixPath] = ()
@@ -40,9 +42,12 @@ class Surroundings:
     rules: Mapping[str, Any] = field(default_factory=dict)
 
     def magnitudes(self, folder: PurePosixPath, suffixes: Collection[str]) -> list[Scan]:
-        found = (one for one in self.accepted if one.folder == folder and one.suffix in suffixes)
-        usable = (one for one in found if one.name.extension in NIFTI and one.name.is_magnitude)
-        return sorted(usable, key=lambda one: NIFTI.index(one.name.extension))
+        """List a folder's accepted magnitude images with these suffixes, .nii.gz first."""
+        named = (
+            scan for scan in self.accepted if scan.folder == folder and scan.suffix in suffixes
+        )
+        usable = (scan for scan in named if scan.name.extension in NIFTI and scan.name.is_magnitude)
+        return sorted(usable, key=lambda scan: NIFTI.index(scan.name.extension))
 
 
 def find_pdw(t1w: Scan, around: Surroundings) -> list[Scan]:
@@ -55,15 +60,17 @@ def find_pdw(t1w: Scan, around: Surroundings) -> list[Scan]:
 
 
 def find_flair(t1w: Scan, around: Surroundings) -> list[Scan]:
+    """Find the session's most suitable FLAIR."""
     return _most_suitable(t1w, _latest_echo_first(around.magnitudes(t1w.folder, ["FLAIR"])))
 
 
 def find_t2w(t1w: Scan, around: Surroundings) -> list[Scan]:
+    """Find the session's most suitable T2w, and of its echoes the latest."""
     return _most_suitable(t1w, _latest_echo_first(around.magnitudes(t1w.folder, ["T2w"])))
 
 
 def _latest_echo_first(scans: list[Scan]) -> list[Scan]:
-    """The latest is most T2-weighted."""
+    """Sort by falling echo number, since the latest echo is most T2-weighted."""
     return sorted(scans, key=lambda scan: -scan.name.echo_number)
 
 
@@ -94,7 +101,10 @@ def _geometry(scan: Scan) -> tuple[bool, float]:
 
 
 def find_t1w(dwi: Scan, around: Surroundings) -> list[Scan]:
-    """In the same session, or outside any, where QSIPrep may put it. Never a warped one."""
+    """Find the T1w for a diffusion series, but never a warped one.
+
+    It lies in the same session, or outside any, where QSIPrep may put it.
+    """
     for folder in (dwi.folder.parent, PurePosixPath(dwi.relative.parts[0])):
         candidates = [
             scan
@@ -107,33 +117,41 @@ def find_t1w(dwi: Scan, around: Surroundings) -> list[Scan]:
 
 
 def find_second_inversion(t1w: Scan, around: Surroundings) -> list[Scan]:
-    """Of an MP2RAGE acquisition, in the same folder."""
+    """Find the second inversion of an MP2RAGE acquisition, in the same folder."""
     candidates = around.magnitudes(t1w.folder, ["MP2RAGE"])
-    seconds = [one for one in candidates if one.name.entities.get("inv", "").lstrip("0") == "2"]
+    seconds = [scan for scan in candidates if scan.name.entities.get("inv", "").lstrip("0") == "2"]
     # One that is named otherwise may serve, but not if it is another uniform image's.
-    own = dict(_naming(t1w.name))
-    beside = (parse_name(one) for one in around.everything if one.parent == t1w.folder)
-    others = [_naming(one) for one in beside if one.modality == "T1w"]
-    rivals = [one for one in others if any(own.get(key, value) != value for key, value in one)]
-    seconds = [one for one in seconds if _naming(one.name) not in rivals]
+    entities = dict(_naming(t1w.name))
+    beside = (parse_name(path) for path in around.everything if path.parent == t1w.folder)
+    others = [_naming(name) for name in beside if name.modality == "T1w"]
+    rivals = [
+        naming
+        for naming in others
+        if any(entities.get(key, value) != value for key, value in naming)
+    ]
+    seconds = [scan for scan in seconds if _naming(scan.name) not in rivals]
     return sorted(seconds, key=lambda scan: difference(t1w, scan))[:1]
 
 
 def find_gradients(dwi: Scan, _: Surroundings) -> list[Scan]:
+    """Find the most specific .bval and .bvec of each part of a series."""
     tables = (part.applicable(kind)[-1:] for part in dwi.files for kind in (".bval", ".bvec"))
     return [dwi.sibling(path) for paths in tables for path in paths]
 
 
 def find_sidecars(image: Scan, _: Surroundings) -> list[Scan]:
+    """Find every sidecar that applies to a part of the image."""
     paths = (path for part in image.files for path in part.applicable(".json"))
     return list(map(image.sibling, dict.fromkeys(paths)))
 
 
 def find_masks(image: Scan, _: Surroundings) -> list[Scan]:
+    """Find the exclusion masks that the parts' sidecars name."""
     return list(map(image.sibling, filter(None, dict.fromkeys(map(exclusion_mask, image.files)))))
 
 
 def exclusion_mask(image: Scan) -> Path | None:
+    """Give the path in the sidecar's ExclusionMask, which must lie below the dataset."""
     if (name := image.sidecar().get("ExclusionMask")) is None:
         return None
     relative = PurePosixPath(str(name).removeprefix("bids::"))
@@ -148,7 +166,7 @@ def exclusion_mask(image: Scan) -> Path | None:
 
 
 def find_surfaces(scan: Scan, around: Surroundings) -> list[Scan]:
-    """The `FREESURFER_FILES`, from the folder that is named most exactly for the scan."""
+    """Find the `FREESURFER_FILES`, in the folder that is named most exactly for the scan."""
     if not (subjects_dir := around.source):
         return []
     names = list(dict.fromkeys([scan.stem, scan.visit, scan.relative.parts[0], scan.participant]))
@@ -167,17 +185,19 @@ def find_surfaces(scan: Scan, around: Surroundings) -> list[Scan]:
             for end in ("", ".T2", ".FLAIR", ".T1")
         ]
         if not (
-            found := [one for one in spellings if one.path.is_file() and one.path.stat().st_size]
+            present := [
+                file for file in spellings if file.path.is_file() and file.path.stat().st_size
+            ]
         ):
             advice = "Let recon-all finish, or fetch the file."
             message = f"{spellings[0].path} is missing or empty. {advice}"
             raise UserError(message, ExitCode.UNREADABLE_INPUT)
-        files.append(found[0])
+        files.append(present[0])
     return files
 
 
 def difference(scan: Scan, other: Scan) -> tuple[int, int]:
-    """The most entities in common come first, and then the fewest of its own."""
+    """Rank `other` by its name: most entities in common first, then the fewest of its own."""
     ours, theirs = _naming(scan.name), _naming(other.name)
     return -len(ours & theirs), len(theirs - ours)
 

@@ -17,34 +17,35 @@ _ASEGS = ("aseg", "aparcaseg")
 
 
 def find_repairs(scan: Scan, around: Surroundings) -> list[Scan]:
-    """Its brain mask and its segmentations, and the tables that name their labels."""
-    found = [one for one in _own(scan, around) if kind_of(one)]
-    kinds = [kind_of(one) for one in found]
-    if twins := [one for one in found if kinds.count(kind_of(one)) > 1]:
-        names = " and ".join(one.relative.name for one in twins[:2])
+    """Find a scan's brain mask and segmentations, and the tables that name their labels."""
+    repairs = [file for file in _derived_from(scan, around) if kind_of(file)]
+    kinds = [kind_of(file) for file in repairs]
+    if twins := [file for file in repairs if kinds.count(kind_of(file)) > 1]:
+        names = " and ".join(file.relative.name for file in twins[:2])
         message = f"{twins[0].path.parent} has both {names}. Leave only the one that is to be used."
         raise UserError(message, ExitCode.BAD_DATA)
-    tables = (names_table(one) for one in found if kind_of(one) == "tissues")
-    return [*found, *filter(None, tables)]
+    tables = (names_table(file) for file in repairs if kind_of(file) == "tissues")
+    return [*repairs, *filter(None, tables)]
 
 
 def find_reference(scan: Scan, around: Surroundings) -> list[Scan]:
-    return [one for one in find_repairs(scan, around) if kind_of(one) != "mask"]
+    """Find a scan's segmentations and their tables, without the brain mask."""
+    return [file for file in find_repairs(scan, around) if kind_of(file) != "mask"]
 
 
 def overlooked(scan: Scan, around: Surroundings) -> list[str]:
-    """If it gets no repair: the images in its place that are not another scan's."""
+    """If a scan gets no repair, list the images in its place that are not another scan's."""
     if around.source is None or find_repairs(scan, around):
         return []
-    others = {parse_name(one).stem("desc") for one in around.everything} - {scan.stem}
-    folders = {around.source / one for one in (scan.folder, *scan.folder.parents[:-1])}
+    others = {parse_name(path).stem("desc") for path in around.everything} - {scan.stem}
+    folders = {around.source / folder for folder in (scan.folder, *scan.folder.parents[:-1])}
     paths = (path for folder in folders for path in folder.glob("[!.]*"))
-    images = (one.name for one in paths if one.name.endswith((*NIFTI, ".mgz")))
+    images = (path.name for path in paths if path.name.endswith((*NIFTI, ".mgz")))
     return sorted(name for name in images if parse_name(name).stem(*_ADDED) not in others)
 
 
 def kind_of(file: Scan) -> str | None:
-    """Either "mask", a tissue for its fraction, "tissues" for their labels, or "aseg"."""
+    """Classify a file: "mask", a tissue for its fraction, "tissues" for labels, or "aseg"."""
     name = file.name
     said = {name.entities.get(key) for key in ("desc", "label", "atlas", "seg")} - {None}
     if name.extension not in NIFTI:
@@ -60,39 +61,47 @@ def kind_of(file: Scan) -> str | None:
 
 
 def names_table(labels: Scan) -> Scan | None:
-    """The one beside it, or the dataset's."""
-    own = labels.path.with_name(labels.relative.name.partition(".")[0] + ".tsv")
+    """Find the table of a segmentation's names: the one beside it, or the dataset's."""
+    beside = labels.path.with_name(labels.relative.name.partition(".")[0] + ".tsv")
     return next(
-        (labels.sibling(x) for x in (own, labels.bids_dir / "dseg.tsv") if x.is_file()), None
+        (labels.sibling(x) for x in (beside, labels.bids_dir / "dseg.tsv") if x.is_file()), None
     )
 
 
 def find_anatomical(t1w: Scan, around: Surroundings) -> list[Scan]:
-    """The other images of its folder. Further T1w scans have results of their own."""
-    suffixes = {one.suffix for one in around.accepted if not one.name.modality}
-    found = around.magnitudes(t1w.folder, suffixes - {*_LABEL_SUFFIXES})
-    return sorted(found, key=lambda one: one.relative)
+    """Find the other images of a T1w's folder. Further T1w scans have results of their own."""
+    suffixes = {scan.suffix for scan in around.accepted if not scan.name.modality}
+    images = around.magnitudes(t1w.folder, suffixes - {*_LABEL_SUFFIXES})
+    return sorted(images, key=lambda scan: scan.relative)
 
 
 def find_stand_ins(around: Surroundings, suffixes: Sequence[str]) -> list[Scan]:
-    """In each anatomical folder, the images with the first of these suffixes that it has."""
-    found: dict[str, Scan] = {}
-    for folder in sorted({one.folder for one in around.accepted if one.folder.name == "anat"}):
+    """Find in each anatomical folder the images with the first of these suffixes that it has."""
+    by_stem: dict[str, Scan] = {}
+    for folder in sorted(
+        {image.folder for image in around.accepted if image.folder.name == "anat"}
+    ):
         kinds = (around.magnitudes(folder, [suffix]) for suffix in suffixes)
         for scan in next(filter(None, kinds), ()):
             if scan.stem.partition("_")[0] == folder.parts[0]:
-                found.setdefault(scan.stem, scan)
-    return list(found.values())
+                by_stem.setdefault(scan.stem, scan)
+    return list(by_stem.values())
 
 
 def find_further(t1w: Scan, around: Surroundings) -> list[Scan]:
-    """In any folder of its session, but not in a template's space."""
+    """Find the derivative's images in any folder of the session, but not in a template's space."""
     images = _images(around, t1w.folder.parent, "*/*")
-    return [one for one in images if one.suffix not in _LABEL_SUFFIXES and one.name.is_magnitude]
+    return [
+        image for image in images if image.suffix not in _LABEL_SUFFIXES and image.name.is_magnitude
+    ]
 
 
-def _own(scan: Scan, around: Surroundings) -> Iterator[Scan]:
-    return (one for one in _images(around, scan.folder, "*") if one.name.stem(*_ADDED) == scan.stem)
+def _derived_from(scan: Scan, around: Surroundings) -> Iterator[Scan]:
+    return (
+        image
+        for image in _images(around, scan.folder, "*")
+        if image.name.stem(*_ADDED) == scan.stem
+    )
 
 
 def _images(around: Surroundings, folder: PurePosixPath, pattern: str) -> Iterator[Scan]:

@@ -38,6 +38,7 @@ def check_dataset(bids_dir: Path, *, skip_validation: bool) -> None:
 
 
 def list_participants(folder: Path) -> list[str]:
+    """List the labels of a folder's participants, without ``sub-``."""
     with os.scandir(folder) as entries:
         names = [
             entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()
@@ -48,23 +49,23 @@ def list_participants(folder: Path) -> list[str]:
 def choose_scans(
     images: Sequence[Scan], modalities: Collection[str], wanted: EntityFilter
 ) -> list[Scan]:
-    """Those of these modalities, in the order of their names, with their parts joined."""
+    """Choose the scans of these modalities, in the order of their names, with parts joined."""
     scans: dict[tuple[str, str], Scan] = {}
     # Names must not depend on the filter, or one run would overwrite another's results.
     t1w_stems = {scan.stem for scan in images if scan.suffix == "T1w" and _is_usable(scan)}
-    found = [
+    candidates = [
         _told_apart(scan) if scan.suffix == "UNIT1" and scan.stem in t1w_stems else scan
         for scan in images
         if scan.name.modality in modalities
         and scan.name.extension in MODALITIES[str(scan.name.modality)].extensions
         and wanted.accepts(scan.relative)
     ]
-    suffixes = {one.casefold() for kind in modalities for one in MODALITIES[kind].suffixes}
-    for scan in (one for one in images if one.is_raw and not one.name.modality):
+    suffixes = {suffix.casefold() for kind in modalities for suffix in MODALITIES[kind].suffixes}
+    for scan in (image for image in images if image.is_raw and not image.name.modality):
         words = scan.relative.name.casefold().partition(".")[0].split("_")
         if scan.name.extension in NIFTI and suffixes.intersection(words):
             _log.warning("%s is skipped: BIDS has no suffix %s.", scan.relative, scan.suffix)
-    for scan in sorted(found, key=_preference):
+    for scan in sorted(candidates, key=_preference):
         if not scan.name.is_magnitude:
             _log.info("%s is skipped: it is not a magnitude image.", scan.relative)
         elif not _is_usable(scan):
@@ -77,7 +78,7 @@ def choose_scans(
 
 
 def _told_apart(scan: Scan) -> Scan:
-    """Outputs do not keep the suffix, so it goes into ``acq``, at its place in a BIDS name."""
+    """Put the suffix, which outputs do not keep, into ``acq``, at its place in a BIDS name."""
     entities = scan.name.entities
     first = {key: entities[key] for key in ("sub", "ses", "task") if key in entities}
     renamed = first | {"acq": ""} | entities | {"acq": entities.get("acq", "") + scan.suffix}
@@ -85,7 +86,7 @@ def _told_apart(scan: Scan) -> Scan:
 
 
 def _identity(scan: Scan) -> tuple[str, str]:
-    """Scans that share this would overwrite each other's outputs."""
+    """What two scans may not share, or they would overwrite each other's outputs."""
     return scan.stem, scan.suffix if scan.name.modality == "micr" else str(scan.name.modality)
 
 
@@ -105,7 +106,10 @@ def _is_usable(scan: Scan) -> bool:
 
 
 def _join_chunks(scans: Iterable[Scan]) -> Iterator[Scan]:
-    """Outputs do not keep the suffix, so micrographs that differ in it alone gain ``mod``."""
+    """Join the chunks of each micrograph.
+
+    Outputs do not keep the suffix, so micrographs that differ in it alone gain ``mod``.
+    """
     images: dict[PurePosixPath, dict[str, list[Scan]]] = {}
     for scan in scans:
         if scan.name.modality == "micr":
@@ -149,14 +153,19 @@ def _join_echoes(scans: Sequence[Scan]) -> Iterator[Scan]:
 
 
 def _join_series(scans: Sequence[Scan]) -> Iterator[Scan]:
-    """The whole is named by the entities that its parts share, or if that is taken by its first."""
+    """Join the parts of each diffusion series that has a MultipartID.
+
+    The whole is named by the entities that its parts share, or if that is taken by its first.
+    """
     series: dict[object, list[Scan]] = {}
     for scan in scans:
         series.setdefault(_series_key(scan), []).append(scan)
     stems = {}
     for key, (first, *others) in series.items():
-        own = first.name.entities
-        differing = [k for k in own if any(one.name.entities.get(k) != own[k] for one in others)]
+        entities = first.name.entities
+        differing = [
+            k for k in entities if any(part.name.entities.get(k) != entities[k] for part in others)
+        ]
         stems[key] = first.name.stem("desc", *differing), first.name.modality
     for key, parts in series.items():
         is_free = list(stems.values()).count(stems[key]) == 1

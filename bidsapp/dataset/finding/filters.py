@@ -17,13 +17,15 @@ _OTHER_KINDS = (
 )
 _KINDS = sorted(
     {*_OTHER_KINDS.split()}
-    | {one.lower() for name, kind in MODALITIES.items() for one in (name, *kind.suffixes)}
+    | {word.lower() for name, kind in MODALITIES.items() for word in (name, *kind.suffixes)}
 )
 
 
 @dataclass(frozen=True)
 class EntityFilter:
-    """`by_suffix` maps a lower-case suffix or ``micr`` to the values that each entity may take.
+    """The user's choice of sessions and entities.
+
+    `by_suffix` maps a lower-case suffix or ``micr`` to the values that each entity may take.
 
     Among them, None accepts a missing entity and ``"*"`` any value. `sessions` keeps scans that
     have no session, as the BIDS App specification asks.
@@ -39,8 +41,10 @@ class EntityFilter:
         kinds = {name.suffix, str(name.modality), "PDw" if name.suffix == "PDT2" else ""}
         kinds |= {"fmap"} & {relative.parent.name}
         rules = [rule for kind in kinds for rule in self.by_suffix.get(kind.lower(), {}).items()]
-        found = entities_of(relative) if rules else {}
-        return all(any(_matches(found.get(key), one) for one in values) for key, values in rules)
+        entities = entities_of(relative) if rules else {}
+        return all(
+            any(_matches(entities.get(key), value) for value in values) for key, values in rules
+        )
 
 
 def read_filter(path: Path | None, sessions: Sequence[str]) -> EntityFilter:
@@ -71,7 +75,7 @@ def read_filter(path: Path | None, sessions: Sequence[str]) -> EntityFilter:
     return EntityFilter(sessions, by_suffix)
 
 
-def _matches(found: str | None, wanted: Any) -> bool:
-    if found is None or wanted is None:
-        return found is wanted
-    return wanted == "*" or found == plain_value(wanted)
+def _matches(value: str | None, wanted: Any) -> bool:
+    if value is None or wanted is None:
+        return value is wanted
+    return wanted == "*" or value == plain_value(wanted)

@@ -46,6 +46,7 @@ class Index:
             self._database = _open_database(bids_dir, database_dir)
 
     def images(self, label: str) -> list[Scan]:
+        """List a participant's images, each with the metadata that it inherits."""
         files = []
         for relative in (*self._top_files, *self._files(label)):
             if not self.ignores(relative):
@@ -53,19 +54,19 @@ class Index:
             elif len(relative.parts) > 1:
                 _log.info("%s is skipped: .bidsignore lists it.", relative)
         # From the most general to the most specific
-        files.sort(key=lambda one: (len(one.parts), one.name.count("_"), one.name))
+        files.sort(key=lambda path: (len(path.parts), path.name.count("_"), path.name))
         metadata: dict[str | None, list[tuple[PurePosixPath, dict[str, str]]]] = {}
-        for relative in (one for one in files if one.suffix in _METADATA):
+        for relative in (path for path in files if path.suffix in _METADATA):
             entities = entities_of(PurePosixPath(relative.name))
             entities.pop("extension", None)
             metadata.setdefault(entities.get("suffix"), []).append((relative, entities))
         images = []
-        for relative in (one for one in files if one.suffix not in _METADATA):
-            own, folders = entities_of(relative), set(relative.parents)
+        for relative in (path for path in files if path.suffix not in _METADATA):
+            of_image, folders = entities_of(relative), set(relative.parents)
             inherited = tuple(
                 path
-                for path, entities in metadata.get(own.get("suffix", ""), ())
-                if entities.items() <= own.items() and path.parent in folders
+                for path, entities in metadata.get(of_image.get("suffix", ""), ())
+                if entities.items() <= of_image.items() and path.parent in folders
             )
             images.append(Scan(self.root, relative, inherited=inherited, dataset=self._dataset))
         return sorted(images, key=lambda scan: scan.relative)
@@ -85,8 +86,10 @@ class Index:
 
     @cached_property
     def _top_files(self) -> list[PurePosixPath]:
-        names = (one.name for one in os.scandir(self.root))
-        return [PurePosixPath(one) for one in names if one.endswith(_METADATA) and one[0] != "."]
+        names = (entry.name for entry in os.scandir(self.root))
+        return [
+            PurePosixPath(name) for name in names if name.endswith(_METADATA) and name[0] != "."
+        ]
 
     @cached_property
     def _ignored(self) -> Any:
@@ -133,7 +136,10 @@ def _warn_if_stale(database: Any, label: str, files: list[PurePosixPath]) -> Non
 
 
 def _layout(root: Path, ignore: list[re.Pattern[str]], **options: Any) -> Any:
-    """Sidecars are read by Kopfwerk: one with a byte order mark would end pybids's whole index."""
+    """Index a folder with pybids, but not its metadata.
+
+    Sidecars are read by Kopfwerk: one with a byte order mark would end pybids's whole index.
+    """
     from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
     indexer = BIDSLayoutIndexer(ignore=[_NOT_DATA, *ignore], index_metadata=False)
@@ -145,7 +151,7 @@ def _layout(root: Path, ignore: list[re.Pattern[str]], **options: Any) -> Any:
 
 
 def _relative(layout: Any, paths: Any) -> list[PurePosixPath]:
-    return [PurePosixPath(Path(one).relative_to(layout.root).as_posix()) for one in paths]
+    return [PurePosixPath(Path(path).relative_to(layout.root).as_posix()) for path in paths]
 
 
 def _open_database(bids_dir: Path, folder: Path) -> Any:

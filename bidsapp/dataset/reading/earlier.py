@@ -36,9 +36,10 @@ class NotKeptError(UserError):
 
 
 class DerivativeReader:
-    """It reads only the `products` that were declared, and adds their BIDS URIs to `sources`.
+    """The reader of one scan's earlier results.
 
-    Files among the `spare` ones may have been deleted.
+    It reads only the `products` that were declared, and adds their BIDS URIs to `sources`. Files
+    among the `spare` ones may have been deleted.
     """
 
     def __init__(
@@ -50,11 +51,11 @@ class DerivativeReader:
         spare: Collection[str] = (),
     ) -> None:
         self._output_dir, self._scan, self._sources = output_dir, scan, sources
-        self._declared = {one.template for one in products}
+        self._declared = {product.template for product in products}
         self._spare = spare
 
     def of(self, scan: Scan) -> Self:
-        """For the files of one scan, in a stage of wider scope."""
+        """Give a reader for the files of one scan, in a stage of wider scope."""
         other = copy(self)
         other._scan = scan
         return other
@@ -76,7 +77,7 @@ class DerivativeReader:
             raise _damaged(file) from error
 
     def moved(self, transform: Product, points_mm: Array) -> Array:
-        """See `move_points`."""
+        """Move RAS points (N, 3) by a stored transform, as `move_points` does."""
         file = self._source(transform)
         try:
             return move_points(file.path, points_mm)
@@ -86,7 +87,7 @@ class DerivativeReader:
     def table(
         self, product: Table, columns: Sequence[str] = (), most_rows: int | None = None
     ) -> dict[str, list[Any]]:
-        """The named columns or all, as numbers where they are such, and None for ``n/a``."""
+        """Read the named columns or all, as numbers where they are such, and None for ``n/a``."""
         file = self._source(product)
         try:
             with file.path.open(encoding="utf-8", newline="") as lines:

@@ -13,7 +13,7 @@ _RAS_TO_LPS = np.array([-1.0, -1.0, 1.0])
 
 
 def move_points(path: Path, points_mm: Array) -> Array:
-    """RAS points (N, 3). They go the other way than the images that the transform resamples."""
+    """Move RAS points (N, 3). They go the other way than the images that it resamples."""
     lps_mm = points_mm * _RAS_TO_LPS
     with h5py.File(path, "r") as file:
         parts = file["TransformGroup"]

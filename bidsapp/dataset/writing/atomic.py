@@ -25,6 +25,7 @@ def write_atomically(path: Path, content: Content) -> None:
 
 
 def partial_path(path: Path) -> Path:
+    """A hidden, unique name beside `path`."""
     return path.with_name(f".{path.name[:200]}.{uuid.uuid4().hex[:12]}.partial")
 
 
@@ -44,6 +45,7 @@ def write_flushed(path: Path, content: Content) -> str:
 
 
 def put_in_place(partial: Path, checksum: str, path: Path) -> None:
+    """Rename a whole file, whose content has this `checksum`, to `path`."""
     # Replacing an annexed file by its equal would count as a change to the dataset.
     if not (path.is_symlink() and path.is_file() and file_checksum(path) == checksum):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -51,12 +53,14 @@ def put_in_place(partial: Path, checksum: str, path: Path) -> None:
 
 
 def file_checksum(path: Path) -> str:
+    """The SHA-256 of a file's content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager
 def explaining_write_errors(path: Path) -> Iterator[None]:
+    """Turn an OSError into advice that names `path`."""
     try:
         yield
     except OSError as error:

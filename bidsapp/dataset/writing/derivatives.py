@@ -22,11 +22,13 @@ from bidsapp.dataset.writing.output_folder import NAME
 
 
 class DerivativeWriter:
-    """It writes only the declared `products`. Every sidecar names the `sources` as they then are.
+    """The writer of one scan's results.
+
+    It writes only the declared `products`. Every sidecar names the `sources` as they then are.
 
     `written` lists the files so far, relative to the output folder, and `spare` those of them that
-    minimal outputs do without. Sidecars also name the `contrasts` that an anatomical result
-    rests on. The files take their places when the `ledger` is committed.
+    minimal outputs do without. Sidecars also name the `contrasts` that an anatomical result rests
+    on. The files take their places when the `ledger` is committed.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class DerivativeWriter:
     ) -> None:
         self.ledger, self.output_dir = ledger, ledger.output_dir
         self._scan, self._namesake, self.sources = scan, scan, sources
-        self._declared = {one.template for one in products}
+        self._declared = {product.template for product in products}
         self._provenance = {
             "Sources": sources,
             "SoftwareName": NAME,
@@ -52,19 +54,19 @@ class DerivativeWriter:
         self._measured: list[tuple[Scan, str, Product]] = []
 
     def of(self, scan: Scan) -> Self:
-        """For the files of one scan, in a stage of wider scope."""
+        """Give a writer for the files of one scan, in a stage of wider scope."""
         other = copy(self)
         other._scan = other._namesake = scan
         return other
 
     def named_like(self, namesake: Scan) -> Self:
-        """For files that belong to this scan, but take another folder or stem."""
+        """Give a writer for files that belong to this scan, but take another folder or stem."""
         other = copy(self)
         other._namesake = namesake
         return other
 
     def image(self, product: Image, data: Array, frame: Frame, **sidecar: Any) -> None:
-        """An image is on the scan's grid, unless its name has the template's ``space``.
+        """Write an image: on the scan's grid, unless its name has the template's ``space``.
 
         BIDS lets a sidecar apply to every file whose name only adds entities to its own. So each
         image states its reference, or a warped map would inherit the native one's.
@@ -74,14 +76,14 @@ class DerivativeWriter:
         self.file(product, nifti_bytes(data, frame), **({"SpatialReference": reference} | sidecar))
 
     def label_names(self, product: Product, names: Mapping[int, str]) -> None:
-        """Every ``dseg`` needs its own table, or it would inherit that of the tissues."""
+        """Write a ``dseg``'s own table, without which it would inherit that of the tissues."""
         rows = ({"index": index, "name": label} for index, label in names.items())
         self._write(product, product.beside(".tsv"), tsv_text(("index", "name"), rows))
 
     def table(
         self, product: Table, rows: Iterable[Mapping[str, Any] | Sequence[Any]], **sidecar: Any
     ) -> None:
-        """Rows hold their values by column, or in the order of the columns."""
+        """Write a table. Rows hold their values by column, or in the order of the columns."""
         names = list(product.columns)
         named = (x if isinstance(x, Mapping) else dict(zip(names, x, strict=True)) for x in rows)
         self._write(product, product.name, tsv_text(names, named))
@@ -99,7 +101,7 @@ class DerivativeWriter:
         self.written.append(product.name)
 
     def beside(self, product: Product, extension: str, content: Content) -> None:
-        """A file that shares a product's name and sidecar, as a gradient table does."""
+        """Write a file that shares a product's name and sidecar, as a gradient table does."""
         self._write(product, product.beside(extension), content)
 
     def json(self, product: Product, content: Mapping[str, Any]) -> None:

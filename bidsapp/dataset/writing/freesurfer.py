@@ -13,6 +13,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from nibabel.freesurfer.io import write_annot, write_geometry, write_morph_data
 
 from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
@@ -20,14 +21,34 @@ from bidsapp.dataset.writing.atomic import explaining_write_errors
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Grid
 
-# FIFF's numbers for the kinds of tag, and for their types of content
-_FILE_ID, _DIRECTORY, _BLOCK_START, _BLOCK_END, _NOTHING = 100, 101, 104, 105, 108
-_POINT, _FRAME = 213, 3506
-_VOID, _INTEGER, _ID_RECORD, _POINT_RECORD = 0, 3, 31, 33
-_DIGITISER_BLOCK, _SURFACE_RAS, _CARDINAL = 107, 5, 1
-_BEM_BLOCK, _SURFACE_BLOCK, _BEM_FRAME, _SCALP = 310, 311, 3112, 4
-_SURFACE_ID, _VERTEX_COUNT, _FACE_COUNT, _VERTICES, _FACES = 3101, 3103, 3104, 3105, 3106
-_FLOAT, _MATRIX = 4, 0x40000000
+# FIFF's kinds of tag
+_FILE_ID = 100
+_DIRECTORY = 101
+_BLOCK_START = 104
+_BLOCK_END = 105
+_NOTHING = 108
+_POINT = 213
+_FRAME = 3506
+_SURFACE_ID = 3101
+_VERTEX_COUNT = 3103
+_FACE_COUNT = 3104
+_VERTICES = 3105
+_FACES = 3106
+_BEM_FRAME = 3112
+# Their types of content
+_VOID = 0
+_INTEGER = 3
+_FLOAT = 4
+_ID_RECORD = 31
+_POINT_RECORD = 33
+_MATRIX = 0x40000000
+# The kinds of block
+_DIGITISER_BLOCK = 107
+_BEM_BLOCK = 310
+_SURFACE_BLOCK = 311
+_SURFACE_RAS = 5  # a coordinate frame
+_CARDINAL = 1  # a kind of point
+_SCALP = 4  # a kind of surface
 
 
 def _tag(kind: int, content_type: int, content: bytes, following: int = 0) -> bytes:
@@ -43,7 +64,10 @@ FIDUCIALS_START = _tag(_FILE_ID, _ID_RECORD, struct.pack(">2h8s8x", 1, 3, b"Kopf
 
 
 def fiducials_bytes(points_mm: Array) -> bytes:
-    """The left preauricular point, the nasion and the right one, in the surfaces' coordinates."""
+    """Encode the left preauricular point, the nasion and the right one, as MNE-Python does.
+
+    `points_mm` (3, 3) are in the surfaces' coordinates.
+    """
     points = (
         _tag(_POINT, _POINT_RECORD, struct.pack(">2i3f", _CARDINAL, number, *point_mm / 1000))
         for number, point_mm in enumerate(points_mm, 1)
@@ -79,7 +103,7 @@ def _fif(block: bytes) -> bytes:
 
 
 def read_fiducials(content: bytes) -> Array:
-    """As `fiducials_bytes` takes them. A file without all three is a ValueError."""
+    """Decode what `fiducials_bytes` encodes. A file without all three is a ValueError."""
     points_mm, frame, start = {}, None, 0
     try:
         while start < len(content):
@@ -90,15 +114,16 @@ def read_fiducials(content: bytes) -> Array:
                 role, number, *point_m = struct.unpack_from(">2i3f", content, start + 16)
                 points_mm[role, number] = 1000 * np.array(point_m)
             start += 16 + size
-        found_mm = np.array([points_mm[_CARDINAL, number] for number in (1, 2, 3)])
+        fiducials_mm = np.array([points_mm[_CARDINAL, number] for number in (1, 2, 3)])
     except (struct.error, KeyError) as error:
         raise ValueError("it does not hold three fiducials") from error
-    if frame != _SURFACE_RAS or not np.isfinite(found_mm).all():
+    if frame != _SURFACE_RAS or not np.isfinite(fiducials_mm).all():
         raise ValueError("its points are not in the MRI's coordinates")
-    return found_mm
+    return fiducials_mm
 
 
 def mgz_bytes(data: Array, grid: Grid) -> bytes:
+    """Encode a volume as MGZ, without a time."""
     image = nib.MGHImage(in_c_order(data.T).T, grid.voxel_to_world)
     return igzip.compress(image.to_bytes(), compresslevel=2, mtime=0)
 
@@ -116,13 +141,13 @@ def surface_bytes(mesh: Mesh, centre_mm: Array) -> bytes:
     }
     # nibabel's own stamp would hold the user's name and the time.
     stamp = "created by Kopfwerk"
-    return _written_by(nib.freesurfer.write_geometry, mesh.vertices, mesh.faces, stamp, volume)
+    return _written_by(write_geometry, mesh.vertices, mesh.faces, stamp, volume)
 
 
 def map_bytes(values: Array, face_count: int) -> bytes:
     """Encode a value for each vertex, as in ``lh.thickness``."""
     buffer = io.BytesIO()
-    nib.freesurfer.write_morph_data(buffer, values, face_count)
+    write_morph_data(buffer, values, face_count)
     return buffer.getvalue()
 
 
@@ -136,7 +161,7 @@ def annotation_bytes(
     numbers = range(len(names))
     rgb = np.round(255 * np.array([colours[number][:3] for number in numbers])).astype(int)
     table = np.column_stack([rgb, np.zeros(len(rgb), int)])
-    return _written_by(nib.freesurfer.write_annot, labels, table, [names[n] for n in numbers])
+    return _written_by(write_annot, labels, table, [names[n] for n in numbers])
 
 
 def _written_by(write: Callable[..., None], *arguments: Any) -> bytes:
@@ -150,6 +175,7 @@ def _written_by(write: Callable[..., None], *arguments: Any) -> bytes:
 
 
 def talairach_text(world_to_mni305: Array) -> str:
+    """Encode an affine from scanner RAS to MNI305 as ``talairach.xfm``."""
     rows = "\n".join(" ".join(f"{value:.8f}" for value in row) for row in world_to_mni305[:3])
     return (
         "MNI Transform File\n% Made by Kopfwerk\n\n"

@@ -24,7 +24,7 @@ _FLUID = (*aseg.VENTRICLES, *aseg.CHOROID_PLEXUS)
 
 
 class Volumes(NamedTuple):
-    """In cubic millimetres: the `structures` by their aseg numbers, and all inside the skull."""
+    """The `structures`' volumes by their aseg numbers, and the intracranial one, in mm³."""
 
     structures: Mapping[int, float]
     intracranial: float
@@ -46,7 +46,10 @@ class Patch(NamedTuple):
 def aseg_text(
     subject: str, volumes: Volumes, voxels: Sequence[int], cortex_mm3: Mapping[str, float]
 ) -> str:
-    """`voxels` are counted by aseg number. `cortex_mm3` may lack a hemisphere."""
+    """Compose aseg.stats.
+
+    `voxels` are counted by aseg number. `cortex_mm3` may lack a hemisphere.
+    """
     left, right = (cortex_mm3.get(hemi, math.nan) for hemi in "LR")
     nuclei, wm = volumes.of(aseg.NUCLEI), volumes.of((*aseg.CEREBRAL_WM, aseg.WM_HYPOINTENSITY))
     gm = left + right + nuclei + volumes.of(aseg.CEREBELLAR_CORTEX)
@@ -74,7 +77,7 @@ def aseg_text(
 def aparc_text(
     subject: str, side: str, volumes: Volumes, whole: Patch, regions: Mapping[str, Patch]
 ) -> str:
-    """`side` is "lh" or "rh"."""
+    """Compose the aparc.stats of the `side` "lh" or "rh"."""
     area_mm2 = whole.white_area_mm2
     lines = [
         f"hemi {side}",
@@ -118,4 +121,4 @@ def _table(
         f"NTableCols {len(columns.split())}",
         f"ColHeaders {columns}",
     ]
-    return "".join(f"{line}\n" for line in (*(f"# {one}" for one in comments), *rows))
+    return "".join(f"{line}\n" for line in (*(f"# {comment}" for comment in comments), *rows))

@@ -49,7 +49,7 @@ def _field(displacement_mm: Array, voxel_to_world: Array) -> _Transform:
 
 
 def _composite(transforms: list[_Transform]) -> bytes:
-    """ITK applies the last transform first."""
+    """Encode a chain of transforms, of which ITK applies the last first."""
     buffer = io.BytesIO()
     text = h5py.string_dtype("ascii")
     with h5py.File(buffer, "w") as file:

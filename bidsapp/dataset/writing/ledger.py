@@ -40,12 +40,12 @@ _UNCHANGED_SINCE = "unchanged since "
 
 
 def unchanged_since(seconds: float) -> list[str]:
-    """Stands in for the checksum of a file of format 1, which is ours unless it is newer."""
+    """A stand-in for the checksum of a file of format 1, which is ours unless it is newer."""
     return [f"{_UNCHANGED_SINCE}{seconds}"]
 
 
 def has_content(path: Path) -> bool:
-    """A file that DataLad holds elsewhere is not lost, but an empty one is."""
+    """Tell whether a file is there and not empty. One that DataLad holds elsewhere counts."""
     return is_unfetched(path) or (path.is_file() and path.stat().st_size > 0)
 
 
@@ -64,7 +64,9 @@ def remove_partial_files(folder: Path, prefix: str, before: float) -> None:
 
 
 class Ledger(ABC):
-    """Files are staged in a hidden folder beside `path`, and nothing else changes until `commit`.
+    """The files of one piece of work.
+
+    Files are staged in a hidden folder beside `path`, and nothing else changes until `commit`.
 
     As a context, it drops what is left uncommitted. Threads may stage files side by side.
     """
@@ -83,7 +85,7 @@ class Ledger(ABC):
 
     @abstractmethod
     def _note(self, checksums: Checksums, *, is_final: bool) -> None:
-        """Store them. Until they are final, the files may be a mixture of old and new."""
+        """Store the checksums. Until they are final, the files may be a mixture of old and new."""
 
     def _of_others(self) -> tuple[Checksums, set[str]]:
         """Read what related work has written, and which of that is still in use."""
@@ -127,32 +129,35 @@ class Ledger(ABC):
         self._displaced.add(name)
 
     def commit(self) -> None:
-        """New checksums are noted first, so that after a kill every file is still known."""
-        own, (theirs, in_use) = self.checksums(), self._of_others()
-        own = {name: one for name, one in own.items() if not self._is_left(name)}
+        """Put the staged files in place, and delete the retired ones.
+
+        New checksums are noted first, so that after a kill every file is still known.
+        """
+        ours, (theirs, in_use) = self.checksums(), self._of_others()
+        ours = {name: sums for name, sums in ours.items() if not self._is_left(name)}
         new = {name: [checksum] for name, (_, checksum) in self._staged.items()}
         known = {
-            x: [*own.get(x, ()), *theirs.get(x, ()), *new.get(x, ())] for x in theirs | own | new
+            x: [*ours.get(x, ()), *theirs.get(x, ()), *new.get(x, ())] for x in theirs | ours | new
         }
         retired = (self._retired & known.keys()) - new.keys() - in_use
-        if any(one[0] not in own.get(name, ()) for name, one in new.items()):
-            self._note({name: known[name] for name in own | new}, is_final=False)
+        if any(sums[0] not in ours.get(name, ()) for name, sums in new.items()):
+            self._note({name: known[name] for name in ours | new}, is_final=False)
         for name, (partial, checksum) in self._staged.items():
             with explaining_write_errors(path := self.output_dir / name):
                 self._keep_if_changed(name, known[name])
                 _move(partial, checksum, path)
-        for name in sorted(one for one in retired if not self._is_left(one)):
+        for name in sorted(file for file in retired if not self._is_left(file)):
             with explaining_write_errors(path := self.output_dir / name):
                 self._keep_if_changed(name, known[name])
                 self._delete(path)
         for name in sorted(self._displaced):
             with explaining_write_errors(self.output_dir / name):
                 self._keep(name, "no longer fits the results")
-        kept = {name: one for name, one in own.items() if name not in self._retired}
+        kept = {name: sums for name, sums in ours.items() if name not in self._retired}
         self._note(dict(sorted((kept | new).items())), is_final=True)
 
     def _is_left(self, name: str) -> bool:
-        """A damaged record must not reach out of the output folder."""
+        """Tell whether a file is the user's, or outside the output, as a damaged record may say."""
         path = PurePosixPath(name)
         return path.is_absolute() or ".." in path.parts or any(map(path.is_relative_to, self._left))
 
@@ -160,9 +165,9 @@ class Ledger(ABC):
         path = self.output_dir / name
         if not (path.is_file() and has_content(path)):
             return
-        for one in checksums:
-            seconds = one.removeprefix(_UNCHANGED_SINCE)
-            if seconds != one and path.stat().st_mtime <= float(seconds):
+        for checksum in checksums:
+            seconds = checksum.removeprefix(_UNCHANGED_SINCE)
+            if seconds != checksum and path.stat().st_mtime <= float(seconds):
                 return
         if file_checksum(path) not in checksums:
             self._keep(name, "is not as Kopfwerk wrote it")
@@ -170,7 +175,7 @@ class Ledger(ABC):
     def _keep(self, name: str, reason: str) -> None:
         path, day = self.output_dir / name, time.strftime("%Y-%m-%d")
         places = (self.output_dir / KEPT / f"{day}_{number}" / name for number in count(1))
-        place = next(one for one in places if not is_tracked(one))
+        place = next(candidate for candidate in places if not is_tracked(candidate))
         place.parent.mkdir(parents=True, exist_ok=True)
         _log.warning("%s %s, so it is kept as %s", path, reason, place)
         if path.is_symlink() and path.is_file():  # A relative link would lead nowhere from there.

@@ -11,10 +11,13 @@ from bidsapp.dataset.writing.freesurfer import FIDUCIALS_START
 
 
 def subject_name(scan: Scan, everything: Iterable[PurePosixPath]) -> str:
-    """The session's first T1w has the session's name, whatever the filter, and others their own."""
-    beside = map(parse_name, sorted(one for one in everything if one.parent == scan.folder))
-    t1ws = (one for one in beside if one.modality == "T1w" and one.extension in NIFTI)
-    first = next((one.stem("desc") for one in t1ws if one.is_magnitude), scan.stem)
+    """Name a scan's subject folder.
+
+    The session's first T1w has the session's name, whatever the filter, and others their own.
+    """
+    beside = map(parse_name, sorted(path for path in everything if path.parent == scan.folder))
+    t1ws = (name for name in beside if name.modality == "T1w" and name.extension in NIFTI)
+    first = next((name.stem("desc") for name in t1ws if name.is_magnitude), scan.stem)
     return scan.visit if first in (scan.stem, *(x.stem for x in scan.parts)) else scan.stem
 
 
@@ -34,14 +37,17 @@ def is_foreign(folder: Path, names: Iterable[str], recorded: Collection[Path] = 
 
 
 def has_users_fiducials(path: Path) -> bool:
-    """MNE-Python saves those that a user has placed under the name of our estimate."""
+    """Tell whether a user has placed the fiducials, which MNE-Python saves over ours."""
     return path.is_file() and not FIDUCIALS_START.startswith(
         path.read_bytes()[: len(FIDUCIALS_START)]
     )
 
 
 def morph_maps(folder: Path) -> list[Path]:
-    """MNE-Python keeps these beside the subjects, and would use them with new spheres too."""
+    """List a subject's morph maps.
+
+    MNE-Python keeps these beside the subjects, and would use them with new spheres too.
+    """
     name = glob.escape(folder.name)
     patterns = (f"{name}-*-morph.fif", f"*-{name}-morph.fif")
-    return [path for one in patterns for path in (folder.parent / "morph-maps").glob(one)]
+    return [path for pattern in patterns for path in (folder.parent / "morph-maps").glob(pattern)]

@@ -11,8 +11,9 @@ from bidsapp.compute.arrays import Array, in_c_order
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing.rounding import to_bits
 
-# NIfTI's codes for a space that is aligned with something else, and for MNI's
-ALIGNED_CODE, MNI_CODE = 2, 4
+# NIfTI's code for a space that is aligned with something else
+ALIGNED_CODE = 2
+MNI_CODE = 4
 # Few enough to spare a copy of the image, and enough to wait seldom for Python's lock
 _PLANES_AT_ONCE = 32
 
@@ -32,7 +33,7 @@ def streamed_series(
     volumes: Iterable[Array], shape: tuple[int, ...], frame: Frame
 ) -> Iterator[bytes]:
     """A gzipped file of float32, piece by piece, from its volumes (X, Y, Z)."""
-    pieces = (_rounded(in_c_order(one.T, np.float32)) for one in volumes)
+    pieces = (_rounded(in_c_order(volume.T, np.float32)) for volume in volumes)
     return _packed(_header(shape, np.float32, frame), pieces)
 
 
@@ -41,7 +42,7 @@ def streamed_nifti(
 ) -> Iterator[bytes]:
     """A gzipped file, piece by piece, from slices of bytes (X, Y) or (X, Y, 3)."""
     header = _header(shape, "RGB" if is_rgb else np.uint8, frame)
-    return _packed(header, (one.swapaxes(0, 1) for one in slices))
+    return _packed(header, (plane.swapaxes(0, 1) for plane in slices))
 
 
 def _rounded(values: Array) -> Array:

@@ -38,12 +38,13 @@ def container_image() -> str | None:
 
 
 def read_description(output_dir: Path) -> dict[str, Any]:
-    """Empty for a new folder."""
+    """Read the output's dataset_description.json, which is empty for a new folder."""
     require_fetched([path := output_dir / DESCRIPTION, output_dir / ".bidsignore"])
     return read_json(path, ExitCode.CANNOT_CREATE_OUTPUT) if has_content(path) else {}
 
 
 def dataset_name(bids_dir: Path) -> str | None:
+    """Read a dataset's Name, or give None if it has none that can be read."""
     try:
         name = read_json(bids_dir / DESCRIPTION, ExitCode.INVALID_DATASET).get("Name")
     except UserError:
@@ -54,13 +55,17 @@ def dataset_name(bids_dir: Path) -> str | None:
 def describe_output(
     output_dir: Path, linked: Mapping[str, Path], products: Iterable[Product]
 ) -> None:
-    """Add our keys and lines to the user's. `linked` are the input datasets by their URIs' names.
+    """Write the files that describe the output, adding our keys and lines to the user's.
+
+    `linked` are the input datasets by their URIs' names.
 
     Parallel jobs write the same content, so they may race.
     """
     stored = read_description(output_dir)
     description = _description(stored, output_dir, linked)
-    unnamed = (one for one in products if not (one.in_bids or isinstance(one, Foreign)))
+    unnamed = (
+        product for product in products if not (product.in_bids or isinstance(product, Foreign))
+    )
     try:
         if stored.get("KopfwerkFormatVersion") == 1:
             adopt_group_files(output_dir)
@@ -69,7 +74,8 @@ def describe_output(
         write_constant(output_dir / "layout_config.json", json_text(_OWN_SIDECARS))
         write_constant(output_dir / TERMS_FILE, terms_text())
         _extend_bidsignore(
-            output_dir / ".bidsignore", [*_IGNORED, *(x for one in unnamed for x in one.globs)]
+            output_dir / ".bidsignore",
+            [*_IGNORED, *(x for product in unnamed for x in product.globs)],
         )
     except UserError as error:
         raise UserError(str(error), ExitCode.CANNOT_CREATE_OUTPUT) from error
@@ -84,8 +90,8 @@ def _description(
     elif image := container_image():
         generator["Container"] = {"Type": "docker", "Tag": image}
     generators, sources = (_objects(stored.get(key)) for key in ("GeneratedBy", "SourceDatasets"))
-    ours = next((one for one in generators if one.get("Name") == generator["Name"]), {})
-    generator = {key: one for key, one in ours.items() if key != "Container"} | generator
+    ours = next((entry for entry in generators if entry.get("Name") == generator["Name"]), {})
+    generator = {key: value for key, value in ours.items() if key != "Container"} | generator
     links = dict(next(iter(_objects([stored.get("DatasetLinks")])), {}))
     for name, folder in linked.items():
         # Any other link is the user's, as to the published dataset.
@@ -95,8 +101,8 @@ def _description(
                 f"sourcedata/{name}" if is_private else link
             )
     sources = [
-        one | {"URL": links["raw"]} if "URL" in one and _is_local(one["URL"]) else one
-        for one in sources or [{"URL": None}]
+        source | {"URL": links["raw"]} if "URL" in source and _is_local(source["URL"]) else source
+        for source in sources or [{"URL": None}]
     ]
     source_name = dataset_name(linked["raw"])
     return {
@@ -104,7 +110,7 @@ def _description(
         "BIDSVersion": "1.11.1",
         "DatasetType": "derivative",
         **stored,
-        "GeneratedBy": [generator, *(one for one in generators if one is not ours)],
+        "GeneratedBy": [generator, *(entry for entry in generators if entry is not ours)],
         "SourceDatasets": sources,
         "DatasetLinks": links,
         "KopfwerkFormatVersion": FORMAT_VERSION,
@@ -113,7 +119,7 @@ def _description(
 
 
 def _objects(value: object) -> list[dict[str, Any]]:
-    return [one for one in value if isinstance(one, dict)] if isinstance(value, list) else []
+    return [entry for entry in value if isinstance(entry, dict)] if isinstance(value, list) else []
 
 
 def _is_local(uri: object) -> bool:

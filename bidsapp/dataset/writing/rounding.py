@@ -21,7 +21,7 @@ def to_bits(values: Array, bits: int) -> Array:
 
 
 def to_step(values: Array, largest_step: float) -> Array:
-    """The error is at most half of `largest_step`."""
+    """Round to multiples of a power of two. The error is at most half of `largest_step`."""
     step = np.float32(2.0 ** math.floor(math.log2(largest_step)))
     counts = np.asarray(values, np.float32) / step
     np.rint(counts, out=counts)

@@ -35,10 +35,12 @@ DEMO_LOSS = 0.02
 _SESSIONS = (
     "session_id\tacq_time\tage\nses-1\t2020-03-01T10:00:00\t60\nses-2\t2022-03-01T10:00:00\t62\n"
 )
-_RETREAT_MM, _RESCAN_NOISE_SD = 2.0, 20.0
+_RETREAT_MM = 2.0
+_RESCAN_NOISE_SD = 20.0
 
 
 def write_demo(bids_dir: Path) -> None:
+    """Write the demo's dataset: one participant with every kind of scan, and one scanned twice."""
     head, section = simulate_head(), simulate_section(2400)
     lesions = demo_lesions(head)
     flair, _ = simulate_companion("FLAIR", head.t1w, head.labels, lesions, slice_mm=2.0)
@@ -61,13 +63,13 @@ def demo_series_files(head: SimulatedHead) -> dict[str, Volume | bytes | str]:
     series, name = simulate_tracts(head), "dwi/sub-demo_dwi"
     data, grid = series.dwi.data, series.dwi.grid
     shift_mm = planted_shift_mm(data[..., 0] > data[..., 0].mean(), grid, DEMO_DISTORTION_MM)
-    own, reverse = (
+    forward, reverse = (
         Volume(distorted(images, grid, 1, sign * shift_mm).round().astype(np.int16), grid)
         for images, sign in ((data, 1), (data[..., 0], -1))
     )
     keys = {"TotalReadoutTime": 0.05, "PhaseEncodingDirection": "j"}
     linked = {"PhaseEncodingDirection": "j-", "IntendedFor": f"bids::sub-demo/{name}.nii.gz"}
-    return series_files(f"sub-demo/{name}", replace(series, dwi=own)) | {
+    return series_files(f"sub-demo/{name}", replace(series, dwi=forward)) | {
         f"sub-demo/{name}.json": json_text(keys),
         "sub-demo/fmap/sub-demo_dir-AP_epi.nii.gz": reverse,
         "sub-demo/fmap/sub-demo_dir-AP_epi.json": json_text(keys | linked),
@@ -89,10 +91,12 @@ def _follow_up_files(head: SimulatedHead) -> dict[str, Volume | bytes | str]:
 
 
 def demo_lesions(head: SimulatedHead) -> Mask:
+    """Draw the demo's white matter lesions, which are the same every time."""
     return draw_lesions(Volume(head.labels, head.t1w.grid), _LESIONS_ML, np.random.default_rng(0))
 
 
 def series_files(name: str, series: SimulatedSeries) -> dict[str, Volume | bytes | str]:
+    """A diffusion series and its gradient tables, by their paths. `name` has no extension."""
     to_world = world_directions(np.eye(3), series.dwi.grid.voxel_to_world)
     tables = {"bval": series.bvals[None], "bvec": to_world @ series.directions.T}
     texts = {
@@ -105,6 +109,7 @@ def series_files(name: str, series: SimulatedSeries) -> dict[str, Volume | bytes
 def section_files(
     name: str, section: SimulatedSection, **keys: Any
 ) -> dict[str, Volume | bytes | str]:
+    """A micrograph and its sidecar with any further `keys`, by their paths."""
     buffer = io.BytesIO()
     tifffile.imwrite(buffer, section.image)
     sidecar = {
@@ -119,7 +124,10 @@ def section_files(
 
 
 def write_simulated_dataset(bids_dir: Path, files: Mapping[str, Volume | bytes | str]) -> None:
-    """`files` are named by their paths below the dataset. Only an earlier demo is overwritten."""
+    """Write a raw dataset.
+
+    `files` are named by their paths below the dataset. Only an earlier demo is overwritten.
+    """
     description = bids_dir / "dataset_description.json"
     is_occupied = bids_dir.is_dir() and any(bids_dir.iterdir())
     if is_occupied and not (

@@ -18,11 +18,14 @@ def write_status(
     exit_code: int | None,
     planned: Iterable[tuple[str, str]],
 ) -> None:
-    """`planned` lists this run's scans and stages. Those of earlier runs come from the records."""
+    """Write a participant's status file.
+
+    `planned` lists this run's scans and stages. Those of earlier runs come from the records.
+    """
     records: dict[tuple[str, str], Record | None] = dict.fromkeys(planned)
     # A file that has had two names has a record under each.
-    stored = sorted(read_records(output_dir, label), key=lambda one: one.status != "skipped")
-    records |= {(one.source, one.stage): one for one in stored}
+    stored = sorted(read_records(output_dir, label), key=lambda record: record.status != "skipped")
+    records |= {(record.source, record.stage): record for record in stored}
     tasks = [_task(source, stage, record) for (source, stage), record in records.items()]
     participant, report = f"sub-{label}", f"sub-{label}.html"
     # Scripts without a JSON parser rely on this `status` being the first.
@@ -48,8 +51,8 @@ def _task(source: str, stage: str, record: Record | None) -> dict[str, Any]:
         "error": record.error or None if record else None,
         "seconds": record.seconds if record else None,
         "warnings": [
-            {"code": one["code"], "message": one["message"]}
-            for one in findings
-            if one["is_warning"]
+            {"code": finding["code"], "message": finding["message"]}
+            for finding in findings
+            if finding["is_warning"]
         ],
     }

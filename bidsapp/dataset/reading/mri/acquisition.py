@@ -32,6 +32,7 @@ _NO_MAGNITUDE = {"P": "phase", "PHASE": "phase", "IMAGINARY": "imaginary"}
 
 
 def judge_acquisition(scan: Scan) -> Iterator[Finding]:
+    """Warn of an unreadable sidecar, an image that is no magnitude, and a contrast agent."""
     try:
         keys = scan.sidecar()
     except UserError as error:
@@ -55,19 +56,21 @@ def contrast_agent(scan: Scan) -> str | None:
 def scanner_of(scan: Scan) -> dict[str, Any]:
     """The sidecars' keys that tell scanners apart, but for the serial number."""
     with suppress(UserError):
-        return {key: one for key, one in scan.files[0].sidecar().items() if key in _SCANNER_KEYS}
+        return {
+            key: value for key, value in scan.files[0].sidecar().items() if key in _SCANNER_KEYS
+        }
     return {}
 
 
 def telling_sidecars(scan: Scan) -> list[Path]:
     """The sidecars that bear on `judge_acquisition`, so that mending one repeats a stage."""
-    found = []
+    sidecars = []
     for path in scan.applicable(".json"):
         with suppress(UserError):
             keys = read_json(path, ExitCode.BAD_DATA)
             if keys.keys() & _AGENT_KEYS or _other_part(keys):
-                found.append(path)
-    return found
+                sidecars.append(path)
+    return sidecars
 
 
 def _agent_in_name(scan: Scan) -> str | None:

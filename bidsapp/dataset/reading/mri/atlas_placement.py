@@ -68,6 +68,7 @@ def with_sides_checked(path: Path, sides: dict[str, Parcellation]) -> dict[str, 
 
 
 def exchanged_sides(path: Path, evidence: str) -> UserError:
+    """The error for an atlas whose hemispheres are exchanged."""
     return atlas_refusal(path, f"has its hemispheres exchanged: {evidence}. Check which is which.")
 
 
@@ -80,4 +81,5 @@ def _named_side(side: Parcellation) -> str | None:
 
 
 def atlas_refusal(path: Path, problem: str) -> UserError:
+    """The error for an atlas that cannot be used. `problem` continues a sentence about it."""
     return UserError(f"The atlas {path} {problem}", ExitCode.BAD_DATA)

@@ -17,13 +17,15 @@ _KINDS = ("pial", "sphere", "sulc", "curv")
 # The directions of a conformed volume's axes, in which FreeSurfer's own coordinates are given.
 CONFORMED_AXES = np.array([(-1, 0, 0), (0, 0, -1), (0, 1, 0)])
 # The first bytes of the formats. Maps share theirs with an old format of quadrangles.
-_TRIANGLES, _FLOAT_MAP = b"\xff\xff\xfe", b"\xff\xff\xff"
+_TRIANGLES = b"\xff\xff\xfe"
+_FLOAT_MAP = b"\xff\xff\xff"
 _VERTEX_BYTES_OF_QUADRANGLES = {b"\xff\xff\xff": 6, b"\xff\xff\xfd": 12}
 # Four million vertices. A hemisphere has 150,000, or four times as many at 0.5 mm.
 _MOST_BYTES = 150_000_000
-# After the triangles: a tag that says whether the coordinates are the scanner's, and the tag of
-# the volume's geometry.
-_IN_SCANNER, _NOT_IN_SCANNER = struct.pack(">2i", 2, 1), struct.pack(">2i", 2, 0)
+# After the triangles, a tag says whether the coordinates are the scanner's.
+_IN_SCANNER = struct.pack(">2i", 2, 1)
+_NOT_IN_SCANNER = struct.pack(">2i", 2, 0)
+# The tag of the volume's geometry follows.
 _GEOMETRY = struct.pack(">i", 20)
 # Ten metres: further than any scanner's table goes, and than any unit that is off by a little.
 _FURTHEST_MM = 1e4
@@ -41,7 +43,7 @@ class Surfaces(NamedTuple):
 
 
 def read_hemisphere(files: Mapping[str, Path], hemi: str) -> Surfaces:
-    """`hemi` is "L" or "R"."""
+    """Read the surfaces and maps of hemisphere "L" or "R". `files` go by FreeSurfer's names."""
     pial, sphere, sulc, curv = (files[f"{hemi.lower()}h.{kind}"] for kind in _KINDS)
     vertices, faces, is_placed = _read_surface(pial)
     points, sphere_faces, _ = _read_surface(sphere, place=False)
@@ -66,7 +68,10 @@ def _read_surface(path: Path, *, place: bool = True) -> tuple[Array, Array, bool
 
 
 def _end_of_mesh(content: bytes) -> int:
-    """nibabel sets aside as much memory as a file claims, so the claim is checked first."""
+    """Find where the triangles end, and check that the file is so long.
+
+    nibabel would set aside as much memory as the file claims.
+    """
     if content[:3] == _TRIANGLES:
         start = content.index(b"\n", content.index(b"\n") + 1) + 1
         counts = struct.unpack_from(">2I", content, start)
@@ -81,14 +86,14 @@ def _end_of_mesh(content: bytes) -> int:
 
 
 def _in_scanner(vertices: Array, footer: bytes) -> Array | None:
-    """None if the file does not say where its volume lay."""
+    """Move vertices into scanner RAS, or give None if the file does not place its volume."""
     if footer.startswith(_IN_SCANNER):
         return vertices
     footer = footer.removeprefix(_NOT_IN_SCANNER)
     if not re.match(rb"%bvalid *= *1" % _GEOMETRY, footer):
         return None
-    found = [re.search(rb"\n%bras *=(.*)" % axis, footer) for axis in (b"x", b"y", b"z", b"c")]
-    rows = np.array([line[1].split()[:3] for line in found if line], float)
+    lines = [re.search(rb"\n%bras *=(.*)" % axis, footer) for axis in (b"x", b"y", b"z", b"c")]
+    rows = np.array([line[1].split()[:3] for line in lines if line], float)
     if rows.shape != (4, 3) or not np.allclose(rows[:3] @ rows[:3].T, np.eye(3), atol=0.01):
         raise ValueError("its volume geometry is damaged")
     return np.asarray(vertices @ CONFORMED_AXES.T @ rows[:3] + rows[3])

@@ -27,12 +27,15 @@ _DEPTH_MM = 2.5
 
 
 def judge_surfaces(scan: Scan, hemispheres: Mapping[str, Surfaces]) -> Iterator[Finding]:
-    """The meshes must be sound, as they are once their spectrum is measured."""
-    meshes = {hemi: Mesh(one.pial, one.faces) for hemi, one in hemispheres.items()}
+    """Warn of surfaces that do not fit the scan or each other.
+
+    The meshes must be sound, as they are once their spectrum is measured.
+    """
+    meshes = {hemi: Mesh(side.pial, side.faces) for hemi, side in hemispheres.items()}
     if not meshes["L"].vertices[:, 0].mean() < meshes["R"].vertices[:, 0].mean():
         yield SWAPPED_HEMISPHERES.found()
-    for hemi, one in hemispheres.items():
-        yield from _doubts(hemi, meshes[hemi], one)
+    for hemi, side in hemispheres.items():
+        yield from _doubts(hemi, meshes[hemi], side)
     try:
         image = read_volume(scan).volume
     except UserError as error:
@@ -40,7 +43,7 @@ def judge_surfaces(scan: Scan, hemispheres: Mapping[str, Surfaces]) -> Iterator[
         return
     if SURFACES_OFF_SCAN.fails(fit := min(fit_to_image(mesh, image) for mesh in meshes.values())):
         cause = "They may be of another head or session, and then so are the spectra."
-        if not all(one.is_placed for one in hemispheres.values()):
+        if not all(side.is_placed for side in hemispheres.values()):
             cause = (
                 "Their files lack the volume geometry (c_ras) that places them, so it is not "
                 "known whether they are of this head."
@@ -60,7 +63,9 @@ def _doubts(hemi: str, pial: Mesh, surfaces: Surfaces) -> Iterator[Finding]:
     side, length_mm = SIDES[hemi].capitalize(), np.ptp(pial.vertices, axis=0).max()
     yield from IMPLAUSIBLE_SURFACE.test(length_mm, parts=[hemi], side=side)
     for name, values in (("sulc", surfaces.convexity), ("curv", surfaces.curvature)):
-        own = values - values.mean(dtype=float)
-        around = neighbour_mean(pial, own)
-        if not own @ around > UNRELATED_MAP.low * np.sqrt((own @ own) * (around @ around)):
+        centred = values - values.mean(dtype=float)
+        around = neighbour_mean(pial, centred)
+        if not centred @ around > UNRELATED_MAP.low * np.sqrt(
+            (centred @ centred) * (around @ around)
+        ):
             yield UNRELATED_MAP.found(parts=[hemi], side=side, name=name)

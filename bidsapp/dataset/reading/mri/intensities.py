@@ -21,7 +21,8 @@ from bidsapp.volume.saturation import ceiling_of
 _MOST_SAMPLES = 2_000_000
 # Neighbours in an image are alike, so those of opposite signs vote for the reading that brings
 # them closer. The unsigned one gets nearly no votes in a signed image, and half in pure noise.
-_SURELY_WRAPPED, _PERHAPS_WRAPPED = 0.75, 0.4
+_SURELY_WRAPPED = 0.75
+_PERHAPS_WRAPPED = 0.4
 # Of the type's range. A vote falls off with the step, since real edges are steep either way.
 _USUAL_STEP = 1 / 16
 _SAMPLE_MM = 3.0
@@ -80,13 +81,16 @@ def _evidence_of_unsigned(signed: Array) -> float:
 
 
 def _some(rows: Array, row_size: int = 0) -> Array:
-    """Evenly spread, and few enough for any image."""
+    """Pick rows that are evenly spread, and few enough for any image."""
     count = min(len(rows), _MOST_SAMPLES // (row_size or rows.shape[1]) + 1)
     return np.asarray(rows[np.linspace(0, len(rows) - 1, count).astype(int)])
 
 
 def judge_intensities(data: Array, spacing_mm: Array) -> Iterator[Finding]:
-    """For an image (X, Y, Z) or a series (X, Y, Z, N), whose brightest volume is judged."""
+    """Warn of clipped, wrapped or negative values.
+
+    `data` is an image (X, Y, Z), or a series (X, Y, Z, N) whose brightest volume is judged.
+    """
     steps = np.maximum(np.round(_SAMPLE_MM / spacing_mm), 1).astype(int)
     series = data[..., None] if data.ndim == 3 else data
     # Each sample has its neighbour along the first axis.
@@ -95,7 +99,7 @@ def judge_intensities(data: Array, spacing_mm: Array) -> Iterator[Finding]:
         for start in (0, 1)
     )
     above, below = (
-        np.array([side(one, 0).sum(dtype=float) for one in np.moveaxis(sample, 3, 0)])
+        np.array([side(volume, 0).sum(dtype=float) for volume in np.moveaxis(sample, 3, 0)])
         for side in (np.fmax, np.fmin)
     )
     if data.ndim == 4 and -below.sum() > NEGATIVE_VALUES.high * above.sum():
@@ -111,7 +115,9 @@ def _judge_ends(image: Array, beside: Array, spacing_mm: Array) -> Iterator[Find
     floor = float(np.nanquantile(image, 0.01))
     if not ceiling > floor:
         return
-    level, next_level = ((one.astype(float) - floor) / (ceiling - floor) for one in (image, beside))
+    level, next_level = (
+        (values.astype(float) - floor) / (ceiling - floor) for values in (image, beside)
+    )
     clipped = image >= ceiling
     leaps = (np.maximum(level, next_level) > 0.9) & (np.minimum(level, next_level) < 0.1)
     inner = _inner_head(np.nan_to_num(level), spacing_mm)
@@ -127,7 +133,10 @@ def _judge_ends(image: Array, beside: Array, spacing_mm: Array) -> Iterator[Find
 
 
 def _inner_head(level: Array, spacing_mm: Array) -> Mask:
-    """Brain and neck, in any contrast and without a template. A slab keeps its outer slices."""
+    """Mask brain and neck, in any contrast and without a template.
+
+    A slab keeps its outer slices.
+    """
     head = level > 0.5 * level.mean()
     for axis in range(3):
         in_plane = ndimage.generate_binary_structure(3, 1)

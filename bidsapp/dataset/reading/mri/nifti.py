@@ -41,14 +41,19 @@ _READ_ERRORS: tuple[Any, ...] = (
 _MOST_EXTENSION_BYTES = 2**26
 # A piece of this size stays in the processor's cache.
 _VALUES_AT_ONCE = 2**17
-# A head at 0.3 mm has 400 million voxels, and 288 volumes at 1.25 mm a billion values.
-_MOST_VOXELS, _MOST_VOLUMES, _MOST_VALUES = 600_000_000, 2000, 4_000_000_000
+# A head at 0.3 mm has 400 million.
+_MOST_VOXELS = 600_000_000
+_MOST_VOLUMES = 2000
+# 288 volumes at 1.25 mm have a billion.
+_MOST_VALUES = 4_000_000_000
 # nibabel mends small faults of a header, and would print each.
 _QUIET = logging.Logger("nifti", logging.CRITICAL + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class LoadedImage:
+    """An image, the `frame` for outputs on its grid, and what was noticed as it was read."""
+
     volume: Volume
     frame: Frame
     findings: tuple[Finding, ...]
@@ -63,7 +68,7 @@ def read_volume(scan: Scan, *, brightest_echo: bool = False) -> LoadedImage:
 
 
 def read_series(scan: Scan) -> LoadedImage:
-    """As `read_volume`, with the volumes along a fourth axis."""
+    """Read a series as `read_volume` reads an image, with the volumes along a fourth axis."""
     return _read(scan, is_series=True, brightest_echo=False)
 
 
@@ -101,9 +106,10 @@ def _opened(scan: Scan) -> Iterator[tuple[Any, nib.Nifti1Header]]:
 
 
 def _parsed_header(start: bytes) -> nib.Nifti1Header:
+    kind: Any
     for kind in (nib.Nifti1Header, nib.Nifti2Header):
         if kind.may_contain_header(start):
-            header = kind(start[: kind.sizeof_hdr], check=False)
+            header: nib.Nifti1Header = kind(start[: kind.sizeof_hdr], check=False)
             if header["magic"] == kind.single_magic:
                 return header
     raise ValueError("it does not begin as one" if start else "the file is empty")

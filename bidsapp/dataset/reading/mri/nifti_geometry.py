@@ -27,7 +27,8 @@ from bidsapp.volume.grid import rotation_of
 _UNITS = {1: ("metres", 1000.0), 3: ("micrometres", 0.001)}
 _FORM_CODES = range(1, 6)
 # Wider than MRI's range, and narrower than a unit that is wrong by a factor of 1,000.
-_SMALLEST_VOXEL_MM, _LARGEST_VOXEL_MM = 0.01, 50.0
+_SMALLEST_VOXEL_MM = 0.01
+_LARGEST_VOXEL_MM = 50.0
 # Further out, single precision no longer holds a position to a hundredth of a millimetre.
 _FURTHEST_ORIGIN_MM = 1e5
 # A voxel with less than this share of a square one's volume has collapsed.
@@ -44,7 +45,7 @@ class Frame:
 
 
 def choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Finding]]:
-    """A valid sform, else the qform. `header` is as stored, before nibabel mends it."""
+    """Choose a valid sform, else the qform. `header` is as stored, before nibabel mends it."""
     unit, unit_mm = _UNITS.get(int(header["xyzt_units"]) % 8, ("millimetres", 1.0))
     with np.errstate(all="ignore"):
         forms = _valid_forms(header, unit_mm)
@@ -73,7 +74,7 @@ def choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Find
 
 
 def _valid_forms(header: nib.Nifti1Header, unit_mm: float) -> dict[str, Array]:
-    """In millimetres, the sform first."""
+    """The header's usable affines in millimetres, the sform first."""
     header, forms = header.copy(), {}
     # By the standard, only the sign of the first entry counts. nibabel takes all but -1 for 1.
     pixdim = header["pixdim"]
@@ -107,7 +108,7 @@ def _require_a_scanners_scale(scan: Scan, affine: Array, unit: str) -> None:
 
 
 def _size_conflict(affine: Array, stated_mm: Array) -> Iterator[Finding]:
-    """The qform has no sizes but pixdim's, so this compares all three."""
+    """Compare the affine's voxel sizes with pixdim's, which are also the qform's."""
     sizes_mm = _edges(affine)
     stated_mm = np.where(np.isfinite(stated_mm) & (stated_mm > 0), stated_mm, sizes_mm)
     # In a sheared stack, pixdim may hold the distance between the planes instead of the edge.

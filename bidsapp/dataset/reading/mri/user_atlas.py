@@ -47,7 +47,10 @@ _GRID_ENTITIES = {"tpl", "space", "res"}
 
 @dataclass(frozen=True, eq=False)
 class VolumeAtlas:
-    """`labels` count from 1 through the `names`, which go by the file's own numbers."""
+    """An atlas in the template's space.
+
+    `labels` count from 1 through the `names`, which go by the file's own numbers.
+    """
 
     labels: Volume
     names: Mapping[int, str]
@@ -57,7 +60,7 @@ Atlas = Mapping[str, Parcellation] | VolumeAtlas
 
 
 def atlas_name(path: Path) -> str:
-    """Letters and digits: of the entities that name an atlas, or else of the whole file name."""
+    """Name an atlas in letters and digits: by its entities, or else by its whole file name."""
     entities = parse_name(path.name).entities
     named = [entities.get(key, "") for key in _NAMING_ENTITIES]
     words = "".join(named) if named[0] else _ENDING.sub("", _without_side(path))
@@ -65,7 +68,7 @@ def atlas_name(path: Path) -> str:
 
 
 def read_atlas(path: Path) -> Atlas:
-    """Either file of a pair of hemispheres stands for both."""
+    """Read and check an atlas. Either file of a pair of hemispheres stands for both."""
     require_fetched([path])
     if path.name.endswith(".dlabel.nii"):
         return with_sides_checked(path, _read_cifti(path))
@@ -81,9 +84,9 @@ def read_atlas(path: Path) -> Atlas:
     )
 
 
-def is_same_atlas(one: Path, other: Path) -> bool:
-    """The same file again or its other hemisphere, as a shell's pattern gives them."""
-    return len({(path.parent.resolve(), _without_side(path)) for path in (one, other)}) == 1
+def is_same_atlas(first: Path, other: Path) -> bool:
+    """Tell whether two paths are one file or its two hemispheres, as a shell's pattern gives."""
+    return len({(path.parent.resolve(), _without_side(path)) for path in (first, other)}) == 1
 
 
 def names_table(path: Path) -> Path | None:
@@ -112,7 +115,7 @@ def _pair(path: Path) -> list[Path]:
     words = next(pair for pair in _SPELLINGS if side[0] in pair)
     pair = [path.with_name(_SIDE.sub(word, path.name, count=1)) for word in words]
     require_fetched(pair)
-    if absent := [one for one in pair if not one.is_file()]:
+    if absent := [file for file in pair if not file.is_file()]:
         raise atlas_refusal(path, f"lacks its other hemisphere. Put {absent[0].name} beside it.")
     return pair
 
@@ -138,7 +141,7 @@ def _read_side(path: Path, hemi: str) -> Parcellation:
 
 
 def _read_cifti(path: Path) -> dict[str, Parcellation]:
-    """Its first map, without the structures below the cortex."""
+    """Read a file's first map, without the structures below the cortex."""
     with _reading(path):
         # nibabel's own way refuses the unused voxel sizes of files that Workbench has written.
         with path.open("rb") as file:
@@ -148,8 +151,8 @@ def _read_cifti(path: Path) -> dict[str, Parcellation]:
         names = {number: name for number, (name, _) in maps.label[0].items()}
         for hemi, side in SIDES.items():
             structure = f"CIFTI_STRUCTURE_CORTEX_{side.upper()}"
-            labels, own = np.zeros(models.nvertices[structure]), models.name == structure
-            labels[models.vertex[own]] = values[own]
+            labels, in_structure = np.zeros(models.nvertices[structure]), models.name == structure
+            labels[models.vertex[in_structure]] = values[in_structure]
             sides[hemi] = _parcellation(path, hemi, labels, names)
         return sides
 
@@ -176,8 +179,8 @@ def _read_volume(path: Path) -> VolumeAtlas:
     values = np.nan_to_num(volume.data).clip(0)
     numbers, names = _numbers(path, values), _listed_names(path)
     labels = np.searchsorted([0, *numbers], values).astype(np.int16)
-    found = {number: names.get(number) or f"region{number}" for number in numbers}
-    return VolumeAtlas(Volume(labels, volume.grid), _distinct(found))
+    regions = {number: names.get(number) or f"region{number}" for number in numbers}
+    return VolumeAtlas(Volume(labels, volume.grid), _distinct(regions))
 
 
 def _listed_names(path: Path) -> dict[int, str]:
@@ -205,7 +208,7 @@ def _numbers(path: Path, labels: Array) -> list[int]:
 
 
 def _distinct(names: Mapping[int, str]) -> dict[int, str]:
-    """The statistics know a region by its name."""
+    """Add the number to names that repeat, since the statistics know a region by its name."""
     counts = Counter(names.values())
     return {n: name if counts[name] == 1 else f"{name} {n}" for n, name in names.items()}
 

@@ -44,7 +44,10 @@ _NAME = re.compile(r"[^\s,;#]+")
 
 @dataclass(frozen=True)
 class Exclusion:
-    """Scans match if they have all the `entities`, and the `suffix` if there is one."""
+    """One entry of the file.
+
+    Scans match if they have all the `entities`, and the `suffix` if there is one.
+    """
 
     given: str
     place: str
@@ -54,7 +57,7 @@ class Exclusion:
 
     @property
     def name(self) -> str:
-        """In one spelling, and without the folders that `given` may hold."""
+        """The entry in one spelling, and without the folders that `given` may hold."""
         entities = (f"{key}-{value}" for key, value in self.entities.items())
         return "_".join(filter(None, (f"sub-{self.participant}", *entities, self.suffix)))
 
@@ -64,14 +67,18 @@ class Exclusion:
 
     def _is_named(self, file: Scan) -> bool:
         name = file.name
-        own = {key: label_key(value, key) for key, value in name.entities.items()}
+        entities = {key: label_key(value, key) for key, value in name.entities.items()}
         # A whole name means that file, and not also those that have further entities.
-        if self.suffix and set(own) - {"sub", "chunk", "mod", "desc"} - set(self.entities):
+        if self.suffix and set(entities) - {"sub", "chunk", "mod", "desc"} - set(self.entities):
             return False
-        return self.suffix in ("", name.suffix.casefold()) and self.entities.items() <= own.items()
+        return (
+            self.suffix in ("", name.suffix.casefold())
+            and self.entities.items() <= entities.items()
+        )
 
 
 def read_exclusions(path: Path, labels: Collection[str]) -> list[Exclusion]:
+    """Read the file of --exclude. `labels` are the dataset's participants."""
     known = Labels(labels)
     try:
         is_yaml = path.suffix.casefold() in (".yml", ".yaml", ".json")
@@ -85,7 +92,7 @@ def read_exclusions(path: Path, labels: Collection[str]) -> list[Exclusion]:
 
 
 def named_exclusions(names: Iterable[str]) -> list[Exclusion]:
-    """From their `name`."""
+    """Rebuild exclusions from their `name`."""
     return [_exclusion(name, name, Labels(())) for name in names]
 
 
@@ -113,23 +120,29 @@ def _from_table(path: Path) -> Iterator[tuple[str, str]]:
 
 
 def _deciding_column(path: Path, rows: list[dict[str, str]]) -> str | None:
-    """The one that says which rows are meant. Without one, all are."""
+    """Find the column that says which rows are meant. Without one, all are."""
     texts: dict[str, set[str]] = {}
     for name, text in (cell for row in rows for cell in row.items()):
         if name not in (*_ID_COLUMNS, *_ENTITY_COLUMNS):
             texts.setdefault(name, set()).update({text.casefold()} - MISSING)
     if plain := [name for name in texts if name.removesuffix("d") in ("exclude", "include")]:
         return plain[0]
-    found = [
+    deciding = [
         name
-        for name, own in texts.items()
-        if (not _REASON_COLUMN.search(name) and own & _VERDICTS.keys())
-        or (own and own <= _ANSWERS.keys() and (len(own) > 1 or _yes_means_out(name) is not None))
+        for name, values in texts.items()
+        if (not _REASON_COLUMN.search(name) and values & _VERDICTS.keys())
+        or (
+            values
+            and values <= _ANSWERS.keys()
+            and (len(values) > 1 or _yes_means_out(name) is not None)
+        )
     ]
-    if len(found) > 1:
-        message = f"{path} has verdicts in {' and '.join(found)}. Add a column exclude: yes or no."
+    if len(deciding) > 1:
+        message = (
+            f"{path} has verdicts in {' and '.join(deciding)}. Add a column exclude: yes or no."
+        )
         raise UserError(message, ExitCode.USAGE)
-    return next(iter(found), None)
+    return next(iter(deciding), None)
 
 
 def _yes_means_out(column: str) -> bool | None:
@@ -154,7 +167,7 @@ def _from_list(path: Path, labels: Collection[str]) -> Iterator[tuple[str, str]]
 
 
 def _names_in(line: str, labels: Collection[str]) -> list[str]:
-    """A line holds names, and then perhaps a reason. Those that have passed come back empty."""
+    """List the names that a line holds before any reason. Those that have passed are empty."""
     before = re.sub(r"^\s*[-*]\s", "", line.replace('"', "")).partition("#")[0]
     names: list[str] = []
     for word in _NAME.finditer(before):

@@ -14,7 +14,9 @@ from bidsapp.methods.cohort.formula import normal_name
 
 
 class Participants:
-    """`columns` are by their normal names. A session's value overrides its participant's.
+    """The users' values for each participant and session.
+
+    `columns` are by their normal names. A session's value overrides its participant's.
 
     `shared` holds the values that may be copied into other files, by column.
     """
@@ -53,23 +55,24 @@ class Participants:
         return list(self.columns)
 
     def choose_shared(self, categories: Collection[str]) -> None:
-        """`categories` name columns that are known to hold groups or sites."""
+        """Fill `shared`. `categories` name columns that are known to hold groups or sites."""
         for name, column in self.columns.items():
             cells = ((label, column.text(x.text)) for (label, _), x in self._cells[name].items())
             if (values := shared_values(column, cells, categories)) or not self._cells[name]:
                 self.shared[name] = values
 
     def shared_text(self, name: str, label: str, session: str | None) -> str:
+        """Give a value as `text` does, or an empty string if it may not be shared."""
         text = self.text(name, label, session)
         return text if text in self.shared[name] else ""
 
     def text(self, name: str, label: str, session: str | None) -> str:
-        """An empty string where the value is missing."""
+        """Give a value as text, or an empty string where it is missing."""
         cell = self._cell(name, label, session)
         return self.columns[name].text(cell.text) if cell else ""
 
     def level(self, name: str, label: str, session: str | None) -> str:
-        """As `text`, with one spelling for each level."""
+        """Give a value as `text` does, with one spelling for each level."""
         cell = self._cell(name, label, session)
         return self.columns[name].level(cell.text) if cell else ""
 
@@ -113,7 +116,7 @@ class Participants:
                     )
 
     def _take_minus_signs(self) -> None:
-        """In a column that has plus signs, a dash means negative and not missing."""
+        """Take a dash for negative and not for missing, in a column that has plus signs."""
         signed = {
             name
             for name, cells in self._cells.items()
@@ -124,7 +127,10 @@ class Participants:
                 self._cells[name].setdefault(key, cell)
 
     def _is_missing(self, name: str, text: str) -> bool:
-        """Unless the sidecar gives it a meaning, as NA for North America or - for negative."""
+        """Tell whether a text stands for a missing value.
+
+        The sidecar may give it a meaning, as NA for North America or - for negative.
+        """
         levels = self._about.get(name, {}).get("Levels")
         is_declared = isinstance(levels, dict) and text in levels and text not in ("", "n/a")
         return text.casefold() in MISSING and not is_declared

@@ -35,7 +35,10 @@ _NOT_RISING = re.compile(
 
 
 class _Place(NamedTuple):
-    """Labels after the baseline can be compared only if they are of one `kind`."""
+    """A label's place in time.
+
+    Labels after the baseline can be compared only if they are of one `kind`.
+    """
 
     phase: int
     numbers: tuple[float, ...]
@@ -43,7 +46,10 @@ class _Place(NamedTuple):
 
 
 def in_time_order(labels: Collection[str]) -> list[str] | None:
-    """None if the labels do not tell. Numbers count as numbers, and single letters by alphabet."""
+    """Sort session labels by time, or give None if they do not tell.
+
+    Numbers count as numbers, and single letters by alphabet.
+    """
     places = {label: _place(label) for label in labels}
     later = {place.kind for place in places.values() if place.phase > _BASELINE}
     ranks = {place[:2] for place in places.values()}

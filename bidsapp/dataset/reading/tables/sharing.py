@@ -27,13 +27,18 @@ _CATEGORIES = {
     *("sex", "gender", "handedness", "species", "strain", "strain_rrid", "genotype"),
     *("group", "diagnosis", "treatment", "condition", "site", "family_id"),
 }
-_MOST_LEVELS, _LONGEST_LEVEL, _LONGEST_NUMBER = 30, 40, 8
+_MOST_LEVELS = 30
+_LONGEST_LEVEL = 40
+_LONGEST_NUMBER = 8
 
 
 def shared_values(
     column: UserColumn, cells: Iterable[tuple[str, str]], categories: Iterable[str] = ()
 ) -> set[str]:
-    """Of the column's texts. `cells` pair participants with them, and `categories` name columns."""
+    """Choose those of a column's texts that may be shared.
+
+    `cells` pair participants with texts, and `categories` name columns that hold groups.
+    """
     people = Counter(text for _, text in set(cells) if text)
     if _IDENTIFYING.search(column.name):
         return set()

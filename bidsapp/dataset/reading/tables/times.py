@@ -29,7 +29,9 @@ _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
 
 @dataclass
 class Times:
-    """By scan, where known: `dates` in years from an arbitrary day, and `ages` in years.
+    """When a participant's scans were made.
+
+    By scan, where known, `dates` are in years from an arbitrary day, and `ages` in years.
 
     `age_step_years` is the ages' unit if all are whole numbers of it, or else 0. `any_age` is the
     youngest, and also takes a participant's single age. `problems` name what could not be read.
@@ -49,16 +51,16 @@ class _Cell(NamedTuple):
 
 
 def read_times(scans: Sequence[Scan]) -> Times:
-    """Of one participant. A scan's own row comes before its session's."""
+    """Read the times of one participant's scans. A scan's own row comes before its session's."""
     times = Times()
     for path, find in _tables(scans):
         try:
             rows = [(place, row, find(place, row)) for place, row in _rows(path)]
             dates, ages = (
                 [
-                    _Cell(place, row[column], found)
-                    for place, row, found in rows
-                    if found is not None and row.get(column, "").casefold() not in MISSING
+                    _Cell(place, row[column], meant)
+                    for place, row, meant in rows
+                    if meant is not None and row.get(column, "").casefold() not in MISSING
                 ]
                 for column in ("acq_time", "age")
             )
@@ -90,7 +92,10 @@ def _take(
     values: dict[Scan, float],
     problems: list[str],
 ) -> None:
-    """A cell that is unreadable, or contradicts an earlier one, leaves its scans without one."""
+    """Parse the cells into `values`.
+
+    A cell that is unreadable, or contradicts an earlier one, leaves its scans without one.
+    """
     seen: dict[Scan, float] = {}
     for place, text, scans in (cell for cell in cells if cell.scans):
         try:
@@ -109,15 +114,18 @@ _Finder = Callable[[str, Mapping[str, str]], list[Scan] | None]
 
 
 def _tables(scans: Sequence[Scan]) -> Iterator[tuple[Path, _Finder]]:
-    """From the most general on, each with what gives a row's scans, or None for a stranger's."""
+    """List the tables that may hold times, from the most general on.
+
+    Each comes with a function that gives a row's scans, or None for another participant's row.
+    """
     root, label = scans[0].bids_dir, scans[0].participant
 
     def by_session(_: str, row: Mapping[str, str]) -> list[Scan]:
         wanted = label_key(row["session_id"], "ses") if row.get("session_id") else None
         sessions = {scan: scan.name.entities.get("ses") for scan in scans}
-        exact = [x for x, own in sessions.items() if f"ses-{own}" == row.get("session_id")]
+        exact = [x for x, session in sessions.items() if f"ses-{session}" == row.get("session_id")]
         return exact or [
-            x for x, own in sessions.items() if own and label_key(own, "ses") == wanted
+            x for x, session in sessions.items() if session and label_key(session, "ses") == wanted
         ]
 
     def by_participant(place: str, row: Mapping[str, str]) -> list[Scan] | None:
@@ -150,7 +158,7 @@ def _rows(path: Path) -> Iterator[tuple[str, dict[str, str]]]:
 
 @lru_cache(maxsize=16)
 def _rows_as_of(path: Path, column: str, *_: int) -> list[tuple[str, dict[str, str]]]:
-    """The group level asks the dataset's tables once for each participant."""
+    """Cache a table, since the group level asks it once for each participant."""
     return list(table_rows(path, [column]))
 
 
@@ -158,7 +166,7 @@ def _age_unit_years(table: Path, root: Path) -> float:
     kind = table.stem.rpartition("_")[2]
     for path in (table.with_suffix(".json"), root / f"{kind}.json"):
         keys = read_json(path, ExitCode.BAD_DATA) if is_tracked(path) else {}
-        about: Any = next((one for key, one in keys.items() if key.casefold() == "age"), None)
+        about: Any = next((entry for key, entry in keys.items() if key.casefold() == "age"), None)
         if isinstance(about, dict) and (unit := str(about.get("Units") or "").strip(" ()")):
             if _AGE_UNIT.match(unit.casefold()):
                 return _YEARS_PER_UNIT[unit[0].casefold()]
@@ -180,7 +188,7 @@ def _age(text: str, place: str, *, unit_years: float) -> float:
 
 
 def _date(text: str, place: str) -> float:
-    """Only year, month and day, in this order, are the same everywhere."""
+    """Parse a date as years. Only year, month and day, in this order, are the same everywhere."""
     try:
         moment = datetime.fromisoformat(re.sub(r"^(\d{4})[/.](\d\d)[/.]", r"\1-\2-", text))
     except ValueError as error:

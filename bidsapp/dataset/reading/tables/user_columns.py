@@ -44,14 +44,17 @@ _SPECIFIED = {
 
 @dataclass(frozen=True)
 class Cell:
-    """`place` names the file and the line."""
+    """A table's cell. `place` names the file and the line."""
 
     text: str
     place: str
 
 
 class UserColumn:
-    """`about` is its entry in the table's sidecar. `notes` say what was assumed."""
+    """One column's values and their meaning.
+
+    `about` is its entry in the table's sidecar. `notes` say what was assumed.
+    """
 
     def __init__(self, name: str, cells: Iterable[Cell], about: Mapping[str, Any]) -> None:
         self.name, self.about = name, about
@@ -76,11 +79,14 @@ class UserColumn:
         self._take_notes()
 
     def text(self, given: str) -> str:
-        """An empty string where the value is missing."""
+        """Give a cell's plain text, or an empty string where the value is missing."""
         return self._plain[given]
 
     def level(self, given: str) -> str:
-        """Letter case parts levels only if the sidecar says so, or in genotypes such as Aa."""
+        """Give a cell's level.
+
+        Letter case parts levels only if the sidecar says so, or in genotypes such as Aa.
+        """
         return self._plain[given] if self._keeps_case else self._plain[given].casefold()
 
     @property
@@ -95,7 +101,7 @@ class UserColumn:
         return bool(self._counts) and all(text in self._meanings for text in self._counts)
 
     def is_numeric(self) -> bool:
-        """Raises if the column is neither clearly numbers nor clearly text."""
+        """Tell whether the column holds numbers. One that mixes them with text is refused."""
         words = [text for text in self._counts if not _NUMBER.fullmatch(text)]
         if self.is_coded:
             return not words
@@ -120,7 +126,9 @@ class UserColumn:
         return []
 
     def _refusal(self, plain: str, advice: str) -> UserError:
-        cell = next(self._first[text] for text, own in self._plain.items() if own == plain)
+        cell = next(
+            self._first[text] for text, resolved in self._plain.items() if resolved == plain
+        )
         return UserError(f"{cell.place}: {self.name} is {cell.text!r}, {advice}", ExitCode.BAD_DATA)
 
     @staticmethod
@@ -145,8 +153,10 @@ class UserColumn:
         return text
 
     def _drop_codes_for_missing(self) -> None:
-        """Numbers such as 999 or -99, where the other values leave no room for them."""
-        numbers = {x: as_number(one) for x, one in self._plain.items() if _NUMBER.fullmatch(one)}
+        """Drop numbers such as 999 or -99, where the other values leave no room for them."""
+        numbers = {
+            x: as_number(plain) for x, plain in self._plain.items() if _NUMBER.fullmatch(plain)
+        }
         is_coded = all(self._plain[text] in self._meanings for text in numbers)
         codes = [text for text in numbers if _CODE_FOR_MISSING.fullmatch(text) and not is_coded]
         rest = {value for text, value in numbers.items() if text not in codes}
@@ -184,7 +194,7 @@ class UserColumn:
         return None
 
     def _join_specified(self, counts: Mapping[str, int]) -> None:
-        """Each level takes its commonest spelling. The sidecar's meaning comes before BIDS's."""
+        """Give each level its commonest spelling. The sidecar's meaning comes before BIDS's."""
         short = _SPECIFIED.get(self.name, {})
         levels: dict[str, list[str]] = {}
         for text, plain in self._plain.items():
@@ -192,7 +202,10 @@ class UserColumn:
             if (meaning := short.get(meaning, meaning)) in short.values():
                 levels.setdefault(meaning, []).append(text)
         for texts in levels.values():
-            best = max(texts, key=lambda one: (self._plain[one] in self._meanings, counts[one]))
+            best = max(
+                texts,
+                key=lambda spelling: (self._plain[spelling] in self._meanings, counts[spelling]),
+            )
             self._plain |= dict.fromkeys(texts, self._plain[best])
 
     def _take_notes(self) -> None:
@@ -220,16 +233,18 @@ def is_number(text: str) -> bool:
 
 
 def as_number(text: str) -> float:
+    """Parse a number with a decimal point or comma. An empty text is NaN."""
     return float(text.replace(",", ".")) if text else float("nan")
 
 
 def _read_levels(about: Mapping[str, Any]) -> dict[str, str]:
-    """A level's meaning is a text, or an object with a Description."""
+    """Read each level's meaning, which is a text or an object with a Description."""
     levels = about.get("Levels")
     meanings = {
-        " ".join(key.split()): one.get("Description") if isinstance(one, dict) else one
-        for key, one in (levels.items() if isinstance(levels, dict) else ())
+        " ".join(key.split()): level.get("Description") if isinstance(level, dict) else level
+        for key, level in (levels.items() if isinstance(levels, dict) else ())
     }
     return {
-        key: " ".join(one.split()) if isinstance(one, str) else "" for key, one in meanings.items()
+        key: " ".join(meaning.split()) if isinstance(meaning, str) else ""
+        for key, meaning in meanings.items()
     }

@@ -17,7 +17,7 @@ _LINES_BEFORE_HEADER = 20
 
 
 class Labels:
-    """Finds the participant that a table means."""
+    """The participants' labels, among which a table's spellings are looked up."""
 
     def __init__(self, labels: Iterable[str]) -> None:
         self._by_key: dict[str, list[str]] = {}
@@ -25,7 +25,7 @@ class Labels:
             self._by_key.setdefault(label_key(label, "sub"), []).append(label)
 
     def match(self, given: str, place: str) -> str:
-        """One that is not there stays as it is, without ``sub-``."""
+        """Find the label that is meant. One that is not there stays as it is, without ``sub-``."""
         bare = re.sub("^sub-", "", given, flags=re.IGNORECASE)
         candidates = self._by_key.get(label_key(given, "sub"), [bare])
         if bare not in candidates and len(candidates) > 1:
@@ -35,11 +35,13 @@ class Labels:
 
 
 def label_key(label: str, prefix: str) -> str:
-    """Spreadsheets drop leading zeros, and people change the case."""
+    """Normalise a label, since spreadsheets drop leading zeros and people change the case."""
     return label.casefold().removeprefix(f"{prefix}-").lstrip("0") or "0"
 
 
 class NoHeaderError(UserError):
+    """The file has no line that names one of the columns sought."""
+
     pass
 
 
@@ -48,8 +50,8 @@ def table_rows(path: Path, id_columns: Collection[str]) -> Iterator[tuple[str, d
     text = read_text(path, ExitCode.UNREADABLE_INPUT).translate({0: None, 0x2212: "-"})
     try:
         tables = [
-            list(csv.reader(io.StringIO(text, newline=None), delimiter=one, skipinitialspace=True))
-            for one in "\t;,|"
+            list(csv.reader(io.StringIO(text, newline=None), delimiter=mark, skipinitialspace=True))
+            for mark in "\t;,|"
         ]
     except csv.Error as error:
         raise UserError(f"{path} is not a readable table ({error}).", ExitCode.BAD_DATA) from error
@@ -66,7 +68,7 @@ def table_rows(path: Path, id_columns: Collection[str]) -> Iterator[tuple[str, d
             "columns by tabs.",
             ExitCode.BAD_DATA,
         )
-    _, first, lines = max(headers, key=lambda one: (one[0], -one[1]))
+    _, first, lines = max(headers, key=lambda header: (header[0], -header[1]))
     names = [normal_name(name) for name in lines[first - 1]]
     if twice := [name for name, count in Counter(names).items() if name and count > 1]:
         raise UserError(f"{path} has the column {twice[0]} twice. Rename one.", ExitCode.BAD_DATA)
