@@ -5,11 +5,17 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.fibre_measures import degrees_between, read_series
 from benchmarks.running import read_reference
-from bidsapp.methods.fibres import FibreSettings, model_fibres, register_anatomy, world_directions
-from bidsapp.methods.fibres._anatomy import match_anatomy
+from bidsapp.methods.fibres import (
+    FibreSettings,
+    TissueMaps,
+    align_t1w,
+    model_fibres,
+    register_anatomy,
+    world_directions,
+)
 from bidsapp.methods.fibres._distortion.pair import fit_pair
 from bidsapp.methods.fibres._preprocessing.warp import unwarp
-from bidsapp.volume.grid import Volume, translation
+from bidsapp.volume.grid import Grid, Volume, translation
 
 
 def fit(public_data, stem, **settings):
@@ -49,7 +55,8 @@ def test_a_displaced_t1w_is_found_and_another_head_is_refused(public_data):
     # The scanner's own alignment, up to the distortion.
     assert np.abs(affine - nib.as_closest_canonical(own).affine)[:3, 3].max() < 5
     assert register_anatomy(fibres, other.get_fdata(), other.affine) is None
-    assert match_anatomy(fibres, own.get_fdata()[::-1], own.affine)[1].is_mirrored
+    mirrored = Volume(own.get_fdata()[::-1], Grid(own.shape, own.affine))
+    assert align_t1w(TissueMaps.of(fibres), mirrored)[1].is_mirrored
 
 
 @pytest.mark.parametrize(("stem", "order"), [("bunched", 4), ("shells", 8)])

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.fibres._models.harmonics import spread_directions
+from bidsapp.methods.fibres import spread_directions
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.head import SimulatedHead
 from bidsapp.surface.vectors import unit_rows

@@ -9,8 +9,7 @@ from bidsapp.dataset.reading.mri.gradients import GradientError, read_gradients
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from bidsapp.methods import UnusableImageError
-from bidsapp.methods.fibres import FibreSettings
-from bidsapp.methods.fibres._pipeline import checked_gradients
+from bidsapp.methods.fibres import checked_gradients
 from bidsapp.methods.fibres._table.scheme import judge_scheme
 from bidsapp.phantoms.fibres import spread_directions
 from tests.finding import found
@@ -151,7 +150,7 @@ def test_damaged_tables_give_a_scheme_or_our_own_error(make_dataset, kind):
 
     def scheme():
         table = read_gradients(Scan(root, PurePosixPath(f"{NAME}.nii")), files, 24, LAS, 50)
-        gradients = checked_gradients(table.bvals, table.directions, FibreSettings())
+        gradients = checked_gradients(table.bvals, table.directions, 50)
         list(judge_scheme(gradients.pick(gradients.directions.any(axis=1)), "auto"))
         return gradients
 

@@ -1,4 +1,4 @@
-"""Bring a T1w to the diffusion series, for the fusion."""
+"""Bring a T1w to the diffusion series, for the fusion and the correction of distortion."""
 
 from dataclasses import dataclass
 
@@ -61,34 +61,54 @@ def register_anatomy(
 ) -> tuple[Array, Array] | None:
     """Register a T1w rigidly to the diffusion series.
 
+    Parameters
+    ----------
+    fibres : FibreResult
+    t1w : (I, J, K) ndarray
+    voxel_to_world : (4, 4) ndarray
+        The T1w's, to RAS millimetres.
+
     Returns
     -------
     image, voxel_to_world
         The T1w from 0 to 1, black away from the brain, and its affine into the series' world.
         None if the two do not show the same head, or one is mirrored.
     """
-    image = match_anatomy(fibres, t1w, voxel_to_world)[0]
+    moving = Volume(t1w, Grid(t1w.shape, voxel_to_world))
+    image = align_t1w(TissueMaps.of(fibres), moving)[0] if has_contrast(t1w) else None
     return (image.data, image.grid.voxel_to_world) if image else None
 
 
-def match_anatomy(
-    fibres: FibreResult, t1w: Array, voxel_to_world: Array
-) -> tuple[Volume | None, Match | None]:
-    """As `register_anatomy`, with the evidence. An empty image has none."""
-    maps, moving = TissueMaps.of(fibres), upright_t1w(Volume(t1w, Grid(t1w.shape, voxel_to_world)))
-    found = match_t1w(maps, moving) if moving else None
-    if not (moving and found and found.is_same_head):
-        return None, found
-    return as_backdrop(maps, moving, found.fixed_to_moving), found
+def align_t1w(
+    maps: TissueMaps, t1w: Volume, match: Match | None = None
+) -> tuple[Volume | None, Match]:
+    """Bring a T1w that `has_contrast` into the series' world, unless it shows another head.
+
+    A `match` that is known already spares the registration.
+    """
+    t1w = upright_t1w(t1w)
+    match = match or match_t1w(maps, t1w)
+    return _as_backdrop(maps, t1w, match.fixed_to_moving) if match.is_same_head else None, match
 
 
-def upright_t1w(t1w: Volume) -> Volume | None:
-    """In RAS order, from 0 to about 1. None if it is empty."""
-    data = np.nan_to_num(as_float32(t1w.data), posinf=0, neginf=0)
-    black, grey, white = np.quantile(data[::2, ::2, ::2], (0.01, 0.9, 0.995)).tolist()
-    return (
-        to_ras_order(Volume((data - black) / (white - black), t1w.grid)) if grey > black else None
-    )
+def has_contrast(t1w: Array) -> bool:
+    """Tell whether a tenth of the image is brighter than its background."""
+    black, grey, _ = _grey_levels(t1w)
+    return grey > black
+
+
+def upright_t1w(t1w: Volume) -> Volume:
+    """Turn a T1w that `has_contrast` into RAS order, and scale it from 0 to about 1."""
+    black, _, white = _grey_levels(t1w.data)
+    return to_ras_order(Volume((_finite(t1w.data) - black) / (white - black), t1w.grid))
+
+
+def _grey_levels(image: Array) -> list[float]:
+    return list(np.quantile(_finite(image[::2, ::2, ::2]), (0.01, 0.9, 0.995)).tolist())
+
+
+def _finite(image: Array) -> Array:
+    return np.asarray(np.nan_to_num(as_float32(image), posinf=0, neginf=0))
 
 
 def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
@@ -104,7 +124,7 @@ def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
     )
 
 
-def as_backdrop(maps: TissueMaps, t1w: Volume, series_to_t1w: Array) -> Volume:
+def _as_backdrop(maps: TissueMaps, t1w: Volume, series_to_t1w: Array) -> Volume:
     """In the series' world, from 0 to 1, and black away from the brain."""
     grid = Grid(t1w.grid.shape, np.linalg.inv(series_to_t1w) @ t1w.grid.voxel_to_world)
     brain = sample_points(Volume(t1w.data, grid), maps.grid.points_mm(maps.mask))

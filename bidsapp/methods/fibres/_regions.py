@@ -9,13 +9,14 @@ from bidsapp.atlas import aseg
 from bidsapp.atlas.template import read_aseg
 from bidsapp.checks import Finding
 from bidsapp.checks.fibres import REGIONS_UNPLACED, TOO_THIN_FOR_REGIONS
-from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.fibres._anatomy import TissueMaps
-from bidsapp.methods.fibres._models.tensor import Tensors
+from bidsapp.methods.fibres._result import FibreResult
 from bidsapp.registration.affine import refine_affine
 from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
-from bidsapp.volume.grid import Volume, bounding_box, transform_points, translation
+from bidsapp.volume.grid import Grid, Volume, bounding_box, transform_points, translation
 from bidsapp.volume.morphology import dilate
+from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.rescale import coarsen
 
 # Fluid has no fibres, and the plexus is thinner than a voxel.
@@ -43,7 +44,10 @@ class Regions:
 
     labels: Array
     seen: dict[int, float]
-    similarity: float
+
+    def on_grid_of(self, fibres: FibreResult) -> Array:
+        """Return the labels in the order in which the series is stored."""
+        return from_ras_order(self.labels, Grid(fibres.mask.shape, fibres.voxel_to_world))
 
 
 def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
@@ -89,18 +93,19 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
     )
     seen = {number: float(inside[numbers == number].mean()) for number in REGIONS}
     found = warp.to_fixed(maps.grid).labels(labels)
-    return Regions(found * (maps.mask & np.isin(found, REGIONS)), seen, best.similarity), []
+    return Regions(found * (maps.mask & np.isin(found, REGIONS)), seen), []
 
 
-def regional_rows(
-    regions: Regions | None, mask: Mask, tensors: Tensors
-) -> list[list[str | float | None]]:
-    """Number, name, voxels, and the medians of FA, MD, AD and RD, which CSF hardly moves."""
-    labels, rows = regions.labels[mask] if regions else np.zeros(0), []
+def regional_rows(regions: Regions | None, fibres: FibreResult) -> list[list[str | float | None]]:
+    """List number, name, voxels, and the medians of FA, MD, AD and RD, which CSF hardly moves."""
+    labels = regions.on_grid_of(fibres)[fibres.mask] if regions else np.zeros(0)
+    measures = [image[fibres.mask] for image in (fibres.fa, fibres.md, fibres.ad, fibres.rd)]
+    rows = []
     for number in sorted(REGIONS):
         chosen = np.flatnonzero(labels == number)
         is_known = regions and regions.seen[number] >= _LEAST_SEEN and len(chosen) >= _FEWEST_VOXELS
-        maps = tensors.fa, tensors.md, tensors.ad, tensors.rd
-        medians = [float(f"{np.median(one[chosen]):.4g}") if is_known else None for one in maps]
+        medians = [
+            float(f"{np.median(values[chosen]):.4g}") if is_known else None for values in measures
+        ]
         rows.append([number, aseg.NAMES[number], len(chosen) if regions else None, *medians])
     return rows

@@ -1,23 +1,37 @@
-"""Turn the measurements of a diffusion series into warnings."""
+"""Measure the corrections of a diffusion series, and turn the measurements into warnings."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+
+import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.checks.fibres import (
     CHECKS,
     GRADIENTS_IMPLAUSIBLE,
-    GRADIENTS_NOT_ROTATED,
     GRADIENTS_REPAIRED,
     GRADIENTS_UNCHECKED,
     NO_CROSSINGS,
     SLICES_REPLACED,
     UNWEIGHTED_DIFFER,
 )
-from bidsapp.compute.arrays import Array
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres._preprocessing.correction import Correction
 from bidsapp.methods.fibres._signal.volumes import name_volumes
 from bidsapp.methods.fibres._table.coherence import Coherence
+
+
+def measure_correction(correction: Correction, mask: Mask) -> Iterator[tuple[str, float]]:
+    """Yield the name and size of each correction that was made."""
+    if correction.motion_mm is not None:
+        yield "mean_motion_mm", float(correction.motion_mm.mean())
+        yield "largest_motion_mm", float(correction.motion_mm.max())
+    if correction.eddy_mm is not None:
+        yield "largest_eddy_mm", float(correction.eddy_mm.max())
+    if correction.replaced is not None and correction.judged_slices:
+        yield "replaced_percent", 100 * float(correction.replaced.sum()) / correction.judged_slices
+    if (shift_mm := correction.susceptibility.shift_mm) is not None:
+        yield "mean_distortion_mm", float(np.abs(shift_mm[mask]).mean())
+        yield "largest_distortion_mm", float(np.abs(shift_mm[mask]).max())
 
 
 def judge(
@@ -33,16 +47,6 @@ def judge(
     yield from CHECKS.judge({**checks, UNWEIGHTED_DIFFER.measure: mismatch})
     if model == "tensor":
         yield NO_CROSSINGS.found()
-
-
-def judge_inherited(findings: Iterable[Finding], coherence: Coherence) -> Iterator[Finding]:
-    """Pass the table's findings on, with an inherited table cleared if the image confirms it."""
-    for finding in findings:
-        if finding.code == GRADIENTS_NOT_ROTATED.code and coherence.is_aligned:
-            message = f"{finding.message} But it fits the image, to within about 6°."
-            yield replace(finding, is_warning=False, message=message)
-        else:
-            yield finding
 
 
 def judge_slices(

@@ -15,27 +15,26 @@ from bidsapp.dataset.reading.mri.field_sources import (
     telling_keys,
 )
 from bidsapp.methods import Finding
-from bidsapp.methods.fibres import FibreSettings
-from bidsapp.methods.fibres._distortion.acquisition import Acquisition
-from bidsapp.stages import fibres as own
+from bidsapp.methods.fibres import Acquisition, FibreSettings
+from bidsapp.stages.fibres import ANATOMY, FIELD
 from bidsapp.stages.job import Job
 
 _DISTORTION_CODES = {one.code for one in (DISTORTION, DISTORTION_METADATA, FIELD_REJECTED)}
 
 
 def _corrects_distortion(job: Job[FibreSettings]) -> bool:
-    return own.FIELD in job.stage.roles and not is_preprocessed(job.scan)
+    return FIELD in job.stage.roles and not is_preprocessed(job.scan)
 
 
 def describe_sources(job: Job[FibreSettings]) -> Described:
     if not _corrects_distortion(job):
         return Described(Acquisition() if is_preprocessed(job.scan) else describe_axes(job.scan))
-    has_t1w = bool(job.companion(own.ANATOMY))
-    return describe(job.scan, job.files(own.FIELD), job.settings.b0_threshold, has_t1w=has_t1w)
+    has_t1w = bool(job.companion(ANATOMY))
+    return describe(job.scan, job.files(FIELD), job.settings.b0_threshold, has_t1w=has_t1w)
 
 
 def causes(job: Job[FibreSettings]) -> list[object]:
-    return [_corrects_distortion(job), *map(telling_keys, (job.scan, *job.files(own.FIELD)))]
+    return [_corrects_distortion(job), *map(telling_keys, (job.scan, *job.files(FIELD)))]
 
 
 def explain(job: Job[FibreSettings], source: str, findings: list[Finding]) -> list[Finding]:
@@ -44,10 +43,10 @@ def explain(job: Job[FibreSettings], source: str, findings: list[Finding]) -> li
         return []
     notes, cause = [], "field maps are ignored"
     if _corrects_distortion(job):
-        files = job.files(own.FIELD)
-        reasons = passed_over(job.scan, job.surroundings(own.FIELD), files)
+        files = job.files(FIELD)
+        reasons = passed_over(job.scan, job.surroundings(FIELD), files)
         notes = [SOURCE_SKIPPED.found(error=reason) for reason in reasons]
-        has_t1w = bool(job.companion(own.ANATOMY))
+        has_t1w = bool(job.companion(ANATOMY))
         cause = "none of the session's other images serves"
         if not (notes or files or has_t1w):
             cause = "there is no field map, reversed series or T1w"

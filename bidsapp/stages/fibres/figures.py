@@ -7,9 +7,7 @@ from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.fibres import FibreResult, Slab
-from bidsapp.methods.fibres._pipeline import Modelled
-from bidsapp.methods.fibres._regions import Regions
+from bidsapp.methods.fibres import FibreResult, Regions, Slab
 from bidsapp.report import palette
 from bidsapp.report.face import Face
 from bidsapp.report.slices import (
@@ -24,6 +22,7 @@ from bidsapp.report.slices import (
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.histogram import isodata
+from bidsapp.volume.orientation import to_ras_order
 from bidsapp.volume.resample import Sampler
 
 _CUTS = [Cut("axial", 0.4), Cut("axial", 0.62), Cut("coronal", 0.45), Cut("sagittal", 0.42)]
@@ -72,10 +71,12 @@ def labelled(picture: Array, slab: Slab, plane: str, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def draw_checks(found: Modelled, t1w: Volume | None, regions: Regions | None) -> dict[str, bytes]:
-    """`t1w` runs from 0 to 1, and its grid is registered to the series."""
-    fibres, correction = found.fibres, found.correction
+def draw_checks(
+    fibres: FibreResult, t1w: Volume | None, regions: Regions | None
+) -> dict[str, bytes]:
+    """Draw the report's checks. `t1w` runs from 0 to 1, and is registered to the series."""
     grid = Grid(fibres.fa.shape, fibres.voxel_to_world)
+    brain = to_ras_order(Volume(fibres.mask, grid))
     view = View.upright(grid.points_mm(fibres.mask), np.eye(4), 12.0)
     b0, fa = Volume(np.sqrt(np.maximum(fibres.b0, 0)), grid), Volume(fibres.fa, grid)
     window = 0.0, float(np.quantile(b0.data[fibres.mask], 0.99))
@@ -86,31 +87,31 @@ def draw_checks(found: Modelled, t1w: Volume | None, regions: Regions | None) ->
     if t1w:
         outline = Contour(fa, palette.LINES["pial"], _OUTLINED_FA)
         figures["dwiregistration"] = draw_slices(t1w, (0.0, 1.0), view, _CUTS, contours=[outline])
-    if correction.before is not None and correction.susceptibility.shift_mm is not None:
-        lines = _t1w_contours(t1w, found) if t1w else [mask]
-        before = face.hidden_in(Volume(np.sqrt(np.maximum(correction.before, 0)), found.grid))
+    if fibres.distorted_b0 is not None:
+        lines = _t1w_contours(t1w, brain) if t1w else [mask]
+        before = face.hidden_in(
+            to_ras_order(Volume(np.sqrt(np.maximum(fibres.distorted_b0, 0)), grid))
+        )
         for name, image in (("dwibefore", before), ("dwiafter", b0)):
             figures[name] = draw_slices(image, window, view, _DISTORTED_CUTS, contours=lines)
     if regions:
-        labels = Volume(regions.labels, found.grid), region_colours()
+        labels = Volume(regions.labels, brain.grid), region_colours()
         figures["dwiregions"] = draw_slices(fa, (0.0, _WHITE_FA), view, _CUTS, labels=labels)
     if fibres.motion_mm is not None:
         curves = {"Head": fibres.motion_mm}
-        if correction.eddy_mm is not None:
-            curves["Eddy currents"] = found.by_volume(correction.eddy_mm)
+        if fibres.eddy_mm is not None:
+            curves["Eddy currents"] = fibres.eddy_mm
         top_mm = max(2.0, 1.1 * float(np.nanmax(list(curves.values()))))
-        mended = (
-            found.used[correction.replaced.any(axis=1)] if correction.replaced is not None else ()
-        )
-        figures["dwimotion"] = _by_volume(curves, "Displacement, mm", (0, top_mm), list(mended))
-    if fibres.gain is not None and fibres.gain_changes:
+        mended = sorted({volume for volume, _ in fibres.replaced_slices})
+        figures["dwimotion"] = _by_volume(curves, "Displacement, mm", (0, top_mm), mended)
+    if fibres.gain_changes:
         figures["dwigain"] = _by_volume({"Gain": fibres.gain}, "Gain", None, [])
     return figures
 
 
-def _t1w_contours(t1w: Volume, found: Modelled) -> list[Contour]:
+def _t1w_contours(t1w: Volume, mask: Volume) -> list[Contour]:
     """Where the T1w passes from CSF to grey matter, and from that to white."""
-    brain = Sampler(t1w.grid).linear(Volume(found.mask, found.grid)) > 0.5
+    brain = Sampler(t1w.grid).linear(mask) > 0.5
     level = weighted_gaussian(t1w.data, brain, _PROFILE_MM, t1w.grid.spacing_mm)
     flat = gaussian(t1w.data / np.maximum(level, 0.1), 0.8, t1w.grid.spacing_mm)
     csf, gm, wm = isodata(flat[brain], 3)

@@ -21,28 +21,29 @@ from bidsapp.compute.threads import parallel_map, run_parallel
 from bidsapp.dataset.finding.field_maps import is_preprocessed
 from bidsapp.dataset.reading.mri.anatomical import read_companion
 from bidsapp.dataset.reading.mri.field_sources import Described
-from bidsapp.dataset.reading.mri.gradients import GradientError
+from bidsapp.dataset.reading.mri.gradients import GradientError, judge_inherited
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.nifti_writer import streamed_nifti
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.fibres import FibrePainter, FibreResult, FibreSettings, NoTensorError, Slab
-from bidsapp.methods.fibres._anatomy import TissueMaps, as_backdrop, match_t1w, upright_t1w
-from bidsapp.methods.fibres._distortion.acquisition import Acquisition
-from bidsapp.methods.fibres._pipeline import Modelled, checked_gradients, model_series
-from bidsapp.methods.fibres._regions import find_regions
-from bidsapp.methods.fibres._verdict import judge_inherited
-from bidsapp.stages import fibres as own
-from bidsapp.stages.fibres import distortion
-from bidsapp.stages.fibres.figures import colour_fa, draw_checks, labelled, on_slab
-from bidsapp.stages.fibres.writing import (
-    write_maps,
-    write_regions,
-    write_series,
-    write_table,
+from bidsapp.methods.fibres import (
+    FibrePainter,
+    FibreResult,
+    FibreSettings,
+    NoTensorError,
+    Slab,
+    TissueMaps,
+    align_t1w,
+    checked_gradients,
+    find_regions,
+    has_contrast,
+    model_fibres,
 )
+from bidsapp.stages.fibres import ANATOMY, SLAB, VOLUME, distortion
+from bidsapp.stages.fibres.figures import colour_fa, draw_checks, labelled, on_slab
+from bidsapp.stages.fibres.writing import write_corrections, write_maps, write_regions, write_series
 from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import PLANES
@@ -57,7 +58,7 @@ _BASE_MB, _MB_PER_VALUE = 1300, 4.5e-6
 def check(job: Job[FibreSettings]) -> None:
     try:
         table = read_table(job.scan, job.settings.b0_threshold)
-        checked_gradients(table.bvals, table.directions, job.settings)
+        checked_gradients(table.bvals, table.directions, job.settings.b0_threshold)
     except GradientError as error:
         raise NotApplicableError(str(error)) from error
     except NoTensorError as error:
@@ -69,15 +70,15 @@ def run(job: Job[FibreSettings]) -> Outcome:
     findings: list[Finding] = []
     described = distortion.describe_sources(job)
     t1w = _read_t1w(job, findings, is_needed=described.acquisition.may_use_t1w)
-    found, frame = _model(job, described, t1w, findings)
-    fibres, maps = found.fibres, TissueMaps.of(found.fibres)
+    fibres, frame = _model(job, described, t1w, findings)
+    maps = TissueMaps.of(fibres)
     job.progress("registering the atlas" + " and the T1w" * bool(t1w), 0.55)
     backdrop, (regions, on_regions), _ = run_parallel(
-        lambda: _place_t1w(job, found, maps, t1w, findings),
+        lambda: _place_t1w(job, fibres, maps, t1w, findings),
         lambda: find_regions(maps),
-        lambda: write_maps(job.writer, found, frame),
+        lambda: write_maps(job.writer, fibres, frame),
     )
-    write_regions(job.writer, found, regions, frame)
+    write_regions(job.writer, fibres, regions, frame)
     fused = backdrop if job.settings.fusion != "none" else None
 
     job.progress("placing glyphs", 0.65)
@@ -87,22 +88,20 @@ def run(job: Job[FibreSettings]) -> Outcome:
     job.progress("drawing slabs", 0.75)
     (pictures, positions_mm), checks = run_parallel(
         lambda: _draw_slabs(job, fibres, painter, fused),
-        lambda: draw_checks(found, backdrop, regions),
+        lambda: draw_checks(fibres, backdrop, regions),
     )
     findings += [*on_regions, *_write_requested(job, painter, fused, frame)]
 
-    source = found.correction.susceptibility.source
     metrics = {
         "model": fibres.model,
         "sh_order": fibres.order,
         "shell": fibres.shell,
         "gradients_plausible": fibres.gradients_plausible,
-        "distortion_source": source,
+        "distortion_source": fibres.distortion_source,
         **{key: float(f"{value:.4g}") for key, value in fibres.checks.items()},
-        **_details(found, described.acquisition),
-        "field_images": list(found.correction.susceptibility.files),
+        **_details(fibres),
         "preprocessed": is_preprocessed(job.scan),
-        "t1w": str(job.files(own.ANATOMY)[0].relative) if fused else None,
+        "t1w": str(job.files(ANATOMY)[0].relative) if fused else None,
         "pixel_mm": round(float(painter.fine_to_world[0, 0]), 4),
         "white_amplitude": round(painter.white_amplitude, 4),
     }
@@ -116,52 +115,54 @@ def run(job: Job[FibreSettings]) -> Outcome:
 
 def _model(
     job: Job[FibreSettings], described: Described, t1w: Volume | None, findings: list[Finding]
-) -> tuple[Modelled, Frame]:
+) -> tuple[FibreResult, Frame]:
     loaded, settings, acquisition = read_whole_series(job.scan), job.settings, described.acquisition
     table = read_table(job.scan, settings.b0_threshold)
+    if is_preprocessed(job.scan):
+        settings = replace(settings, motion_correction=False)
     try:
-        found = model_series(
-            loaded.volume,
-            checked_gradients(table.bvals, table.directions, settings),
-            acquisition,
-            t1w,
-            replace(settings, motion_correction=False) if is_preprocessed(job.scan) else settings,
-            lambda step, share: job.progress(step, 0.02 + 0.6 * share),
-            take_series=lambda one: write_series(
-                job.writer, one, loaded.frame, acquisition.phase_axis
-            ),
+        fibres = model_fibres(
+            loaded.volume.data,
+            loaded.volume.grid.voxel_to_world,
+            table.bvals,
+            table.directions,
+            t1w=(t1w.data, t1w.grid.voxel_to_world) if t1w else None,
+            acquisition=acquisition,
+            take_series=lambda series: write_series(job.writer, series, loaded.frame),
+            overwrite_dwi=True,
+            settings=settings,
+            progress=lambda step, share: job.progress(step, 0.02 + 0.6 * share),
         )
     except NoTensorError as error:
         raise NotApplicableError(f"{job.scan.on_disk}: {error}") from error
-    write_table(job.writer, found.correction.gradients, found.fibres.voxel_to_world)
-    on_table = judge_inherited(table.findings, found.coherence)
-    findings[:0] = [*found.fibres.findings, *described.findings, *loaded.findings, *on_table]
-    findings += distortion.explain(job, found.correction.susceptibility.source, findings)
-    return found, loaded.frame
+    write_corrections(job.writer, fibres, loaded.frame, acquisition.phase_axis)
+    on_table = judge_inherited(table.findings, is_aligned=fibres.gradients_aligned)
+    findings[:0] = [*fibres.findings, *described.findings, *loaded.findings, *on_table]
+    findings += distortion.explain(job, fibres.distortion_source, findings)
+    return fibres, loaded.frame
 
 
-def _details(found: Modelled, acquisition: Acquisition) -> dict[str, Any]:
-    fibres, csd, tissues = found.fibres, found.deconvolution, found.orientations.tissues
+def _details(fibres: FibreResult) -> dict[str, Any]:
+    tissues, smoothing = fibres.tissues, fibres.csd_smoothing
     return {
         "shells": fibres.shells,
-        "csd_shells": list(csd.shells) if csd else [],
-        "csd_tissues": int(bool(csd)) if tissues is None else int(tissues.any(axis=0).sum()),
-        "csd_smoothing": float(f"{csd.smoothing:.3g}") if csd else None,
-        "slices_replaced": found.replaced_slices(acquisition.slice_axis),
+        "csd_shells": list(fibres.csd_shells),
+        "csd_tissues": int(fibres.model == "csd" if tissues is None else tissues.any(axis=0).sum()),
+        "csd_smoothing": None if smoothing is None else float(f"{smoothing:.3g}"),
+        "slices_replaced": list(map(list, fibres.replaced_slices)),
         "tensor_bvals": [round(b) for b in fibres.tensor_bvals],
         "volumes_left_out": list(fibres.left_out),
         "volumes_relabelled": list(fibres.relabelled),
-        "table_repaired": any(x.code == GRADIENTS_REPAIRED.code for x in fibres.findings),
+        "table_repaired": GRADIENTS_REPAIRED.code in (finding.code for finding in fibres.findings),
         "gain_corrected": list(fibres.gain_changes),
+        "field_images": list(fibres.field_images),
     }
 
 
 def _read_t1w(
     job: Job[FibreSettings], findings: list[Finding], *, is_needed: bool
 ) -> Volume | None:
-    if not (scan := job.companion(own.ANATOMY)) or (
-        job.settings.fusion == "none" and not is_needed
-    ):
+    if not (scan := job.companion(ANATOMY)) or (job.settings.fusion == "none" and not is_needed):
         return None
     try:
         loaded = read_companion(scan)
@@ -174,29 +175,29 @@ def _read_t1w(
         for one in loaded.findings
         if one.code == HANDEDNESS_CONFLICT.code
     ]
-    if (t1w := upright_t1w(loaded.volume)) is None:
+    if not has_contrast(loaded.volume.data):
         findings.append(T1W_EMPTY.found(name=scan.relative))
-    return t1w
+        return None
+    return loaded.volume
 
 
 def _place_t1w(
     job: Job[FibreSettings],
-    found: Modelled,
+    fibres: FibreResult,
     maps: TissueMaps,
     t1w: Volume | None,
     findings: list[Finding],
 ) -> Volume | None:
     if t1w is None:
         return None
-    name, match = job.files(own.ANATOMY)[0].relative, found.correction.match or match_t1w(maps, t1w)
-    if match.is_same_head:
-        pose = found.correction.susceptibility.series_to_t1w
-        return as_backdrop(maps, t1w, match.fixed_to_moving if pose is None else pose)
-    if match.is_mirrored:
-        findings.append(T1W_MIRRORED.found(match.mirror_ratio, name=name))
-    else:
-        findings.append(T1W_MISMATCH.found(name=name))
-    return None
+    backdrop, match = align_t1w(maps, t1w, fibres.t1w_match)
+    if backdrop is None:
+        name = job.files(ANATOMY)[0].relative
+        if match.is_mirrored:
+            findings.append(T1W_MIRRORED.found(match.mirror_ratio, name=name))
+        else:
+            findings.append(T1W_MISMATCH.found(name=name))
+    return backdrop
 
 
 def _draw_slabs(
@@ -244,7 +245,7 @@ def _write_slab(
 ) -> None:
     for kind, picture in versions.items():
         placed = {"PixelToWorld": slab.pixel_to_world.round(5).tolist()}
-        writer.file(own.SLAB(plane, place, kind), labelled(picture, slab, plane, "png"), **placed)
+        writer.file(SLAB(plane, place, kind), labelled(picture, slab, plane, "png"), **placed)
 
 
 def _write_requested(
@@ -264,7 +265,7 @@ def _write_requested(
         coloured, pixel_mm = job.settings.volume == "colour", painter.fine_to_world[0, 0]
         fine = Frame(painter.fine_to_world, frame.code, (pixel_mm,) * 3)
         content = streamed_nifti(painter.slices(coloured=coloured), painter.shape, fine, coloured)
-        job.writer.file(own.VOLUME, content)
+        job.writer.file(VOLUME, content)
 
 
 STEPS = Steps(

@@ -7,13 +7,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import fibre_measures as measures
 from bidsapp.checks.fibres import GRADIENTS_NOT_ROTATED
+from bidsapp.dataset.reading.mri.gradients import judge_inherited
 from bidsapp.methods.fibres import FibreSettings, NoTensorError, model_fibres, world_directions
 from bidsapp.methods.fibres._models.harmonics import harmonics
 from bidsapp.methods.fibres._models.peaks import find_peaks
 from bidsapp.methods.fibres._table.coherence import check_coherence
 from bidsapp.methods.fibres._table.gradients import bvec_to_world, group_shells
 from bidsapp.methods.fibres._table.scheme import choose_deconvolution, tensor_volumes
-from bidsapp.methods.fibres._verdict import judge_inherited
 from bidsapp.phantoms.fibres import simulate_bundles, spread_directions, straight
 from bidsapp.volume.grid import Volume, transform_points, translation
 from bidsapp.volume.resample import Sampler
@@ -124,7 +124,8 @@ def test_an_inherited_table_is_cleared_only_if_no_turn_fits_better(tracts, still
     grid, turn = tracts.dwi.grid, Rotation.from_euler("x", degrees, degrees=True).as_matrix()
     deep = still.mask & (still.fa > 0.2)
     coherence = check_coherence(still.fa, still.principal @ turn.T, deep, grid, np.eye(3))
-    (finding,) = judge_inherited([GRADIENTS_NOT_ROTATED.found(table="dwi.bvec")], coherence)
+    inherited = GRADIENTS_NOT_ROTATED.found(table="dwi.bvec")
+    (finding,) = judge_inherited([inherited], is_aligned=coherence.is_aligned)
     assert finding.is_warning == (degrees > 0)
 
 

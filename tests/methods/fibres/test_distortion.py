@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.methods.fibres import FibreSettings
+from bidsapp.methods.fibres import FibreSettings, model_fibres
 from bidsapp.methods.fibres._anatomy import TissueMaps, upright_t1w
 from bidsapp.methods.fibres._distortion.acquisition import (
     Acquisition,
@@ -17,10 +17,9 @@ from bidsapp.methods.fibres._distortion.acquisition import (
 )
 from bidsapp.methods.fibres._distortion.field_map import continue_field
 from bidsapp.methods.fibres._distortion.susceptibility import from_measurement, from_t1w
-from bidsapp.methods.fibres._pipeline import model_series
-from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
+from bidsapp.registration.contrasts import Match
 from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.resample import Sampler
 
@@ -64,18 +63,28 @@ def turned(b0, shift_mm):
     return Volume(image, b0.grid), field
 
 
-def corrected(tracts, data, fields, encoding=FORTH, t1w=None):
-    """The field, and the series that it has corrected."""
-    taken = []
-    modelled = model_series(
-        Volume(data, tracts.dwi.grid),
-        group_shells(tracts.bvals, tracts.directions, 50),
-        Acquisition(phase_axis=1, encoding=encoding, fields=fields, may_use_t1w=True),
-        t1w and upright_t1w(t1w),
-        FibreSettings(model="tensor", motion_correction=False),
-        take_series=lambda series: taken.append(np.stack(list(series.as_stored()), axis=3)),
+def modelled(tracts, data, voxel_to_world=None, **arguments):
+    return model_fibres(
+        data,
+        tracts.dwi.grid.voxel_to_world if voxel_to_world is None else voxel_to_world,
+        tracts.bvals,
+        tracts.directions,
+        settings=FibreSettings(model="tensor", motion_correction=False),
+        **arguments,
     )
-    return modelled.correction.susceptibility, taken[0]
+
+
+def corrected(tracts, data, fields, encoding=FORTH, t1w=None):
+    """The result with these sources of the field, and the corrected series."""
+    taken = []
+    fibres = modelled(
+        tracts,
+        data,
+        acquisition=Acquisition(phase_axis=1, encoding=encoding, fields=fields, may_use_t1w=True),
+        t1w=t1w and (t1w.data, t1w.grid.voxel_to_world),
+        take_series=lambda series: taken.append(series.copy()),
+    )
+    return fibres, taken[0]
 
 
 def error_mm(field, shift_mm, mask):
@@ -83,7 +92,10 @@ def error_mm(field, shift_mm, mask):
 
 
 def codes(field):
-    return [finding.code + "!" * finding.is_warning for finding in field.findings]
+    on_distortion = (
+        note for note in field.findings if note.code.startswith(("distortion", "field_"))
+    )
+    return [finding.code + "!" * finding.is_warning for finding in on_distortion]
 
 
 def test_a_pair_with_other_gain_readout_and_pose_gives_the_field(tracts, still, b0, shift_mm):
@@ -244,7 +256,7 @@ def test_a_map_serves_after_a_pair_has_failed_and_needs_only_the_axis(
     same = Pair(None, unweighted(scanned(b0, true_mm), BARE))
     data = distorted(tracts.dwi.data, b0.grid, 1, true_mm)
     field, _ = corrected(tracts, data, [same, field_map], BARE, head.t1w)
-    assert (field.source, codes(field)) == (
+    assert (field.distortion_source, codes(field)) == (
         "fieldmap",
         ["distortion_source_skipped", "distortion_inferred"],
     )
@@ -256,7 +268,8 @@ def test_the_t1w_serves_last_and_finds_no_field_where_there_is_none(head, tracts
     field, _ = corrected(tracts, data, [Unreadable("It is damaged.")], t1w=head.t1w)
     assert codes(field) == ["distortion_source_skipped", "distortion_from_t1w"]
     assert error_mm(field, shift_mm, still.mask) < 0.5 * np.abs(shift_mm[still.mask]).mean()
-    undistorted = from_t1w(TissueMaps.of(still), upright_t1w(head.t1w), np.eye(4), 1, 0)
+    in_place = Match(np.eye(4), 3.0, 0.5, is_same_head=True, is_mirrored=False)
+    undistorted = from_t1w(TissueMaps.of(still), upright_t1w(head.t1w), in_place, 1, 0)
     assert (undistorted.shift_mm, codes(undistorted)) == (None, ["distortion"])
 
 
@@ -266,3 +279,39 @@ def test_if_nothing_serves_only_what_was_meant_to_gives_a_warning(tracts, b0):
     field, series = corrected(tracts, tracts.dwi.data, fields)
     assert codes(field) == ["distortion_metadata!", "field_rejected!", "distortion_source_skipped"]
     assert series == pytest.approx(tracts.dwi.data)
+
+
+@pytest.mark.parametrize("source", ["pair", "fieldmap"])
+def test_keywords_correct_a_series_that_is_stored_backwards(
+    tracts, still, b0, shift_mm, field_map, source
+):
+    affine, backwards = b0.grid.voxel_to_world, np.diag([1.0, -1, 1, 1])
+    backwards[1, 3] = b0.grid.shape[1] - 1
+    data = np.asfortranarray(distorted(tracts.dwi.data, b0.grid, 1, shift_mm)[:, ::-1])
+    given = data.copy()
+    images = {
+        "pair": {"reversed_b0": (scanned(b0, -shift_mm).data, affine)},
+        "fieldmap": {"field_map": (field_map.hz.data, field_map.magnitude.data, affine)},
+    }[source]
+    fibres = modelled(
+        tracts, data, affine @ backwards, phase_encoding="j-", readout_s=0.05, **images
+    )
+    assert (fibres.distortion_source, codes(fibres)) == (source, [])
+    assert error_mm(fibres, -shift_mm[:, ::-1], still.mask[:, ::-1]) < 0.4
+    assert (data == given).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"t1w": (np.ones((2, 2, 2)), np.eye(4))}, "need phase_encoding"),
+        ({"phase_encoding": "AP"}, "phase_encoding must be one of"),
+        ({"phase_encoding": "j", "readout_s": 50}, "readout_s must be"),
+        ({"phase_encoding": "j", "reversed_b0": (np.ones((2, 2)), np.eye(4))}, "3-D image"),
+        ({"phase_encoding": "j", "field_map": (np.ones(2), np.ones(3), np.eye(4))}, "one shape"),
+        ({"phase_encoding": "j", "acquisition": Acquisition()}, "either it or them"),
+    ],
+)
+def test_keywords_that_cannot_serve_are_refused(tracts, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        modelled(tracts, tracts.dwi.data, **arguments)

@@ -9,8 +9,7 @@ from bidsapp.dataset.finding.field_maps import MAGNITUDES, keys_of
 from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.dataset.reading.mri.phase_encoding import MetadataError, fault, number
 from bidsapp.dataset.scan import Scan
-from bidsapp.methods.fibres._distortion.acquisition import FieldMap
-from bidsapp.methods.fibres._distortion.phase import is_circular, padding_of
+from bidsapp.methods.fibres import FieldMap, is_circular, padding_of
 from bidsapp.volume.grid import Volume
 
 _HZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}

@@ -32,7 +32,7 @@ from bidsapp.dataset.reading.mri.phase_encoding import (
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.fibres._distortion.acquisition import (
+from bidsapp.methods.fibres import (
     Acquisition,
     FieldMap,
     Pair,

@@ -1,8 +1,8 @@
 """Read bval and bvec files, as converters and spreadsheets write them."""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +88,16 @@ def read_bvals(scan: Scan, path: Path, volumes: int) -> Array:
             "them by a million: BIDS takes s/mm²."
         )
     return bvals.ravel()
+
+
+def judge_inherited(findings: Iterable[Finding], *, is_aligned: bool) -> Iterator[Finding]:
+    """Pass the table's findings on, with an inherited table cleared if the image confirms it."""
+    for finding in findings:
+        if finding.code == GRADIENTS_NOT_ROTATED.code and is_aligned:
+            message = f"{finding.message} But it fits the image, to within about 6°."
+            yield replace(finding, is_warning=False, message=message)
+        else:
+            yield finding
 
 
 def _on_inheritance(scan: Scan, files: Mapping[str, Path]) -> Iterator[Finding]:

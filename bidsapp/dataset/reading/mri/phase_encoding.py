@@ -8,11 +8,8 @@ from bidsapp.dataset.finding.field_maps import keys_of
 from bidsapp.dataset.reading.mri.nifti import read_header, read_slice_axis
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import UserError
-from bidsapp.methods.fibres._distortion.acquisition import Encoding
+from bidsapp.methods.fibres import ENCODING_AXES, READOUT_RANGE_S, USUAL_READOUT_S, Encoding
 
-_AXES = {f"{letter}{sign}": axis for axis, letter in enumerate("ijk") for sign in ("", "-")}
-# In seconds. A value beyond these is in other units.
-_READOUT_S, _USUAL_READOUT_S = (0.002, 0.3), 0.05
 # Converters differ in whether they count the lines or the gaps between them.
 _READOUTS_AGREE = 0.1
 
@@ -33,7 +30,7 @@ def phase_axis(scan: Scan) -> int:
 
 def slice_axis(scan: Scan) -> int:
     """Take it from the sidecar, or else from the header's ``slice_dim``, or else as the third."""
-    if (axis := _AXES.get(str(keys_of(scan).get("SliceEncodingDirection")))) is None:
+    if (axis := ENCODING_AXES.get(str(keys_of(scan).get("SliceEncodingDirection")))) is None:
         # The image's reader reports a damaged file.
         with suppress(UserError):
             axis = read_slice_axis(scan.files[0])
@@ -49,7 +46,7 @@ def read_encoding(scan: Scan) -> Encoding:
     try:
         readout_s, has_readout = _readout_s(scan, shape[axis]), True
     except MetadataError as error:
-        readout_s, has_readout = _USUAL_READOUT_S, False
+        readout_s, has_readout = USUAL_READOUT_S, False
         gaps.append(str(error))
     sign = -1 if str(direction).endswith("-") else 1
     mm_per_hz = frame.voxel_to_world[:3, axis] * (sign * readout_s)
@@ -68,8 +65,8 @@ def _readout_s(scan: Scan, lines: float) -> float:
         if "EstimatedTotalReadoutTime" not in keys:
             raise fault(scan, "gives no TotalReadoutTime")
         times.append(number(scan, "EstimatedTotalReadoutTime"))
-    if not _READOUT_S[0] <= times[0] <= _READOUT_S[1]:
-        usual = f"about {_USUAL_READOUT_S} is usual"
+    if not READOUT_RANGE_S[0] <= times[0] <= READOUT_RANGE_S[1]:
+        usual = f"about {USUAL_READOUT_S} is usual"
         raise fault(scan, f"gives a readout time of {times[0]:g} s, where {usual}")
     if abs(times[-1] / times[0] - 1) > _READOUTS_AGREE:
         raise fault(
@@ -92,8 +89,10 @@ def fault(scan: Scan, what: str) -> MetadataError:
 
 
 def _axis(scan: Scan, key: str) -> int:
-    if (axis := _AXES.get(str(value := _required(scan, key)))) is None:
-        raise fault(scan, f"gives {value!r:.40} as {key}, which is none of {', '.join(_AXES)}")
+    if (axis := ENCODING_AXES.get(str(value := _required(scan, key)))) is None:
+        raise fault(
+            scan, f"gives {value!r:.40} as {key}, which is none of {', '.join(ENCODING_AXES)}"
+        )
     return axis
 
 

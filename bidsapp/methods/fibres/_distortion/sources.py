@@ -10,7 +10,7 @@ from bidsapp.checks import Finding
 from bidsapp.checks.distortion import DISTORTION_METADATA, FIELD_REJECTED, SOURCE_SKIPPED
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.methods.fibres._anatomy import TissueMaps, match_t1w
+from bidsapp.methods.fibres._anatomy import TissueMaps, has_contrast, match_t1w, upright_t1w
 from bidsapp.methods.fibres._distortion.acquisition import Acquisition, FieldMap, Unreadable
 from bidsapp.methods.fibres._distortion.susceptibility import (
     Susceptibility,
@@ -34,30 +34,33 @@ def estimate_distortion(
     gradients: Gradients,
     acquisition: Acquisition,
     t1w: Volume | None,
-) -> tuple[Susceptibility, Array, Match | None] | None:
-    """Return the field, the mean unweighted image without it, and the T1w's match if needed.
+) -> Susceptibility:
+    """Try the acquisition's pairs and field maps in turn, and then the T1w.
 
     A source that fails gives a warning, or only a note if a later one serves.
     """
     grid, axis = warps.grid, acquisition.phase_axis
     t1w = t1w if acquisition.may_use_t1w and can_be_registered(mask, grid) else None
     if axis is None or not (acquisition.fields or t1w):
-        return None
+        return Susceptibility()
     unweighted = np.flatnonzero(gradients.shells == 0).tolist()
     total = np.asarray(sum(warps.corrected(volumes[n], n) for n in unweighted))
     b0, match = Volume(as_float32(total / len(unweighted)), grid), None
 
     @cache
-    def anatomy() -> tuple[TissueMaps, Volume, Array] | None:
+    def anatomy() -> tuple[TissueMaps, Volume, Match] | None:
         nonlocal match
-        if t1w is None:
+        if t1w is None or not has_contrast(t1w.data):
             return None
-        maps = _rough_maps(volumes, warps, mask, gradients)
-        match = match_t1w(maps, t1w)
-        return (maps, t1w, match.fixed_to_moving) if match.is_same_head else None
+        maps, upright = _rough_maps(volumes, warps, mask, gradients), upright_t1w(t1w)
+        match = match_t1w(maps, upright)
+        return (maps, upright, match) if match.is_same_head else None
 
     def judge() -> Callable[[Array], float] | None:
-        return misfit_with_t1w(*matched, axis) if (matched := anatomy()) else None
+        if not (matched := anatomy()):
+            return None
+        maps, upright, rigid = matched
+        return misfit_with_t1w(maps, upright, rigid.fixed_to_moving, axis)
 
     field, failures = Susceptibility(), []
     for source in acquisition.fields:
@@ -79,7 +82,12 @@ def estimate_distortion(
         (check if is_expected and field.shift_mm is None else SOURCE_SKIPPED).found(error=error)
         for check, error, is_expected in failures
     ]
-    return replace(field, findings=(*dict.fromkeys(findings), *field.findings)), b0.data, match
+    return replace(
+        field,
+        findings=(*dict.fromkeys(findings), *field.findings),
+        distorted_b0=None if field.shift_mm is None else b0.data,
+        t1w_match=field.t1w_match or match,
+    )
 
 
 def _rough_maps(volumes: Array, warps: Warps, mask: Mask, gradients: Gradients) -> TissueMaps:

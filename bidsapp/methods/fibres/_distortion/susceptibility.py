@@ -1,7 +1,7 @@
 """Estimate the susceptibility field from one source, and keep it only if it fits."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -28,6 +28,7 @@ from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
 from bidsapp.methods.fibres._preprocessing.motion_estimation import Tracker
 from bidsapp.methods.fibres._preprocessing.warp import axis_direction, unwarp
 from bidsapp.methods.fibres._signal.mask import mask_brain
+from bidsapp.registration.contrasts import Match
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
@@ -55,13 +56,18 @@ T1wJudge = Callable[[], Callable[[Array], float] | None]
 
 @dataclass(frozen=True, eq=False)
 class Susceptibility:
-    """`source` is "pair", "fieldmap", "t1w" or "none". A fit to the T1w brings its own pose."""
+    """The shift that the field causes. `source` is "pair", "fieldmap", "t1w" or "none".
+
+    `distorted_b0` is the mean unweighted image before the shift is undone. `t1w_match` is there if
+    the T1w was needed, and has the pose of the fit if the shift was fitted to the T1w.
+    """
 
     source: str = "none"
     shift_mm: Array | None = None
     findings: tuple[Finding, ...] = ()
-    series_to_t1w: Array | None = None
     files: tuple[str, ...] = ()
+    distorted_b0: Array | None = None
+    t1w_match: Match | None = None
 
 
 def from_measurement(
@@ -113,8 +119,12 @@ def from_measurement(
     return Susceptibility(kind, placed.shift_mm, tuple(notes), files=source.files)
 
 
-def from_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int, across: int) -> Susceptibility:
-    """`across` is the axis of the readout, along which nothing is distorted."""
+def from_t1w(maps: TissueMaps, t1w: Volume, match: Match, axis: int, across: int) -> Susceptibility:
+    """Fit a shift along `axis` to the T1w, and keep it if it gains clearly more than by chance.
+
+    `across` is the axis of the readout, along which nothing is distorted.
+    """
+    pose = match.fixed_to_moving
     found, chance = run_parallel(
         lambda: fit_to_t1w(maps, t1w, pose, axis), lambda: fit_to_t1w(maps, t1w, pose, across)
     )
@@ -124,7 +134,9 @@ def from_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int, across: int)
     )
     if found.gain > max(_OVER_CHANCE * chance.gain, _LEAST_GAIN):
         note = DISTORTION_FROM_T1W.found(gains=gains)
-        return Susceptibility("t1w", found.shift_mm, (note,), found.pose)
+        return Susceptibility(
+            "t1w", found.shift_mm, (note,), t1w_match=replace(match, fixed_to_moving=found.pose)
+        )
     is_across = chance.gain > max(_WRONG_AXIS_RATIO * found.gain, _WRONG_AXIS_GAIN)
     check = WRONG_AXIS if is_across else NO_CLEAR_GAIN
     return Susceptibility(findings=(check.found(gains=gains),))

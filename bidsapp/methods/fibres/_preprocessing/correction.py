@@ -21,7 +21,6 @@ from bidsapp.methods.fibres._preprocessing.motion import (
 from bidsapp.methods.fibres._preprocessing.warp import Warps
 from bidsapp.methods.fibres._signal.dropouts import replace_dark_slices
 from bidsapp.methods.fibres._table.gradients import Gradients
-from bidsapp.registration.contrasts import Match
 from bidsapp.volume.grid import Grid, Volume
 
 
@@ -29,20 +28,17 @@ from bidsapp.volume.grid import Grid, Volume
 class Correction:
     """What was done to a series, on its grid in RAS order.
 
-    `table` is in the scanner's frame, and `poses` (N, 4, 4) are the head's. `before` is the mean
-    unweighted image without the field's correction. `replaced` (N, slices) marks the dark ones of
-    the slices that were judged. `match` is the T1w's, if it was needed.
+    `table` is in the scanner's frame, and `poses` (N, 4, 4) are the head's. `replaced` (N, slices)
+    marks the dark ones of the slices that were judged.
     """
 
     table: Gradients
     poses: Array
-    before: Array | None = None
     motion_mm: Array | None = None
     eddy_mm: Array | None = None
     replaced: Mask | None = None
     judged_slices: int = 0
     susceptibility: Susceptibility = field(default_factory=Susceptibility)
-    match: Match | None = None
     findings: list[Finding] = field(default_factory=list)
 
     @property
@@ -82,10 +78,11 @@ def correct_series(
             done.poses, done.eddy_mm = warps.poses, None if axis is None else eddy_mm
 
     progress("estimating the distortion", 0.25)
-    if estimate := estimate_distortion(volumes, warps, mask, done.gradients, acquisition, t1w):
-        done.susceptibility, done.before, done.match = estimate
-        done.findings += done.susceptibility.findings
-        warps = warps.with_field(done.susceptibility.shift_mm)
+    done.susceptibility = estimate_distortion(
+        volumes, warps, mask, done.gradients, acquisition, t1w
+    )
+    done.findings += done.susceptibility.findings
+    warps = warps.with_field(done.susceptibility.shift_mm)
 
     def resample(n: int) -> None:
         # The spline overshoots beside sharp edges, and no magnitude is negative.

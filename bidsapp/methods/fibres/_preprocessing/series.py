@@ -1,6 +1,5 @@
 """Make a series ready for the models: choose its volumes, mask it and correct it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,8 +44,9 @@ class Series:
     used: Array
     findings: list[Finding]
 
-    def as_stored(self) -> Iterator[Array]:
-        return (from_ras_order(volume, self.source) for volume in self.volumes)
+    def as_stored(self) -> Array:
+        """Return a view (X, Y, Z, N) of the volumes on the `source` grid."""
+        return from_ras_order(np.moveaxis(self.volumes, 0, 3), self.source)
 
 
 def prepare_series(

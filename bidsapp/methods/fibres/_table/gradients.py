@@ -1,9 +1,10 @@
 """The gradient table: its axes, its shells, and whether it determines a tensor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bidsapp.checks.fibres import BVEC_NOT_UNIT
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.volume.grid import rotation_of
@@ -55,6 +56,27 @@ class Gradients:
 
     def counts(self) -> dict[int, int]:
         return {int(b): int((self.shells == b).sum()) for b in np.unique(self.shells)}
+
+
+def checked_gradients(bvals: Array, directions: Array, b0_threshold: float) -> Gradients:
+    """Group the table in shells. Raise NoTensorError if it alone shows that there is no tensor."""
+    bvals = np.asarray(bvals, float)
+    if not (np.isfinite(bvals) & (bvals >= 0)).all():
+        raise ValueError("bvals must be finite and not negative.")
+    directions = np.where(np.isfinite(directions).all(axis=1, keepdims=True), directions, 0.0)
+    table = group_shells(bvals, directions, b0_threshold)
+    lengths = np.linalg.norm(directions, axis=1)
+    if (np.abs(lengths - 1)[table.directions.any(axis=1)] > BVEC_NOT_UNIT.high).any():
+        squares = np.where(lengths > LEAST_LENGTH, lengths**2, 1)
+        table = replace(table, scaled=group_shells(bvals * squares, directions, b0_threshold))
+    try:
+        require_tensor(table)
+    except NoTensorError:
+        # The unweighted volumes may be those with the shortest vectors.
+        if table.scaled is None:
+            raise
+        require_tensor(table.scaled)
+    return table
 
 
 def group_shells(bvals: Array, directions: Array, b0_threshold: float) -> Gradients:
