@@ -16,8 +16,8 @@ from bidsapp.methods.fibres._distortion.acquisition import FieldMap as FieldMap
 from bidsapp.methods.fibres._distortion.acquisition import Pair as Pair
 from bidsapp.methods.fibres._distortion.acquisition import Unreadable as Unreadable
 from bidsapp.methods.fibres._distortion.acquisition import Unweighted as Unweighted
-from bidsapp.methods.fibres._distortion.phase import is_circular as is_circular
-from bidsapp.methods.fibres._distortion.phase import padding_of as padding_of
+from bidsapp.methods.fibres._distortion.field_map import is_circular as is_circular
+from bidsapp.methods.fibres._distortion.field_map import padding_of as padding_of
 from bidsapp.methods.fibres._lic.painter import FibrePainter, Slab
 from bidsapp.methods.fibres._models.harmonics import spread_directions as spread_directions
 from bidsapp.methods.fibres._pipeline import model_fibres

@@ -12,8 +12,7 @@ from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.fibres._distortion.acquisition import Acquisition, as_volume, state_acquisition
 from bidsapp.methods.fibres._models.orientations import find_orientations
 from bidsapp.methods.fibres._models.tensor import Tensors, attenuation_of, fit_tensors
-from bidsapp.methods.fibres._preprocessing.correction import Correction
-from bidsapp.methods.fibres._preprocessing.series import Series, prepare_series
+from bidsapp.methods.fibres._preprocessing.series import Correction, Series, prepare_series
 from bidsapp.methods.fibres._result import FibreResult
 from bidsapp.methods.fibres._settings import FibreSettings
 from bidsapp.methods.fibres._signal.volumes import select_volumes

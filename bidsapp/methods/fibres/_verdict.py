@@ -15,7 +15,7 @@ from bidsapp.checks.fibres import (
     UNWEIGHTED_DIFFER,
 )
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.fibres._preprocessing.correction import Correction
+from bidsapp.methods.fibres._preprocessing.series import Correction
 from bidsapp.methods.fibres._signal.volumes import name_volumes
 from bidsapp.methods.fibres._table.coherence import Coherence
 

@@ -10,10 +10,9 @@ from dipy.reconst.dti import TensorModel
 from scipy.spatial.transform import Rotation
 
 from benchmarks.fibre_measures import degrees_between
-from bidsapp.methods.fibres._models.deconvolution import deconvolve
+from bidsapp.methods.fibres._models.deconvolution import Response, deconvolve, measure_response
 from bidsapp.methods.fibres._models.harmonics import degrees_up_to, harmonics, spread_directions
 from bidsapp.methods.fibres._models.orientations import find_orientations
-from bidsapp.methods.fibres._models.response import Response, measure_response
 from bidsapp.methods.fibres._models.tensor import fit_tensors
 from bidsapp.methods.fibres._table.gradients import group_shells
 from bidsapp.methods.fibres._table.scheme import choose_deconvolution

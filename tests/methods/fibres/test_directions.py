@@ -9,8 +9,7 @@ from benchmarks import fibre_measures as measures
 from bidsapp.checks.fibres import GRADIENTS_NOT_ROTATED
 from bidsapp.dataset.reading.mri.gradients import judge_inherited
 from bidsapp.methods.fibres import FibreSettings, NoTensorError, model_fibres, world_directions
-from bidsapp.methods.fibres._models.harmonics import harmonics
-from bidsapp.methods.fibres._models.peaks import find_peaks
+from bidsapp.methods.fibres._models.harmonics import find_peaks, harmonics
 from bidsapp.methods.fibres._table.coherence import check_coherence
 from bidsapp.methods.fibres._table.gradients import bvec_to_world, group_shells
 from bidsapp.methods.fibres._table.scheme import choose_deconvolution, tensor_volumes

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks import fibre_measures as measures
 from bidsapp.methods.fibres import FibrePainter, FibreSettings
-from bidsapp.methods.fibres._lic.colour import direction_colours
+from bidsapp.methods.fibres._lic.painter import direction_colours
 from bidsapp.phantoms.fibres import simulate_bundles, spiral, straight
 from bidsapp.volume.grid import transform_points
 

@@ -1,4 +1,4 @@
-"""Unwrap a measured field, and continue it beyond the brain."""
+"""Tell whether a measured field wraps, unwrap it, and continue it beyond the brain."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,6 @@ from skimage.restoration import unwrap_phase
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._distortion.acquisition import FieldMap
-from bidsapp.methods.fibres._distortion.phase import is_circular, padding_of
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.histogram import isodata
@@ -28,6 +27,11 @@ _LEAST_PERIOD_HZ = 50.0
 _SAME_RANGE = 1.1
 # The scanner tunes its frequency to the head. A median beyond this is the offset of a scale.
 _MOST_OFFSET_HZ = 40.0
+# Jumps by over three quarters of the range, against those by a half to three quarters. A wrap
+# gives far more than 1, noise that takes every phase 1/3, and Gaussian noise nearly 0.
+_LEAST_JUMP_RATIO, _FEWEST_JUMPS = 0.2, 5
+# Of the image. No measured value is so common.
+_LEAST_PADDED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,3 +96,20 @@ def _period_hz(hz: Array, brain: Mask) -> float | None:
     if within_hz < _LEAST_PERIOD_HZ or not has_jumps:
         return None
     return everywhere_hz if is_same else within_hz
+
+
+def is_circular(values: Array, region: Mask) -> bool:
+    """Tell whether neighbours within the region jump from one end of its range to the other."""
+    if not region.any() or not (span := np.ptp(values[region])):
+        return False
+    shares = np.where(region, values / span, np.nan)
+    steps = [np.abs(np.diff(shares, axis=axis)) for axis in range(3)]
+    far, half = (sum(int((step > least).sum()) for step in steps) for least in (0.75, 0.5))
+    return far >= max(_LEAST_JUMP_RATIO * (half - far), _FEWEST_JUMPS)
+
+
+def padding_of(values: Array) -> Mask:
+    """Find the voxels that are missing, or hold the value with which the map was masked."""
+    levels, counts = np.unique(values, return_counts=True, equal_nan=False)
+    is_masked = len(levels) > 1 and counts.max() >= _LEAST_PADDED * values.size
+    return np.asarray(~np.isfinite(values) | (is_masked & (values == levels[counts.argmax()])))

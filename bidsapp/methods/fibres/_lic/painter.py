@@ -1,4 +1,4 @@
-"""A-Glyph line integral convolution of a field of peaks, slab by slab."""
+"""A-Glyph line integral convolution of a field of peaks, slab by slab and in colour."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.methods.fibres._lic.colour import as_bytes, direction_colours, fuse
 from bidsapp.methods.fibres._lic.convolution import convolve, with_halo
 from bidsapp.methods.fibres._lic.field import UNIT, interpolate_peaks
 from bidsapp.methods.fibres._lic.glyphs import draw_glyphs, draw_noise, place_glyphs
@@ -47,8 +46,8 @@ class Slab:
     def picture(self, anatomy: Array | None = None, fusion: str = "weighted") -> Array:
         """RGB bytes. `anatomy` (rows, columns), from 0 to 1, shows between the fibres."""
         if anatomy is None:
-            return as_bytes(self.brightness[..., None] * self.colours)
-        return as_bytes(fuse(self.brightness, self.colours, anatomy, fusion))
+            return _as_bytes(self.brightness[..., None] * self.colours)
+        return _as_bytes(_fuse(self.brightness, self.colours, anatomy, fusion))
 
 
 class FibrePainter:
@@ -151,7 +150,7 @@ class FibrePainter:
                     picture = picture[..., None] * direction_colours(
                         units, self._settings.colour, 2
                     )
-                yield as_bytes(picture)
+                yield _as_bytes(picture)
 
     def _block(self, axis: int, part: slice) -> tuple[Array, Array]:
         box: Box = tuple(part if n == axis else slice(0, size) for n, size in enumerate(self.shape))
@@ -181,3 +180,24 @@ def _grids(points_mm: Array, voxel_mm: float, subdivision: int) -> tuple[Grid, G
     fine = upright_grid(points_mm, pixel_mm, _MARGIN_MM)
     cell_mm = max(voxel_mm / _CELLS_PER_VOXEL, float(np.cbrt(box_mm3 / _MOST_CELLS)))
     return fine, fine.with_spacing(cell_mm)
+
+
+def direction_colours(directions: Array, scheme: str, normal_axis: int) -> Array:
+    """The full colours (..., 3) of unit directions (..., 3) in world axes."""
+    size = np.abs(directions)
+    if scheme == "rgb":
+        return np.asarray(size)
+    # The hue runs from green in the plane, through cyan, to blue across it.
+    steepness = np.arcsin(np.minimum(size[..., normal_axis], 1)) / (np.pi / 2)
+    green, blue = np.minimum(2 - 2 * steepness, 1), np.minimum(2 * steepness, 1)
+    return np.stack([np.zeros_like(green), green, blue], axis=-1)
+
+
+def _fuse(brightness: Array, colours: Array, anatomy: Array, fusion: str) -> Array:
+    share = brightness[..., None]
+    fibres = share * colours if fusion == "weighted" else colours
+    return np.asarray((1 - share) * anatomy[..., None] + share * fibres)
+
+
+def _as_bytes(values: Array) -> Array:
+    return np.asarray((255 * np.clip(values, 0, 1) + 0.5).astype(np.uint8))

@@ -8,7 +8,7 @@ from numba import prange
 from scipy.special import fdtri
 
 from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, serial_kernel, signed
-from bidsapp.methods.fibres._models.response import Response
+from bidsapp.methods.fibres._models.deconvolution import Response
 
 # The F test's level. The fit chooses its directions, so noise passes a few times as often.
 _CHANCE = 0.003

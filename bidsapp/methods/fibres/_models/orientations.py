@@ -6,14 +6,13 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres._models.bundles import fit_bundles
-from bidsapp.methods.fibres._models.deconvolution import deconvolve
-from bidsapp.methods.fibres._models.harmonics import degrees_up_to
-from bidsapp.methods.fibres._models.peaks import find_peaks
-from bidsapp.methods.fibres._models.response import (
+from bidsapp.methods.fibres._models.deconvolution import (
+    deconvolve,
     isotropic_responses,
     measure_response,
     response_voxels,
 )
+from bidsapp.methods.fibres._models.harmonics import degrees_up_to, find_peaks
 from bidsapp.methods.fibres._models.tensor import Tensors
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.methods.fibres._table.scheme import Deconvolution

@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel
 from bidsapp.compute.threads import parallel_map
+from bidsapp.methods.fibres._models.harmonics import degrees_up_to, harmonics
 from bidsapp.methods.fibres._preprocessing.warp import Warps
-from bidsapp.methods.fibres._signal.prediction import prediction_weights
 from bidsapp.registration.affine import LEVER_MM
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
@@ -22,6 +22,9 @@ _MOST_ROUNDS, _SETTLED_MM, _FURTHEST_MM = 10, 0.03, 15.0
 _OUTLYING = 3.0
 # The eddy currents of a shell have three parameters for each axis of the gradient.
 _LEAST_FOR_EDDY = 10
+# The Laplace-Beltrami weight, which keeps a prediction from few directions near their mean.
+_PREDICTION_SMOOTHING = 0.006
+_PREDICTION_ORDER = 4
 
 
 class Tracker:
@@ -57,7 +60,7 @@ class Tracker:
         if count == 1:
             return warps
         tied = directions if axis is not None and count >= _LEAST_FOR_EDDY else None
-        all_weights = np.full((count, count), 1 / count), prediction_weights(directions)
+        all_weights = np.full((count, count), 1 / count), _prediction_weights(directions)
         for blur_mm, weights in zip(_BLURS_MM, all_weights, strict=True):
             self._settle(self._blurred(images, blur_mm), warps, weights, tied)
         if tied is not None:
@@ -185,3 +188,16 @@ def _sample_with_slopes(image: Array, to_voxel: Array, points_mm: Array, result:
             result[1 + axis, n] = (
                 dx * to_voxel[0, axis] + dy * to_voxel[1, axis] + dz * to_voxel[2, axis]
             )
+
+
+def _prediction_weights(directions: Array) -> Array:
+    """Row n weights the volumes other than n. Unweighted ones give their mean."""
+    count, degrees = len(directions), degrees_up_to(_PREDICTION_ORDER if directions.any() else 0)
+    basis = harmonics(directions, int(degrees[-1]))
+    penalty = np.diag(_PREDICTION_SMOOTHING * (degrees * (degrees + 1)) ** 2 + 1e-9)
+    weights = np.zeros((count, count))
+    for n in range(count):
+        others = np.arange(count) != n
+        own = basis[others]
+        weights[n, others] = own @ np.linalg.solve(own.T @ own + penalty, basis[n])
+    return weights

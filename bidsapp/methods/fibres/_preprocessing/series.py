@@ -1,20 +1,35 @@
-"""Make a series ready for the models: choose its volumes, mask it and correct it."""
+"""Make a series ready for the models: choose its volumes, mask it and correct it.
 
-from dataclasses import dataclass, replace
+Motion, eddy currents and susceptibility are undone in one interpolation.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from nibabel.orientations import io_orientation
 
 from bidsapp.checks import Finding
+from bidsapp.checks.fibres import MOTION_UNCORRECTED
 from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.compute.threads import parallel_map
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.fibres._distortion.acquisition import Acquisition
-from bidsapp.methods.fibres._preprocessing.correction import Correction, correct_series
-from bidsapp.methods.fibres._preprocessing.motion import unweighted_mismatch
+from bidsapp.methods.fibres._distortion.sources import estimate_distortion
+from bidsapp.methods.fibres._distortion.susceptibility import Susceptibility
+from bidsapp.methods.fibres._preprocessing.motion import (
+    can_be_registered,
+    displacements_mm,
+    estimate_motion,
+    turned,
+    unweighted_mismatch,
+)
+from bidsapp.methods.fibres._preprocessing.warp import Warps
 from bidsapp.methods.fibres._settings import FibreSettings
+from bidsapp.methods.fibres._signal.dropouts import replace_dark_slices
 from bidsapp.methods.fibres._signal.gain import Gain, find_strays, measure_gain
 from bidsapp.methods.fibres._signal.mask import mask_brain
 from bidsapp.methods.fibres._signal.volumes import Selection
+from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.volume.grid import Grid, Volume, bounding_box
 from bidsapp.volume.morphology import erode
 from bidsapp.volume.orientation import from_ras_order, to_ras_order
@@ -22,6 +37,29 @@ from bidsapp.volume.orientation import from_ras_order, to_ras_order
 # The brain's rim has artefacts of high anisotropy.
 _RIM_MM = 6.0
 _DENOISED_MARGIN_MM = 15.0
+
+
+@dataclass(eq=False)
+class Correction:
+    """What was done to a series, on its grid in RAS order.
+
+    `table` is in the scanner's frame, and `poses` (N, 4, 4) are the head's. `replaced` (N, slices)
+    marks the dark ones of the slices that were judged.
+    """
+
+    table: Gradients
+    poses: Array
+    motion_mm: Array | None = None
+    eddy_mm: Array | None = None
+    replaced: Mask | None = None
+    judged_slices: int = 0
+    susceptibility: Susceptibility = field(default_factory=Susceptibility)
+    findings: list[Finding] = field(default_factory=list)
+
+    @property
+    def gradients(self) -> Gradients:
+        """The table as the head felt it."""
+        return turned(self.table, self.poses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +128,7 @@ def prepare_series(
         None if n is None else axes[n] for n in (acquisition.phase_axis, acquisition.slice_axis)
     )
     acquisition = replace(acquisition, phase_axis=phase_axis, slice_axis=slice_axis)
-    correction = correct_series(
+    correction = _correct_series(
         volumes, grid, mask, gradients, acquisition, t1w, settings.motion_correction, progress
     )
     if correction.susceptibility.shift_mm is not None:
@@ -114,6 +152,51 @@ def prepare_series(
         used,
         findings,
     )
+
+
+def _correct_series(
+    volumes: Array,
+    grid: Grid,
+    mask: Mask,
+    gradients: Gradients,
+    acquisition: Acquisition,
+    t1w: Volume | None,
+    with_motion: bool,
+    progress: Progress,
+) -> Correction:
+    """`volumes` (N, X, Y, Z) change in place. The `acquisition`'s axes are those of `grid`."""
+    axis = acquisition.phase_axis
+    warps, is_whole = Warps.none(grid, axis, len(volumes)), can_be_registered(mask, grid)
+    done = Correction(gradients, warps.poses)
+    if with_motion:
+        progress("correcting motion", 0.1)
+        if is_whole:
+            warps = estimate_motion(volumes, grid, mask, gradients, axis)
+        else:
+            done.findings.append(MOTION_UNCORRECTED.found())
+        if acquisition.slice_axis is not None:
+            done.replaced, done.judged_slices = replace_dark_slices(
+                volumes, warps, mask, turned(gradients, warps.poses), acquisition.slice_axis
+            )
+        if is_whole:
+            if done.replaced is not None and done.replaced.any():
+                warps = estimate_motion(volumes, grid, mask, gradients, axis)
+            done.motion_mm, eddy_mm = displacements_mm(warps, mask)
+            done.poses, done.eddy_mm = warps.poses, None if axis is None else eddy_mm
+
+    progress("estimating the distortion", 0.25)
+    done.susceptibility = estimate_distortion(
+        volumes, warps, mask, done.gradients, acquisition, t1w
+    )
+    done.findings += done.susceptibility.findings
+    warps = warps.with_field(done.susceptibility.shift_mm)
+
+    def resample(n: int) -> None:
+        # The spline overshoots beside sharp edges, and no magnitude is negative.
+        np.maximum(warps.corrected(volumes[n], n), 0, out=volumes[n])
+
+    parallel_map(resample, [n for n in range(len(volumes)) if not warps.is_still(n)])
+    return done
 
 
 def _upright(dwi: Volume, used: Array, may_overwrite: bool) -> tuple[Array, Grid]:
