@@ -32,7 +32,7 @@ def large_series(work_dir: Path) -> list[Row]:
         write_large_series(work_dir / f"bids{count}", count)
         cost, cpu_seconds = _run(work_dir / f"bids{count}", work_dir / f"out{count}")
         path = work_dir / f"out{count}/sub-1/dwi/sub-1_desc-fibres_metrics.json"
-        if (found := json.loads(path.read_text()))["warnings"] or found["csd_tissues"] != 3:
+        if (metrics := json.loads(path.read_text()))["warnings"] or metrics["csd_tissues"] != 3:
             raise RuntimeError(f"{path} shows that the series was not processed in full.")
         seconds.append(cpu_seconds)
         rows.append(Row(f"{count} volumes: processor seconds", f"{cpu_seconds:.0f}"))

@@ -47,18 +47,18 @@ def from_pairs(work_dir: Path) -> list[Row]:
     corrected = [measures.read_series(f"{stem}_desc-preproc", work_dir / "real") for stem in stems]
     before, after = (
         np.square(
-            np.subtract(*(one.dwi.data[..., one.bvals > 0].mean(axis=3) for one in pair))
+            np.subtract(*(run.dwi.data[..., run.bvals > 0].mean(axis=3) for run in pair))
         ).sum()
         for pair in (raw, corrected)
     )
     angles = []
     for pair in (corrected, raw):
-        one, other = (
+        first, other = (
             measures.fit(x, FibreSettings(model="tensor", motion_correction=False)) for x in pair
         )
-        white = (one.fa > 0.3) & (other.fa > 0.3)
+        white = (first.fa > 0.3) & (other.fa > 0.3)
         angles.append(
-            np.median(measures.degrees_between(one.principal[white], other.principal[white]))
+            np.median(measures.degrees_between(first.principal[white], other.principal[white]))
         )
     rows = [
         at_least(
@@ -84,14 +84,14 @@ def from_pairs(work_dir: Path) -> list[Row]:
             "a phase difference": phase_files(series, axis, shift_mm),
         }
         for number, (kind, files) in enumerate(kinds.items()):
-            found = _shift_mm(
+            fitted_mm = _shift_mm(
                 work_dir / f"{label}{number}", distorted_files(series, axis, shift_mm) | files
             )
             name = f"{label}, planted: mean error from {kind}, mm (peer: uncorrected)"
             rows.append(
                 at_most(
                     name,
-                    np.abs(found - shift_mm)[brain].mean(),
+                    np.abs(fitted_mm - shift_mm)[brain].mean(),
                     0.5,
                     np.abs(shift_mm[brain]).mean(),
                 )
@@ -164,16 +164,21 @@ def from_t1w(work_dir: Path) -> list[Row]:
     for seed, (label, (series, t1w)) in enumerate(cases.items()):
         brain, anatomy = _brain(series), {"sub-1/anat/sub-1_T1w.nii.gz": t1w}
         shift_mm = planted_shift_mm(brain, series.dwi.grid, _LARGEST_MM, seed)
-        found = _shift_mm(work_dir / label, distorted_files(series, 1, shift_mm) | anatomy)
+        fitted_mm = _shift_mm(work_dir / label, distorted_files(series, 1, shift_mm) | anatomy)
         name = f"{label}, planted: mean error, mm (peer: uncorrected)"
         rows.append(
             at_most(
-                name, np.abs(found - shift_mm)[brain].mean(), 1.5, np.abs(shift_mm[brain]).mean()
+                name,
+                np.abs(fitted_mm - shift_mm)[brain].mean(),
+                1.5,
+                np.abs(shift_mm[brain]).mean(),
             )
         )
-        found = _shift_mm(work_dir / f"{label}-still", distorted_files(series, 1, None) | anatomy)
+        fitted_mm = _shift_mm(
+            work_dir / f"{label}-still", distorted_files(series, 1, None) | anatomy
+        )
         rows.append(
-            at_most(f"{label}, undistorted: mean shift, mm", np.abs(found[brain]).mean(), 0.5)
+            at_most(f"{label}, undistorted: mean shift, mm", np.abs(fitted_mm[brain]).mean(), 0.5)
         )
         if label in ("aomic", "ecog"):
             ours = read_array(work_dir / f"{label}-still/out/sub-1/dwi/sub-1_seg-aseg_dseg.nii.gz")

@@ -73,12 +73,12 @@ def texture_error_degrees(slab: Slab, bundle: Bundle, others: list[Bundle]) -> f
         inside &= _truth(slab, other)[0] > 2 * _CORE_MM
     by_x, by_y = _slopes(slab)
     xx, yy, xy = (
-        ndimage.gaussian_filter(one, _WINDOW_MM / slab.pixel_to_world[0, 2])[inside]
-        for one in (by_x * by_x, by_y * by_y, by_x * by_y)
+        ndimage.gaussian_filter(product, _WINDOW_MM / slab.pixel_to_world[0, 2])[inside]
+        for product in (by_x * by_x, by_y * by_y, by_x * by_y)
     )
     along = np.arctan2(2 * xy, xx - yy) / 2 + np.pi / 2
-    found = np.column_stack([np.cos(along), np.sin(along), 0 * along])
-    return float(np.median(degrees_between(found, truth[inside])))
+    measured = np.column_stack([np.cos(along), np.sin(along), 0 * along])
+    return float(np.median(degrees_between(measured, truth[inside])))
 
 
 def contrast(slab: Slab, bundle: Bundle) -> float:
@@ -94,13 +94,13 @@ def both_arms_share(slab: Slab, bundles: list[Bundle]) -> float:
 
     A pixel is on a line if it has 40 % of the full brightness and that arm's colour.
     """
-    (first, one), (second, other) = (_core(slab, bundle) for bundle in bundles)
+    (first, first_axes), (second, other) = (_core(slab, bundle) for bundle in bundles)
     width, near = 2 * round(0.5 / slab.pixel_to_world[0, 2]) + 1, []
-    for truth in (one, other):
+    for truth in (first_axes, other):
         apart = degrees_between(slab.colours.reshape(-1, 3), np.abs(truth).reshape(-1, 3))
         is_line = (apart.reshape(first.shape) < 12) & (slab.brightness > 0.4)
         near.append(ndimage.maximum_filter(is_line, width))
-    crossing = first & second & (np.abs((one * other).sum(axis=-1)) < np.cos(np.radians(30)))
+    crossing = first & second & (np.abs((first_axes * other).sum(axis=-1)) < np.cos(np.radians(30)))
     return float((near[0] & near[1])[crossing].mean())
 
 

@@ -52,8 +52,8 @@ def schemes(work_dir: Path) -> list[Row]:
                     f"shells, slice {number}: {name} degrees between halves (peer: b 2000; b 1000)",
                     f"{both[k]:.2f}",
                     "< peer",
-                    both[k] < min(one[k] for one in single),
-                    "; ".join(f"{one[k]:.2f}" for one in single),
+                    both[k] < min(errors[k] for errors in single),
+                    "; ".join(f"{errors[k]:.2f}" for errors in single),
                 )
             )
     return rows
@@ -78,9 +78,9 @@ def halves_apart(number: int, shells: tuple[int, ...]) -> tuple[float, float]:
     for b in (0, 1000, 2000):
         is_first[series.bvals == b] = _even_half(series.directions[series.bvals == b])
     used = np.isin(series.bvals, (0, *shells))
-    one, other = (fit(used & half).peaks[:, :, 1][white] for half in (is_first, ~is_first))
+    first, other = (fit(used & half).peaks[:, :, 1][white] for half in (is_first, ~is_first))
     apart = np.concatenate(
-        [_to_nearest(a[:, rank], b) for a, b in ((one, other), (other, one)) for rank in (0, 1)]
+        [_to_nearest(a[:, rank], b) for a, b in ((first, other), (other, first)) for rank in (0, 1)]
     )
     return float(np.median(apart)), float(apart.mean())
 

@@ -44,10 +44,10 @@ def phantoms(work_dir: Path) -> list[Row]:
     single = measures.central_slab(fibres, FibreSettings(kernels=1))
     pairs = {
         "Contrast across over along (peer: white noise)": [
-            measures.contrast(one, bundles[0]) for one in (slab, noise)
+            measures.contrast(picture, bundles[0]) for picture in (slab, noise)
         ],
         "Crossing with both arms (peer: one kernel)": [
-            measures.both_arms_share(one, bundles) for one in (slab, single)
+            measures.both_arms_share(picture, bundles) for picture in (slab, single)
         ],
     }
     return rows + [
@@ -69,12 +69,14 @@ def scans(work_dir: Path) -> list[Row]:
         fa, principal = _mrtrix_tensor(label, work_dir)
         for folder in (still, default):
             mask = _read(folder, label, "desc-brain_mask") > 0
-            own_fa, own = (
+            our_fa, our_principal = (
                 _read(folder, label, f"model-tensor_param-{p}_dwimap") for p in ("fa", "v1")
             )
             strong = mask & (fa > 0.4)
-            angle = float(np.median(measures.degrees_between(own[strong], principal[strong])))
-            r = np.corrcoef(own_fa[mask & np.isfinite(fa)], fa[mask & np.isfinite(fa)])[0, 1]
+            angle = float(
+                np.median(measures.degrees_between(our_principal[strong], principal[strong]))
+            )
+            r = np.corrcoef(our_fa[mask & np.isfinite(fa)], fa[mask & np.isfinite(fa)])[0, 1]
             if folder == still:
                 rows.append(at_most(f"{label}: degrees from MRtrix's direction", angle, 3))
                 rows.append(at_least(f"{label}: r with MRtrix's FA", r, 0.98))
@@ -88,9 +90,9 @@ def scans(work_dir: Path) -> list[Row]:
     for path in sorted(default.glob("*/dwi/*_metrics.json")):
         metrics, is_wrong = json.loads(path.read_text()), "flipped" in path.name
         name = f"{path.name.partition('_desc')[0][4:]}: table repaired (coherence after that)"
-        found = f"{metrics['table_repaired']} ({metrics['gradient_coherence']:.2f})"
+        outcome = f"{metrics['table_repaired']} ({metrics['gradient_coherence']:.2f})"
         is_right = metrics["gradients_plausible"] and metrics["table_repaired"] == is_wrong
-        rows.append(Row(name, found, str(is_wrong), bool(is_right)))
+        rows.append(Row(name, outcome, str(is_wrong), bool(is_right)))
     peer = _mrtrix_chain_seconds(work_dir, _output(default, "clean", "desc-brain_mask"))
     config = '[fibres]\nsubdivision = 9\nvolume = "colour"'
     whole = run_kopfwerk(_DIFFUSION, work_dir / "whole", "clean", stage="fibres", config=config)

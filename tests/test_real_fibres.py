@@ -47,15 +47,15 @@ def test_mask_and_fa_agree_with_tractseg(public_data):
 
 def test_a_displaced_t1w_is_found_and_another_head_is_refused(public_data):
     fibres = fit(public_data, "sub-fused_dir-AP")
-    own = nib.load(public_data / "diffusion/sub-fused/anat/sub-fused_T1w.nii.gz")
+    t1w = nib.load(public_data / "diffusion/sub-fused/anat/sub-fused_T1w.nii.gz")
     other = nib.load(public_data / "ageing/sub-IXI130/anat/sub-IXI130_T1w.nii.gz")
     moved = translation(np.array([-20.0, 25.0, -20.0]))
     moved[:3, :3] = Rotation.from_rotvec((8, -4, 5), degrees=True).as_matrix()
-    _, affine = register_anatomy(fibres, own.get_fdata(), moved @ own.affine)
+    _, affine = register_anatomy(fibres, t1w.get_fdata(), moved @ t1w.affine)
     # The scanner's own alignment, up to the distortion.
-    assert np.abs(affine - nib.as_closest_canonical(own).affine)[:3, 3].max() < 5
+    assert np.abs(affine - nib.as_closest_canonical(t1w).affine)[:3, 3].max() < 5
     assert register_anatomy(fibres, other.get_fdata(), other.affine) is None
-    mirrored = Volume(own.get_fdata()[::-1], Grid(own.shape, own.affine))
+    mirrored = Volume(t1w.get_fdata()[::-1], Grid(t1w.shape, t1w.affine))
     assert align_t1w(TissueMaps.of(fibres), mirrored)[1].is_mirrored
 
 
@@ -82,11 +82,12 @@ def test_a_real_pairs_field_also_aligns_the_weighted_images_that_it_did_not_see(
     series = [
         read_series(f"sub-fused_dir-{x}", public_data / "diffusion").dwi for x in ("AP", "PA")
     ]
-    first, second = (Volume(one.data[..., 0], one.grid) for one in series)
+    first, second = (Volume(run.data[..., 0], run.grid) for run in series)
     shift_mm = fit_pair(first, fit(public_data, "sub-fused_dir-AP").mask, 1, second, -1).shift_mm
-    raw = [Volume(one.data[..., 1:].mean(axis=3), one.grid) for one in series]
+    raw = [Volume(run.data[..., 1:].mean(axis=3), run.grid) for run in series]
     a, b = (
-        unwarp(one, 1, sign * shift_mm, np.eye(4)) for one, sign in zip(raw, (1, -1), strict=True)
+        unwarp(image, 1, sign * shift_mm, np.eye(4))
+        for image, sign in zip(raw, (1, -1), strict=True)
     )
     # Without the correction of motion and eddy currents, which the benchmark has.
     assert np.square(a - b).sum() < 0.3 * np.square(raw[0].data - raw[1].data).sum()

@@ -39,4 +39,4 @@ def distorted(images: Array, grid: Grid, axis: int, shift_mm: Array) -> Array:
         return np.asarray(np.moveaxis(np.diff(totals), 2, axis))
 
     volumes = np.moveaxis(images.reshape(*grid.shape, -1), 3, 0)
-    return np.stack([as_float32(push(one)) for one in volumes], axis=3).reshape(images.shape)
+    return np.stack([as_float32(push(volume)) for volume in volumes], axis=3).reshape(images.shape)

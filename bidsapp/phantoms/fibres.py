@@ -15,12 +15,15 @@ from bidsapp.volume.grid import Volume, upright_grid
 from bidsapp.volume.rescale import coarsen
 
 _S0 = 1000.0
-# Of the ball-and-stick model: the diffusivity in mm²/s, and the sticks' share of a bundle.
-# The ball diffuses half as fast, as grey matter does.
-_DIFFUSIVITY, _STICKS = 1.5e-3, 0.7
+# Of the ball-and-stick model, in mm²/s. The ball diffuses half as fast, as grey matter does.
+_DIFFUSIVITY = 1.5e-3
+# The sticks' share of a bundle.
+_STICKS = 0.7
 # Where the fibres are tensors instead, their axial and radial diffusivity.
-_AXIAL, _RADIAL = 1.7e-3, 0.3e-3
-_VOXEL_MM, _HALF_WIDTH_MM = 2.0, 3.0
+_AXIAL = 1.7e-3
+_RADIAL = 0.3e-3
+_VOXEL_MM = 2.0
+_HALF_WIDTH_MM = 3.0
 _CORNERS_MM = np.array([(-39.0, -39.0, -8.0), (39.0, 39.0, 8.0)])
 
 

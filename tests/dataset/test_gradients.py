@@ -101,10 +101,10 @@ def test_three_volumes_are_read_as_columns(make_dataset):
 )
 def test_doubtful_inheritance_is_warned_of(make_dataset, image, tables, codes):
     texts = {"bval": BVAL.encode(), "bvec": BVEC.encode()}
-    root = make_dataset({f"sub-1/dwi/{one}_dwi.{k}": texts[k] for one in tables for k in texts})
+    root = make_dataset({f"sub-1/dwi/{stem}_dwi.{k}": texts[k] for stem in tables for k in texts})
     scan = found(root, f"sub-1/dwi/{image}_dwi.nii")
     files = {kind: scan.applicable(f".{kind}")[-1] for kind in texts}
-    assert [one.code for one in read_gradients(scan, files, 4, LAS, 50).findings] == codes
+    assert [finding.code for finding in read_gradients(scan, files, 4, LAS, 50).findings] == codes
 
 
 def test_two_tables_that_apply_and_differ_are_refused(make_dataset):
@@ -145,7 +145,7 @@ def test_any_table_comes_back(make_dataset, volumes, marks, newline, encoding, i
 @pytest.mark.parametrize("kind", ["bval", "bvec"])
 def test_damaged_tables_give_a_scheme_or_our_own_error(make_dataset, kind):
     texts = {"bval": text([[0] + [1000] * 23]), "bvec": text(spread_directions(24).T)}
-    root = make_dataset({f"{NAME}.{key}": one.encode() for key, one in texts.items()})
+    root = make_dataset({f"{NAME}.{key}": text.encode() for key, text in texts.items()})
     files = {key: root / f"{NAME}.{key}" for key in texts}
 
     def scheme():

@@ -35,12 +35,12 @@ def job_of(make_dataset):
             data = keys.get("data", np.ones((8, 8, 8, 2)) * (1, 9) if "dwi" in name else 1 + TURNS)
             files[f"sub-1/{name}.nii"] = nib.Nifti1Image(data, keys.get("affine", AFFINE))
             files[f"sub-1/{name}.nii"].header.set_dim_info(slice=keys.get("slice_dim"))
-            own = {
+            sidecar = {
                 key: value
                 for key, value in keys.items()
                 if key not in ("data", "affine", "slice_dim")
             }
-            files[f"sub-1/{name}.json"] = json.dumps(own).encode()
+            files[f"sub-1/{name}.json"] = json.dumps(sidecar).encode()
         return jobs(make_dataset(files | {"dwi.bval": b"1000 0"}), "fibres", rules, **options)[0]
 
     return make

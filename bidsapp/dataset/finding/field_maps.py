@@ -166,11 +166,11 @@ def _encoding(scan: Scan) -> tuple[Any, ...]:
 
 def _belonging(image: Scan, images: list[Scan]) -> Iterator[Scan]:
     yield from map(image.sibling, image.applicable(".bval")[-1:])
-    for one in images:
-        if (one.folder, one.stem) == (image.folder, image.stem) and (
-            one.suffix in FIELD_MAPS.get(image.suffix, ())
+    for other in images:
+        if (other.folder, other.stem) == (image.folder, image.stem) and (
+            other.suffix in FIELD_MAPS.get(image.suffix, ())
         ):
-            yield one
+            yield other
 
 
 def _texts(scan: Scan, key: str) -> list[str]:

@@ -12,8 +12,8 @@ from bidsapp.methods.fibres._distortion.acquisition import READOUT_RANGE_S as RE
 from bidsapp.methods.fibres._distortion.acquisition import USUAL_READOUT_S as USUAL_READOUT_S
 from bidsapp.methods.fibres._distortion.acquisition import Acquisition as Acquisition
 from bidsapp.methods.fibres._distortion.acquisition import Encoding as Encoding
+from bidsapp.methods.fibres._distortion.acquisition import EncodingPair as EncodingPair
 from bidsapp.methods.fibres._distortion.acquisition import FieldMap as FieldMap
-from bidsapp.methods.fibres._distortion.acquisition import Pair as Pair
 from bidsapp.methods.fibres._distortion.acquisition import Unreadable as Unreadable
 from bidsapp.methods.fibres._distortion.acquisition import Unweighted as Unweighted
 from bidsapp.methods.fibres._distortion.field_map import is_circular as is_circular

@@ -16,8 +16,10 @@ from bidsapp.volume.rescale import coarsen
 
 # A head's own T1w reached 3.4 despite distortion, and those of six others at most 1.9.
 _LEAST_SHARPNESS = 2.1
-# The coil's profile is wider than the first, and any two heads' outlines match within the second.
-_PROFILE_MM, _RIM_MM = 20.0, 8.0
+# The coil's profile is wider than this.
+_PROFILE_MM = 20.0
+# Any two heads' outlines match within this.
+_RIM_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class TissueMaps:
     def of(cls, fibres: FibreResult) -> "TissueMaps":
         source = Grid(fibres.mask.shape, fibres.voxel_to_world)
         mask, fa, md = (
-            to_ras_order(Volume(one, source)) for one in (fibres.mask, fibres.fa, fibres.md)
+            to_ras_order(Volume(image, source)) for image in (fibres.mask, fibres.fa, fibres.md)
         )
         return cls(mask.grid, mask.data, fa.data, md.data)
 

@@ -33,7 +33,8 @@ from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import from_ras_order
 
 # Of the brain's medians. Where the signal is weaker or falls less, it is noise and no tissue.
-_LEAST_SIGNAL_SHARE, _LEAST_MD_SHARE = 0.2, 0.25
+_LEAST_SIGNAL_SHARE = 0.2
+_LEAST_MD_SHARE = 0.25
 
 
 def model_fibres(

@@ -31,11 +31,14 @@ REGIONS = (
 _PIVOT_MM = 55.0
 _STARTS_DEGREES = ((0, 0), (-20, 0), (20, 0), (0, -25), (0, 25))
 _LEVELS = (Level(6.0, 15), Level(3.5, 10))
-_MARGIN_MM, _ATLAS_MM = 6.0, 2.0
+_MARGIN_MM = 6.0
+_ATLAS_MM = 2.0
 # A slab of less cannot be placed.
 _THINNEST_MM = 70.0
-# A region that is cut by more, or has fewer voxels, gets no values.
-_LEAST_SEEN, _FEWEST_VOXELS = 0.8, 10
+# A region gets no values if less than this share of it is in the field of view.
+_LEAST_SEEN = 0.8
+# Nor does one with fewer voxels.
+_FEWEST_VOXELS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +73,15 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
     atlas_mm = painted.grid.points_mm(painted.data > 0.5)
     # The field of view often ends above the brain's base, but seldom cuts its sides or its top.
     size = np.prod(atlas_mm[:, :2].std(axis=0) / brain_mm[:, :2].std(axis=0)) ** 0.5
-    own, theirs = (
-        np.r_[one[:, :2].mean(axis=0), np.quantile(one[:, 2], 0.99) - depth_mm]
-        for one, depth_mm in ((brain_mm, _PIVOT_MM / size), (atlas_mm, _PIVOT_MM))
+    pivot_mm, atlas_pivot_mm = (
+        np.r_[points_mm[:, :2].mean(axis=0), np.quantile(points_mm[:, 2], 0.99) - depth_mm]
+        for points_mm, depth_mm in ((brain_mm, _PIVOT_MM / size), (atlas_mm, _PIVOT_MM))
     )
     fits = []
     for degrees in _STARTS_DEGREES:
-        start = translation(theirs)
+        start = translation(atlas_pivot_mm)
         start[:3, :3] = size * Rotation.from_euler("xz", degrees, degrees=True).as_matrix()
-        fits.append(refine_affine(fixed, weight, painted, start @ translation(-own), 9.0, 10))
+        fits.append(refine_affine(fixed, weight, painted, start @ translation(-pivot_mm), 9.0, 10))
     best = max(fits, key=lambda fit: fit.similarity)
     best = refine_affine(fixed, weight, painted, best.fixed_to_moving, 5.0, 15)
     if REGIONS_UNPLACED.fails(best.similarity):
@@ -92,8 +95,8 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
         sparse[sparse > 0],
     )
     seen = {number: float(inside[numbers == number].mean()) for number in REGIONS}
-    found = warp.to_fixed(maps.grid).labels(labels)
-    return Regions(found * (maps.mask & np.isin(found, REGIONS)), seen), []
+    warped = warp.to_fixed(maps.grid).labels(labels)
+    return Regions(warped * (maps.mask & np.isin(warped, REGIONS)), seen), []
 
 
 def regional_rows(regions: Regions | None, fibres: FibreResult) -> list[list[str | float | None]]:

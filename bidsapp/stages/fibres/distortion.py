@@ -19,7 +19,7 @@ from bidsapp.methods.fibres import Acquisition, FibreSettings
 from bidsapp.stages.fibres import ANATOMY, FIELD
 from bidsapp.stages.job import Job
 
-_DISTORTION_CODES = {one.code for one in (DISTORTION, DISTORTION_METADATA, FIELD_REJECTED)}
+_DISTORTION_CODES = {check.code for check in (DISTORTION, DISTORTION_METADATA, FIELD_REJECTED)}
 
 
 def _corrects_distortion(job: Job[FibreSettings]) -> bool:

@@ -34,7 +34,8 @@ _DISTORTED_CUTS = [
     Cut("sagittal", 0.75),
 ]
 _PROFILE_MM = 20.0
-_WHITE_FA, _OUTLINED_FA = 0.75, 0.3
+_WHITE_FA = 0.75
+_OUTLINED_FA = 0.3
 _BAR_MM = 10
 
 

@@ -52,7 +52,8 @@ from bidsapp.volume.orientation import PLANES
 _OFFSETS = np.linspace(-0.32, 0.32, 9)
 # The fibres stand out only against a T1w that is darker than they are.
 _ANATOMY_BRIGHTNESS = 0.55
-_BASE_MB, _MB_PER_VALUE = 1300, 4.5e-6
+_BASE_MB = 1300
+_MB_PER_VALUE = 4.5e-6
 
 
 def check(job: Job[FibreSettings]) -> None:
@@ -171,9 +172,9 @@ def _read_t1w(
         return None
     # Only its sides and its place matter here.
     findings += [
-        T1W_FILE.found(fault=one.message)
-        for one in loaded.findings
-        if one.code == HANDEDNESS_CONFLICT.code
+        T1W_FILE.found(fault=finding.message)
+        for finding in loaded.findings
+        if finding.code == HANDEDNESS_CONFLICT.code
     ]
     if not has_contrast(loaded.volume.data):
         findings.append(T1W_EMPTY.found(name=scan.relative))
@@ -215,12 +216,12 @@ def _draw_slabs(
             _write_slab(job.writer, slab, plane, "", versions)
         versions["fa"] = on_slab(slab, colours, grid, step=2)
         return {
-            f"{plane}{number}{kind}": labelled(one, slab, plane, "webp")
-            for kind, one in versions.items()
+            f"{plane}{number}{kind}": labelled(picture, slab, plane, "webp")
+            for kind, picture in versions.items()
         }
 
     drawn = parallel_map(draw, [(plane, n) for plane in PLANES for n in range(len(_OFFSETS))])
-    return {name: picture for one in drawn for name, picture in one.items()}, positions_mm
+    return {name: picture for pictures in drawn for name, picture in pictures.items()}, positions_mm
 
 
 def _positions_mm(coordinates_mm: Array) -> list[float]:

@@ -89,12 +89,12 @@ def test_the_deconvolution_is_dipys(count, order):
 
 def test_the_response_of_each_shell_is_the_bundles_own():
     gradients = table(60, 1000, 3000)
-    found = measure_response(
+    response = measure_response(
         bundle(gradients)[:, 1:], axes(0), gradients.directions[1:], np.arange(60) % 2
     )
     b = np.array([1000, 3000])
-    assert found.sharpness == pytest.approx(b * (AXIAL - RADIAL), rel=0.03)
-    assert found.floor + found.height == pytest.approx(np.exp(-b * RADIAL), rel=0.01)
+    assert response.sharpness == pytest.approx(b * (AXIAL - RADIAL), rel=0.03)
+    assert response.floor + response.height == pytest.approx(np.exp(-b * RADIAL), rel=0.01)
 
 
 @pytest.mark.parametrize(("degrees", "least"), [(45, 0.95), (40, 0.85), (35, 0.7)])
@@ -122,11 +122,11 @@ def test_two_shells_tell_three_tissues_apart():
     gradients = table(90, 1000, 3000)
     grey, fluid = (np.tile(np.exp(-gradients.bvals * d), (COUNT, 1)) for d in (0.8e-3, 3e-3))
     mixed = 0.5 * bundle(gradients) + 0.3 * grey + 0.2 * fluid
-    found = orientations(gradients, grey, fluid, mixed, snr=100)
-    medians = np.median(found.tissues.reshape(4, COUNT, 3), axis=1)
+    fitted = orientations(gradients, grey, fluid, mixed, snr=100)
+    medians = np.median(fitted.tissues.reshape(4, COUNT, 3), axis=1)
     # Lobes that may not be negative are too broad, which favours white matter in a mixture.
     assert medians == pytest.approx(np.vstack([np.eye(3), (0.5, 0.3, 0.2)]), abs=0.1)
-    lengths = np.median(np.linalg.norm(found.peaks[:, 0], axis=1).reshape(4, COUNT), axis=1)
+    lengths = np.median(np.linalg.norm(fitted.peaks[:, 0], axis=1).reshape(4, COUNT), axis=1)
     assert lengths / lengths[0] == pytest.approx([1, 0, 0, 0.5], abs=0.05)
 
 
@@ -135,8 +135,8 @@ def test_the_threads_change_nothing():
     many = orientations(gradients, (bundle(gradients) + bundle(gradients, 60)) / 2)
     numba.set_num_threads(1)
     try:
-        one = orientations(gradients, (bundle(gradients) + bundle(gradients, 60)) / 2)
+        serial = orientations(gradients, (bundle(gradients) + bundle(gradients, 60)) / 2)
     finally:
         numba.set_num_threads(threads)
-    assert (one.peaks == many.peaks).all()
-    assert (one.coefficients == many.coefficients).all()
+    assert (serial.peaks == many.peaks).all()
+    assert (serial.coefficients == many.coefficients).all()

@@ -10,8 +10,8 @@ from bidsapp.methods.fibres._anatomy import TissueMaps, upright_t1w
 from bidsapp.methods.fibres._distortion.acquisition import (
     Acquisition,
     Encoding,
+    EncodingPair,
     FieldMap,
-    Pair,
     Unreadable,
     Unweighted,
 )
@@ -104,7 +104,7 @@ def test_a_pair_with_other_gain_readout_and_pose_gives_the_field(tracts, still, 
     # A trace image among them must not count.
     second = Unweighted([other.data, tracts.dwi.data[..., 1]], b0.grid, Encoding(-0.7 * PER_HZ))
     data = distorted(tracts.dwi.data, b0.grid, 1, shift_mm)
-    field, series = corrected(tracts, data, [Pair(None, second)])
+    field, series = corrected(tracts, data, [EncodingPair(None, second)])
     assert error_mm(field, shift_mm, still.mask) < 0.4
     assert codes(field) == []
     after, before = (np.abs(x - tracts.dwi.data)[still.mask].mean() for x in (series, data))
@@ -115,7 +115,7 @@ def test_a_pair_reaches_a_narrow_peak(still, b0):
     centre_mm = b0.grid.points_mm(still.mask).mean(axis=0) + np.array([0, 45, 0])
     squares = sum((b0.grid.coordinate_mm(n) - centre_mm[n]) ** 2 for n in range(3))
     peak_mm = 15 * np.exp(-squares / (2 * 12**2))
-    pair = Pair(None, unweighted(scanned(b0, -peak_mm), BACK))
+    pair = EncodingPair(None, unweighted(scanned(b0, -peak_mm), BACK))
     field = from_measurement(pair, scanned(b0, peak_mm), still.mask, FORTH)
     assert field.shift_mm[still.mask].max() == pytest.approx(peak_mm.max(), rel=0.1)
 
@@ -124,7 +124,7 @@ def test_a_field_that_shears_a_slab_is_not_taken_for_motion(still, b0):
     box = np.s_[0 : b0.grid.shape[0], 0 : b0.grid.shape[1], 20:30]
     slab, mask = b0.cropped(box), still.mask[box]
     true_mm = planted_shift_mm(mask, slab.grid, 10, seed=6)
-    pair = Pair(None, unweighted(scanned(slab, -true_mm), BACK))
+    pair = EncodingPair(None, unweighted(scanned(slab, -true_mm), BACK))
     assert (
         error_mm(from_measurement(pair, scanned(slab, true_mm), mask, FORTH), true_mm, mask) < 0.5
     )
@@ -133,7 +133,7 @@ def test_a_field_that_shears_a_slab_is_not_taken_for_motion(still, b0):
 def test_two_slices_are_corrected_too(still, b0, shift_mm, field_map):
     box = np.s_[0 : b0.grid.shape[0], 0 : b0.grid.shape[1], 24:26]
     series, other = (scanned(b0, x * shift_mm).cropped(box) for x in (1, -1))
-    for source in (Pair(None, unweighted(other, BACK)), field_map):
+    for source in (EncodingPair(None, unweighted(other, BACK)), field_map):
         field = from_measurement(source, series, still.mask[box], FORTH)
         assert error_mm(field, shift_mm[box], still.mask[box]) < 0.4
         assert codes(field) == []
@@ -142,7 +142,7 @@ def test_two_slices_are_corrected_too(still, b0, shift_mm, field_map):
 @pytest.mark.parametrize(("encodings", "notes"), [((FORTH, BACK), 0), ((BARE, BARE), 2)])
 def test_two_field_images_serve_a_series_of_another_axis(still, b0, shift_mm, encodings, notes):
     images = (scanned(b0, x * shift_mm) for x in (1, -1))
-    pair = Pair(*map(unweighted, images, encodings))
+    pair = EncodingPair(*map(unweighted, images, encodings))
     # Bare sidecars hide that the series is encoded backwards.
     encoding = ACROSS if notes else Encoding(-ACROSS.mm_per_hz)
     field = from_measurement(pair, scanned(b0, -shift_mm, 0), still.mask, encoding)
@@ -161,7 +161,7 @@ def test_two_field_images_serve_a_series_of_another_axis(still, b0, shift_mm, en
     ids=["crosswise", "crosswise with the wrong sign", "bare", "copied sidecar"],
 )
 def test_the_images_tell_how_a_pair_is_encoded(still, b0, shift_mm, axis, factor, encoding, notes):
-    pair = Pair(None, unweighted(scanned(b0, factor * shift_mm, axis), encoding))
+    pair = EncodingPair(None, unweighted(scanned(b0, factor * shift_mm, axis), encoding))
     field = from_measurement(pair, scanned(b0, shift_mm), still.mask, FORTH)
     assert error_mm(field, shift_mm, still.mask) < 0.4
     assert codes(field) == notes
@@ -182,7 +182,7 @@ def test_what_is_no_pair_corrects_nothing(tracts, still, b0, shift_mm, kind, mes
         "weighted": Volume(tracts.dwi.data[..., 1].astype(np.float32), b0.grid),
         "slab": scanned(b0, -shift_mm).cropped(tuple(slice(0, n // 2) for n in b0.grid.shape)),
     }.get(kind) or scanned(*turned(b0, shift_mm + 0.05 * b0.grid.coordinate_mm(2)))
-    pair = Pair(None, unweighted(other, BARE if "bare" in kind else BACK))
+    pair = EncodingPair(None, unweighted(other, BARE if "bare" in kind else BACK))
     with pytest.raises(UnusableImageError, match=message):
         from_measurement(pair, scanned(b0, shift_mm), still.mask, FORTH)
 
@@ -253,7 +253,7 @@ def test_a_map_serves_after_a_pair_has_failed_and_needs_only_the_axis(
     head, tracts, still, b0, shift_mm, field_map
 ):
     true_mm = -0.7 * shift_mm
-    same = Pair(None, unweighted(scanned(b0, true_mm), BARE))
+    same = EncodingPair(None, unweighted(scanned(b0, true_mm), BARE))
     data = distorted(tracts.dwi.data, b0.grid, 1, true_mm)
     field, _ = corrected(tracts, data, [same, field_map], BARE, head.t1w)
     assert (field.distortion_source, codes(field)) == (
@@ -275,7 +275,11 @@ def test_the_t1w_serves_last_and_finds_no_field_where_there_is_none(head, tracts
 
 def test_if_nothing_serves_only_what_was_meant_to_gives_a_warning(tracts, b0):
     same = unweighted(b0, BARE)
-    fields = [Unreadable("It is damaged."), Pair(None, same), Pair(None, same, is_expected=False)]
+    fields = [
+        Unreadable("It is damaged."),
+        EncodingPair(None, same),
+        EncodingPair(None, same, is_expected=False),
+    ]
     field, series = corrected(tracts, tracts.dwi.data, fields)
     assert codes(field) == ["distortion_metadata!", "field_rejected!", "distortion_source_skipped"]
     assert series == pytest.approx(tracts.dwi.data)

@@ -23,9 +23,9 @@ def slab(fibres):
 
 def test_texture_runs_along_the_bundles(slab):
     noisy = measures.central_slab(measures.fit(simulate_bundles(BUNDLES, snr=10)))
-    for one, other in (BUNDLES, BUNDLES[::-1]):
-        assert measures.texture_error_degrees(slab, one, [other]) < 5
-        assert measures.texture_error_degrees(noisy, one, [other]) < 10
+    for bundle, other in (BUNDLES, BUNDLES[::-1]):
+        assert measures.texture_error_degrees(slab, bundle, [other]) < 5
+        assert measures.texture_error_degrees(noisy, bundle, [other]) < 10
     assert measures.texture_error_degrees(slab, straight(60), []) > 10
 
 

@@ -84,7 +84,11 @@ def scanner_maps(series, b):
 
 
 def findings(fibres):
-    return {one.code: one.is_warning for one in fibres.findings if one.code not in OF_THE_BLOCK}
+    return {
+        finding.code: finding.is_warning
+        for finding in fibres.findings
+        if finding.code not in OF_THE_BLOCK
+    }
 
 
 def assert_same(fibres, clean, tolerance=0.005):
@@ -234,9 +238,9 @@ def test_any_runs_with_any_drift_come_back(factors, drift, choose):
     gradients = group_shells(bvals, rng.normal(size=(len(bvals), 3)), 50)
     levels = gain * np.exp(-1e-3 * bvals + rng.normal(0, np.where(bvals, 0.008, 0.001)))
     volumes = levels[:, None, None, None] * np.ones((2, 2, 2))
-    found = measure_gain(volumes, np.ones((2, 2, 2), bool), gradients, np.arange(len(bvals)))
-    assert found.factors == pytest.approx(gain / gain[0], rel=0.02)
-    assert not any(one.is_warning for one in found.findings)
+    measured = measure_gain(volumes, np.ones((2, 2, 2), bool), gradients, np.arange(len(bvals)))
+    assert measured.factors == pytest.approx(gain / gain[0], rel=0.02)
+    assert not any(finding.is_warning for finding in measured.findings)
 
 
 def test_a_step_that_no_unweighted_volume_shows_is_warned_of():
@@ -262,7 +266,7 @@ def test_a_stray_volume_that_the_tensor_needs_voids_it():
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @given(st.randoms(use_true_random=True))
 def test_any_wrong_table_gives_a_result_or_our_own_error(case, choose):
-    series = Series(*(one.copy() for one in vars(case[0]).values()))
+    series = Series(*(array.copy() for array in vars(case[0]).values()))
     for n in choose.choices(range(len(series.bvals)), k=choose.randint(1, 12)):
         series.bvals[n] = choose.choice([0, 5, 60, 250, 1000, 1001, 40_000])
         series.directions[n] *= choose.choice([0, 1, 1, 1e-9, 100, np.nan])

@@ -13,12 +13,15 @@ from bidsapp.methods.fibres import FieldMap, is_circular, padding_of
 from bidsapp.volume.grid import Volume
 
 _HZ_PER_UNIT = {"Hz": 1.0, "rad/s": 1 / (2 * np.pi), "T": 42.577478e6}
-# What scanners spread over one turn: radians, degrees and milliradians, or all values of some bits.
-_TURNS, _INTEGER_TURNS = (2 * np.pi, 360.0, 2000 * np.pi), tuple(2.0**n for n in range(8, 17))
+# What scanners spread over one turn: radians, degrees and milliradians.
+_TURNS = (2 * np.pi, 360.0, 2000 * np.pi)
+# Others use all values of some bits.
+_INTEGER_TURNS = tuple(2.0**n for n in range(8, 17))
 # An unwrapped phase in radians spans less than this.
 _MOST_RADIANS = 90.0
 # In seconds, between a field map's echoes. A value beyond these is in other units.
-_ECHO_GAP_S, _USUAL_GAP_S = (0.0002, 0.02), 0.0025
+_ECHO_GAP_S = (0.0002, 0.02)
+_USUAL_GAP_S = 0.0025
 
 
 def read_field_map(first: Scan, beside: Sequence[Scan]) -> FieldMap:

@@ -34,13 +34,14 @@ from bidsapp.errors import UserError
 from bidsapp.methods import Finding
 from bidsapp.methods.fibres import (
     Acquisition,
+    EncodingPair,
     FieldMap,
-    Pair,
     Unreadable,
     Unweighted,
 )
 
-_MOST_UNWEIGHTED, _MOST_PAIRS = 6, 3
+_MOST_UNWEIGHTED = 6
+_MOST_PAIRS = 3
 # Of the brightest volume. A weighting of 200 s/mm² leaves less.
 _LEAST_BRIGHTNESS = 0.85
 _KEYS = (
@@ -61,9 +62,9 @@ class Described:
 
 @dataclass(frozen=True)
 class _Source:
-    """One that `is_doubtful` is tried after all others. See `Pair` for `is_expected`."""
+    """One that `is_doubtful` is tried after all others. See `EncodingPair` for `is_expected`."""
 
-    read: Callable[[], Pair | FieldMap]
+    read: Callable[[], EncodingPair | FieldMap]
     is_expected: bool = True
     is_doubtful: bool = False
 
@@ -111,7 +112,7 @@ def describe(dwi: Scan, files: Sequence[Scan], b0_threshold: float, *, has_t1w: 
 
 def _read_in_turn(
     dwi: Scan, images: list[Scan], b0_threshold: float
-) -> Iterator[Pair | FieldMap | Unreadable]:
+) -> Iterator[EncodingPair | FieldMap | Unreadable]:
     if lacks_its_source(dwi, images):
         what = "names a B0FieldSource that no other selected image has as its identifier"
         yield Unreadable(str(fault(dwi, what)))
@@ -146,9 +147,9 @@ def _pairs(
             return relations[pair], 0 if estimate.holds_series and is_matched else 3
         return relations[pair], 1 if is_matched else 2
 
-    def read(first: Scan, second: Scan, is_expected: bool) -> Pair:
+    def read(first: Scan, second: Scan, is_expected: bool) -> EncodingPair:
         files = tuple(str(image.relative) for image in (first, second) if image is not dwi)
-        return Pair(
+        return EncodingPair(
             None if first is dwi else unweighted(first), unweighted(second), files, is_expected
         )
 

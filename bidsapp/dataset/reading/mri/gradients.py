@@ -16,8 +16,10 @@ from bidsapp.errors import ExitCode
 from bidsapp.methods import Finding
 from bidsapp.methods.fibres import world_directions
 
-# No scanner reaches the second in s/mm², and tables in ms/µm² stay below the first.
-_LEAST_B, _MOST_B = 20, 1e6
+# Tables in ms/µm² stay below this.
+_LEAST_B = 20
+# No scanner reaches this in s/mm².
+_MOST_B = 1e6
 _LONGEST_VECTOR = 1e6
 # Several times a table of 2,000 volumes with all its decimals.
 _MOST_CHARACTERS = 2**20
@@ -134,6 +136,6 @@ def _numbers(path: Path, shown: str) -> Array:
             raise GradientError(message) from error
     rows = [row for row in rows if row]
     if len(lengths := sorted({len(row) for row in rows})) != 1:
-        found = f"has rows of {lengths[0]} to {lengths[-1]} values" if rows else "is empty"
-        raise GradientError(f"{shown} {found}.")
+        fault = f"has rows of {lengths[0]} to {lengths[-1]} values" if rows else "is empty"
+        raise GradientError(f"{shown} {fault}.")
     return np.array(rows)

@@ -48,10 +48,10 @@ def read_whole_series(scan: Scan) -> LoadedImage:
 
 def _read_into(target: Array, part: Scan, grid: Grid) -> list[Finding]:
     loaded = read_series(part)
-    data, own = loaded.volume.data, loaded.volume.grid
-    if own.coincides_with(grid):
+    data, part_grid = loaded.volume.data, loaded.volume.grid
+    if part_grid.coincides_with(grid):
         target[..., : data.shape[3]] = data
         return list(loaded.findings)
     for n in range(data.shape[3]):
-        target[..., n] = Sampler(grid).linear(Volume(data[..., n], own))
+        target[..., n] = Sampler(grid).linear(Volume(data[..., n], part_grid))
     return [PARTS_RESAMPLED.found(part=part.relative), *loaded.findings]

@@ -50,7 +50,7 @@ class Unweighted:
 
 
 @dataclass(frozen=True, eq=False)
-class Pair:
+class EncodingPair:
     """Images of different phase encoding. Without `first`, the series itself is one of the two.
 
     Unless it `is_expected`, nothing says that they are a pair, and they are only tried.
@@ -95,7 +95,7 @@ class Acquisition:
     phase_axis: int | None = None
     slice_axis: int | None = 2
     encoding: Encoding | None = None
-    fields: Iterable[Pair | FieldMap | Unreadable] = ()
+    fields: Iterable[EncodingPair | FieldMap | Unreadable] = ()
     may_use_t1w: bool = False
 
 
@@ -128,14 +128,14 @@ def state_acquisition(
         has_readout=readout_s is not None,
         gaps=() if readout_s else ("No readout_s was given.",),
     )
-    fields: list[Pair | FieldMap] = []
+    fields: list[EncodingPair | FieldMap] = []
     if reversed_b0 is not None:
         image, voxel_to_world = reversed_b0
         images = list(np.moveaxis(image, 3, 0)) if np.ndim(image) == 4 else [image]
         volumes = [as_volume("reversed_b0", b0, voxel_to_world) for b0 in images]
         opposite = replace(encoding, mm_per_hz=-encoding.mm_per_hz)
         second = Unweighted([as_float32(b0.data) for b0 in volumes], volumes[0].grid, opposite)
-        fields.append(Pair(None, second, ("reversed_b0",)))
+        fields.append(EncodingPair(None, second, ("reversed_b0",)))
     if field_map is not None:
         hz, magnitude, voxel_to_world = field_map
         if np.shape(hz) != np.shape(magnitude):

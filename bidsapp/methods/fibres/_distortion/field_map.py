@@ -29,7 +29,8 @@ _SAME_RANGE = 1.1
 _MOST_OFFSET_HZ = 40.0
 # Jumps by over three quarters of the range, against those by a half to three quarters. A wrap
 # gives far more than 1, noise that takes every phase 1/3, and Gaussian noise nearly 0.
-_LEAST_JUMP_RATIO, _FEWEST_JUMPS = 0.2, 5
+_LEAST_JUMP_RATIO = 0.2
+_FEWEST_JUMPS = 5
 # Of the image. No measured value is so common.
 _LEAST_PADDED = 0.1
 

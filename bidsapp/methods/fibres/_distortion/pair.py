@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, as_float32
-from bidsapp.methods.fibres._distortion.shift_field import Lines, Misfit, refine_shift
+from bidsapp.methods.fibres._distortion.shift_field import EncodingLines, Misfit, refine_shift
 from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
-from bidsapp.methods.fibres._preprocessing.motion_estimation import Tracker
+from bidsapp.methods.fibres._preprocessing.motion_estimation import MotionEstimator
 from bidsapp.methods.fibres._preprocessing.warp import axis_direction, unwarp
 from bidsapp.surface.vectors import unit_rows
 from bidsapp.volume.filters import gaussian, weighted_gaussian
@@ -17,16 +17,22 @@ from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import coarsen
 from bidsapp.volume.spline import Spline
 
-# Each level's voxels are no smaller than the first, and are blurred by the second, in mm.
+# Each level's (least voxel size, blur), in mm.
 _LEVELS = ((8.0, 6.0), (8.0, 6.0), (6.0, 3.0), (4.0, 2.0), (2.0, 1.5), (2.0, 0.0))
-# For images whose tissue is about 1. Stiffness flattens the peaks above the sinuses and ears, so
-# what the coarser levels have found, smoothed by the second, is free of cost.
-_STIFFNESS, _FREE_MM = 0.05, 3.0
-_STEPS, _NOISE_MM = 8, 2.0
+# The weight of the squared slopes, for images whose tissue is about 1.
+_REGULARISATION = 0.05
+# That penalty flattens the peaks above the sinuses and ears, so what the coarser levels have found,
+# smoothed by this, is free of cost.
+_FREE_MM = 3.0
+_STEPS = 8
+_NOISE_MM = 2.0
 # Misfit counts against the brightness within this reach, so that a dark centre has its say.
-_PROFILE_MM, _DARKEST_SHARE = 15.0, 0.25
-# The margin of a turned grid about the brain, and the steps that carry its field back.
-_MARGIN_MM, _INVERSION_STEPS = 25.0, 16
+_PROFILE_MM = 15.0
+_DARKEST_SHARE = 0.25
+# The margin of a turned grid about the brain.
+_MARGIN_MM = 25.0
+# The steps that carry its field back.
+_INVERSION_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,20 +44,20 @@ class PairFit:
     agreement: float
 
 
-def fit_pair(own: Volume, mask: Mask, axis: int, other: Volume, ratio: float) -> PairFit:
-    """The shift of `own` along an `axis` of its grid. That of `other` is `ratio` times it.
+def fit_pair(reference: Volume, mask: Mask, axis: int, other: Volume, ratio: float) -> PairFit:
+    """Fit the shift of `reference` along its `axis`. That of `other` is `ratio` times it.
 
     The head may have moved between the two. Its shift along that axis cannot be told from a
     constant field, and is halved.
     """
-    grid, along = own.grid, axis_direction(own.grid, axis)
-    profile = weighted_gaussian(own.data, mask, _PROFILE_MM, grid.spacing_mm)
-    level = float(np.median(own.data[mask]))
+    grid, along = reference.grid, axis_direction(reference.grid, axis)
+    profile = weighted_gaussian(reference.data, mask, _PROFILE_MM, grid.spacing_mm)
+    level = float(np.median(reference.data[mask]))
     weight = level / np.maximum(profile, _DARKEST_SHARE * level)
     weight[profile == 0] = 1
     near, spline = dilate(mask, _PROFILE_MM, grid.spacing_mm), Spline(other)
-    first, tracker = as_float32(own.data / level), Tracker(grid, mask)
-    centre_mm, pose, shift = tracker.points_mm.mean(axis=0), np.eye(4), None
+    first, estimator = as_float32(reference.data / level), MotionEstimator(grid, mask)
+    centre_mm, pose, shift = estimator.points_mm.mean(axis=0), np.eye(4), None
 
     def placed() -> tuple[Array, Mask]:
         sampler = Sampler(grid, pose)
@@ -72,17 +78,24 @@ def fit_pair(own: Volume, mask: Mask, axis: int, other: Volume, ratio: float) ->
     for number, (spacing_mm, blur_mm) in enumerate(_LEVELS):
         # The field comes first, since the distortion would pass for motion.
         if 0 < number < len(_LEVELS) - 1 and can_be_registered(mask, grid):
-            change = tracker.align(corrected(), (max(1.5 * blur_mm, 2.0),))[1]
+            change = estimator.align(corrected(), (max(1.5 * blur_mm, 2.0),))[1]
             moved_mm = transform_points(change, centre_mm) - centre_mm
             pose = pose @ translation(-along * (moved_mm @ along)) @ change
             second, seen = placed()
-        images = [coarsen(Volume(one, grid), spacing_mm) for one in (first, second, weight * seen)]
+        images = [
+            coarsen(Volume(image, grid), spacing_mm) for image in (first, second, weight * seen)
+        ]
         shift = _refine(images, axis, blur_mm, ratio, shift)
-    one, two = corrected()
-    alike = [gaussian(weight * x, _NOISE_MM, grid.spacing_mm)[mask & seen] for x in (one, two)]
+    unwarped_first, unwarped_second = corrected()
+    alike = [
+        gaussian(weight * x, _NOISE_MM, grid.spacing_mm)[mask & seen]
+        for x in (unwarped_first, unwarped_second)
+    ]
     agreement = float(np.corrcoef(alike)[0, 1])
     assert shift is not None
-    return PairFit(Sampler(grid).linear(shift, None), level * (one + two) / 2, agreement)
+    return PairFit(
+        Sampler(grid).linear(shift, None), level * (unwarped_first + unwarped_second) / 2, agreement
+    )
 
 
 def fit_crosswise(image: Volume, mask: Mask, axis: int, other: Volume, relative: Array) -> PairFit:
@@ -131,8 +144,10 @@ def _refine(
     start: Volume | None,
 ) -> Volume:
     grid: Grid = images[0].grid
-    lines, k = Lines(grid, axis), np.float32(ratio)
-    first, second = (lines.of(gaussian(one.data, blur_mm, grid.spacing_mm)) for one in images[:2])
+    lines, k = EncodingLines(grid, axis), np.float32(ratio)
+    first, second = (
+        lines.of(gaussian(image.data, blur_mm, grid.spacing_mm)) for image in images[:2]
+    )
     weight = lines.of(images[2].data)
 
     def misfit(shift_mm: Array, slope: Array) -> Misfit:
@@ -142,5 +157,5 @@ def _refine(
 
     faces_mm = lines.faces(start)
     rest_mm = gaussian(faces_mm, _FREE_MM, lines.spacing_mm)
-    faces_mm = refine_shift(lines, faces_mm, misfit, _STIFFNESS, _STEPS, rest_mm)
+    faces_mm = refine_shift(lines, faces_mm, misfit, _REGULARISATION, _STEPS, rest_mm)
     return lines.volume(lines.at_voxels(faces_mm)[0])

@@ -18,7 +18,8 @@ from bidsapp.volume.grid import Volume
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler, sample_points
 
-_LEVELS_MM, _MARGIN_MM = (8.0, 4.0, 2.0), 4.0
+_LEVELS_MM = (8.0, 4.0, 2.0)
+_MARGIN_MM = 4.0
 # Of the brain, which a pair or a field map must show.
 _LEAST_COVERED = 0.8
 # The share by which mutual information must differ to be more than the effect of resampling.
@@ -28,11 +29,12 @@ _T1W_RANGE = 3.0
 # The images tell the scale to within this factor, so a sidecar's stays within it.
 _SAME_SCALE = 1.3
 # Scales are tried in steps of this factor, up to 8 times either way: radians for turns is 6.3.
-_STEP, _MOST_STEPS = 2**0.5, 6
+_STEP = 2**0.5
+_MOST_STEPS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
+class PlacedField:
     """The `shift_mm` is `factor` times what the sidecars give."""
 
     shift_mm: Array
@@ -49,7 +51,7 @@ def place_field(
     has_sign: bool,
     has_scale: bool,
     t1w_misfit: Callable[[Array], float] | None,
-) -> Placed:
+) -> PlacedField:
     """Register the magnitude to the unweighted image as that is corrected, and check the field.
 
     The sign and scale are those under which the series best fits the magnitude and the T1w.
@@ -90,7 +92,7 @@ def place_field(
             "With no sign or scale does the field make the series fit the anatomy better. The "
             "series may be corrected already, or its phase encoding may lie along another axis."
         )
-    return Placed(shift_mm(factor, register(factor)[0]), factor)
+    return PlacedField(shift_mm(factor, register(factor)[0]), factor)
 
 
 def require_cover(name: str, is_seen: Mask) -> None:

@@ -20,7 +20,7 @@ from bidsapp.methods.fibres._distortion.susceptibility import (
 from bidsapp.methods.fibres._distortion.t1w_field import misfit_with_t1w
 from bidsapp.methods.fibres._models.tensor import attenuation_of, fit_tensors
 from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
-from bidsapp.methods.fibres._preprocessing.warp import Warps
+from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.methods.fibres._table.scheme import tensor_volumes
 from bidsapp.registration.contrasts import Match
@@ -29,7 +29,7 @@ from bidsapp.volume.grid import Volume
 
 def estimate_distortion(
     volumes: Array,
-    warps: Warps,
+    warps: SeriesWarps,
     mask: Mask,
     gradients: Gradients,
     acquisition: Acquisition,
@@ -90,7 +90,7 @@ def estimate_distortion(
     )
 
 
-def _rough_maps(volumes: Array, warps: Warps, mask: Mask, gradients: Gradients) -> TissueMaps:
+def _rough_maps(volumes: Array, warps: SeriesWarps, mask: Mask, gradients: Gradients) -> TissueMaps:
     chosen = tensor_volumes(gradients)
     signal = np.empty((int(mask.sum()), int(chosen.sum())), np.float32)
     for column, n in zip(signal.T, np.flatnonzero(chosen).tolist(), strict=True):

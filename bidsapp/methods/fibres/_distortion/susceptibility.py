@@ -19,13 +19,18 @@ from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.fibres._anatomy import TissueMaps
-from bidsapp.methods.fibres._distortion.acquisition import Encoding, FieldMap, Pair, Unweighted
+from bidsapp.methods.fibres._distortion.acquisition import (
+    Encoding,
+    EncodingPair,
+    FieldMap,
+    Unweighted,
+)
 from bidsapp.methods.fibres._distortion.field_map import Field, continue_field
 from bidsapp.methods.fibres._distortion.pair import PairFit, fit_crosswise, fit_pair
 from bidsapp.methods.fibres._distortion.placement import place_field, require_cover
 from bidsapp.methods.fibres._distortion.t1w_field import fit_to_t1w
 from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
-from bidsapp.methods.fibres._preprocessing.motion_estimation import Tracker
+from bidsapp.methods.fibres._preprocessing.motion_estimation import MotionEstimator
 from bidsapp.methods.fibres._preprocessing.warp import axis_direction, unwarp
 from bidsapp.methods.fibres._signal.mask import mask_brain
 from bidsapp.registration.contrasts import Match
@@ -34,20 +39,25 @@ from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
 from bidsapp.volume.resample import Sampler
 
-# No head leaves the field so even that 99 % of the brain shift by less than the first, once
-# smoothed by the second. Noise and motion give images of one polarity nearly as much.
-_LEAST_SHIFT_MM, _NOISE_MM = 0.9, 5.0
+# No head leaves the field so even that 99 % of the brain shift by less than this, once smoothed by
+# _NOISE_MM. Noise and motion give images of one polarity nearly as much.
+_LEAST_SHIFT_MM = 0.9
+_NOISE_MM = 5.0
 # Two encodings are opposite if their directions are so to within 10°.
 _OPPOSITE = float(np.cos(np.radians(10)))
 # The correlation within the brain of a corrected pair.
 _LEAST_AGREEMENT = 0.85
 # The root mean square difference between repeats of an unweighted image, over its own.
 _MOST_UNLIKE = 0.3
-# A shift across the phase encoding shows what any registration gains by chance. That along it
-# must gain this many times as much, and at least this share of the misfit.
-_OVER_CHANCE, _LEAST_GAIN = 1.25, 0.12
-# The same for a warning that the distortion lies across it. Chance gave up to 0.14.
-_WRONG_AXIS_RATIO, _WRONG_AXIS_GAIN = 2.0, 0.2
+# A shift across the phase encoding shows what any registration gains by chance. That along it must
+# gain this many times as much.
+_OVER_CHANCE = 1.25
+# It must also remove this share of the misfit.
+_LEAST_GAIN = 0.12
+# The same two limits for a warning that the distortion lies across the phase encoding.
+_WRONG_AXIS_RATIO = 2.0
+# Chance gave up to 0.14.
+_WRONG_AXIS_GAIN = 0.2
 _CONTRADICTED = "The sidecars do not fit the images."
 
 # Gives the misfit with the T1w that a shift leaves, or None without a T1w. The call takes time.
@@ -71,7 +81,7 @@ class Susceptibility:
 
 
 def from_measurement(
-    source: Pair | FieldMap,
+    source: EncodingPair | FieldMap,
     b0: Volume,
     mask: Mask,
     encoding: Encoding,
@@ -125,19 +135,19 @@ def from_t1w(maps: TissueMaps, t1w: Volume, match: Match, axis: int, across: int
     `across` is the axis of the readout, along which nothing is distorted.
     """
     pose = match.fixed_to_moving
-    found, chance = run_parallel(
+    fit, chance = run_parallel(
         lambda: fit_to_t1w(maps, t1w, pose, axis), lambda: fit_to_t1w(maps, t1w, pose, across)
     )
     gains = (
-        f"removes {max(found.gain, 0):.0%} of the misfit with the T1w, and one across it "
+        f"removes {max(fit.gain, 0):.0%} of the misfit with the T1w, and one across it "
         f"{max(chance.gain, 0):.0%}"
     )
-    if found.gain > max(_OVER_CHANCE * chance.gain, _LEAST_GAIN):
+    if fit.gain > max(_OVER_CHANCE * chance.gain, _LEAST_GAIN):
         note = DISTORTION_FROM_T1W.found(gains=gains)
         return Susceptibility(
-            "t1w", found.shift_mm, (note,), t1w_match=replace(match, fixed_to_moving=found.pose)
+            "t1w", fit.shift_mm, (note,), t1w_match=replace(match, fixed_to_moving=fit.pose)
         )
-    is_across = chance.gain > max(_WRONG_AXIS_RATIO * found.gain, _WRONG_AXIS_GAIN)
+    is_across = chance.gain > max(_WRONG_AXIS_RATIO * fit.gain, _WRONG_AXIS_GAIN)
     check = WRONG_AXIS if is_across else NO_CLEAR_GAIN
     return Susceptibility(findings=(check.found(gains=gains),))
 
@@ -153,8 +163,8 @@ def _mean(scans: Unweighted) -> Volume:
     if len(images) == 1:
         return images[0]
     if can_be_registered(mask, grid):
-        poses = Tracker(grid, mask).align([one.data for one in images])
-    aligned = (unwarp(one, None, None, pose) for one, pose in zip(images, poses, strict=True))
+        poses = MotionEstimator(grid, mask).align([image.data for image in images])
+    aligned = (unwarp(image, None, None, pose) for image, pose in zip(images, poses, strict=True))
     return Volume(as_float32(np.asarray(sum(aligned)) / len(images)), grid)
 
 

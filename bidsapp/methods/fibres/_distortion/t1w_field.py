@@ -7,7 +7,7 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.fibres._anatomy import TissueMaps
-from bidsapp.methods.fibres._distortion.shift_field import Lines, Misfit, refine_shift
+from bidsapp.methods.fibres._distortion.shift_field import EncodingLines, Misfit, refine_shift
 from bidsapp.methods.fibres._preprocessing.motion_estimation import draw_points
 from bidsapp.methods.fibres._preprocessing.warp import axis_direction
 from bidsapp.registration.pyramid import blurred_for
@@ -18,15 +18,21 @@ from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler, sample_points
 from bidsapp.volume.rescale import coarsen
 
-# Each level's voxels are no smaller than the first, and are blurred by the second, in mm.
+# Each level's (least voxel size, blur), in mm.
 _LEVELS = ((4.5, 4.0), (4.5, 2.5), (2.5, 1.5), (2.5, 1.0))
-# For a T1w whose brain is about 1. A stiff field falls short, so in each round what it has found
-# so far, smoothed by the last, becomes free of cost.
-_STIFFNESS, _ROUNDS, _STEPS, _FREE_MM = 0.1, 3, 2, 8.0
+# The weight of the squared slopes, for a T1w whose brain is about 1.
+_REGULARISATION = 0.1
+# A regularised field falls short, so in each round what it has found so far, smoothed by _FREE_MM,
+# becomes free of cost.
+_ROUNDS = 3
+_STEPS = 2
+_FREE_MM = 8.0
 # Only detail finer than this is compared: the broad brightness of tissue follows no FA or MD.
 _DETAIL_MM = 6.0
 # The T1w is compared this far beyond the brain, where it is dark, and short of the scalp.
-_MARGIN_MM, _PROFILE_MM = 3.0, 15.0
+_MARGIN_MM = 3.0
+# The reach over which the coil's profile is estimated.
+_PROFILE_MM = 15.0
 # Of the brain's brightness. A larger misfit is no shift, but a vessel, fat or lost signal.
 _OUTLYING = 0.25
 # The fit is judged below this depth, since any shift can trim the outline of a mask.
@@ -52,19 +58,19 @@ def fit_to_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int) -> T1wFit:
     features, t1w = _prepared(maps, t1w)
     start, shift = pose, None
     for spacing_mm, blur_mm in _LEVELS:
-        level = _Level(features, axis, spacing_mm, blur_mm)
+        level = _PyramidLevel(features, axis, spacing_mm, blur_mm)
         faces_mm = level.lines.faces(shift)
         level.match(t1w, pose, faces_mm)
         for _ in range(_ROUNDS):
             rest_mm = gaussian(faces_mm, _FREE_MM, level.lines.spacing_mm)
             faces_mm = refine_shift(
-                level.lines, faces_mm, level.misfit, _STIFFNESS, _STEPS, rest_mm
+                level.lines, faces_mm, level.misfit, _REGULARISATION, _STEPS, rest_mm
             )
         pose = level.posed(t1w, pose, faces_mm)
         shift = level.lines.volume(level.lines.at_voxels(faces_mm)[0])
     assert shift is not None
     after = level.match(t1w, pose, faces_mm)
-    before = level.left_by(t1w, start, None)
+    before = level.misfit_after(t1w, start, None)
     # A constant shift is the same as another pose.
     middle_mm = float(np.median(Sampler(grid).linear(shift, None)[maps.mask]))
     back = translation(-middle_mm * along)
@@ -77,25 +83,27 @@ def misfit_with_t1w(
 ) -> Callable[[Array], float]:
     """Return a function that gives the misfit which a shift on the maps' grid leaves."""
     features, t1w = _prepared(maps, t1w)
-    level, along = _Level(features, axis, *_LEVELS[-1]), axis_direction(maps.grid, axis)
+    level, along = _PyramidLevel(features, axis, *_LEVELS[-1]), axis_direction(maps.grid, axis)
 
     def misfit(shift_mm: Array) -> float:
         start = pose @ translation(float(np.median(shift_mm[maps.mask])) * along)
-        return level.left_by(t1w, start, Volume(shift_mm, maps.grid))
+        return level.misfit_after(t1w, start, Volume(shift_mm, maps.grid))
 
     return misfit
 
 
 def _prepared(maps: TissueMaps, t1w: Volume) -> tuple[list[Volume], Volume]:
-    """Crop the features of a `_Level` to the brain, and blur the T1w to their resolution."""
+    """Crop the features of a `_PyramidLevel` to the brain, and blur the T1w to their resolution."""
     grid = maps.grid
     region = dilate(maps.mask, _MARGIN_MM, grid.spacing_mm)
     box = bounding_box(region, int(_PROFILE_MM / grid.spacing_mm.min()))
-    features = [Volume(as_float32(one), grid).cropped(box) for one in (region, *maps.contrasts())]
+    features = [
+        Volume(as_float32(image), grid).cropped(box) for image in (region, *maps.contrasts())
+    ]
     return features, blurred_for(coarsen(t1w, 1.5), float(grid.spacing_mm.min()))
 
 
-class _Level:
+class _PyramidLevel:
     """The first of the `features` is the region that is compared, and the second the brain."""
 
     def __init__(
@@ -103,8 +111,8 @@ class _Level:
     ) -> None:
         features = [coarsen(feature, spacing_mm) for feature in features]
         self._grid, self._blur_mm = features[0].grid, blur_mm
-        self.lines = Lines(self._grid, axis)
-        self._region, *self._features = (self.lines.of(one.data) for one in features)
+        self.lines = EncodingLines(self._grid, axis)
+        self._region, *self._features = (self.lines.of(feature.data) for feature in features)
 
     def match(self, t1w: Volume, pose: Array, faces_mm: Array) -> float:
         """Mix the features into the T1w's contrast, and return the misfit that is left."""
@@ -115,14 +123,14 @@ class _Level:
         places = np.arange(shift_mm.shape[2]) + shift_mm / lines.spacing_mm[2]
         seen *= (places > -0.5) & (places < shift_mm.shape[2] - 0.5)
         weight = lines.pulled(self._region, shift_mm)[0].clip(0, 1) * seen
-        pulled = [lines.pulled(one, shift_mm)[0] for one in self._features]
+        pulled = [lines.pulled(feature, shift_mm)[0] for feature in self._features]
         brain, chosen = pulled[0].clip(0, 1) * seen, weight > 0.5
-        design = np.column_stack([*(one[chosen] for one in pulled), np.ones(chosen.sum())])
+        design = np.column_stack([*(feature[chosen] for feature in pulled), np.ones(chosen.sum())])
         expected = np.ones_like(target)
         for _ in range(2):
             profile, usual = (
-                weighted_gaussian(one, brain, _PROFILE_MM, lines.spacing_mm)
-                for one in (target, expected)
+                weighted_gaussian(image, brain, _PROFILE_MM, lines.spacing_mm)
+                for image in (target, expected)
             )
             flat = np.minimum(target * usual / np.maximum(profile, 1e-30), 2)
             *mixture, offset = np.linalg.lstsq(design, flat[chosen], rcond=None)[0]
@@ -133,12 +141,12 @@ class _Level:
         apart = lines.pulled(self._moving, shift_mm)[0] - self._target
         broad = weighted_gaussian(apart, brain, _DETAIL_MM + self._blur_mm, lines.spacing_mm)
         self._target += broad
-        left = np.square((apart - broad) / _OUTLYING)
+        squared_residual = np.square((apart - broad) / _OUTLYING)
         deep = gaussian(brain, _RIM_MM, lines.spacing_mm) > 0.9
-        self._weight = weight / np.sqrt(1 + left)
-        return float(np.average(np.log1p(left), weights=deep + 1e-9 * weight))
+        self._weight = weight / np.sqrt(1 + squared_residual)
+        return float(np.average(np.log1p(squared_residual), weights=deep + 1e-9 * weight))
 
-    def left_by(self, t1w: Volume, pose: Array, shift_mm: Volume | None) -> float:
+    def misfit_after(self, t1w: Volume, pose: Array, shift_mm: Volume | None) -> float:
         """Return the misfit that a shift leaves, once the pose is fitted to it."""
         faces_mm = self.lines.faces(shift_mm)
         self.match(t1w, pose, faces_mm)
@@ -151,8 +159,8 @@ class _Level:
     def posed(self, t1w: Volume, pose: Array, faces_mm: Array) -> Array:
         shift_mm = self.lines.at_voxels(faces_mm)[0]
         image, region = (
-            self.lines.volume(self.lines.pulled(one, shift_mm)[0])
-            for one in (self._moving, self._region)
+            self.lines.volume(self.lines.pulled(lines, shift_mm)[0])
+            for lines in (self._moving, self._region)
         )
         points_mm = draw_points(self._grid, region.data > 0.5)
         values = sample_points(image, points_mm)

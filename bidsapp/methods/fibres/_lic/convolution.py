@@ -32,9 +32,9 @@ def convolve(
     ]
     # Each axis has its cells' numbers, and the voxels at which they begin and the last one ends.
     x, y, z = (
-        np.stack([np.r_[own, 0], np.r_[starts, len(one)]])
-        for one in cells
-        for own, starts in [np.unique(one, return_index=True)]
+        np.stack([np.r_[numbers, 0], np.r_[starts, len(along_axis)]])
+        for along_axis in cells
+        for numbers, starts in [np.unique(along_axis, return_index=True)]
     )
     _convolve(field, as_float32(cells_per_voxel), texture, (x, y, z), kernels, values, directions)
     return values, directions

@@ -14,7 +14,9 @@ from bidsapp.volume.grid import Box
 # Three times the thesis's seeds, which fills the gaps that break up a bundle.
 _SEED_SHARE = 0.003
 # The thesis's choices, in fine voxels.
-_LENGTH, _RADIUS, _MARGIN = 12, 1.0, 1
+_LENGTH = 12
+_RADIUS = 1.0
+_MARGIN = 1
 _PER_SIDE = 2
 # Twice as far as a seed's glyphs reach, so that every second band can be filled at the same time.
 _BAND = 2 * (_PER_SIDE * (_LENGTH + _MARGIN + 2) + _LENGTH)
@@ -40,9 +42,9 @@ def place_glyphs(field: Array, shape: tuple[int, ...], cells_per_voxel: Array) -
     # One bit for each fine voxel.
     taken = np.zeros((*shape[:2], shape[2] // 8 + 1), np.uint8)
 
-    def place(own: Array) -> Array:
-        cylinders = np.empty((len(own) * 2 * (1 + 4 * _PER_SIDE), 7), np.float32)
-        return cylinders[: _place(field, cells_per_voxel, own, taken, cylinders)].copy()
+    def place(band: Array) -> Array:
+        cylinders = np.empty((len(band) * 2 * (1 + 4 * _PER_SIDE), 7), np.float32)
+        return cylinders[: _place(field, cells_per_voxel, band, taken, cylinders)].copy()
 
     return np.concatenate([*parallel_map(place, bands[::2]), *parallel_map(place, bands[1::2])])
 

@@ -14,9 +14,13 @@ from bidsapp.methods.fibres._settings import FibreSettings
 from bidsapp.volume.grid import Box, Grid, Volume, upright_grid
 from bidsapp.volume.orientation import PLANES, to_ras_order
 
-_SUBDIVISION, _CELLS_PER_VOXEL = 10, 3
+_SUBDIVISION = 10
+_CELLS_PER_VOXEL = 3
 # These bound time and memory for small voxels.
-_USUAL_FINE_VOXELS, _MOST_FINE_VOXELS, _MOST_CELLS, _BLOCK_VOXELS = 5e8, 5e9, 3e7, 1e7
+_USUAL_FINE_VOXELS = 5e8
+_MOST_FINE_VOXELS = 5e9
+_MOST_CELLS = 3e7
+_BLOCK_VOXELS = 1e7
 _MARGIN_MM = 8.0
 # A single outlier must not darken the whole picture.
 _WHITE_PERCENTILE = 97
@@ -120,13 +124,15 @@ class FibrePainter:
         first = int(np.floor(centre - (count - 1) / 2 + 0.501))
         part = slice(max(first, 0), min(first + count, size))
         values, directions = (
-            np.moveaxis(one, (through, up, across), (0, 1, 2))[:, ::-1]
-            for one in self._block(through, part)
+            np.moveaxis(block, (through, up, across), (0, 1, 2))[:, ::-1]
+            for block in self._block(through, part)
         )
         # A direction's bytes move as one number.
         brightest, direction = values[0].copy(), directions.view(np.int32)[0, ..., 0].copy()
-        for layer, own in zip(values[1:], directions.view(np.int32)[1:, ..., 0], strict=True):
-            direction = np.where(layer > brightest, own, direction)
+        for layer, layer_direction in zip(
+            values[1:], directions.view(np.int32)[1:, ..., 0], strict=True
+        ):
+            direction = np.where(layer > brightest, layer_direction, direction)
             np.maximum(brightest, layer, out=brightest)
         units = as_float32(np.ascontiguousarray(direction)[..., None].view(np.int8)[..., :3]) / UNIT
         to_fine = np.eye(4)

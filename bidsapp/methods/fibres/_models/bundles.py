@@ -17,13 +17,21 @@ _CLOSEST = float(np.cos(np.radians(25)))
 # Two bundles may fit worse than a fan by this many variances of the noise.
 _FAN_MARGIN = 4.0
 # The lobes are blunter than two bundles, but steadier, and give way only to a fit with at most this
-# standard error. Only in a shell of many directions does a fan look unlike two bundles.
-_MOST_ERROR_DEGREES, _MANY_DIRECTIONS = {True: 5.0, False: 3.0}, 45
+# standard error, with many directions and without.
+_MOST_ERROR_DEGREES = {True: 5.0, False: 3.0}
+# Only in a shell of so many directions does a fan look unlike two bundles.
+_MANY_DIRECTIONS = 45
 # Of a whole bundle. Noise in grey matter gives second peaks below this.
 _NOISE_SHARE = 0.18
-# In radians: half the angle at which a lobe is split, the longest step, and one that ends a fit.
-_SPLIT, _LONGEST_STEP, _SETTLED = 0.33, 0.3, 0.004
-_MOST_STEPS, _TABLE, _CHUNK = 12, 512, 128
+# In radians: half the angle at which a lobe is split.
+_SPLIT = 0.33
+# In radians: the longest step of a fit.
+_LONGEST_STEP = 0.3
+# In radians: a step that ends the fit.
+_SETTLED = 0.004
+_MOST_STEPS = 12
+_TABLE = 512
+_CHUNK = 128
 
 
 def fit_bundles(
@@ -42,12 +50,12 @@ def fit_bundles(
     """
     squares = np.linspace(0, 1 + 2 / _TABLE, _TABLE + 3)
     table = response.height[:, None] * np.exp(-np.outer(response.sharpness, squares))
-    spare = max(len(shell) - len(table) - 6, 1)
+    degrees_of_freedom = max(len(shell) - len(table) - 6, 1)
     # The F test, as the ratio by which the squared residuals must fall.
-    ratio = 1 + 2 / spare * float(fdtri(2, spare, 1 - _CHANCE))
+    ratio = 1 + 2 / degrees_of_freedom * float(fdtri(2, degrees_of_freedom, 1 - _CHANCE))
     has_many = bool(np.bincount(shell).max() >= _MANY_DIRECTIONS)
-    error = spare * np.radians(_MOST_ERROR_DEGREES[has_many]) ** 2
-    limits = np.array([ratio, 1 + _FAN_MARGIN / spare, error, second_peak])
+    error = degrees_of_freedom * np.radians(_MOST_ERROR_DEGREES[has_many]) ** 2
+    limits = np.array([ratio, 1 + _FAN_MARGIN / degrees_of_freedom, error, second_peak])
     order = np.argsort(shell, kind="stable")
     scheme = (
         np.ascontiguousarray(directions[order], float),
@@ -131,7 +139,7 @@ def _moments(columns: Array, starts: Array, sums: Array, gram: Array) -> None:
 @serial_kernel
 def _regress(gram: Array, count: int, damping: float, work: Array, x: Array) -> float:
     """Fit the first columns to the last, and return the squared residuals."""
-    left = gram[6, 6]
+    residual_sum = gram[6, 6]
     for i in range(count):
         for j in range(i + 1):
             total = gram[i, j] * (1 + damping if i == j and i % 3 else 1.0)
@@ -142,12 +150,12 @@ def _regress(gram: Array, count: int, damping: float, work: Array, x: Array) -> 
         for k in range(i):
             total -= work[i, k] * x[k]
         x[i] = total / work[i, i]
-        left -= x[i] * x[i]
+        residual_sum -= x[i] * x[i]
     for i in range(count - 1, -1, -1):
         for k in range(i + 1, count):
             x[i] -= work[k, i] * x[k]
         x[i] /= work[i, i]
-    return float(left)
+    return float(residual_sum)
 
 
 @serial_kernel
@@ -158,12 +166,12 @@ def _refine(
 
     `x` gets each one's weight at every third place. A negative one ends the fit.
     """
-    count, left = len(frames), np.inf
+    count, residual_sum = len(frames), np.inf
     for step in range(_MOST_STEPS):
         for bundle in range(count):
             _fill(scheme, frames[bundle], columns, 3 * bundle, count == 1)
         _moments(columns, scheme[1], x, gram)
-        left = _regress(gram, 3 * count, 0.02, work, x)
+        residual_sum = _regress(gram, 3 * count, 0.02, work, x)
         longest = 0.0
         for bundle in range(count):
             weight, u, v = x[3 * bundle], x[3 * bundle + 1], x[3 * bundle + 2]
@@ -173,9 +181,9 @@ def _refine(
             scale = min(1.0, _LONGEST_STEP / (length + 1e-12)) / weight
             _turn(frames[bundle], u * scale, v * scale, frames[bundle])
             longest = max(longest, length)
-        if longest < _SETTLED or (step > 1 and left > goal):
+        if longest < _SETTLED or (step > 1 and residual_sum > goal):
             break
-    return left
+    return residual_sum
 
 
 @serial_kernel
@@ -199,33 +207,34 @@ def _looseness(gram: Array, work: Array, first: float, second: float) -> float:
 def _fit_chunk(signal: Array, order: Array, scheme: _Scheme, limits: Array, result: Array) -> None:
     ratio, over_fan, most_error, second_peak = limits[0], limits[1], limits[2], limits[3]
     columns, gram, work = np.zeros((len(order), 7)), np.empty((7, 7)), np.empty((7, 7))
-    x, one, two = np.empty(7), np.empty((1, 3, 3)), np.empty((2, 3, 3))
+    x, single, pair = np.empty(7), np.empty((1, 3, 3)), np.empty((2, 3, 3))
     for v in range(len(signal)):
         first, second = result[v, 0], result[v, 1]
         if first[0] == 0 and first[1] == 0 and first[2] == 0:
             continue
         for n in range(len(order)):
             columns[n, 6] = signal[v, order[n]]
-        _set_frame(one[0], first[0], first[1], first[2])
-        _refine(scheme, one, columns, gram, work, x, np.inf)
+        _set_frame(single[0], first[0], first[1], first[2])
+        _refine(scheme, single, columns, gram, work, x, np.inf)
         # One bundle may be broader or sharper than the response, and is no crossing for that.
         goal = _regress(gram, 4, 0.0, work, x) / ratio
         if second[0] != 0 or second[1] != 0 or second[2] != 0:
-            _set_frame(two[0], first[0], first[1], first[2])
-            _set_frame(two[1], second[0], second[1], second[2])
+            _set_frame(pair[0], first[0], first[1], first[2])
+            _set_frame(pair[1], second[0], second[1], second[2])
         else:
             goal = min(goal, over_fan * _regress(gram, 6, 0.0, work, x))
             angle = np.arctan2(x[5], x[4]) / 2
             du, dv = _SPLIT * np.cos(angle), _SPLIT * np.sin(angle)
-            _turn(one[0], du, dv, two[0])
-            _turn(one[0], -du, -dv, two[1])
-        left, a, b = _refine(scheme, two, columns, gram, work, x, goal), two[0, 0], two[1, 0]
-        if not left < goal:
+            _turn(single[0], du, dv, pair[0])
+            _turn(single[0], -du, -dv, pair[1])
+        residual_sum = _refine(scheme, pair, columns, gram, work, x, goal)
+        a, b = pair[0, 0], pair[1, 0]
+        if not residual_sum < goal:
             second[:] = 0
         elif (
             abs(a[0] * b[0] + a[1] * b[1] + a[2] * b[2]) < _CLOSEST
             and min(x[0], x[3]) >= max(second_peak * max(x[0], x[3]), _NOISE_SHARE)
-            and left * _looseness(gram, work, x[0], x[3]) < most_error
+            and residual_sum * _looseness(gram, work, x[0], x[3]) < most_error
         ):
             stronger = int(x[3] > x[0])
             for axis in range(3):

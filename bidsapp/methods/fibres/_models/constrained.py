@@ -11,8 +11,11 @@ from bidsapp.compute.arrays import Array, as_float32, parallel_kernel, serial_ke
 # Five are usual. What has not settled by then swings between two nearly equal answers.
 _MOST_ROUNDS = 16
 # The systems of so many voxels are solved side by side, in the processor's vector registers.
+_LANES = 160
 # The vector loop takes them in whole blocks.
-_LANES, _BLOCK, _CHUNK = 160, 32, 640
+_BLOCK = 32
+# The voxels of one thread's task.
+_CHUNK = 640
 
 
 def solve_constrained(

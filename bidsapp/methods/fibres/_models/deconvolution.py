@@ -15,15 +15,21 @@ from bidsapp.methods.fibres._models.harmonics import degrees_up_to, harmonics, s
 from bidsapp.methods.fibres._models.tensor import Tensors
 
 # The thesis takes the response from FA above 0.7. Where that is rare, the highest voxels serve.
-_RESPONSE_FA, _RESPONSE_VOXELS, _MOST_VOXELS = 0.7, 300, 2000
+_RESPONSE_FA = 0.7
+_RESPONSE_VOXELS = 300
+_MOST_VOXELS = 2000
 # Beyond this, an eigenvalue is about zero, which only artefacts give.
 _ARTEFACT_FA = 0.95
 # The b-value times the excess of axial over radial diffusivity: from a phantom to b = 15,000.
 _SHARPNESS = np.geomspace(0.05, 30, 200)
-# Grey matter is the least anisotropic share of what diffuses like tissue. Its MD lies within these
-# multiples of the bundles', and CSF's over the last.
-_GREY_SHARE, _GREY_MD, _LEAST_FLUID_MD = 0.15, (0.85, 1.4), 2.0
-_CONSTRAINTS, _START_ORDER = 181, 4
+# Grey matter is this least anisotropic share of what diffuses like tissue.
+_GREY_SHARE = 0.15
+# Its MD lies within these multiples of the bundles'.
+_GREY_MD = (0.85, 1.4)
+# CSF's MD lies over this multiple.
+_LEAST_FLUID_MD = 2.0
+_CONSTRAINTS = 181
+_START_ORDER = 4
 # Of the first estimate's mean amplitude. Lower ones are drawn to zero.
 _THRESHOLD = 0.1
 # A tissue's negative fraction costs this many times its misfit.
@@ -72,9 +78,9 @@ def measure_response(signal: Array, principal: Array, directions: Array, shell: 
         )
         shapes = np.exp(-np.outer(_SHARPNESS, squares))
         centred = shapes - (shapes @ share)[:, None]
-        run_parallel, spread = centred @ (share * values), centred**2 @ share + 1e-12
-        best = int((run_parallel / np.sqrt(spread)).argmax())
-        height = max(run_parallel[best] / spread[best], 1e-6)
+        covariance, spread = centred @ (share * values), centred**2 @ share + 1e-12
+        best = int((covariance / np.sqrt(spread)).argmax())
+        height = max(covariance[best] / spread[best], 1e-6)
         rows.append((share @ (values - height * shapes[best]), height, _SHARPNESS[best]))
     return Response(*np.array(rows).T)
 
@@ -93,11 +99,11 @@ def isotropic_responses(
     fluid = fluid[
         np.argsort(-ratio[fluid], kind="stable")[: min(_RESPONSE_VOXELS, len(fluid) // 4)]
     ]
-    found = np.full((2, shell.max() + 1), np.nan)
-    for row, voxels in zip(found, (grey, fluid), strict=True):
+    responses = np.full((2, shell.max() + 1), np.nan)
+    for row, voxels in zip(responses, (grey, fluid), strict=True):
         if len(voxels):
             row[:] = np.bincount(shell, signal(voxels).mean(axis=0)) / np.bincount(shell)
-    return found
+    return responses
 
 
 def deconvolve(
@@ -137,8 +143,8 @@ def deconvolve(
     strength = np.linalg.norm(factors[:, 0]) * np.sqrt(len(directions) / (362 * len(basis)))
     constraints = np.zeros((len(basis) + tissues, len(whole)))
     constraints[: len(basis), : len(degrees)] = strength * basis
-    own = np.sqrt(_FRACTION_PENALTY * np.diag(normal)[len(degrees) :])
-    constraints[len(basis) :, len(degrees) :] = np.diag(own)
+    fraction_weights = np.sqrt(_FRACTION_PENALTY * np.diag(normal)[len(degrees) :])
+    constraints[len(basis) :, len(degrees) :] = np.diag(fraction_weights)
 
     low = np.r_[degrees <= _START_ORDER, np.ones(tissues, bool)]
     to_start = np.zeros_like(normal)

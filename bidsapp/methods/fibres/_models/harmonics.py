@@ -12,7 +12,9 @@ from bidsapp.volume.filters import add_scaled
 
 _CLOSEST = float(np.cos(np.radians(25)))
 # The search directions are about 8° apart, so a maximum lies within 6° of the best.
-_DIRECTIONS, _NEIGHBOURS, _FURTHEST_STEP = 362, 6, float(np.radians(6))
+_DIRECTIONS = 362
+_NEIGHBOURS = 6
+_FURTHEST_STEP = float(np.radians(6))
 _DIFFERENCE = 1e-3
 
 

@@ -66,11 +66,11 @@ def find_orientations(
     height = float(np.median(np.linalg.norm(find_peaks(whole, order, 1.0)[:, 0], axis=1))) or 1.0
     for batch in np.split(np.arange(len(drawn)), range(_BATCH, len(drawn), _BATCH)):
         fitted[batch] = deconvolve(signal(batch), directions, *model)
-        own = batch[drawn[batch]]
-        lobes = find_peaks(fitted[own, : len(degrees)], order, min(second_peak, _SECOND_LOBE))
+        voxels = batch[drawn[batch]]
+        lobes = find_peaks(fitted[voxels, : len(degrees)], order, min(second_peak, _SECOND_LOBE))
         # A whole bundle is as long as its lobe in the distribution is high.
-        peaks[own] = height * fit_bundles(
-            signal(own), directions, shell, response, lobes / height, second_peak
+        peaks[voxels] = height * fit_bundles(
+            signal(voxels), directions, shell, response, lobes / height, second_peak
         )
 
     tissues = None

@@ -34,17 +34,17 @@ class Tensors:
 def fit_tensors(attenuation: Array, gradients: Gradients) -> Tensors:
     """`attenuation` (voxels, volumes) is the signal over the unweighted one."""
     chosen = tensor_volumes(gradients)
-    own = gradients.pick(chosen)
+    used = gradients.pick(chosen)
     # A small b-value without a direction weights all directions alike.
-    is_directed = own.directions.any(axis=1, keepdims=True)
-    terms = np.where(is_directed, tensor_terms(own.directions), np.array([1, 0, 0, 1, 0, 1]) / 3)
+    is_directed = used.directions.any(axis=1, keepdims=True)
+    terms = np.where(is_directed, tensor_terms(used.directions), np.array([1, 0, 0, 1, 0, 1]) / 3)
     # In ms/µm², so that all columns are of one size.
-    terms = terms * (1, 2, 2, 1, 2, 1) * own.bvals[:, None] / 1000
+    terms = terms * (1, 2, 2, 1, 2, 1) * used.bvals[:, None] / 1000
     design = np.column_stack([-terms, np.ones(len(terms))])
     smoother = design @ np.linalg.pinv(design)
     products = np.einsum("na,nb->nab", design, design).reshape(len(design), -1)
-    is_weighted = own.shells > 0
-    spare = float((1 - np.diag(smoother))[is_weighted].sum())
+    is_weighted = used.shells > 0
+    degrees_of_freedom = float((1 - np.diag(smoother))[is_weighted].sum())
 
     def fit(start: int) -> Array:
         signal = np.maximum(attenuation[start : start + _BATCH, chosen], _LEAST_SIGNAL, dtype=float)
@@ -52,12 +52,15 @@ def fit_tensors(attenuation: Array, gradients: Gradients) -> Tensors:
         first = logs @ smoother
         weights = np.exp(2 * np.maximum(first - first.max(axis=1, keepdims=True), -10))
         normal = (weights @ products).reshape(-1, 7, 7) + 1e-13 * np.eye(7)
-        found = np.linalg.solve(normal, ((weights * logs) @ design)[..., None])[..., 0]
-        values, vectors = np.linalg.eigh(found[:, _ENTRIES] / 1000)
+        parameters = np.linalg.solve(normal, ((weights * logs) @ design)[..., None])[..., 0]
+        values, vectors = np.linalg.eigh(parameters[:, _ENTRIES] / 1000)
         values = np.maximum(values, _LEAST_DIFFUSIVITY)
         fa = np.sqrt(1.5 * values.var(axis=1) / (values**2).mean(axis=1))
-        left = (signal - np.exp(np.minimum(found @ design.T, 40)))[:, is_weighted]
-        noise = np.sqrt((left**2).sum(axis=1) / (spare if spare >= _LEAST_SPARE else np.nan))
+        residuals = (signal - np.exp(np.minimum(parameters @ design.T, 40)))[:, is_weighted]
+        noise = np.sqrt(
+            (residuals**2).sum(axis=1)
+            / (degrees_of_freedom if degrees_of_freedom >= _LEAST_SPARE else np.nan)
+        )
         maps = fa, values.mean(axis=1), values[:, 2], values[:, :2].mean(axis=1), noise
         return as_float32(np.column_stack([*maps, vectors[..., 2]]))
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.fibres._preprocessing.motion_estimation import Tracker, draw_points
-from bidsapp.methods.fibres._preprocessing.warp import Warps
+from bidsapp.methods.fibres._preprocessing.motion_estimation import MotionEstimator, draw_points
+from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.registration.information import mutual_information
 from bidsapp.registration.rigid import refine_rigid
@@ -21,9 +21,13 @@ _NEGLIGIBLE = 0.15
 _NEGLIGIBLE_BETWEEN_SHELLS = 0.5
 # Without anatomy to hold it, a registration wanders, and gains less than this by chance.
 _LEAST_GAIN_BITS = 0.03
-_RIM_MM, _PROFILE_MM, _NOISE_MM = 9.0, 10.0, 3.0
+_RIM_MM = 9.0
+_PROFILE_MM = 10.0
+_NOISE_MM = 3.0
 # Less than a newborn's brain, a thin slab or an image without background would slide.
-_LEAST_ML, _THINNEST_MM, _MOST_FILLED = 250.0, 30.0, 0.85
+_LEAST_ML = 250.0
+_THINNEST_MM = 30.0
+_MOST_FILLED = 0.85
 
 
 def can_be_registered(mask: Mask, grid: Grid) -> bool:
@@ -36,44 +40,49 @@ def can_be_registered(mask: Mask, grid: Grid) -> bool:
 
 def estimate_motion(
     volumes: Array, grid: Grid, mask: Mask, gradients: Gradients, axis: int | None
-) -> Warps:
+) -> SeriesWarps:
     """Of `volumes` (N, X, Y, Z), against the first unweighted one.
 
     Eddy currents need the phase-encoding `axis`. Without it, their shift counts as motion.
     """
-    warps, tracker = Warps.none(grid, axis, len(volumes)), Tracker(grid, mask)
+    warps, estimator = SeriesWarps.none(grid, axis, len(volumes)), MotionEstimator(grid, mask)
     unweighted = np.flatnonzero(gradients.shells == 0)
     first = volumes[unweighted[0]]
-    warps.poses[unweighted] = tracker.align([volumes[n] for n in unweighted])
+    warps.poses[unweighted] = estimator.align([volumes[n] for n in unweighted])
     # The outline misleads between shells, since the CSF around the brain vanishes with b.
     inner = erode(mask, _RIM_MM, grid.spacing_mm)
-    deep_mm = draw_points(grid, inner) if inner[1:-1, 1:-1, 1:-1].any() else tracker.points_mm
+    deep_mm = draw_points(grid, inner) if inner[1:-1, 1:-1, 1:-1].any() else estimator.points_mm
     box = bounding_box(mask, 2)
     near_grid = grid.cropped(box)
     detail = sample_points(_detail(first[box], mask[box], near_grid), deep_mm)
     for shell in np.unique(gradients.shells[gradients.shells > 0]):
         members = np.flatnonzero(gradients.shells == shell)
-        own = tracker.align_shell(
+        in_shell = estimator.align_shell(
             [volumes[n] for n in members], gradients.directions[members], axis
         )
-        mean = sum(own.aligned(volumes[n], k, near_grid) for k, n in enumerate(members))
+        mean = sum(in_shell.aligned(volumes[n], k, near_grid) for k, n in enumerate(members))
         # The head has least likely moved between a volume and the next.
         apart = np.abs(members[:, None] - unweighted)
         near, anchor = np.unravel_index(apart.argmin(), apart.shape)
-        guess = np.linalg.inv(own.poses[near]) @ warps.poses[unweighted[anchor]]
-        found = _match_contrasts(
+        guess = np.linalg.inv(in_shell.poses[near]) @ warps.poses[unweighted[anchor]]
+        matched = _match_contrasts(
             deep_mm, detail, _detail(np.asarray(mean), mask[box], near_grid), guess
         )
-        is_guess = tracker.apart_mm(found, guess) < _NEGLIGIBLE_BETWEEN_SHELLS * tracker.voxel_mm
-        to_shell = guess if is_guess else found
-        warps.poses[members], warps.eddy_mm[members] = own.poses @ to_shell, own.eddy_mm @ to_shell
+        is_guess = (
+            estimator.apart_mm(matched, guess) < _NEGLIGIBLE_BETWEEN_SHELLS * estimator.voxel_mm
+        )
+        to_shell = guess if is_guess else matched
+        warps.poses[members], warps.eddy_mm[members] = (
+            in_shell.poses @ to_shell,
+            in_shell.eddy_mm @ to_shell,
+        )
     for n in range(len(volumes)):
-        if tracker.apart_mm(warps.affine(n), np.eye(4)) < _NEGLIGIBLE * tracker.voxel_mm:
+        if estimator.apart_mm(warps.affine(n), np.eye(4)) < _NEGLIGIBLE * estimator.voxel_mm:
             warps.poses[n], warps.eddy_mm[n] = np.eye(4), 0
     return warps
 
 
-def displacements_mm(warps: Warps, mask: Mask) -> tuple[Array, Array]:
+def displacements_mm(warps: SeriesWarps, mask: Mask) -> tuple[Array, Array]:
     """Each volume's root mean square in the mask: by motion, and by eddy currents."""
     points_mm = warps.grid.points_mm(mask)
     points = np.column_stack([points_mm, np.ones(len(points_mm))])
@@ -114,9 +123,9 @@ def _detail(image: Array, mask: Mask, grid: Grid) -> Volume:
 
 def _match_contrasts(points_mm: Array, target: Array, moving: Volume, guess: Array) -> Array:
     """The best pose near the `guess`, or that itself unless it is clearly worse."""
-    found = refine_rigid(points_mm, target, moving, guess).fixed_to_moving
+    refined = refine_rigid(points_mm, target, moving, guess).fixed_to_moving
     moved, stayed = (
         mutual_information(target, sample_points(moving, transform_points(pose, points_mm)))[0]
-        for pose in (found, guess)
+        for pose in (refined, guess)
     )
-    return found if moved > stayed + _LEAST_GAIN_BITS else guess
+    return refined if moved > stayed + _LEAST_GAIN_BITS else guess

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel
 from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.fibres._models.harmonics import degrees_up_to, harmonics
-from bidsapp.methods.fibres._preprocessing.warp import Warps
+from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.registration.affine import LEVER_MM
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
@@ -15,9 +15,13 @@ from bidsapp.volume.morphology import dilate
 from bidsapp.volume.rescale import coarsen
 
 _SAMPLES = 10_000
-# Volumes are compared in voxels no smaller than the first, with these blurs: far, then near.
-_FINEST_MM, _BLURS_MM = 2.0, (4.0, 1.8)
-_MOST_ROUNDS, _SETTLED_MM, _FURTHEST_MM = 10, 0.03, 15.0
+# Volumes are compared in voxels no smaller than this.
+_FINEST_MM = 2.0
+# The blurs of the comparison: far, then near.
+_BLURS_MM = (4.0, 1.8)
+_MOST_ROUNDS = 10
+_SETTLED_MM = 0.03
+_FURTHEST_MM = 15.0
 # In robust deviations. A larger residual, as of a dark slice, loses its weight.
 _OUTLYING = 3.0
 # The eddy currents of a shell have three parameters for each axis of the gradient.
@@ -27,7 +31,7 @@ _PREDICTION_SMOOTHING = 0.006
 _PREDICTION_ORDER = 4
 
 
-class Tracker:
+class MotionEstimator:
     """Aligns images of one contrast by robust least squares, at fixed points in and at a mask."""
 
     def __init__(self, grid: Grid, mask: Mask) -> None:
@@ -45,7 +49,7 @@ class Tracker:
 
     def align(self, images: list[Array], blurs_mm: tuple[float, ...] = _BLURS_MM) -> Array:
         """The poses (N, 4, 4) at which the images show what the first does."""
-        warps = Warps.none(self._grid, None, len(images))
+        warps = SeriesWarps.none(self._grid, None, len(images))
         weights = np.zeros((len(images), len(images)))
         weights[:, 0] = 1
         for blur_mm in blurs_mm if len(images) > 1 else ():
@@ -53,10 +57,10 @@ class Tracker:
         warps.poses[0] = np.eye(4)
         return warps.poses
 
-    def align_shell(self, images: list[Array], directions: Array, axis: int | None) -> Warps:
+    def align_shell(self, images: list[Array], directions: Array, axis: int | None) -> SeriesWarps:
         """First to the shell's mean, then each to what the others predict for it."""
         count = len(images)
-        warps = Warps.none(self._grid, axis, count)
+        warps = SeriesWarps.none(self._grid, axis, count)
         if count == 1:
             return warps
         tied = directions if axis is not None and count >= _LEAST_FOR_EDDY else None
@@ -83,7 +87,7 @@ class Tracker:
         return parallel_map(blur, images)
 
     def _settle(
-        self, images: list[Volume], warps: Warps, weights: Array, tied: Array | None
+        self, images: list[Volume], warps: SeriesWarps, weights: Array, tied: Array | None
     ) -> None:
         """Gauss-Newton steps towards the `weights`' mixtures, with eddy currents `tied` to the
         gradients (Andersson and Sotiropoulos 2016)."""
@@ -110,26 +114,26 @@ class Tracker:
             if max(np.abs(steps).max(), np.abs(eddy_mm).max()) < _SETTLED_MM:
                 break
 
-    def _system(self, own: Array, target: Array, along: Array) -> Array:
+    def _system(self, moving: Array, target: Array, along: Array) -> Array:
         """The normal equations (11, 11): gain, shift, turn, eddy currents, and the residual."""
-        left = target[0] - own[0]
-        spread = _OUTLYING * 1.4826 * np.median(np.abs(left[::8])) + 1e-6
+        residual = target[0] - moving[0]
+        spread = _OUTLYING * 1.4826 * np.median(np.abs(residual[::8])) + 1e-6
         # The target's slopes are the less noisy, and their noise is not the residual's.
         slopes, levers = target[1:], as_float32(self._levers.T)
         sheared = (as_float32(along) @ slopes) * levers + as_float32(along)[:, None] * target[
             0
         ] / LEVER_MM
         turns = [levers[a] * slopes[b] - levers[b] * slopes[a] for a, b in ((1, 2), (2, 0), (0, 1))]
-        rows = np.vstack([target[0], slopes, *turns, sheared, left])
-        return np.asarray((rows / np.sqrt(1 + (left / spread) ** 2)) @ rows.T, float)
+        rows = np.vstack([target[0], slopes, *turns, sheared, residual])
+        return np.asarray((rows / np.sqrt(1 + (residual / spread) ** 2)) @ rows.T, float)
 
 
 def _solve(systems: Array, tied: Array | None) -> tuple[Array, Array]:
     """Each volume's rigid step (N, 6), and its eddy currents' (N, 3)."""
-    own = systems[:, :7, :7]
+    rigid = systems[:, :7, :7]
     # A direction in which the images have no structure stays as it is.
-    damping = 1e-3 * np.trace(own[:, 1:, 1:], axis1=1, axis2=2) / 6 + 1e-12
-    solved = np.linalg.solve(own + damping[:, None, None] * np.eye(7), systems[:, :7, 7:])
+    damping = 1e-3 * np.trace(rigid[:, 1:, 1:], axis1=1, axis2=2) / 6 + 1e-12
+    solved = np.linalg.solve(rigid + damping[:, None, None] * np.eye(7), systems[:, :7, 7:])
     if tied is None:
         return solved[:, 1:, 3], np.zeros((len(systems), 3))
     reduced = systems[:, 7:10, 7:] - systems[:, 7:10, :7] @ solved
@@ -198,6 +202,6 @@ def _prediction_weights(directions: Array) -> Array:
     weights = np.zeros((count, count))
     for n in range(count):
         others = np.arange(count) != n
-        own = basis[others]
-        weights[n, others] = own @ np.linalg.solve(own.T @ own + penalty, basis[n])
+        design = basis[others]
+        weights[n, others] = design @ np.linalg.solve(design.T @ design + penalty, basis[n])
     return weights

@@ -23,12 +23,12 @@ from bidsapp.methods.fibres._preprocessing.motion import (
     turned,
     unweighted_mismatch,
 )
-from bidsapp.methods.fibres._preprocessing.warp import Warps
+from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._settings import FibreSettings
 from bidsapp.methods.fibres._signal.dropouts import replace_dark_slices
-from bidsapp.methods.fibres._signal.gain import Gain, find_strays, measure_gain
+from bidsapp.methods.fibres._signal.gain import VolumeGains, find_strays, measure_gain
 from bidsapp.methods.fibres._signal.mask import mask_brain
-from bidsapp.methods.fibres._signal.volumes import Selection
+from bidsapp.methods.fibres._signal.volumes import VolumeSelection
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.volume.grid import Grid, Volume, bounding_box
 from bidsapp.volume.morphology import erode
@@ -77,7 +77,7 @@ class Series:
     inner: Mask
     b0: Array
     correction: Correction
-    gain: Gain
+    gain: VolumeGains
     mismatch: float
     used: Array
     findings: list[Finding]
@@ -89,7 +89,7 @@ class Series:
 
 def prepare_series(
     dwi: Volume,
-    selection: Selection,
+    selection: VolumeSelection,
     acquisition: Acquisition,
     t1w: Volume | None,
     settings: FibreSettings,
@@ -166,7 +166,7 @@ def _correct_series(
 ) -> Correction:
     """`volumes` (N, X, Y, Z) change in place. The `acquisition`'s axes are those of `grid`."""
     axis = acquisition.phase_axis
-    warps, is_whole = Warps.none(grid, axis, len(volumes)), can_be_registered(mask, grid)
+    warps, is_whole = SeriesWarps.none(grid, axis, len(volumes)), can_be_registered(mask, grid)
     done = Correction(gradients, warps.poses)
     if with_motion:
         progress("correcting motion", 0.1)

@@ -14,7 +14,7 @@ _STRETCH = 0.1, 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Warps:
+class SeriesWarps:
     """Volume n shows the world point x at ``poses[n] @ x + along * (eddy_mm[n] @ x + shift_mm)``.
 
     The field moves with the head, and the phase-encoding `axis` of `grid` stays with the scanner.
@@ -28,7 +28,7 @@ class Warps:
     shift_mm: Array | None = None
 
     @classmethod
-    def none(cls, grid: Grid, axis: int | None, count: int) -> "Warps":
+    def none(cls, grid: Grid, axis: int | None, count: int) -> "SeriesWarps":
         return cls(grid, axis, np.tile(np.eye(4), (count, 1, 1)), np.zeros((count, 4)))
 
     @property
@@ -42,7 +42,7 @@ class Warps:
     def is_still(self, n: int) -> bool:
         return self.shift_mm is None and bool((self.affine(n) == np.eye(4)).all())
 
-    def with_field(self, shift_mm: Array | None) -> "Warps":
+    def with_field(self, shift_mm: Array | None) -> "SeriesWarps":
         return replace(self, shift_mm=shift_mm)
 
     def aligned(self, image: Array, n: int, target: Grid | None = None) -> Array:

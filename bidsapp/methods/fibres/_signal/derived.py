@@ -28,7 +28,7 @@ class DerivedMaps:
         self._traces = [
             self._logs[members].mean(axis=0) for members in shells if members.sum() >= 3
         ]
-        self._groups = [one for one in shells if determines_tensor(gradients.directions[one])]
+        self._groups = [shell for shell in shells if determines_tensor(gradients.directions[shell])]
         if len(shells) > 1:
             self._groups.append(np.ones(len(signal), bool))
 
@@ -75,7 +75,7 @@ def _centred_ranks(values: Array) -> Array:
 def rank_correlations(rows: Array, others: Array) -> Array:
     """Spearman's, between all rows (K, V) and (M, V), and 0 for a constant one."""
     first, second = (
-        np.reshape(list(map(_centred_ranks, one)), one.shape) for one in (rows, others)
+        np.reshape(list(map(_centred_ranks, values)), values.shape) for values in (rows, others)
     )
     lengths = np.outer(np.linalg.norm(first, axis=1), np.linalg.norm(second, axis=1))
     return np.asarray(first @ second.T / np.maximum(lengths, 1))

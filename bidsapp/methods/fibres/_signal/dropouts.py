@@ -3,7 +3,7 @@
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, as_float32
-from bidsapp.methods.fibres._preprocessing.warp import Warps
+from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._signal.model import ShellModel, SignalModel
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.volume.grid import Grid, Volume, bounding_box
@@ -16,13 +16,16 @@ _LEAST_AREA_MM2 = 1500.0
 _LEAST_LOSS = 0.12
 # Of the shell's mean. An empty slice has no logarithm.
 _LEAST_SHARE = 1e-3
-# Fewer volumes of a shell cannot outvote one of them. Weighted ones must give a tensor without it.
-_FEWEST_UNWEIGHTED, _FEWEST_WEIGHTED = 4, 10
-_MARGIN_MM, _ROUNDS = 6.0, 3
+# Fewer volumes of a shell cannot outvote one of them.
+_FEWEST_UNWEIGHTED = 4
+# Weighted ones must also give a tensor without it.
+_FEWEST_WEIGHTED = 10
+_MARGIN_MM = 6.0
+_ROUNDS = 3
 
 
 def replace_dark_slices(
-    volumes: Array, warps: Warps, mask: Mask, gradients: Gradients, slice_axis: int
+    volumes: Array, warps: SeriesWarps, mask: Mask, gradients: Gradients, slice_axis: int
 ) -> tuple[Mask, int]:
     """In place and as acquired. Returns those (N, slices), and how many slices were judged."""
     grid = warps.grid
@@ -68,7 +71,13 @@ def slice_losses(levels: Array, gradients: Gradients) -> Array:
 
 class _Shell:
     def __init__(
-        self, volumes: Array, members: list[int], warps: Warps, mask: Mask, near: Mask, axis: int
+        self,
+        volumes: Array,
+        members: list[int],
+        warps: SeriesWarps,
+        mask: Mask,
+        near: Mask,
+        axis: int,
     ) -> None:
         box = bounding_box(near)
         self._images = [volumes[n][box] for n in members]

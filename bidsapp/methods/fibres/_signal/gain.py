@@ -31,13 +31,14 @@ from bidsapp.methods.fibres._table.gradients import Gradients, determines_tensor
 _SAMPLES = 10_000
 # The smallest step and drift that count, with unweighted volumes to show them and without, as
 # natural logarithms of a ratio.
-_LEAST_STEP, _LEAST_DRIFT = {True: 0.015, False: 0.08}, {True: 0.01, False: 0.04}
+_LEAST_STEP = {True: 0.015, False: 0.08}
+_LEAST_DRIFT = {True: 0.01, False: 0.04}
 # BLAS may sum equal rows in different orders, and that difference is no step.
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Gain:
+class VolumeGains:
     """Each volume's factor over the first unweighted one's, and what these consist of."""
 
     factors: Array
@@ -72,7 +73,7 @@ def find_strays(
     return kept, [UNEVEN_SIGNAL.found((~kept).mean(), largest=off, volumes=names)]
 
 
-def measure_gain(volumes: Array, mask: Mask, gradients: Gradients, numbers: Array) -> Gain:
+def measure_gain(volumes: Array, mask: Mask, gradients: Gradients, numbers: Array) -> VolumeGains:
     """Compare `volumes` (N, X, Y, Z) in `mask`. `numbers` are their places in the file."""
     logs, unweighted = _sampled_logs(volumes, mask), gradients.shells == 0
     changes, explanation = _explain(logs, gradients)
@@ -85,7 +86,7 @@ def measure_gain(volumes: Array, mask: Mask, gradients: Gradients, numbers: Arra
         *_on_drift(drift, changes.spans_series),
     )
     kinds = ("steps",) * (len(runs) > 1) + ("drift",) * bool(drift.any())
-    return Gain(np.exp(gain - gain[unweighted][0]), kinds, findings)
+    return VolumeGains(np.exp(gain - gain[unweighted][0]), kinds, findings)
 
 
 def _sampled_logs(volumes: Array, mask: Mask) -> Array:
@@ -158,12 +159,12 @@ def _on_steps(
         for run in runs[1:]
     )
 
-    own = [logs[run[unweighted[run]]] for run in runs]
-    if not all(map(len, own)):
+    b0_logs = [logs[run[unweighted[run]]] for run in runs]
+    if not all(map(len, b0_logs)):
         yield GAIN_UNCERTAIN.found(changes=changes)
         return
     yield GAIN_STEPS.found(changes=changes)
-    contrasts = [np.ptp(np.quantile(one.mean(axis=0), (0.5, 0.95))) for one in own]
+    contrasts = [np.ptp(np.quantile(run_logs.mean(axis=0), (0.5, 0.95))) for run_logs in b0_logs]
     yield from RUNS_DIFFER.test(np.ptp(contrasts))
 
 

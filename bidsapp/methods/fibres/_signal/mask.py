@@ -16,9 +16,10 @@ _SMALLEST_PART = 0.05
 # Of the brighter class, in the root. If the darker one is above it, the image has no background.
 _DARKEST_TISSUE = 0.72
 _NEARBY_MM = 12.0
-# White matter has over half the brain's mean unweighted signal, and bone a tenth. CSF makes up in
-# that image for what it lacks in the weighted one.
-_LEAST_SHARE, _LEAST_PRODUCT = 0.4, 0.25
+# White matter has over half the brain's mean unweighted signal, and bone a tenth.
+_LEAST_SHARE = 0.4
+# Of the unweighted and the weighted share. CSF makes up in the one for what it lacks in the other.
+_LEAST_PRODUCT = 0.25
 
 
 def mask_brain(b0: Array, weighted: Array, spacing_mm: Array) -> Mask:

@@ -17,27 +17,35 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres._table.gradients import Gradients, count_distinct
 
 # All sizes are natural logarithms of a ratio, so 0.01 is 1 %.
-# The least scatter of a region's level between volumes, and a single voxel's usual one.
-UNWEIGHTED_NOISE, WEIGHTED_NOISE, _VOXEL_NOISE = 0.003, 0.012, 0.15
+# The least scatter of a region's level between volumes.
+UNWEIGHTED_NOISE = 0.003
+WEIGHTED_NOISE = 0.012
+# A single voxel's usual scatter.
+_VOXEL_NOISE = 0.15
 # The deviation of degree 2 at b = 1000. One pure bundle has 0.4.
 _ANISOTROPY = 0.3
 # From so many directions on, the spread of most volumes' levels bounds that of all, with a margin.
-_MANY_DIRECTIONS, _SPREAD_MARGIN = 10, 1.5
+_MANY_DIRECTIONS = 10
+_SPREAD_MARGIN = 1.5
 # Higher degrees are allowed at least a share of what degree 2 shows, since tissue that has the one
-# has the others. As kurtosis does, it grows with b: by the first number per 1000, up to the second.
-_HIGHER_SHARE = 0.12, 0.35
+# has the others. As kurtosis does, it grows with b: by this per 1000.
+_HIGHER_SHARE_PER_B = 0.12
+_MOST_HIGHER_SHARE = 0.35
 # Their power falls by this from one even degree to the next.
 _FALL = 0.3
 _HIGHER_POWER = np.array([(n >= 4 and n % 2 == 0) * _FALL ** (n / 2) for n in range(13)])
 _HIGHER_OVER_NOISE = np.r_[0, np.geomspace(0.5, 100, 12)]
 # Few directions cannot tell higher degrees from noise. Even a lattice of three bundles, which has
-# no degree 2, scatters by less than this per b = 1000, and noise by less than the second number.
-_MOST_HIGHER, _MOST_NOISE = 0.12, 0.08
+# no degree 2, scatters by less than this per b = 1000.
+_MOST_HIGHER = 0.12
+# Noise scatters by less than this.
+_MOST_NOISE = 0.08
 # The signal is smooth over this distance in the root of b / 1000.
 _SMOOTH_ROOT_B = 0.7
 # What a term must take off the squared residuals, in units of the noise: 4.5 standard errors.
 CLEAR = 20.0
-_MOST_CHANGES, _MOST_ROUNDS = 24, 6
+_MOST_CHANGES = 24
+_MOST_ROUNDS = 6
 
 
 class Deviations(NamedTuple):
@@ -57,7 +65,7 @@ class ShellModel:
         cosines, weighting = gradients.directions @ gradients.directions.T, b * directed
         self._mean_b = max(float(weighting.mean()), 1e-3)
         scale = near * np.outer(weighting, weighting) / self._mean_b**2
-        self._share = min(_HIGHER_SHARE[0] * self._mean_b, _HIGHER_SHARE[1])
+        self._share = min(_HIGHER_SHARE_PER_B * self._mean_b, _MOST_HIGHER_SHARE)
         self._by_b = 100 + near
         self._tensor = scale * legval(cosines, (0, 0, 1))
         self._higher = scale * legval(cosines, _HIGHER_POWER / _HIGHER_POWER.sum())
@@ -173,7 +181,9 @@ class SignalModel:
         for members in self._members:
             levels[members] -= np.median(levels[members])
         table = np.column_stack([levels, shapes])
-        search = _Search(self._whitened(table, [shell.prior for shell in self._shells]), favour)
+        search = _StepwiseRegression(
+            self._whitened(table, [shell.prior for shell in self._shells]), favour
+        )
         for _ in range(_MOST_ROUNDS):
             clean = levels - shapes[:, chosen] @ search.sizes(chosen)
             tried = chosen + search.best_beside(chosen)
@@ -185,7 +195,7 @@ class SignalModel:
                 )
                 for shell, rows in zip(self._shells, self._members, strict=True)
             ]
-            search, before = _Search(self._whitened(table, deviations), favour), chosen
+            search, before = _StepwiseRegression(self._whitened(table, deviations), favour), chosen
             starts = {(), tuple(start[:_MOST_CHANGES]), tuple(chosen)}
             chosen = min((search.run(list(guess)) for guess in sorted(starts)), key=search.cost)
             if set(chosen) == set(before):
@@ -222,7 +232,7 @@ class SignalModel:
         )
 
 
-class _Search:
+class _StepwiseRegression:
     """Stepwise regression of a whitened table's first column on the others."""
 
     def __init__(self, table: Array, favour: Array | float) -> None:

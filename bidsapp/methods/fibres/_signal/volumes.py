@@ -23,12 +23,17 @@ from bidsapp.methods.fibres._table.gradients import (
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.histogram import isodata
 
-_SAMPLES, _MOST_RIVALS = 5000, 8
-# In mm²/s. Even fixed tissue diffuses faster, up to the b-value at which its signal levels off.
-_SLOWEST, _LEVELS_OFF_B = 0.1e-3, 1000
-# Blurred so far, the logarithms of two unweighted images scatter by less than the second number,
-# also after 8 mm of motion or with the opposite distortion.
-_BLUR_MM, _MOST_SCATTER = 5.0, 0.2
+_SAMPLES = 5000
+_MOST_RIVALS = 8
+# In mm²/s. Even fixed tissue diffuses faster.
+_SLOWEST = 0.1e-3
+# The b-value at which its signal levels off.
+_LEVELS_OFF_B = 1000
+# Two unweighted images are compared after this blur.
+_BLUR_MM = 5.0
+# Their logarithms then scatter by less than this, also after 8 mm of motion or with the opposite
+# distortion.
+_MOST_SCATTER = 0.2
 # How unlike their shell's mean volumes with a direction are, over the median of that.
 # Other volumes do not shape the model by which they are judged.
 _USUAL_UNLIKENESS = 0.25, 2.0
@@ -40,7 +45,7 @@ _UNKNOWN = "unknown"
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class VolumeSelection:
     """The numbers of the `used` volumes, and their table with the `relabelled` as unweighted."""
 
     used: Array
@@ -49,11 +54,11 @@ class Selection:
     findings: tuple[Finding, ...]
 
 
-def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> Selection:
+def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> VolumeSelection:
     """`dwi` is (X, Y, Z, N). The table is believed unless the signal contradicts it."""
     possible = possibly_unweighted(table)
     directed = np.asarray(table.directions.any(axis=1))
-    series = _Series(dwi, spacing_mm, table, directed & ~possible)
+    series = _SampledSeries(dwi, spacing_mm, table, directed & ~possible)
     plain = series.weighted & ~series.unusual_volumes()
     maps = DerivedMaps(series.signal[plain], table.pick(plain))
     first = _first_unweighted(series, maps, possible)
@@ -90,7 +95,7 @@ def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> Selection
     require_tensor(gradients)
     relabelled = np.flatnonzero(unweighted & (table.shells > 0))
     findings = (*_on_left_out(left_out), *_on_relabelled(relabelled, table, mislabelled))
-    return Selection(np.flatnonzero(used), gradients, tuple(relabelled.tolist()), findings)
+    return VolumeSelection(np.flatnonzero(used), gradients, tuple(relabelled.tolist()), findings)
 
 
 def name_volumes(numbers: Iterable[int]) -> str:
@@ -121,7 +126,7 @@ def _image(dwi: Array, n: int) -> Array:
     return np.asarray(np.nan_to_num(as_float32(dwi[..., n]), posinf=0).clip(0))
 
 
-class _Series:
+class _SampledSeries:
     """`signal` (N, V) is positive, and taken where the surely `weighted` volumes are bright."""
 
     def __init__(self, dwi: Array, spacing_mm: Array, table: Gradients, weighted: Mask) -> None:
@@ -143,10 +148,10 @@ class _Series:
             members = self.weighted & (self.table.shells == shell)
             logs = np.log(self.signal[members]) - self._levels[members, None]
             middle = np.sort(logs, axis=0)[len(logs) // 5 : len(logs) - len(logs) // 5]
-            own = 1 - rank_correlations(logs, middle.mean(axis=0)[None])[:, 0]
+            distances = 1 - rank_correlations(logs, middle.mean(axis=0)[None])[:, 0]
             # Six directions are needed in any case, and without noise all may be alike.
-            if members.sum() > 6 and np.median(own) > 1e-3:
-                unlike[members] = own / np.median(own)
+            if members.sum() > 6 and np.median(distances) > 1e-3:
+                unlike[members] = distances / np.median(distances)
         return np.asarray((unlike < _USUAL_UNLIKENESS[0]) | (unlike > _USUAL_UNLIKENESS[1]))
 
     def against_model(self, plain: Mask) -> tuple[Array, Mask]:
@@ -175,15 +180,17 @@ class _Series:
 
     def is_repeat(self, n: int, unweighted: int) -> bool:
         rivals = self.shell_of(n) if self.shell_of(n).any() else self.weighted
-        one, other = (
+        candidate, other = (
             gaussian(_image(self._dwi, number), _BLUR_MM, self._spacing_mm)[self._voxels]
             + self._floor
             for number in (n, unweighted)
         )
-        return self.outshines(n, rivals) and bool(_scatter(np.log(one / other)) < _MOST_SCATTER)
+        return self.outshines(n, rivals) and bool(
+            _scatter(np.log(candidate / other)) < _MOST_SCATTER
+        )
 
 
-def _first_unweighted(series: _Series, maps: DerivedMaps, possible: Mask) -> int:
+def _first_unweighted(series: _SampledSeries, maps: DerivedMaps, possible: Mask) -> int:
     """Of the bright volumes that are no map of another, the one that the table favours."""
     shells = series.table.shells
     lowest = series.weighted & (shells == series.lowest_shell)
@@ -191,9 +198,9 @@ def _first_unweighted(series: _Series, maps: DerivedMaps, possible: Mask) -> int
     bright.sort(key=lambda n: (series.table.directions[n].any(), shells[n]))
     rivals = bright[:_MOST_RIVALS]
     made_from = [maps.recognise(series.signal[rivals], series.signal[n]) for n in rivals]
-    for own, n in enumerate(rivals):
+    for place, n in enumerate(rivals):
         if not any(
-            row[own][0] and (row[own][0] == TRACE or row[own][1] > made_from[own][other][1])
+            row[place][0] and (row[place][0] == TRACE or row[place][1] > made_from[place][other][1])
             for other, row in enumerate(made_from)
         ):
             return n

@@ -14,11 +14,15 @@ from bidsapp.methods.fibres._table.gradients import tensor_terms
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points
 
-_MOST_VOXELS, _FEWEST_VOXELS = 8000, 100
+_MOST_VOXELS = 8000
+_FEWEST_VOXELS = 100
 # Far enough to leave a bundle sideways.
 _STEP_MM = 5.0
-# In standard errors. Neighbouring voxels are not independent, so cubes of this edge are counted.
-_CLEAR, _CUBE_MM, _FEWEST_CUBES = 5.0, 10.0, 10
+# In standard errors.
+_CLEAR = 5.0
+# Neighbouring voxels are not independent, so cubes of this edge are counted.
+_CUBE_MM = 10.0
+_FEWEST_CUBES = 10
 # Real brains reach 1.14 to 1.28 with the right table, and so 0.88 or less with a wrong one.
 _WRONG_RATIO = 0.97
 # The mean squared cosine between the fibres at a step's ends is at most 0.76 in a brain with a

@@ -10,7 +10,8 @@ from bidsapp.methods._errors import UnusableImageError
 from bidsapp.volume.grid import rotation_of
 
 # Scanners vary b within a shell by a few per cent.
-_SHELL_GAP, _SHELL_GAP_SHARE = 80.0, 0.05
+_SHELL_GAP = 80.0
+_SHELL_GAP_SHARE = 0.05
 _SAME_DIRECTION = np.cos(np.radians(2))
 # In s/mm². A volume up to this may stand for b=0, if the highest shell is thrice as high.
 SMALL_B = 300

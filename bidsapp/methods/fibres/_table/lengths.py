@@ -16,8 +16,10 @@ from bidsapp.methods.fibres._table.gradients import (
 
 # Tissue's log signal falls with a power of b: 1 for free water, and 0.7 to 0.9 in a brain.
 _POWERS = np.linspace(0.6, 1.05, 19)
-# A reading is wrong if its misfit is so many times the other's, plus this share of the decay.
-_WORSE, _LEAST_MISFIT = 2.0, 0.01
+# A reading is wrong if its misfit is so many times the other's, plus _LEAST_MISFIT.
+_WORSE = 2.0
+# A share of the decay.
+_LEAST_MISFIT = 0.01
 # A tensor takes six volumes, and these must be left to judge it.
 _LEAST_SPARE = 3
 # Readings whose b-values differ by this root mean square give the same result.

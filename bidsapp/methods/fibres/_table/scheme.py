@@ -27,12 +27,14 @@ _ORDERS = {8: 45, 6: 20, 4: 6}
 # The constraint makes up for gaps in the highest order, but the lower ones must be measured.
 # Evenly spread directions have a condition number of 1 to 2 there.
 _MOST_CONDITION = 5.0
-# Order 4 must be measured itself, or it would say no more than the tensor. Any order is smoothed
-# until its condition number is as low, by the least of these weights.
-_STEADY_CONDITION, _SMOOTHINGS = 20.0, (0.0, *np.geomspace(1e-7, 1e-1, 25))
+# Order 4 must be measured itself, or it would say no more than the tensor.
+_STEADY_CONDITION = 20.0
+# Any order is smoothed until its condition number is as low, by the least of these weights.
+_SMOOTHINGS = (0.0, *np.geomspace(1e-7, 1e-1, 25))
 # The standard deviation of a shell's b-values over their mean. More would pass for anisotropy.
-# In a low shell, the second, in s/mm², does no harm.
-_MOST_B_SPREAD, _HARMLESS_B = 0.04, 20.0
+_MOST_B_SPREAD = 0.04
+# In s/mm². In a low shell, this standard deviation does no harm.
+_HARMLESS_B = 20.0
 
 
 class Deconvolution(NamedTuple):
@@ -105,7 +107,9 @@ def _true_shells(gradients: Gradients) -> tuple[int, ...]:
     """Those whose volumes share one response."""
     bvals = {b: gradients.bvals[gradients.shells == b] for b in _weighted_shells(gradients)}
     return tuple(
-        b for b, own in bvals.items() if own.std() <= max(_MOST_B_SPREAD * own.mean(), _HARMLESS_B)
+        b
+        for b, members in bvals.items()
+        if members.std() <= max(_MOST_B_SPREAD * members.mean(), _HARMLESS_B)
     )
 
 
