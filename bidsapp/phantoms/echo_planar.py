@@ -13,7 +13,10 @@ _WAVES = 0.25
 
 
 def planted_shift_mm(brain: Mask, grid: Grid, largest_mm: float, seed: int = 0) -> Array:
-    """Its median in the brain is 0, as the scanner tunes its frequency to the head."""
+    """Make a shift with humps above the sinuses and ears, and the waves of a shim.
+
+    Its median in the brain is 0, as the scanner tunes its frequency to the head.
+    """
     points_mm = grid.points_mm(brain)
     shift = smooth_displacement_mm(grid.shape, _WAVES, np.random.default_rng(seed))[0]
     for place, width_mm, height in _HUMPS:

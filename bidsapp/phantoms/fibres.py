@@ -29,7 +29,9 @@ _CORNERS_MM = np.array([(-39.0, -39.0, -8.0), (39.0, 39.0, 8.0)])
 
 @dataclass(frozen=True, eq=False)
 class SimulatedSeries:
-    """`dwi` is (X, Y, Z, N), with one unweighted volume first. `directions` are in world axes.
+    """A diffusion series whose bundles are known.
+
+    `dwi` is (X, Y, Z, N), with one unweighted volume first. `directions` are in world axes.
 
     `shares` (X, Y, Z, B) is the part of each voxel that each bundle passes through.
     """
@@ -53,13 +55,15 @@ class Bundle:
 
 
 def straight(degrees: float) -> Bundle:
-    """Through the origin, at an angle to the x axis."""
+    """Make a bundle through the origin, at an angle to the x axis."""
     heading = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), 0])
     return Bundle(np.linspace(-34, 34, 300)[:, None] * heading)
 
 
 def spiral() -> Bundle:
-    """Along x through the origin, then one turn whose radius shrinks from 20 to 5 mm."""
+    """Make a bundle along x through the origin, with one turn whose radius shrinks from 20 to 5
+    mm.
+    """
     turns = np.linspace(0, 2 * np.pi, 600)
     steps = np.linspace(20, 5, len(turns))[:, None] * turns[1]
     curve = np.cumsum(steps * np.column_stack([np.cos(turns), np.sin(turns), 0 * turns]), axis=0)

@@ -28,7 +28,10 @@ class Estimate:
 
 
 def keys_of(scan: Scan) -> dict[str, Any]:
-    """A damaged sidecar says nothing. The image's reader reports it."""
+    """Return the sidecar's keys.
+
+    A damaged sidecar says nothing. The image's reader reports it.
+    """
     try:
         return scan.files[0].sidecar()
     except UserError:
@@ -36,6 +39,7 @@ def keys_of(scan: Scan) -> dict[str, Any]:
 
 
 def is_preprocessed(dwi: Scan) -> bool:
+    """Tell whether another program has corrected the series."""
     return not dwi.is_raw or dwi.name.entities.get("desc") == "preproc"
 
 
@@ -100,6 +104,7 @@ def passed_over(dwi: Scan, around: Surroundings, chosen: Sequence[Scan]) -> Iter
 
 
 def is_named_as_reverse(dwi: Scan, other: Scan) -> bool:
+    """Tell whether the two `dir` entities are opposite, as AP and PA are."""
     ours, theirs = (scan.name.entities.get("dir", "").upper() for scan in (dwi, other))
     return len(ours) == 2 and ours == theirs[::-1] != theirs
 
@@ -117,7 +122,10 @@ def _shares_identifier(dwi: Scan, other: Scan) -> bool:
 
 
 def _is_intended(dwi: Scan, other: Scan) -> bool:
-    """A BIDS URI starts at the dataset, and the older kind of path at the participant."""
+    """Tell whether the other image's IntendedFor names the series.
+
+    A BIDS URI starts at the dataset, and the older kind of path at the participant.
+    """
     targets = {
         PurePosixPath(text.removeprefix("bids::").replace("\\", "/").lstrip("/"))
         for text in _texts(other, "IntendedFor")
@@ -150,7 +158,10 @@ def _objection(dwi: Scan, other: Scan, images: Sequence[Scan]) -> str | None:
 
 
 def _distinct(images: Sequence[Scan]) -> list[Scan]:
-    """Only the headers can tell the polarity, so an image of each phase encoding is kept."""
+    """Drop the images that repeat another.
+
+    Only the headers can tell the polarity, so an image of each phase encoding is kept.
+    """
     kinds: dict[str, dict[str, Scan]] = {}
     for image in images:
         alike = kinds.setdefault(repr((image.suffix, _encoding(image))), {})

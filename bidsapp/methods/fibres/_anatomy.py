@@ -40,7 +40,10 @@ class TissueMaps:
         return cls(mask.grid, mask.data, fa.data, md.data)
 
     def like_a_t1w(self) -> Volume:
-        """Unlike the unweighted image, this has a T1w's contrast and no coil profile."""
+        """Paint the maps as a T1w.
+
+        Unlike the unweighted image, this has a T1w's contrast and no coil profile.
+        """
         return Volume(as_float32(self._tissue() * (0.6 + np.minimum(self.fa, 0.4))), self.grid)
 
     def contrasts(self) -> list[Array]:
@@ -114,6 +117,7 @@ def _finite(image: Array) -> Array:
 
 
 def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
+    """Register an upright T1w rigidly to the maps, and test whether it shows the same head."""
     region = dilate(maps.mask, 3.0, maps.grid.spacing_mm)
     coarse = coarsen(t1w, 2.0)
     head = coarse.data > coarse.data.mean()
@@ -127,7 +131,7 @@ def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
 
 
 def _as_backdrop(maps: TissueMaps, t1w: Volume, series_to_t1w: Array) -> Volume:
-    """In the series' world, from 0 to 1, and black away from the brain."""
+    """Put the T1w into the series' world, from 0 to 1, and black away from the brain."""
     grid = Grid(t1w.grid.shape, np.linalg.inv(series_to_t1w) @ t1w.grid.voxel_to_world)
     brain = sample_points(Volume(t1w.data, grid), maps.grid.points_mm(maps.mask))
     near = Sampler(grid).linear(Volume(dilate(maps.mask, 3.0, maps.grid.spacing_mm), maps.grid))

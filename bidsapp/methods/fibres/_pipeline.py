@@ -260,7 +260,9 @@ def _fit_and_check(attenuation: Array, gradients: Gradients, series: Series) -> 
 
 
 def _into_rows(volumes: Array, mask: Mask) -> Array:
-    """The voxels' signal (V, N), in the memory of the `volumes` (N, X, Y, Z), which are lost."""
+    """Pack the voxels' signal (V, N) into the memory of the `volumes` (N, X, Y, Z), which are
+    lost.
+    """
     packed = volumes.reshape(len(volumes), -1)[:, : int(mask.sum())]
     for row, volume in zip(packed, volumes, strict=True):
         row[:] = volume[mask]

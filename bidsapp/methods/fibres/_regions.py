@@ -43,7 +43,10 @@ _FEWEST_VOXELS = 10
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """`labels` lie on the maps' grid. `seen` is each region's share within the field of view."""
+    """The atlas's regions in a series.
+
+    `labels` lie on the maps' grid. `seen` is each region's share within the field of view.
+    """
 
     labels: Array
     seen: dict[int, float]

@@ -14,7 +14,9 @@ from bidsapp.methods._parameters import (
 
 @dataclass(frozen=True, kw_only=True)
 class FibreSettings:
-    """The defaults suit every ordinary scan of a human brain.
+    """The settings of the model and of the pictures.
+
+    The defaults suit every ordinary scan of a human brain.
 
     Attributes
     ----------

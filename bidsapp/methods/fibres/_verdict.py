@@ -37,7 +37,10 @@ def measure_correction(correction: Correction, mask: Mask) -> Iterator[tuple[str
 def judge(
     checks: Mapping[str, float], coherence: Coherence, model: str, mismatch: float
 ) -> Iterator[Finding]:
-    """`mismatch` is that between the unweighted volumes, and `coherence` is the stored table's."""
+    """Yield the findings on the table, the measures and the model.
+
+    `mismatch` is that between the unweighted volumes, and `coherence` is the stored table's.
+    """
     if coherence.repair is not None:
         yield GRADIENTS_REPAIRED.found(fix=coherence.fix)
     elif coherence.plausible is False:
@@ -52,7 +55,10 @@ def judge(
 def judge_slices(
     correction: Correction, checks: Mapping[str, float], numbers: Array
 ) -> Iterator[Finding]:
-    """`numbers` are the volumes' places in the file."""
+    """Yield the finding on replaced slices.
+
+    `numbers` are the volumes' places in the file.
+    """
     if correction.replaced is not None and (count := int(correction.replaced.sum())):
         percent, volumes = checks["replaced_percent"], numbers[correction.replaced.any(axis=1)]
         effect = " With so many, FA and the directions are less certain."

@@ -27,6 +27,7 @@ def _corrects_distortion(job: Job[FibreSettings]) -> bool:
 
 
 def describe_sources(job: Job[FibreSettings]) -> Described:
+    """Describe the series' acquisition, as far as the run may correct it."""
     if not _corrects_distortion(job):
         return Described(Acquisition() if is_preprocessed(job.scan) else describe_axes(job.scan))
     has_t1w = bool(job.companion(ANATOMY))
@@ -34,6 +35,7 @@ def describe_sources(job: Job[FibreSettings]) -> Described:
 
 
 def causes(job: Job[FibreSettings]) -> list[object]:
+    """List what the correction depends on, so that a change repeats the stage."""
     return [_corrects_distortion(job), *map(telling_keys, (job.scan, *job.files(FIELD)))]
 
 

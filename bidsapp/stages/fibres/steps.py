@@ -57,6 +57,7 @@ _MB_PER_VALUE = 4.5e-6
 
 
 def check(job: Job[FibreSettings]) -> None:
+    """Raise NotApplicableError if the gradient table alone rules out a tensor."""
     try:
         table = read_table(job.scan, job.settings.b0_threshold)
         checked_gradients(table.bvals, table.directions, job.settings.b0_threshold)
@@ -67,6 +68,7 @@ def check(job: Job[FibreSettings]) -> None:
 
 
 def run(job: Job[FibreSettings]) -> Outcome:
+    """Correct and model the series, and write its maps, regions and pictures."""
     job.progress("reading", 0.0)
     findings: list[Finding] = []
     described = distortion.describe_sources(job)
@@ -225,7 +227,7 @@ def _draw_slabs(
 
 
 def _positions_mm(coordinates_mm: Array) -> list[float]:
-    """The middle one halves the brain."""
+    """Space the report's slabs so that the middle one halves the brain."""
     middle_mm, (low_mm, high_mm) = (
         coordinates_mm.mean(),
         np.quantile(coordinates_mm, (0.002, 0.998)),

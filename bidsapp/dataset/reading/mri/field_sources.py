@@ -56,13 +56,18 @@ _OPPOSITE, _UNDECLARED, _CROSSWISE, _DAMAGED, _SAME = range(5)
 
 @dataclass(frozen=True, eq=False)
 class Described:
+    """A series' acquisition, and the findings on its sidecar."""
+
     acquisition: Acquisition
     findings: Sequence[Finding] = ()
 
 
 @dataclass(frozen=True)
 class _Source:
-    """One that `is_doubtful` is tried after all others. See `EncodingPair` for `is_expected`."""
+    """A source of the field that is yet to be read.
+
+    One that `is_doubtful` is tried after all others. See `EncodingPair` for `is_expected`.
+    """
 
     read: Callable[[], EncodingPair | FieldMap]
     is_expected: bool = True
@@ -77,7 +82,9 @@ def telling_keys(scan: Scan) -> list[object]:
 
 
 def describe_axes(dwi: Scan) -> Acquisition:
-    """As far as they are known. That is enough for eddy currents and dark slices."""
+    """Describe the axes as far as they are known, which is enough for eddy currents and dark
+    slices.
+    """
     slices, axis = slice_axis(dwi), None
     with suppress(MetadataError):
         axis = phase_axis(dwi)

@@ -31,7 +31,10 @@ class GradientError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class GradientTable:
-    """`directions` (N, 3) are in world RAS, and as long as in the file."""
+    """A table as it was read.
+
+    `directions` (N, 3) are in world RAS, and as long as in the file.
+    """
 
     bvals: Array
     directions: Array
@@ -41,7 +44,10 @@ class GradientTable:
 def read_gradients(
     scan: Scan, files: Mapping[str, Path], volumes: int, voxel_to_world: Array, b0_threshold: float
 ) -> GradientTable:
-    """`files` holds the paths that were found, under ``bval`` and ``bvec``."""
+    """Read and check a series' bval and bvec files.
+
+    `files` holds the paths that were found, under ``bval`` and ``bvec``.
+    """
     for kind in ("bval", "bvec"):
         if kind not in files:
             raise GradientError(
@@ -72,6 +78,7 @@ def read_gradients(
 
 
 def read_bvals(scan: Scan, path: Path, volumes: int) -> Array:
+    """Read one b-value in s/mm² for each of the `volumes`."""
     bvals = _numbers(path, shown := scan.shown(path))
     if 1 not in bvals.shape:
         rows, columns = bvals.shape

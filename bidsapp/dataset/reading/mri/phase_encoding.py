@@ -19,7 +19,10 @@ class MetadataError(Exception):
 
 
 def phase_axis(scan: Scan) -> int:
-    """Converters that cannot tell the polarity give ``PhaseEncodingAxis``."""
+    """Read the axis of the phase encoding.
+
+    Converters that cannot tell the polarity give ``PhaseEncodingAxis``.
+    """
     keys = keys_of(scan)
     has_direction = "PhaseEncodingDirection" in keys or "PhaseEncodingAxis" not in keys
     axis = _axis(scan, "PhaseEncodingDirection" if has_direction else "PhaseEncodingAxis")
@@ -29,7 +32,9 @@ def phase_axis(scan: Scan) -> int:
 
 
 def slice_axis(scan: Scan) -> int:
-    """Take it from the sidecar, or else from the header's ``slice_dim``, or else as the third."""
+    """Read the slices' axis from the sidecar, or else the header's ``slice_dim``, or else take
+    the third.
+    """
     if (axis := ENCODING_AXES.get(str(keys_of(scan).get("SliceEncodingDirection")))) is None:
         # The image's reader reports a damaged file.
         with suppress(UserError):
@@ -54,7 +59,10 @@ def read_encoding(scan: Scan) -> Encoding:
 
 
 def _readout_s(scan: Scan, lines: float) -> float:
-    """For Philips, dcm2niix gives only an estimate."""
+    """Read the total readout time.
+
+    For Philips, dcm2niix gives only an estimate.
+    """
     keys, times = keys_of(scan), []
     if "TotalReadoutTime" in keys:
         times.append(number(scan, "TotalReadoutTime"))
@@ -78,6 +86,7 @@ def _readout_s(scan: Scan, lines: float) -> float:
 
 
 def number(scan: Scan, key: str) -> float:
+    """Read a positive number from the sidecar."""
     value = _required(scan, key)
     if type(value) not in (int, float) or not 0 < value < math.inf:
         raise fault(scan, f"gives {value!r:.40} as {key}, which is no positive number")
@@ -85,6 +94,7 @@ def number(scan: Scan, key: str) -> float:
 
 
 def fault(scan: Scan, what: str) -> MetadataError:
+    """Make the error that names the sidecar and says `what` it does wrong."""
     return MetadataError(f"{scan.files[0].sidecar_names[-1]} {what}.")
 
 

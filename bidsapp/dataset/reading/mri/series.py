@@ -13,6 +13,7 @@ from bidsapp.volume.resample import Sampler
 
 
 def read_table(scan: Scan, b0_threshold: float) -> GradientTable:
+    """Read the gradient tables of a series' parts, and join them."""
     tables = []
     for part in scan.files:
         shape, frame = read_header(part, is_series=True)
@@ -29,7 +30,10 @@ def read_table(scan: Scan, b0_threshold: float) -> GradientTable:
 
 
 def read_whole_series(scan: Scan) -> LoadedImage:
-    """On the first part's grid. Directions are in the world, so they hold for resampled parts."""
+    """Read and join a series' parts on the first one's grid.
+
+    Directions are in the world, so they hold for resampled parts.
+    """
     if len(scan.files) == 1:
         return read_series(scan.files[0])
     shapes, (frame, *_) = zip(

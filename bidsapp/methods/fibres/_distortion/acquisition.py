@@ -36,7 +36,7 @@ class Encoding:
         return abs(self.cosine(other)) < 0.5
 
     def opposes(self, other: "Encoding") -> bool:
-        """Whether the sidecars say so."""
+        """Tell whether the sidecars give opposite polarities."""
         return self.has_polarity and other.has_polarity and self.cosine(other) <= -0.5
 
 
@@ -64,7 +64,9 @@ class EncodingPair:
 
 @dataclass(frozen=True, eq=False)
 class FieldMap:
-    """`hz` is known only up to multiples of `wraps_at_hz`. If that is None, the values tell.
+    """A measured field and its magnitude image.
+
+    `hz` is known only up to multiples of `wraps_at_hz`. If that is None, the values tell.
 
     With `gaps`, which say what its files lack, it is also known only up to a factor.
     """
@@ -86,7 +88,9 @@ class Unreadable:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Acquisition:
-    """The axes are those of the series as it is stored, and None where unknown.
+    """How a series was acquired, and what else shows its field.
+
+    The axes are those of the series as it is stored, and None where unknown.
 
     The `fields` come best first, can be gone through only once, and need the series' `encoding`.
     If none serves, the T1w does if it `may_use_t1w`.

@@ -37,7 +37,9 @@ _LEAST_PADDED = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`hz` has no gaps, and was measured in the `brain`. `magnitude` is undistorted.
+    """A field that is unwrapped and continued beyond the brain.
+
+    `hz` has no gaps, and was measured in the `brain`. `magnitude` is undistorted.
 
     `period_hz` is that of a wrap which no sidecar had stated.
     """
@@ -70,6 +72,7 @@ def continue_field(field: FieldMap) -> Field:
 
 
 def to_one(image: Volume) -> Volume:
+    """Scale an image so that its brightest parts are about 1."""
     data = np.nan_to_num(image.data)
     return Volume(as_float32(data / max(np.quantile(data, 0.995), 1e-30)), image.grid)
 

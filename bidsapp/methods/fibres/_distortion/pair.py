@@ -37,7 +37,10 @@ _INVERSION_STEPS = 16
 
 @dataclass(frozen=True, eq=False)
 class PairFit:
-    """`corrected` is the mean of both, and `agreement` their correlation in the brain."""
+    """The shift that makes a pair agree.
+
+    `corrected` is the mean of both, and `agreement` their correlation in the brain.
+    """
 
     shift_mm: Array
     corrected: Array

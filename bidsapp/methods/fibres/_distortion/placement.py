@@ -35,7 +35,7 @@ _MOST_STEPS = 6
 
 @dataclass(frozen=True, eq=False)
 class PlacedField:
-    """The `shift_mm` is `factor` times what the sidecars give."""
+    """A field's `shift_mm` on the series, which is `factor` times what the sidecars give."""
 
     shift_mm: Array
     factor: float
@@ -96,6 +96,7 @@ def place_field(
 
 
 def require_cover(name: str, is_seen: Mask) -> None:
+    """Raise UnusableImageError if the image `name` shows too few of the brain's voxels."""
     if (share := is_seen.mean()) < _LEAST_COVERED:
         raise UnusableImageError(f"{name} shows only {share:.0%} of the brain in the series.")
 

@@ -45,7 +45,7 @@ class EncodingLines:
         return Volume(as_float32(np.moveaxis(lines, -1, self._axis)), self.grid)
 
     def faces(self, shift_mm: Volume | None) -> Array:
-        """A field from any grid, on this one's faces."""
+        """Sample a field from any grid on this one's faces."""
         shape, shifted = list(self.grid.shape), self.grid.voxel_to_world.copy()
         shape[self._axis] += 1
         shifted[:, 3] -= shifted[:, self._axis] / 2
@@ -54,12 +54,12 @@ class EncodingLines:
         return self.of(Sampler(Grid(tuple(shape), shifted)).linear(shift_mm, None))
 
     def at_voxels(self, faces_mm: Array) -> tuple[Array, Array]:
-        """The shift and its slope."""
+        """Return the shift and its slope at the voxels' centres."""
         slope = np.diff(faces_mm) / np.float32(self.spacing_mm[2])
         return (faces_mm[..., 1:] + faces_mm[..., :-1]) / 2, slope
 
     def pulled(self, lines: Array, shift_mm: Array) -> tuple[Array, Array]:
-        """An image at the shifted places, and its slope there per millimetre."""
+        """Sample an image at the shifted places, with its slope there per millimetre."""
         values, slopes = np.empty_like(lines), np.empty_like(lines)
         _pull(lines, as_float32(shift_mm), float(1 / self.spacing_mm[2]), values, slopes)
         return values, slopes
@@ -144,7 +144,7 @@ def _unfolded(faces_mm: Array, spacing_mm: np.float32) -> Array:
 
 
 def _solve(diagonal: Array, off_diagonal: Array, axis_weights: Array, right_side: Array) -> Array:
-    """By conjugate gradients, each of whose steps solves every line by itself."""
+    """Solve the Gauss-Newton system by conjugate gradients, preconditioned line by line."""
 
     def operator(kernel: Callable[..., None]) -> LinearOperator:
         def apply(vector: Array) -> Array:
@@ -211,7 +211,10 @@ def _solve_lines(
 
 @parallel_kernel
 def _pull(image: Array, shift_mm: Array, per_mm: float, values: Array, slopes: Array) -> None:
-    """Catmull and Rom's cubic: a linear one would favour shifts by half a voxel, which blur."""
+    """Interpolate by Catmull and Rom's cubic.
+
+    A linear one would favour shifts by half a voxel, which blur.
+    """
     last = image.shape[2] - 1
     for i in prange(image.shape[0]):
         for j in range(image.shape[1]):

@@ -41,7 +41,10 @@ _RIM_MM = 4.0
 
 @dataclass(frozen=True, eq=False)
 class T1wFit:
-    """`gain` is the share of the misfit that the shift removes. `pose` leads into the T1w."""
+    """A shift that was fitted to the T1w.
+
+    `gain` is the share of the misfit that the shift removes. `pose` leads into the T1w.
+    """
 
     shift_mm: Array
     pose: Array
@@ -49,7 +52,9 @@ class T1wFit:
 
 
 def fit_to_t1w(maps: TissueMaps, t1w: Volume, pose: Array, axis: int) -> T1wFit:
-    """`pose` maps the series' world rigidly into the T1w's.
+    """Fit a shift along `axis` under which the maps match the T1w.
+
+    `pose` maps the series' world rigidly into the T1w's.
 
     FA and MD are mixed into the T1w's contrast. Unlike the signal they have no coil profile, and
     do not brighten where the field squeezes them. The shift's median in the brain is 0.
@@ -104,7 +109,10 @@ def _prepared(maps: TissueMaps, t1w: Volume) -> tuple[list[Volume], Volume]:
 
 
 class _PyramidLevel:
-    """The first of the `features` is the region that is compared, and the second the brain."""
+    """The registration at one resolution.
+
+    The first of the `features` is the region that is compared, and the second the brain.
+    """
 
     def __init__(
         self, features: list[Volume], axis: int, spacing_mm: float, blur_mm: float

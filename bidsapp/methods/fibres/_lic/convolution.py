@@ -14,13 +14,15 @@ HALO = _STEPS + 1
 
 
 def with_halo(box: Box) -> Box:
+    """Grow a box by the reach of the convolution."""
     return tuple(slice(part.start - HALO, part.stop + HALO) for part in box)
 
 
 def convolve(
     field: Array, cells_per_voxel: Array, texture: Array, box: Box, kernels: int
 ) -> tuple[Array, Array]:
-    """For the fine voxels of `box`, their bytes and their winning cells' rows of the field.
+    """Convolve the texture in `box`, and return its fine voxels' bytes and their winning cells'
+    rows of the field.
 
     `texture` covers the box with its halo.
     """

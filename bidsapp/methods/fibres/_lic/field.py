@@ -34,7 +34,9 @@ def interpolate_peaks(peaks: Array, shape: tuple[int, ...], cell_to_voxel: Array
 def follow(
     field: Array, x: float, y: float, z: float, u: Any, v: Any, w: Any, kernels: int
 ) -> tuple[Any, Any, Any, Any]:
-    """For other kernels: at a position in cells, the peak nearest to a heading, turned with it.
+    """Find the peak nearest to a heading, turned with it, at a position in cells.
+
+    For other kernels.
 
     The last value is the cosine between them, and 0 where there is no peak.
     """

@@ -29,7 +29,9 @@ _Cylinder = tuple[float, ...]
 
 
 def place_glyphs(field: Array, shape: tuple[int, ...], cells_per_voxel: Array) -> Array:
-    """Cylinders (N, 7) that keep clear of each other's glyphs: centre, axis and grey value."""
+    """Place cylinders (N, 7) that keep clear of each other's glyphs: centre, axis and grey
+    value.
+    """
     count = int(_SEED_SHARE * np.prod(shape, dtype=float))
     seeds = np.random.default_rng(0).random((count, 3)) * shape
     cells = (seeds * cells_per_voxel).astype(int)

@@ -48,7 +48,20 @@ class Slab:
     pixel_to_world: Array
 
     def picture(self, anatomy: Array | None = None, fusion: str = "weighted") -> Array:
-        """RGB bytes. `anatomy` (rows, columns), from 0 to 1, shows between the fibres."""
+        """Render the slab, alone or fused with anatomy.
+
+        Parameters
+        ----------
+        anatomy : (rows, columns) ndarray, optional
+            From 0 to 1. It shows between the fibres.
+        fusion : {"weighted", "bright"}
+            As in `FibreSettings`.
+
+        Returns
+        -------
+        (rows, columns, 3) ndarray of uint8
+            Red, green and blue.
+        """
         if anatomy is None:
             return _as_bytes(self.brightness[..., None] * self.colours)
         return _as_bytes(_fuse(self.brightness, self.colours, anatomy, fusion))
@@ -64,6 +77,7 @@ class FibrePainter:
     voxel_to_world : (4, 4) ndarray
     extent : (X, Y, Z) ndarray of bool, optional
         What the pictures must cover. By default, the peaks.
+    settings : FibreSettings, optional
 
     Attributes
     ----------
@@ -106,9 +120,18 @@ class FibrePainter:
             self._cylinders = place_glyphs(self._field, fine.shape, self._ratio)
 
     def slab(self, plane: str, position_mm: float) -> Slab:
-        """The maximum across a slab around a world coordinate.
+        """Draw the maximum across a slab around a world coordinate.
 
-        `plane` is "axial", "coronal" or "sagittal". A position outside the grid is a ValueError.
+        Parameters
+        ----------
+        plane : {"axial", "coronal", "sagittal"}
+        position_mm : float
+            The slab's middle, in RAS millimetres across the plane.
+
+        Raises
+        ------
+        ValueError
+            If the position lies outside the grid.
         """
         if plane not in PLANES:
             raise ValueError(f"plane must be one of {', '.join(PLANES)}, got {plane!r}.")
@@ -145,7 +168,13 @@ class FibrePainter:
         )
 
     def slices(self, *, coloured: bool = False) -> Iterator[Array]:
-        """The whole fine volume from the bottom up, as bytes (X, Y) or (X, Y, 3)."""
+        """Draw the whole fine volume from the bottom up.
+
+        Yields
+        ------
+        (X, Y) or (X, Y, 3) ndarray of uint8
+            An axial slice, in RGB if `coloured`.
+        """
         count = max(1, int(_BLOCK_VOXELS / (self.shape[0] * self.shape[1])))
         for first in range(0, self.shape[2], count):
             values, directions = self._block(2, slice(first, min(first + count, self.shape[2])))

@@ -42,7 +42,7 @@ def fit_bundles(
     lobes: Array,
     second_peak: float,
 ) -> Array:
-    """Up to two vectors (V, 2, 3), the longer first, as long as their share of a whole bundle.
+    """Fit up to two vectors (V, 2, 3), the longer first, as long as their share of a whole bundle.
 
     `signal` is (V, N), and `shell` numbers each volume's shell from 0. The distribution's `lobes`
     (V, 2, 3), in the same unit, start the fits and stay where those are no clear gain. Each shell's

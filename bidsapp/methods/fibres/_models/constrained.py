@@ -52,7 +52,10 @@ def solve_constrained(
 
 @serial_kernel
 def _add_rows(totals: Array, v: int, table: Array, rows: Array, weights: Array, count: int) -> None:
-    """Four at a time, which spares most of the loads and stores. `weights` has room for that."""
+    """Add weighted rows of `table` to row v of `totals`.
+
+    Four at a time, which spares most of the loads and stores. `weights` has room for that.
+    """
     for n in range(count, count + 3):
         rows[n], weights[n] = 0, 0
     for n in range(0, count, 4):

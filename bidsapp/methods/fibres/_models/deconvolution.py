@@ -38,7 +38,9 @@ _FRACTION_PENALTY = 30.0
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """In each shell a bundle gives ``floor + height * exp(-sharpness * cosine**2)``.
+    """The response function of one bundle.
+
+    In each shell a bundle gives ``floor + height * exp(-sharpness * cosine**2)``.
 
     That is exact for a tensor and for a ball and stick, and takes up the floor of the noise.
     """
@@ -64,7 +66,10 @@ def response_voxels(fa: Array, deep: Mask) -> Array:
 
 
 def measure_response(signal: Array, principal: Array, directions: Array, shell: Array) -> Response:
-    """From voxels (V, N) of one bundle along `principal`. `shell` numbers each volume's from 0."""
+    """Fit the response in each shell.
+
+    From voxels (V, N) of one bundle along `principal`. `shell` numbers each volume's from 0.
+    """
     rows = []
     for number in range(shell.max() + 1):
         values = signal[:, shell == number].ravel().astype(float)
@@ -115,7 +120,8 @@ def deconvolve(
     isotropic: Array,
     unweighted_count: int,
 ) -> Array:
-    """The distribution's coefficients and then each isotropic tissue's fraction, for each voxel.
+    """Fit the distribution's coefficients and then each isotropic tissue's fraction, for each
+    voxel.
 
     Parameters
     ----------

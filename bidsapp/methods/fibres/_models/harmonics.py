@@ -39,7 +39,7 @@ def spread_directions(count: int) -> Array:
 
 
 def find_peaks(coefficients: Array, order: int, second_peak: float) -> Array:
-    """Vectors (N, 2, 3) as long as their amplitude."""
+    """Find the two largest maxima of each row, as vectors (N, 2, 3) as long as their amplitude."""
     peaks = np.zeros((len(coefficients), 2, 3), np.float32)
     _search(as_float32(coefficients), *_tables(order), second_peak, peaks)
     return peaks

@@ -24,8 +24,11 @@ _BATCH = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Orientations:
-    """One row per voxel: `peaks` (2, 3), the distribution's `coefficients`, and with several
-    shells the `tissues`: white matter's, grey matter's and CSF's share of the unweighted signal."""
+    """The fitted fibre orientations.
+
+    One row per voxel: `peaks` (2, 3), the distribution's `coefficients`, and with several shells
+    the `tissues`: white matter's, grey matter's and CSF's share of the unweighted signal.
+    """
 
     peaks: Array
     coefficients: Array | None = None
@@ -41,7 +44,10 @@ def find_orientations(
     deconvolution: Deconvolution | None,
     second_peak: float,
 ) -> Orientations:
-    """The responses come from the `deep` voxels, and only the `drawn` ones get peaks."""
+    """Deconvolve the signal and fit its peaks, or else take the tensor's direction.
+
+    The responses come from the `deep` voxels, and only the `drawn` ones get peaks.
+    """
     peaks = np.zeros((len(drawn), 2, 3), np.float32)
     if deconvolution is None:
         peaks[drawn, 0] = (tensors.principal * tensors.fa[:, None])[drawn]

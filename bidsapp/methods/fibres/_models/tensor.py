@@ -21,7 +21,10 @@ _ENTRIES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 @dataclass(frozen=True, eq=False)
 class Tensors:
-    """One row per voxel. `noise` is the residuals' deviation over the unweighted signal, or NaN."""
+    """The tensors' measures.
+
+    One row per voxel. `noise` is the residuals' deviation over the unweighted signal, or NaN.
+    """
 
     fa: Array
     md: Array
@@ -32,7 +35,10 @@ class Tensors:
 
 
 def fit_tensors(attenuation: Array, gradients: Gradients) -> Tensors:
-    """`attenuation` (voxels, volumes) is the signal over the unweighted one."""
+    """Fit a tensor to each voxel by weighted least squares.
+
+    `attenuation` (voxels, volumes) is the signal over the unweighted one.
+    """
     chosen = tensor_volumes(gradients)
     used = gradients.pick(chosen)
     # A small b-value without a direction weights all directions alike.

@@ -31,6 +31,7 @@ _MOST_FILLED = 0.85
 
 
 def can_be_registered(mask: Mask, grid: Grid) -> bool:
+    """Tell whether the brain is large and whole enough to hold a registration."""
     return bool(
         mask.sum() * grid.voxel_ml >= _LEAST_ML
         and (grid.spacing_mm * grid.shape).min() >= _THINNEST_MM
@@ -41,7 +42,7 @@ def can_be_registered(mask: Mask, grid: Grid) -> bool:
 def estimate_motion(
     volumes: Array, grid: Grid, mask: Mask, gradients: Gradients, axis: int | None
 ) -> SeriesWarps:
-    """Of `volumes` (N, X, Y, Z), against the first unweighted one.
+    """Estimate the poses of `volumes` (N, X, Y, Z) against the first unweighted one.
 
     Eddy currents need the phase-encoding `axis`. Without it, their shift counts as motion.
     """
@@ -83,7 +84,9 @@ def estimate_motion(
 
 
 def displacements_mm(warps: SeriesWarps, mask: Mask) -> tuple[Array, Array]:
-    """Each volume's root mean square in the mask: by motion, and by eddy currents."""
+    """Measure each volume's root mean square displacement in the mask, by motion and by eddy
+    currents.
+    """
     points_mm = warps.grid.points_mm(mask)
     points = np.column_stack([points_mm, np.ones(len(points_mm))])
     moments, moved = points.T @ points / len(points), warps.poses - np.eye(4)
@@ -94,7 +97,10 @@ def displacements_mm(warps: SeriesWarps, mask: Mask) -> tuple[Array, Array]:
 
 
 def turned(gradients: Gradients, poses: Array) -> Gradients:
-    """As the head felt them. Only its rotation counts (Leemans and Jones 2009)."""
+    """Turn the gradients as the head felt them.
+
+    Only its rotation counts (Leemans and Jones 2009).
+    """
     directions = np.einsum("nji,nj->ni", poses[:, :3, :3], gradients.directions)
     return replace(gradients, directions=directions)
 
@@ -111,7 +117,7 @@ def unweighted_mismatch(unweighted: list[Array], grid: Grid, mask: Mask) -> floa
 
 
 def _without_profile(image: Array, mask: Mask, grid: Grid) -> Array:
-    """The coil's profile does not move with the head."""
+    """Divide by the coil's profile, which does not move with the head."""
     level = weighted_gaussian(image, mask, _PROFILE_MM, grid.spacing_mm)
     return np.asarray(np.clip(image / np.maximum(level, 1e-30), 0, 3))
 

@@ -48,7 +48,7 @@ class MotionEstimator:
         return float(np.sqrt((apart_mm**2).sum(axis=1).mean()))
 
     def align(self, images: list[Array], blurs_mm: tuple[float, ...] = _BLURS_MM) -> Array:
-        """The poses (N, 4, 4) at which the images show what the first does."""
+        """Estimate the poses (N, 4, 4) at which the images show what the first does."""
         warps = SeriesWarps.none(self._grid, None, len(images))
         weights = np.zeros((len(images), len(images)))
         weights[:, 0] = 1
@@ -58,7 +58,7 @@ class MotionEstimator:
         return warps.poses
 
     def align_shell(self, images: list[Array], directions: Array, axis: int | None) -> SeriesWarps:
-        """First to the shell's mean, then each to what the others predict for it."""
+        """Align a shell's images to their mean, then each to what the others predict for it."""
         count = len(images)
         warps = SeriesWarps.none(self._grid, axis, count)
         if count == 1:
@@ -147,7 +147,10 @@ def _solve(systems: Array, tied: Array | None) -> tuple[Array, Array]:
 
 
 def _slopes_beside_drift(directions: Array, shifts_mm: Array) -> Array:
-    """From the changes between neighbouring volumes, in which a moved head shows only once."""
+    """Regress the shifts on the gradients' directions, robustly.
+
+    From the changes between neighbouring volumes, in which a moved head shows only once.
+    """
     changes, steps_mm, weights = np.diff(directions, axis=0), np.diff(shifts_mm), 1.0
     for _ in range(10):
         weighted = changes.T * weights
@@ -159,6 +162,7 @@ def _slopes_beside_drift(directions: Array, shifts_mm: Array) -> Array:
 
 
 def draw_points(grid: Grid, region: Mask) -> Array:
+    """Draw jittered sample points (N, 3) in the region, in world millimetres."""
     # The outermost slices have no neighbours to come from.
     voxels = np.argwhere(region[1:-1, 1:-1, 1:-1]) + 1
     voxels = voxels if len(voxels) else np.argwhere(region)
@@ -195,7 +199,10 @@ def _sample_with_slopes(image: Array, to_voxel: Array, points_mm: Array, result:
 
 
 def _prediction_weights(directions: Array) -> Array:
-    """Row n weights the volumes other than n. Unweighted ones give their mean."""
+    """Return weights that predict each volume of a shell from the others.
+
+    Row n weights the volumes other than n. Unweighted ones give their mean.
+    """
     count, degrees = len(directions), degrees_up_to(_PREDICTION_ORDER if directions.any() else 0)
     basis = harmonics(directions, int(degrees[-1]))
     penalty = np.diag(_PREDICTION_SMOOTHING * (degrees * (degrees + 1)) ** 2 + 1e-9)

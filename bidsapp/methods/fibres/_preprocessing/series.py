@@ -64,7 +64,9 @@ class Correction:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`volumes` (N, X, Y, Z) lie on `grid`, which is the `source` in RAS order.
+    """A corrected and masked series.
+
+    `volumes` (N, X, Y, Z) lie on `grid`, which is the `source` in RAS order.
 
     `inner` is the mask without its rim, and `mismatch` that between the unweighted volumes.
     `used` are the volumes' places in the file.
@@ -97,7 +99,10 @@ def prepare_series(
     *,
     may_overwrite: bool,
 ) -> Series:
-    """A series can fill the memory, so its own serves where the caller `may_overwrite` it."""
+    """Leave out stray volumes, mask the brain, and correct the series and its gain.
+
+    A series can fill the memory, so its own serves where the caller `may_overwrite` it.
+    """
     volumes, grid = _upright(dwi, selection.used, may_overwrite)
     gradients, used = selection.gradients, selection.used
 
@@ -164,7 +169,10 @@ def _correct_series(
     with_motion: bool,
     progress: Progress,
 ) -> Correction:
-    """`volumes` (N, X, Y, Z) change in place. The `acquisition`'s axes are those of `grid`."""
+    """Undo motion, eddy currents and susceptibility, and mend dark slices.
+
+    `volumes` (N, X, Y, Z) change in place. The `acquisition`'s axes are those of `grid`.
+    """
     axis = acquisition.phase_axis
     warps, is_whole = SeriesWarps.none(grid, axis, len(volumes)), can_be_registered(mask, grid)
     done = Correction(gradients, warps.poses)

@@ -15,7 +15,9 @@ _STRETCH = 0.1, 4.0
 
 @dataclass(frozen=True, eq=False)
 class SeriesWarps:
-    """Volume n shows the world point x at ``poses[n] @ x + along * (eddy_mm[n] @ x + shift_mm)``.
+    """Where each volume shows a point of the head.
+
+    Volume n shows the world point x at ``poses[n] @ x + along * (eddy_mm[n] @ x + shift_mm)``.
 
     The field moves with the head, and the phase-encoding `axis` of `grid` stays with the scanner.
     `poses` (N, 4, 4) are rigid, `eddy_mm` (N, 4) takes homogeneous points, `shift_mm` is on `grid`.
@@ -36,7 +38,7 @@ class SeriesWarps:
         return np.zeros(3) if self.axis is None else axis_direction(self.grid, self.axis)
 
     def affine(self, n: int) -> Array:
-        """Motion and eddy currents together."""
+        """Compose volume n's motion and eddy currents."""
         return np.asarray(self.poses[n] + np.outer([*self.along, 0], self.eddy_mm[n]))
 
     def is_still(self, n: int) -> bool:
@@ -46,24 +48,31 @@ class SeriesWarps:
         return replace(self, shift_mm=shift_mm)
 
     def aligned(self, image: Array, n: int, target: Grid | None = None) -> Array:
-        """Linearly and without the field: enough for an estimate."""
+        """Resample volume n linearly and without the field, which is enough for an estimate."""
         affine = self.affine(n)
         moved = Sampler(target or self.grid, affine).linear(Volume(image, self.grid), None)
         return np.asarray(moved * np.float32(np.linalg.det(affine)))
 
     def corrected(self, image: Array, n: int) -> Array:
-        """Cubic, because linear interpolation would blur some volumes more than others."""
+        """Resample volume n with all corrections.
+
+        Cubic, because linear interpolation would blur some volumes more than others.
+        """
         if self.is_still(n):
             return image
         return unwarp(Volume(image, self.grid), self.axis, self.shift_mm, self.affine(n))
 
 
 def axis_direction(grid: Grid, axis: int) -> Array:
+    """Return the unit world vector along an axis of the grid."""
     return np.asarray(grid.voxel_to_world[:3, axis] / grid.spacing_mm[axis])
 
 
 def unwarp(image: Volume, axis: int | None, shift_mm: Array | None, affine: Array) -> Array:
-    """A spin echo keeps its total signal, so what was stretched is brightened again."""
+    """Undo an affine and a shift along `axis`, with Jacobian modulation.
+
+    A spin echo keeps its total signal, so what was stretched is brightened again.
+    """
     grid, gain, displacement = image.grid, np.float32(np.linalg.det(affine)), None
     if shift_mm is not None and axis is not None:
         back = np.linalg.solve(affine[:3, :3], axis_direction(grid, axis))

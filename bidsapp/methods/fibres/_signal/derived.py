@@ -67,13 +67,18 @@ class DerivedMaps:
 
 
 def _centred_ranks(values: Array) -> Array:
-    """Ties share their mean. Importing scipy.stats for this would add a second to every run."""
+    """Rank the values about 0.
+
+    Ties share their mean. Importing scipy.stats for this would add a second to every run.
+    """
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.asarray((counts.cumsum() - (counts + len(values)) / 2)[places])
 
 
 def rank_correlations(rows: Array, others: Array) -> Array:
-    """Spearman's, between all rows (K, V) and (M, V), and 0 for a constant one."""
+    """Compute Spearman's correlation between all rows (K, V) and (M, V), and 0 for a constant
+    one.
+    """
     first, second = (
         np.reshape(list(map(_centred_ranks, values)), values.shape) for values in (rows, others)
     )

@@ -27,7 +27,10 @@ _ROUNDS = 3
 def replace_dark_slices(
     volumes: Array, warps: SeriesWarps, mask: Mask, gradients: Gradients, slice_axis: int
 ) -> tuple[Mask, int]:
-    """In place and as acquired. Returns those (N, slices), and how many slices were judged."""
+    """Replace dark slices in place, as they were acquired.
+
+    Return their marks (N, slices), and how many slices were judged.
+    """
     grid = warps.grid
     near = dilate(mask, _MARGIN_MM, grid.spacing_mm)
     box = bounding_box(near)

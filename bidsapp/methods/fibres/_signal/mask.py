@@ -23,7 +23,7 @@ _LEAST_PRODUCT = 0.25
 
 
 def mask_brain(b0: Array, weighted: Array, spacing_mm: Array) -> Mask:
-    """From the mean unweighted and weighted images, in RAS order."""
+    """Mask the brain in the mean unweighted and weighted images, which are in RAS order."""
     # Only the brain is bright in both. The root lifts a dark centre towards the bright rim.
     both = gaussian(np.maximum(b0, 0) * np.maximum(weighted, 0), 0.5) ** 0.25
     require_content(both)
@@ -47,6 +47,7 @@ def mask_brain(b0: Array, weighted: Array, spacing_mm: Array) -> Mask:
 
 
 def require_content(image: Array) -> None:
+    """Raise UnusableImageError if nearly all of the image has its lowest value."""
     if not np.quantile(image, 0.99) > image.min():
         raise UnusableImageError("The image is empty. Convert it again from the scanner's files.")
 

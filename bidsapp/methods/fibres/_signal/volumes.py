@@ -55,7 +55,10 @@ class VolumeSelection:
 
 
 def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> VolumeSelection:
-    """`dwi` is (X, Y, Z, N). The table is believed unless the signal contradicts it."""
+    """Choose the volumes to use, and those that are unweighted.
+
+    `dwi` is (X, Y, Z, N). The table is believed unless the signal contradicts it.
+    """
     possible = possibly_unweighted(table)
     directed = np.asarray(table.directions.any(axis=1))
     series = _SampledSeries(dwi, spacing_mm, table, directed & ~possible)
@@ -99,7 +102,10 @@ def select_volumes(dwi: Array, spacing_mm: Array, table: Gradients) -> VolumeSel
 
 
 def name_volumes(numbers: Iterable[int]) -> str:
-    """As in "volumes 3, 4 and 9". They count from 0, as viewers and the report's plots do."""
+    """Name volumes as in "volumes 3, 4 and 9".
+
+    They count from 0, as viewers and the report's plots do.
+    """
     *others, last = map(str, numbers)
     if len(others) > 8:
         others, last = others[:8], f"{len(others) - 7} more"
@@ -127,7 +133,10 @@ def _image(dwi: Array, n: int) -> Array:
 
 
 class _SampledSeries:
-    """`signal` (N, V) is positive, and taken where the surely `weighted` volumes are bright."""
+    """A sample of a series' voxels.
+
+    `signal` (N, V) is positive, and taken where the surely `weighted` volumes are bright.
+    """
 
     def __init__(self, dwi: Array, spacing_mm: Array, table: Gradients, weighted: Mask) -> None:
         self._dwi, self._spacing_mm, self.table, self.weighted = dwi, spacing_mm, table, weighted
@@ -172,7 +181,10 @@ class _SampledSeries:
         return likeness, is_noisy
 
     def outshines(self, n: int, among: Mask) -> bool:
-        """The nearest of some weighted volumes before or after it. Others may differ in gain."""
+        """Tell whether volume n is brighter than the nearest weighted one before or after it.
+
+        It is chosen from `among`. Others may differ in gain.
+        """
         others = np.flatnonzero(among)
         near = np.concatenate([others[others < n][-1:], others[others > n][:1]])
         least = _SLOWEST * np.minimum(self.table.bvals[near], _LEVELS_OFF_B)
@@ -191,7 +203,7 @@ class _SampledSeries:
 
 
 def _first_unweighted(series: _SampledSeries, maps: DerivedMaps, possible: Mask) -> int:
-    """Of the bright volumes that are no map of another, the one that the table favours."""
+    """Choose, of the bright volumes that are no map of another, the one that the table favours."""
     shells = series.table.shells
     lowest = series.weighted & (shells == series.lowest_shell)
     bright = [n for n in np.flatnonzero(possible).tolist() if series.outshines(n, lowest)]

@@ -38,7 +38,9 @@ _CHANGES = [
 
 @dataclass(frozen=True, eq=False)
 class Coherence:
-    """`ratio` is the table's coherence over that of the best other; `fix` leads to that one.
+    """How well a gradient table fits the image.
+
+    `ratio` is the table's coherence over that of the best other; `fix` leads to that one.
 
     If that one clearly beats all others, `repair` (3, 3) takes world directions to it.
     `is_aligned` says that the table is plausible, and that no small turn improves it.

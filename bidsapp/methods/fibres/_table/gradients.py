@@ -24,19 +24,37 @@ class NoTensorError(UnusableImageError):
 
 
 def bvec_to_world(voxel_to_world: Array) -> Array:
-    """FSL's vectors follow the image's axes, with the first negated in a right-handed image."""
+    """Return the matrix (3, 3) that takes a bvec file's vectors into the world.
+
+    FSL's vectors follow the image's axes, with the first negated in a right-handed image.
+    """
     axes = rotation_of(voxel_to_world)
     return np.asarray(axes * (-1, 1, 1) if np.linalg.det(axes) > 0 else axes)
 
 
 def world_directions(bvecs: Array, voxel_to_world: Array) -> Array:
-    """Turn the three rows (3, N) of a bvec file into directions (N, 3) in world RAS."""
+    """Turn the rows of a bvec file into directions in the world.
+
+    Parameters
+    ----------
+    bvecs : (3, N) ndarray
+        In FSL's convention, which BIDS follows.
+    voxel_to_world : (4, 4) ndarray
+        The series' affine.
+
+    Returns
+    -------
+    (N, 3) ndarray
+        In world RAS, as long as in the file.
+    """
     return np.asarray(bvec_to_world(np.asarray(voxel_to_world, float)) @ bvecs).T
 
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """`shells` holds each volume's nominal b-value, and 0 for the unweighted ones.
+    """A gradient table in shells, with unit directions in the world.
+
+    `shells` holds each volume's nominal b-value, and 0 for the unweighted ones.
 
     Those keep a small b-value and its direction, where a series has nothing lower. If the stored
     vectors were no unit vectors, `scaled` is the table with b times their squared length.
@@ -81,6 +99,7 @@ def checked_gradients(bvals: Array, directions: Array, b0_threshold: float) -> G
 
 
 def group_shells(bvals: Array, directions: Array, b0_threshold: float) -> Gradients:
+    """Group b-values that lie close together, and make the directions unit vectors."""
     weighted = np.flatnonzero(bvals > b0_threshold)
     ascending = weighted[np.argsort(bvals[weighted])]
     gaps = np.diff(bvals[ascending]) > np.maximum(
@@ -107,7 +126,7 @@ def possibly_unweighted(gradients: Gradients) -> Mask:
 
 
 def require_tensor(gradients: Gradients) -> None:
-    """As far as the table tells, without the signal."""
+    """Raise NoTensorError if the table alone, without the signal, rules out a tensor."""
     weighted = gradients.directions[gradients.directions.any(axis=1) & (gradients.shells > 0)]
     if not len(weighted):
         raise NoTensorError(
@@ -123,6 +142,7 @@ def require_tensor(gradients: Gradients) -> None:
 
 
 def no_unweighted_volume(gradients: Gradients) -> NoTensorError:
+    """Make the error for a series without b=0."""
     return NoTensorError(
         f"It has no unweighted volume: the lowest b-value is {gradients.bvals.min():g}. "
         "If another file holds one, join the two series and their tables."
@@ -136,9 +156,11 @@ def tensor_terms(directions: Array) -> Array:
 
 
 def determines_tensor(directions: Array) -> bool:
+    """Tell whether the directions (N, 3) give a well-conditioned tensor fit."""
     return len(directions) >= 6 and bool(np.linalg.cond(tensor_terms(directions)) < 30)
 
 
 def count_distinct(directions: Array) -> int:
+    """Count the axes among the directions (N, 3) that lie over 2° apart."""
     repeats = np.triu(np.abs(directions @ directions.T) > _SAME_DIRECTION, 1)
     return int((~repeats.any(axis=0)).sum())

@@ -38,7 +38,10 @@ _HARMLESS_B = 20.0
 
 
 class Deconvolution(NamedTuple):
-    """`shells` are the b-values that it uses, and `smoothing` the Laplace-Beltrami weight."""
+    """The settings of a deconvolution.
+
+    `shells` are the b-values that it uses, and `smoothing` the Laplace-Beltrami weight.
+    """
 
     order: int
     shells: tuple[int, ...]
@@ -46,7 +49,7 @@ class Deconvolution(NamedTuple):
 
 
 def tensor_volumes(gradients: Gradients) -> Mask:
-    """The low shells, and higher ones only as far as needed."""
+    """Choose the tensor's volumes: the low shells, and higher ones only as far as needed."""
     for highest in np.unique(np.maximum(gradients.shells, _TENSOR_B)):
         chosen = gradients.shells <= highest
         weighted = chosen & (gradients.shells > 0)
@@ -76,6 +79,7 @@ def choose_deconvolution(gradients: Gradients, model: str) -> Deconvolution | No
 
 
 def judge_scheme(gradients: Gradients, model: str) -> Iterator[Finding]:
+    """Yield the findings on how well the table suits the model."""
     orders, chosen = _orders_by_count(gradients, model), choose_deconvolution(gradients, model)
     if chosen and (flaw := _flaw(gradients, model, chosen.order)):
         yield FORCED_SCHEME.found(flaw=flaw)
@@ -104,7 +108,7 @@ def _weighted_shells(gradients: Gradients) -> tuple[int, ...]:
 
 
 def _true_shells(gradients: Gradients) -> tuple[int, ...]:
-    """Those whose volumes share one response."""
+    """Return the shells whose volumes share one response."""
     bvals = {b: gradients.bvals[gradients.shells == b] for b in _weighted_shells(gradients)}
     return tuple(
         b
