@@ -36,8 +36,8 @@ def against_experts(work_dir: Path) -> list[Row]:
     for stem in PATIENTS:
         t1w = read_image(derivative(DATA / "sclerosis", stem, "T1w.nii.gz"))
         alone = _segment(t1w)
-        found = f"{dice(alone.wmh > 0.5, experts_mask(stem)):.2f}; {alone.wmh_ml:.1f}"
-        rows.append(Row(f"{stem[4:]}, T1w alone: Dice; ml", found))
+        measured = f"{dice(alone.wmh > 0.5, experts_mask(stem)):.2f}; {alone.wmh_ml:.1f}"
+        rows.append(Row(f"{stem[4:]}, T1w alone: Dice; ml", measured))
     return rows
 
 
@@ -49,8 +49,8 @@ def patient_rows(output: Path) -> Iterator[Row]:
         theirs = experts_mask(stem)
         their_ml = theirs.sum() / _VOXELS_PER_ML
         counts += touched(theirs, ours), touched(ours, theirs)
-        found = f"{dice(ours, theirs):.2f}; {metrics['wmh_ml']:.1f}, {their_ml:.1f}"
-        yield Row(f"{stem[4:]}: Dice; ml, ours and theirs", found)
+        measured = f"{dice(ours, theirs):.2f}; {metrics['wmh_ml']:.1f}, {their_ml:.1f}"
+        yield Row(f"{stem[4:]}: Dice; ml, ours and theirs", measured)
         if their_ml > _SCORED_ML:
             scored.append(dice(ours, theirs))
             ratio = metrics["wmh_ml"] / their_ml
@@ -130,7 +130,7 @@ def companion_cost(work_dir: Path) -> list[Row]:
     for dataset, label, name in (("heads", "adi", "T2w"), ("sclerosis", "ms26", "FLAIR")):
         seconds = []
         for number, kept in enumerate((name, "", name)):
-            ignored = [one.lower() for one in ("FLAIR", "T2w") if one != kept]
+            ignored = [name.lower() for name in ("FLAIR", "T2w") if name != kept]
             started = _children_seconds()
             run_kopfwerk(
                 DATA / dataset, work_dir / f"{label}{number}", label, ignored=ignored, cores=1
@@ -146,7 +146,7 @@ def _children_seconds() -> float:
 
 
 def _segment(t1w: Volume, **companions: Volume) -> TissueResult:
-    given: dict[str, Any] = {key: _pair(one) for key, one in companions.items()}
+    given: dict[str, Any] = {key: _pair(volume) for key, volume in companions.items()}
     return segment_tissue(*_pair(t1w), **given)
 
 
@@ -157,4 +157,6 @@ def _pair(image: Volume) -> tuple[Array, Array]:
 def _thickness_mm(tissue: TissueResult) -> float:
     maps = tissue.gm, tissue.wm, tissue.regions, tissue.voxel_to_world
     cortex = reconstruct_cortex(*maps, template_to_world=tissue.warp.affine)
-    return float(np.mean([one.summary["thickness_mm"] for one in cortex.hemispheres.values()]))
+    return float(
+        np.mean([hemisphere.summary["thickness_mm"] for hemisphere in cortex.hemispheres.values()])
+    )

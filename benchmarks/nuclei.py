@@ -49,7 +49,7 @@ def manual_rows(output: Path) -> Iterator[Row]:
         part_scans = [scan for scan, is_chosen in zip(scans, chosen, strict=True) if is_chosen]
         yield from _part_rows(f"{part}, {chosen.sum()} scans", part_scans)
     volumes = np.array([scan["Hippocampus"][1:] for scan in scans])
-    by_person = [volumes[np.equal(people, one)].mean(axis=0) for one in sorted(set(people))]
+    by_person = [volumes[np.equal(people, person)].mean(axis=0) for person in sorted(set(people))]
     r = np.corrcoef(by_person, rowvar=False)[0, 1]
     yield at_least(f"r of hippocampal volume across {len(by_person)} people", r, 0.88)
 
@@ -91,13 +91,15 @@ def read_head(name: str) -> Volume:
 
 
 def volumes_ml(result: TissueResult) -> dict[int, float]:
-    return {one.index: one.volume_ml for one in result.region_volumes}
+    return {region.index: region.volume_ml for region in result.region_volumes}
 
 
-def mirror_percent(own: dict[int, float], other: dict[int, float]) -> float:
+def mirror_percent(original: dict[int, float], other: dict[int, float]) -> float:
     """The largest difference between a nucleus and its twin in the mirror image."""
     pairs = [*(aseg.PAIRS[name] for name in _NUCLEI), aseg.ACCUMBENS]
-    return max(100 * abs(other[b] / own[a] - 1) for pair in pairs for a, b in (pair, pair[::-1]))
+    return max(
+        100 * abs(other[b] / original[a] - 1) for pair in pairs for a, b in (pair, pair[::-1])
+    )
 
 
 def _segment(scan: Volume) -> TissueResult:

@@ -52,15 +52,18 @@ def changes(first: Record, second: Record) -> Iterator[Change]:
 
 
 def by_measure(pairs: Iterable[tuple[Record, Record]]) -> dict[str, list[Change]]:
-    found = [one for pair in pairs for one in changes(*pair)]
-    sorted_out = {name: [one for one in found if one.measure == name] for name in MEASURES}
+    pooled = [change for pair in pairs for change in changes(*pair)]
+    sorted_out = {
+        name: [change for change in pooled if change.measure == name] for name in MEASURES
+    }
     return {name: members for name, members in sorted_out.items() if members}
 
 
-def fit(found: Sequence[Change]) -> tuple[Array, Array]:
+def fit(observed: Sequence[Change]) -> tuple[Array, Array]:
     """The weights of the faults, of which the first is 1, and the factor of each group."""
     scaled, groups, faults = (
-        np.array([getattr(one, key) for one in found]) for key in ("scaled", "group", "faults")
+        np.array([getattr(change, key) for change in observed])
+        for key in ("scaled", "group", "faults")
     )
     count = faults.shape[1] - 1
 

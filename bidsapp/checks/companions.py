@@ -38,7 +38,7 @@ class CompanionChecks(NamedTuple):
     choice: Check
 
 
-def _of_companion(name: str, csf: str, own: Measures, **csf_limit: Any) -> CompanionChecks:
+def _of_companion(name: str, csf: str, dependent: Measures, **csf_limit: Any) -> CompanionChecks:
     key = name.lower()
     other = f"Put the right {name} in its place, or add `--ignore {key}`"
     return CompanionChecks(
@@ -82,7 +82,7 @@ def _of_companion(name: str, csf: str, own: Measures, **csf_limit: Any) -> Compa
             f"The checks of MRI files warn of the {name}",
             f"In the {name}: {{fault}}",
             CONVERT,
-            voids=[own.when(_FILE_IS_RUINED)],
+            voids=[dependent.when(_FILE_IS_RUINED)],
         ),
         OF_COMPANIONS.add(
             f"moved_{key}",
@@ -93,7 +93,7 @@ def _of_companion(name: str, csf: str, own: Measures, **csf_limit: Any) -> Compa
             f"Repeat the {name}, or use it as it was before any interpolation",
             measure=f"{key}_lost_edges",
             high=_MOST_LOST_EDGES,
-            voids=[own],
+            voids=[dependent],
         ),
         OF_COMPANIONS.add(
             f"several_{key}",
@@ -153,5 +153,5 @@ UNEVEN_RATIO = OF_COMPANIONS.add(
 )
 # The T1w's result stands, so later stages do not repeat these. A mirrored image may be the T1w.
 HARMLESS_LATER = {
-    one.code for one in OF_COMPANIONS if one.remedy and not one.code.endswith("_mirrored")
+    check.code for check in OF_COMPANIONS if check.remedy and not check.code.endswith("_mirrored")
 }

@@ -29,7 +29,7 @@ def _noisier_than(high: float) -> Condition:
 # CSF was close at 0.19, and 3 % off at 0.25. Thickness would be 0.1 mm off at about 0.3.
 _NOISY_NCR = 0.2
 _BY_NOISE = (
-    *(one.when(_noisier_than(_NOISY_NCR)) for one in measures.CSF),
+    *(group.when(_noisier_than(_NOISY_NCR)) for group in measures.CSF),
     measures.BRAIN.when(_noisier_than(0.3)),
 )
 # Ghosts alone did no harm at 0.065, but at 0.1. With a blur of 0.36, they did at 0.045.

@@ -80,7 +80,7 @@ COARSE_VOXELS = CHECKS.add(
     SAME_VOXELS,
     measure="largest_voxel_mm",
     high=1.6,
-    voids=[one.when(beyond("largest_voxel_mm", high=COARSEST_CUBE_MM)) for one in measures.CSF],
+    voids=[group.when(beyond("largest_voxel_mm", high=COARSEST_CUBE_MM)) for group in measures.CSF],
 )
 CLIPPED_INTENSITIES = CHECKS.add(
     "clipped_intensities",
@@ -174,7 +174,7 @@ IMPLAUSIBLE_CSF = CHECKS.add(
     measure="tissue_share",
     low=0.6,
     high=0.97,
-    voids=[one.when(beyond("tissue_share", high=0.99)) for one in measures.OUTER_CSF],
+    voids=[group.when(beyond("tissue_share", high=0.99)) for group in measures.OUTER_CSF],
 )
 IMPLAUSIBLE_TISSUE_RATIO = CHECKS.add(
     "implausible_tissue_ratio",

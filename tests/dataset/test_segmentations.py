@@ -22,7 +22,9 @@ def image(*values):
 @pytest.fixture
 def read(make_dataset):
     def with_files(files):
-        root = make_dataset({f"sub-1/anat/sub-1_{name}": one for name, one in files.items()})
+        root = make_dataset(
+            {f"sub-1/anat/sub-1_{name}": content for name, content in files.items()}
+        )
         return read_repairs(find_repairs(SCAN, Surroundings(source=root)))
 
     return with_files
@@ -64,10 +66,10 @@ def test_an_aparc_aseg_gives_tissues_and_regions(read):
 def test_a_correction_of_the_labels_is_not_passed_over_in_silence(read, labels, codes):
     files = {"label-GM_probseg": image(0.8, 0.4), "label-WM_probseg": image(0.2, 0.6)}
     repairs, findings = read(
-        {f"run-1_{x}.nii": one for x, one in (files | {"dseg": image(*labels)}).items()}
+        {f"run-1_{x}.nii": content for x, content in (files | {"dseg": image(*labels)}).items()}
     )
     assert profile(repairs.tissues.gm) == pytest.approx([0.8, 0.4])
-    assert [one.code for one in findings] == codes
+    assert [finding.code for finding in findings] == codes
 
 
 @pytest.mark.parametrize(
@@ -85,4 +87,4 @@ def test_a_correction_of_the_labels_is_not_passed_over_in_silence(read, labels, 
 )
 def test_what_could_be_misread_is_refused(read, files, message):
     with pytest.raises(UserError, match=message):
-        read({f"run-1_{name}.nii.gz": one for name, one in files.items()})
+        read({f"run-1_{name}.nii.gz": content for name, content in files.items()})

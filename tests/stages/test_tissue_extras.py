@@ -101,12 +101,12 @@ def test_only_the_repaired_scan_runs_again(make_dataset, tmp_path):
     def fingerprints(**options):
         return np.array(list(map(fingerprint_of, jobs(root, "tissue", **options))))
 
-    found = [fingerprints()]
+    by_run = [fingerprints()]
     for content in (b"cut", b"whole"):
         path.write_bytes(content)
-        found.append(fingerprints(sources={"--anat-derivatives": tmp_path / "given"}))
-    assert [len(set(one)) for one in np.transpose(found)] == [1, 3]
-    assert (fingerprints(output_spaces=["rigid"]) != found[0]).all()
+        by_run.append(fingerprints(sources={"--anat-derivatives": tmp_path / "given"}))
+    assert [len(set(of_scan)) for of_scan in np.transpose(by_run)] == [1, 3]
+    assert (fingerprints(output_spaces=["rigid"]) != by_run[0]).all()
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_a_repair_under_a_wrong_name_is_not_passed_over_in_silence(make_dataset,
     (path := tmp_path / "given/sub-1" / name).parent.mkdir(parents=True)
     path.touch()
     (job,) = jobs(root, "tissue", sources={"--anat-derivatives": tmp_path / "given"})
-    assert [one.code for one in read_given(job)[1]] == ["given_not_used"]
+    assert [finding.code for finding in read_given(job)[1]] == ["given_not_used"]
 
 
 def test_a_correction_in_the_output_folder_is_not_overwritten(make_dataset, tmp_path):

@@ -28,7 +28,7 @@ def run(root, output, *more):
 
 def test_each_fault_is_a_warning_with_its_true_share(head, make_dataset, tmp_path):
     data, labels, inside = (
-        one[::2, ::2, ::2] for one in (head.t1w.data, head.labels, head.intracranial)
+        array[::2, ::2, ::2] for array in (head.t1w.data, head.labels, head.intracranial)
     )
     data = data.clip(230, 1030).astype(np.float32)
     data[np.random.default_rng(0).random(data.shape) < 0.02] = np.nan

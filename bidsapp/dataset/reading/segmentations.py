@@ -43,7 +43,7 @@ _MOST_DIFFERING_SHARE = 0.001
 
 def read_repairs(files: Sequence[Scan]) -> tuple[Repairs, list[Finding]]:
     """Fractions come before labels of tissues, and those before an aseg, which adds its regions."""
-    by_kind, findings = {kind_of(one): one for one in files}, []
+    by_kind, findings = {kind_of(file): file for file in files}, []
     mask = _read(by_kind["mask"]) if "mask" in by_kind else None
     labelled = _from_labels(by_kind["tissues"]) if "tissues" in by_kind else None
     regional = _from_aseg(by_kind["aseg"]) if "aseg" in by_kind else None
@@ -74,14 +74,15 @@ def _from_fractions(files: dict[str, Scan]) -> Tissues | None:
         )
     maps = {name: _read(file) for name, file in files.items()}
     grid = maps["GM"].grid
-    for name, one in maps.items():
-        if one.data.shape != grid.shape or not np.allclose(
-            one.grid.voxel_to_world, grid.voxel_to_world, atol=1e-3
+    for name, fraction in maps.items():
+        if fraction.data.shape != grid.shape or not np.allclose(
+            fraction.grid.voxel_to_world, grid.voxel_to_world, atol=1e-3
         ):
             raise _refusal(files[name], "must lie on the grid of the fraction of GM")
-        if one.data.min() < -_SLACK or one.data.max() > 1 + _SLACK:
+        if fraction.data.min() < -_SLACK or fraction.data.max() > 1 + _SLACK:
             raise _refusal(
-                files[name], f"reaches {np.abs(one.data).max():.3g}. Give fractions from 0 to 1"
+                files[name],
+                f"reaches {np.abs(fraction.data).max():.3g}. Give fractions from 0 to 1",
             )
     gm, wm = (maps[name].data.clip(0, 1) for name in ("GM", "WM"))
     return Tissues(grid, gm, wm, maps["CSF"].data.clip(0, 1) if "CSF" in maps else 0 * gm)
@@ -93,7 +94,7 @@ def _from_labels(file: Scan) -> Tissues:
     if table := names_table(file):
         rows = [row for _, row in table_rows(table.path, ["index"])]
         numbers = {name: [_index(table, x) for x in rows if _names(x, name)] for name in TISSUES}
-    known = [0, *(number for own in numbers.values() for number in own)]
+    known = [0, *(number for of_tissue in numbers.values() for number in of_tissue)]
     if not (numbers["GM"] and numbers["WM"] and np.isin(labels.data, known).all()):
         raise _refusal(
             file,
@@ -109,7 +110,7 @@ def _from_aseg(file: Scan) -> Tissues:
     numbers = labels.data
     for cortex, thousands in zip(aseg.CORTEX, ((1, 11), (2, 12)), strict=True):
         numbers[np.isin(numbers // 1000, thousands)] = cortex
-    if not all((numbers == one).any() for one in (*aseg.CORTEX, *aseg.CEREBRAL_WM)):
+    if not all((numbers == number).any() for number in (*aseg.CORTEX, *aseg.CEREBRAL_WM)):
         raise _refusal(file, "lacks FreeSurfer's numbers for cortex and WM. Give an aseg")
     gm, wm, csf = (_share(numbers, _OF_ASEG[name]) for name in TISSUES)
     regions = np.where(np.isin(numbers, list(aseg.NAMES)), numbers, 0).astype(np.int16)

@@ -34,7 +34,7 @@ def ghost_variance(
     lines = lines[:: len(lines) // _MOST_LINES + 1]
     spectra = fft.rfft(_derivatives(edges, lines, spacing_mm)).transpose(2, 0, 1)
     padding = ((start, edges.shape[2] - start - deep.shape[2]), (0, 0))
-    values, seen = (np.pad(one[tuple(lines.T)].T, padding) for one in (residual, deep))
+    values, seen = (np.pad(data[tuple(lines.T)].T, padding) for data in (residual, deep))
     is_black = (lines * spacing_mm[:2] // _SQUARE_MM).sum(axis=1) % 2 == 0
     halves = [
         (np.ascontiguousarray(spectra[:, :, half]), values[:, half], seen[:, half])
@@ -50,11 +50,11 @@ def ghost_variance(
 def _derivatives(image: Array, lines: Array, spacing_mm: Array) -> Array:
     """(6, lines, length): by a shift along each axis, and by a turn about each."""
     i, j = lines.T
-    own = image[i, j]
+    along = image[i, j]
     steps = (
         image[i + 1, j] - image[i - 1, j],
         image[i, j + 1] - image[i, j - 1],
-        np.roll(own, -1, axis=1) - np.roll(own, 1, axis=1),
+        np.roll(along, -1, axis=1) - np.roll(along, 1, axis=1),
     )
     dx, dy, dz = (step / np.float32(size) for step, size in zip(steps, spacing_mm, strict=True))
     places = (i[:, None], j[:, None], np.arange(image.shape[2]))

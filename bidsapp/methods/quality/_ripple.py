@@ -45,7 +45,7 @@ def ripple_sd(corrected: Array, box: Box, wm: Array, spacing_mm: Array) -> float
     for axis in range(3):
         order = [*(other for other in range(3) if other != axis), axis]
         through = edges[(*box[:axis], slice(None), *box[axis + 1 :])]
-        turned = (one.transpose(order) for one in (through, residual, deep))
+        turned = (data.transpose(order) for data in (through, residual, deep))
         ghosts.append(ghost_variance(*turned, start=box[axis].start, spacing_mm=spacing_mm[order]))
     covariances = _autocovariances(residual, deep)
     variances = np.maximum(np.array([ghosts, _ringing_variances(covariances)]), 0)
@@ -58,21 +58,21 @@ def _trend(image: Array, mask: Mask, spacing_mm: Array) -> Array:
     shape = tuple(size // 2 + 1 for size in image.shape)
     step_mm = spacing_mm * image.shape / shape
     total, weight = (
-        gaussian(rescale(one, shape), _TREND_SIGMA_MM, step_mm) for one in (image * mask, mask)
+        gaussian(rescale(data, shape), _TREND_SIGMA_MM, step_mm) for data in (image * mask, mask)
     )
     return rescale(total / np.maximum(weight, 1e-12), image.shape)
 
 
 def _autocovariances(residual: Array, deep: Mask) -> Array:
     """(3, lags): along each axis, from a lag of 0."""
-    residual, deep = (np.pad(one, (0, _LONGEST_LAG_VOXELS)) for one in (residual, deep))
+    residual, deep = (np.pad(data, (0, _LONGEST_LAG_VOXELS)) for data in (residual, deep))
     steps = (deep.shape[1] * deep.shape[2], deep.shape[2], 1)
     residual, deep = residual.ravel(), deep.ravel()
     at = np.flatnonzero(deep)
-    own = residual[at]
+    centres = residual[at]
 
     def covariance(others: Array) -> float:
-        return float((own * residual[others]).sum() / max(deep[others].sum(), 1))
+        return float((centres * residual[others]).sum() / max(deep[others].sum(), 1))
 
     lags = range(_LONGEST_LAG_VOXELS + 1)
     return np.array([[covariance(at + lag * step) for lag in lags] for step in steps])

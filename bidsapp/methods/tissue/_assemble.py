@@ -10,8 +10,8 @@ from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import by_slabs, parallel_map, run_parallel
 from bidsapp.methods.tissue._classification.repairs import Tissues
-from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, Levels
-from bidsapp.methods.tissue._preparation.input import Head
+from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, TissueLevels
+from bidsapp.methods.tissue._preparation.input import PreparedScan
 from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
 from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueResult
 from bidsapp.registration.deformation import Deformation
@@ -37,7 +37,7 @@ class Segmentation:
 
     working: WorkingGrid
     bias: Array
-    levels: Levels
+    levels: TissueLevels
     mask: Mask
     gm: Array
     wm: Array
@@ -52,14 +52,14 @@ class Segmentation:
 
 
 def assemble(
-    head: Head,
-    found: Segmentation,
+    head: PreparedScan,
+    segmentation: Segmentation,
     checks: dict[str, float],
     findings: tuple[Finding, ...],
     doubtful_regions: tuple[int, ...],
 ) -> TissueResult:
-    native, box = found.working.native, found.working.box
-    maps = _on_native_crop(found)
+    native, box = segmentation.working.native, segmentation.working.box
+    maps = _on_native_crop(segmentation)
     ml = {
         name: float(maps[name].sum(dtype=np.float64)) * native.voxel_ml
         for name in ("gm", "wm", "csf", "wmh", "brain_mask")
@@ -70,8 +70,8 @@ def assemble(
         maps[name] = from_ras_order(uncrop(maps[name], box, native.shape), head.source_grid)
 
     corrected, region_volumes, *_ = run_parallel(
-        lambda: from_ras_order(_corrected(head, found), head.source_grid),
-        lambda: _region_volumes(found),
+        lambda: from_ras_order(_corrected(head, segmentation), head.source_grid),
+        lambda: _region_volumes(segmentation),
         *(partial(to_source_grid, name) for name in maps),
     )
     return TissueResult(
@@ -83,16 +83,16 @@ def assemble(
         wm_ml=ml["wm"],
         csf_ml=ml["csf"],
         wmh_ml=ml["wmh"],
-        wm_hypointensities_ml=found.dark_voxels * found.working.grid.voxel_ml,
+        wm_hypointensities_ml=segmentation.dark_voxels * segmentation.working.grid.voxel_ml,
         tiv_ml=ml["brain_mask"],
         region_volumes=region_volumes,
         warp=TemplateWarp(
-            affine=found.warp.affine,
-            displacement_mm=found.warp.displacement_mm,
-            inverse_displacement_mm=found.warp.inverse_displacement_mm,
-            voxel_to_world=found.warp.grid.voxel_to_world,
+            affine=segmentation.warp.affine,
+            displacement_mm=segmentation.warp.displacement_mm,
+            inverse_displacement_mm=segmentation.warp.inverse_displacement_mm,
+            voxel_to_world=segmentation.warp.grid.voxel_to_world,
         ),
-        skull_stripped=found.skull_stripped,
+        skull_stripped=segmentation.skull_stripped,
         findings=findings,
         checks=checks,
         doubtful_regions=doubtful_regions,
@@ -102,28 +102,28 @@ def assemble(
     )
 
 
-def _on_native_crop(found: Segmentation) -> dict[str, Array]:
+def _on_native_crop(segmentation: Segmentation) -> dict[str, Array]:
     """The maps by their names in the result, in the scan's own voxels around the brain."""
-    working = found.working
+    working = segmentation.working
     crop = working.native.cropped(working.box)
-    mask = rescale(gaussian(found.mask, _TIE_BREAK_SIGMA_VOXELS), crop.shape) > 0.5
+    mask = rescale(gaussian(segmentation.mask, _TIE_BREAK_SIGMA_VOXELS), crop.shape) > 0.5
 
     def fraction(data: Array) -> Array:
         steps = np.round(np.clip(rescale(data, crop.shape), 0, 1) * _FRACTION_STEPS)
         return np.asarray(steps * mask / np.float32(_FRACTION_STEPS))
 
     # Given tissues come straight from their own grid, so that a second blur spares them.
-    source = found.given.on(crop) if found.given else found
-    wm, wmh, gm = parallel_map(fraction, (source.wm, found.lesion_shares, source.gm))
-    wmh = np.minimum(wmh, wm) if found.given else wmh
+    source = segmentation.given.on(crop) if segmentation.given else segmentation
+    wm, wmh, gm = parallel_map(fraction, (source.wm, segmentation.lesion_shares, source.gm))
+    wmh = np.minimum(wmh, wm) if segmentation.given else wmh
     gm = np.minimum(gm, 1 - wm)
     csf = mask - gm - wm
     largest = by_slabs(lambda *parts: (np.argmax(parts, axis=0) + 1).astype(np.uint8), gm, wm, csf)
-    filled = Volume(nearest_label(found.regions, working.grid.spacing_mm), working.grid)
+    filled = Volume(nearest_label(segmentation.regions, working.grid.spacing_mm), working.grid)
     scaled = (
         {}
-        if found.scaled is None
-        else {"normalised": rescale(found.scaled, crop.shape) * mask / PURE_WM}
+        if segmentation.scaled is None
+        else {"normalised": rescale(segmentation.scaled, crop.shape) * mask / PURE_WM}
     )
     return {
         **scaled,
@@ -137,12 +137,12 @@ def _on_native_crop(found: Segmentation) -> dict[str, Array]:
     }
 
 
-def _corrected(head: Head, found: Segmentation) -> Array:
+def _corrected(head: PreparedScan, segmentation: Segmentation) -> Array:
     """The whole head divided by the field, which keeps its edge values beyond the working grid."""
-    working = found.working
-    inside = found.bias[found.mask]
+    working = segmentation.working
+    inside = segmentation.bias[segmentation.mask]
     lowest, highest = _LOWEST_FIELD_FACTOR * inside.min(), _HIGHEST_FIELD_FACTOR * inside.max()
-    field = np.clip(found.bias, lowest, highest) / np.median(inside)
+    field = np.clip(segmentation.bias, lowest, highest) / np.median(inside)
     pads = [
         (part.start, size - part.stop)
         for part, size in zip(working.box, working.native.shape, strict=True)
@@ -153,11 +153,15 @@ def _corrected(head: Head, found: Segmentation) -> Array:
     return whole
 
 
-def _region_volumes(found: Segmentation) -> tuple[RegionVolume, ...]:
-    numbers = found.regions[found.mask]
+def _region_volumes(segmentation: Segmentation) -> tuple[RegionVolume, ...]:
+    numbers = segmentation.regions[segmentation.mask]
     total, gm, wm = (
-        np.bincount(numbers, weights, max(aseg.NAMES) + 1) * found.working.grid.voxel_ml
-        for weights in (None, found.gm[found.mask], found.wm[found.mask])
+        np.bincount(numbers, weights, max(aseg.NAMES) + 1) * segmentation.working.grid.voxel_ml
+        for weights in (
+            None,
+            segmentation.gm[segmentation.mask],
+            segmentation.wm[segmentation.mask],
+        )
     )
     return tuple(
         RegionVolume(

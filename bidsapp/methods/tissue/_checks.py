@@ -9,7 +9,7 @@ from bidsapp.compute.arrays import Array
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
-from bidsapp.methods.tissue._intensity.tissue_scale import Levels
+from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels
 from bidsapp.methods.tissue._spaces.priors import Priors
 from bidsapp.registration.affine import AffineFit
 from bidsapp.volume.grid import Grid, Volume, rotation_of
@@ -57,7 +57,7 @@ def require_brain(pose: AffineFit, grid: Grid, template: Template, contrast: str
         )
 
 
-def require_t1_contrast(levels: Levels) -> None:
+def require_t1_contrast(levels: TissueLevels) -> None:
     if not levels.csf + _LEAST_CONTRAST < levels.gm < levels.wm - _LEAST_CONTRAST:
         raise UnusableImageError(
             "The image has no T1 contrast: with WM at 1, GM is "
@@ -67,12 +67,16 @@ def require_t1_contrast(levels: Levels) -> None:
 
 
 def measure(
-    found: Segmentation, head: Volume, pose: AffineFit, brain: Volume, priors: Priors
+    segmentation: Segmentation, head: Volume, pose: AffineFit, brain: Volume, priors: Priors
 ) -> dict[str, float]:
     """`brain` is the image that was registered, and `priors` come from the final warp."""
-    voxel_ml, tissue = found.working.grid.voxel_ml, found.gm + found.wm
+    voxel_ml, tissue = segmentation.working.grid.voxel_ml, segmentation.gm + segmentation.wm
     left, right = (
-        float(tissue[aseg.is_in(found.regions, (aseg.CORTEX[side], aseg.CEREBRAL_WM[side]))].sum())
+        float(
+            tissue[
+                aseg.is_in(segmentation.regions, (aseg.CORTEX[side], aseg.CEREBRAL_WM[side]))
+            ].sum()
+        )
         for side in range(2)
     )
 
@@ -82,12 +86,14 @@ def measure(
 
     similarity, cut_area_mm2, coverage, smallest_jacobian = run_parallel(
         correlation,
-        lambda: _cut_area_mm2(found, head, tissue, priors),
+        lambda: _cut_area_mm2(segmentation, head, tissue, priors),
         lambda: _coverage(pose, head.grid, priors.template),
-        lambda: found.warp.jacobian().min(),
+        lambda: segmentation.warp.jacobian().min(),
     )
     cosine = (np.trace(rotation_of(pose.fixed_to_moving)) - 1) / 2
-    low, high = np.quantile(found.bias[found.mask][::_BIAS_STEP_VOXELS], _BIAS_QUANTILES)
+    low, high = np.quantile(
+        segmentation.bias[segmentation.mask][::_BIAS_STEP_VOXELS], _BIAS_QUANTILES
+    )
     measured = {
         "affine_similarity": pose.similarity,
         "rotation_deg": np.degrees(np.arccos(np.clip(cosine, -1, 1))),
@@ -95,15 +101,16 @@ def measure(
         "cut_area_mm2": cut_area_mm2,
         "largest_voxel_mm": head.grid.spacing_mm.max(),
         "bias_ratio": high / low,
-        "gm_wm_contrast": 1 - found.levels.gm / found.levels.wm,
+        "gm_wm_contrast": 1 - segmentation.levels.gm / segmentation.levels.wm,
         "template_correlation": similarity,
         "smallest_jacobian": smallest_jacobian,
-        "tiv_ml": found.mask.sum() * voxel_ml,
-        "tissue_share": tissue.sum() / found.mask.sum(),
-        "gm_wm_ratio": found.gm.sum() / max(found.wm.sum(), 1),
+        "tiv_ml": segmentation.mask.sum() * voxel_ml,
+        "tissue_share": tissue.sum() / segmentation.mask.sum(),
+        "gm_wm_ratio": segmentation.gm.sum() / max(segmentation.wm.sum(), 1),
         "hemisphere_asymmetry": 2 * abs(left - right) / max(left + right, 1),
-        "ventricle_share": aseg.is_in(found.regions, aseg.VENTRICLES).sum() / found.mask.sum(),
-        "wmh_ml": found.lesions.sum() * voxel_ml,
+        "ventricle_share": aseg.is_in(segmentation.regions, aseg.VENTRICLES).sum()
+        / segmentation.mask.sum(),
+        "wmh_ml": segmentation.lesions.sum() * voxel_ml,
     }
     return {name: float(value) for name, value in measured.items()}
 
@@ -113,20 +120,20 @@ def _coverage(pose: AffineFit, grid: Grid, template: Template) -> float:
     return float(seen[template.mask].mean())
 
 
-def _cut_area_mm2(found: Segmentation, head: Volume, tissue: Array, priors: Priors) -> float:
+def _cut_area_mm2(segmentation: Segmentation, head: Volume, tissue: Array, priors: Priors) -> float:
     """Where tissue ends abruptly at the image's edge or at a blanked region.
 
     A natural surface fades through CSF first. Stripping may follow the cortex, so then only
     WM counts, and the brainstem is cut in any scan. What stripping leaves of dura, fat and
     vessels is as bright as WM, but cortex parts it from the brain's WM.
     """
-    grid, (csf, gm, wm) = found.working.grid, found.levels
-    raw = rescale(head.data[found.working.box], grid.shape, "nearest")
+    grid, (csf, gm, wm) = segmentation.working.grid, segmentation.levels
+    raw = rescale(head.data[segmentation.working.box], grid.shape, "nearest")
     blank = opening(raw == 0, BLANK_RADIUS_MM, grid.spacing_mm)
-    faded = (gm + wm) / 2 if found.skull_stripped else gm - _FADED_SHARE * (gm - csf)
-    full = raw / found.bias > faded
-    if found.skull_stripped:
-        full = connected_to(full, full & largest_component(found.wm > 0.5))
+    faded = (gm + wm) / 2 if segmentation.skull_stripped else gm - _FADED_SHARE * (gm - csf)
+    full = raw / segmentation.bias > faded
+    if segmentation.skull_stripped:
+        full = connected_to(full, full & largest_component(segmentation.wm > 0.5))
     # Classification may have trimmed the last voxel before the cut.
     cut = (edge_voxels(grid.shape) | grow_one_voxel(blank)) & full & grow_one_voxel(tissue > 0.5)
     cut &= ~priors.near((aseg.BRAINSTEM, *aseg.VENTRAL_DC), _BRAINSTEM_SLACK_MM)

@@ -46,7 +46,7 @@ from bidsapp.methods.tissue._intensity.local_levels import adapt_locally
 from bidsapp.methods.tissue._intensity.tissue_scale import (
     CSF_GM_BORDER,
     PURE_WM,
-    Levels,
+    TissueLevels,
     to_tissue_scale,
 )
 from bidsapp.methods.tissue._preparation.denoise import denoise, sharpen
@@ -92,7 +92,7 @@ class _Brain:
 
     bias: Array
     corrected: Volume
-    levels: Levels
+    levels: TissueLevels
     scaled: Volume
     tissue: Mask
     depth_mm: Array
@@ -151,7 +151,7 @@ def segment(
     t2w: tuple[Array, Array] | None = None,
 ) -> TissueResult:
     """As `segment_tissue`, with what the user has handed in."""
-    given = {name: as_companion(name, *one) for name, one in ((FLAIR, flair), (T2W, t2w)) if one}
+    given = {name: as_companion(name, *pair) for name, pair in ((FLAIR, flair), (T2W, t2w)) if pair}
 
     def announce(step: str) -> None:
         (progress or silent)(step, _DONE_BEFORE[step])
@@ -194,9 +194,10 @@ def segment(
             settings.vessel_removal,
         )
         fits = {
-            name: fit_companion(name, one, brain.corrected, label) for name, one in given.items()
+            name: fit_companion(name, volume, brain.corrected, label)
+            for name, volume in given.items()
         }
-        found = own = find_fractions(
+        fractions = automatic = find_fractions(
             label,
             fits,
             brain.priors,
@@ -207,26 +208,26 @@ def segment(
         if theirs := repairs.tissues and repairs.tissues.on(working.grid):
             if repairs.mask is None:
                 mask = mask | (theirs.gm + theirs.wm + theirs.csf > 0.5)
-            found = relabelled(own, theirs, mask)
+            fractions = relabelled(automatic, theirs, mask)
         of_repairs = {}
         if repairs.mask or repairs.tissues:
-            own_wm = looks_like_wm(brain.scaled.data, brain.tissue, brain.priors.labels)
-            of_repairs = measure_repairs(own, mask, found, own_wm, working)
-        label = found.label
-        del own
+            apparent_wm = looks_like_wm(brain.scaled.data, brain.tissue, brain.priors.labels)
+            of_repairs = measure_repairs(automatic, mask, fractions, apparent_wm, working)
+        label = fractions.label
+        del automatic
 
         announce("registering to the template")
-        healed = _filled(brain.scaled, found.as_wm)
+        healed = _filled(brain.scaled, fractions.as_wm)
         moving = brain_only(healed, tissue := label > CSF_GM_BORDER)
         warp = register_finely(moving, template, brain.warp)
 
         announce("labelling regions")
         priors = Priors(template, warp.to_moving(working.grid))
         # Not the healed image: on the T1w alone, a caudate's tail can pass for a lesion.
-        scaled, local = (_filled(one, found.filled) for one in (brain.scaled, local))
+        scaled, local = (_filled(volume, fractions.filled) for volume in (brain.scaled, local))
         fit = fit_deep_atlas(brain_only(scaled, tissue), warp.affine)
         regions = partition(
-            local.data, brain.levels, label, found.as_wm, found.lesions, priors, fit
+            local.data, brain.levels, label, fractions.as_wm, fractions.lesions, priors, fit
         )
         regions = with_regions(regions, theirs) if theirs else regions
         segmentation = Segmentation(
@@ -234,12 +235,12 @@ def segment(
             bias=brain.bias,
             levels=brain.levels,
             mask=mask,
-            gm=found.gm,
-            wm=found.wm,
-            lesions=found.lesions,
-            lesion_shares=found.lesions
-            * (found.wm + found.gm * (settings.hyperintensities == "registration")),
-            dark_voxels=found.dark_voxels,
+            gm=fractions.gm,
+            wm=fractions.wm,
+            lesions=fractions.lesions,
+            lesion_shares=fractions.lesions
+            * (fractions.wm + fractions.gm * (settings.hyperintensities == "registration")),
+            dark_voxels=fractions.dark_voxels,
             regions=regions,
             warp=warp,
             skull_stripped=stripped,
@@ -291,16 +292,16 @@ def _enclose(brain: _Brain) -> tuple[Mask, bool]:
 
 
 def _with_given_mask(
-    brain: _Brain, repairs: Repairs, own_mask: Mask
+    brain: _Brain, repairs: Repairs, automatic_mask: Mask
 ) -> tuple[Mask, Mask, list[Finding]]:
     """The extracted tissue and the intracranial mask, and a note if that is not the given one."""
-    tissue, mask = masked(repairs, brain.scaled, brain.tissue, own_mask)
+    tissue, mask = masked(repairs, brain.scaled, brain.tissue, automatic_mask)
     if repairs.mask is None:
         return tissue, mask, []
-    if is_too_loose(mask, own_mask, brain.scaled.data):
+    if is_too_loose(mask, automatic_mask, brain.scaled.data):
         # It takes in sinuses and marrow, so only the template can tell a lobe that we missed.
         tissue &= brain.tissue | (brain.priors.depth_mm > _WARPED_SLACK_MM)
-    elif not is_too_tight(mask, own_mask):
+    elif not is_too_tight(mask, automatic_mask):
         return tissue, mask, []
     return tissue, _enclose(replace(brain, tissue=tissue))[0], [GIVEN_NOT_INTRACRANIAL.found()]
 

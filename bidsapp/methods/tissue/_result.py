@@ -133,4 +133,7 @@ class TissueResult:
     @property
     def contrasts(self) -> tuple[str, ...]:
         """The images that were used, such as ``("T1w", "FLAIR")``."""
-        return (self.contrast, *(name for name, one in self.companions.items() if one.is_used))
+        return (
+            self.contrast,
+            *(name for name, aligned in self.companions.items() if aligned.is_used),
+        )

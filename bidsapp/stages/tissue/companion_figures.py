@@ -25,10 +25,10 @@ def companion_figures(
 ) -> dict[str, Callable[[], bytes]]:
     """Undrawn, by the names that the template uses. `native` crops an image of the result."""
     figures: dict[str, Callable[[], bytes]] = {}
-    for name, one in tissue.companions.items():
+    for name, aligned in tissue.companions.items():
         image, wm = (
-            face.hidden_in(native(one.image)),
-            one.image[(tissue.wm > 0.5) & (one.image > 0)],
+            face.hidden_in(native(aligned.image)),
+            aligned.image[(tissue.wm > 0.5) & (aligned.image > 0)],
         )
         window = (0.0, _WHITE[name] * float(np.median(wm)) if wm.size else 1.0)
         draw = partial(draw_slices, image, window, view)

@@ -28,30 +28,32 @@ class Companions:
 
 
 def read_companions(job: Job[TissueSettings]) -> Companions:
-    found = Companions()
+    companions = Companions()
     for role in own.COMPANIONS:
         if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
             continue
-        found.paths[role.name] = str(scan.relative)
+        companions.paths[role.name] = str(scan.relative)
         beside = job.around.magnitudes(scan.folder, [scan.suffix])
         if others := ", ".join(other.relative.name for other in beside if other != scan):
             choice = BY_COMPANION[role.name].choice
-            found.findings.append(choice.found(taken=scan.relative.name, others=others))
+            companions.findings.append(choice.found(taken=scan.relative.name, others=others))
         try:
             loaded = read_companion(scan)
         except UserError as error:
-            found.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
+            companions.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
             continue
-        found.images[role.switch] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
+        companions.images[role.switch] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
         # Under the reader's own codes, these would pass for faults of the T1w.
-        found.findings += [
+        companions.findings += [
             BY_COMPANION[role.name].file.found(
-                parts=[role.name] * is_ruinous(one), is_warning=one.is_warning, fault=one.message
+                parts=[role.name] * is_ruinous(finding),
+                is_warning=finding.is_warning,
+                fault=finding.message,
             )
-            for one in loaded.findings
-            if one.is_warning or one.code == WRAP_AROUND.code
+            for finding in loaded.findings
+            if finding.is_warning or finding.code == WRAP_AROUND.code
         ]
-    return found
+    return companions
 
 
 def name_contrasts(job: Job[TissueSettings], tissue: TissueResult) -> None:
@@ -75,18 +77,20 @@ def lesion_rows(tissue: TissueResult) -> list[dict[str, Any]]:
         return {f"{prefix}{x}_mm": round(mm, 1) for x, mm in zip("xyz", point_mm, strict=True)}
 
     return [
-        {"index": number, **{key: asdict(one)[key] for key in ("volume_ml", "zone", "side")}}
-        | place("", one.centre_mm)
-        | place("mni_", one.template_mm)
-        for number, one in enumerate(tissue.lesions, 1)
+        {"index": number, **{key: asdict(lesion)[key] for key in ("volume_ml", "zone", "side")}}
+        | place("", lesion.centre_mm)
+        | place("mni_", lesion.template_mm)
+        for number, lesion in enumerate(tissue.lesions, 1)
     ]
 
 
 def write_companions(writer: DerivativeWriter, tissue: TissueResult, frame: Frame) -> None:
-    for name, one in tissue.companions.items():
-        if one.is_used:
-            writer.image(own.ALIGNED(name), one.image, frame, SkullStripped=tissue.skull_stripped)
-            writer.file(own.FROM_COMPANION(name), itk.affine_text(one.t1w_to_own))
+    for name, aligned in tissue.companions.items():
+        if aligned.is_used:
+            writer.image(
+                own.ALIGNED(name), aligned.image, frame, SkullStripped=tissue.skull_stripped
+            )
+            writer.file(own.FROM_COMPANION(name), itk.affine_text(aligned.t1w_to_own))
     if tissue.lesion_zones_ml:
         writer.table(own.LESION_TABLE, lesion_rows(tissue))
     if tissue.t1w_over_t2w is not None:

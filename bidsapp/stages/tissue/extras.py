@@ -43,13 +43,13 @@ def read_given(job: Job[TissueSettings]) -> tuple[Repairs, list[Finding]]:
     if not (files := job.files(own.REPAIRS)):
         return Repairs(), []
     repairs, findings = read_repairs(files)
-    names = ", ".join(one.relative.name for one in files if one.path.suffix != ".tsv")
+    names = ", ".join(file.relative.name for file in files if file.path.suffix != ".tsv")
     return repairs, [GIVEN.found(dataset=files[0].bids_dir.name, names=names), *findings]
 
 
 def name_given(repairs: Repairs) -> list[str]:
     given = {own.GIVEN_MASK: repairs.mask, own.GIVEN_SEGMENTATION: repairs.tissues}
-    return [name for name, one in given.items() if one]
+    return [name for name, repair in given.items() if repair]
 
 
 def agreement(job: Job[TissueSettings], tissue: TissueResult) -> dict[str, float]:

@@ -8,7 +8,9 @@ from bidsapp.methods.quality import rate_quality
 from bidsapp.phantoms.motion import Motion, add_motion
 
 SHAPE, MM, CONTRAST = (104, 112, 100), np.ones(3), 30
-RADIUS = np.sqrt(sum(np.square(one) for one in np.ix_(*(np.arange(n) - n / 2 for n in SHAPE))))
+RADIUS = np.sqrt(
+    sum(np.square(offset) for offset in np.ix_(*(np.arange(n) - n / 2 for n in SHAPE)))
+)
 
 
 def smooth_noise(sigma, seed):
@@ -17,7 +19,7 @@ def smooth_noise(sigma, seed):
 
 
 DEPTH, BRAIN = 29 - RADIUS + 5 * smooth_noise(2.5, 0), RADIUS < 42
-WM, GM, CSF = (BRAIN & one for one in (DEPTH > 0, (DEPTH <= 0) & (DEPTH > -7), DEPTH <= -7))
+WM, GM, CSF = (BRAIN & layer for layer in (DEPTH > 0, (DEPTH <= 0) & (DEPTH > -7), DEPTH <= -7))
 STILL = ndimage.gaussian_filter(100.0 * WM + 70 * GM + 20 * CSF + 130 * (abs(RADIUS - 47) < 2), 0.5)
 
 
@@ -31,7 +33,7 @@ def moved(kind, size_mm, axis):
 
 
 def codes(result):
-    return {one.code for one in result.findings}
+    return {finding.code for finding in result.findings}
 
 
 @pytest.mark.parametrize(
@@ -89,7 +91,7 @@ def test_large_voxels_are_rated_by_their_ripple_alone():
 
 def test_a_scan_with_too_little_white_matter_says_so():
     small = np.s_[::3, ::3, ::3]
-    image, gm, wm, csf = (one[small] for one in (STILL, GM, WM, CSF))
+    image, gm, wm, csf = (data[small] for data in (STILL, GM, WM, CSF))
     result = rate_quality(image, image, gm=gm, wm=wm, csf=csf, spacing_mm=(3, 3, 3))
     assert result.motion_rps is None
     assert "motion_not_rated" in codes(result)

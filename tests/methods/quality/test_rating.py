@@ -74,7 +74,7 @@ def test_a_poor_rating_is_flagged_with_its_cause():
 
 
 def test_noise_is_flagged_before_the_overall_rating_is_poor():
-    assert [one.code for one in rate(noisy(6.8)).findings] == ["noisy"]
+    assert [finding.code for finding in rate(noisy(6.8)).findings] == ["noisy"]
     assert not rate(noisy(6.8), spacing_mm=(0.7, 0.7, 0.7)).findings
 
 

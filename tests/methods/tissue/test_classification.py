@@ -3,7 +3,7 @@ import pytest
 
 from bidsapp.methods.tissue import TissueSettings
 from bidsapp.methods.tissue._classification.amap import classify
-from bidsapp.methods.tissue._intensity.tissue_scale import Levels, csf_level, to_tissue_scale
+from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels, csf_level, to_tissue_scale
 from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
 from bidsapp.volume.grid import Grid, Volume
 
@@ -14,7 +14,7 @@ MASK = RADIUS < 28
 
 
 def test_tissue_scale_passes_through_its_knots_and_continues_above_wm():
-    scaled = to_tissue_scale(np.array([0, 10, 20, 45, 70, 100, 130]), Levels(20, 70, 100))
+    scaled = to_tissue_scale(np.array([0, 10, 20, 45, 70, 100, 130]), TissueLevels(20, 70, 100))
     assert scaled == pytest.approx([0, 0.5, 1, 1.5, 2, 3, 4])
 
 

@@ -32,9 +32,9 @@ BRIGHT_CORTEX = [3] * 5 + [2.7] + [1] * 4 + [2] * 3 + [3] * 5
 
 
 def test_a_falx_with_no_csf_beside_it_is_no_gm():
-    found = cleaned(FALX)
-    assert found[9] < 1.5
-    assert np.delete(found, 9) == pytest.approx(np.delete(FALX, 9))
+    label = cleaned(FALX)
+    assert label[9] < 1.5
+    assert np.delete(label, 9) == pytest.approx(np.delete(FALX, 9))
 
 
 def test_no_falx_is_sought_near_the_ventricles():
@@ -42,10 +42,10 @@ def test_no_falx_is_sought_near_the_ventricles():
 
 
 def test_cortex_as_bright_as_wm_stays_gm_and_ordinary_cortex_is_left_alone():
-    found = cleaned(BRIGHT_CORTEX)
-    assert found[5] == 2
-    assert (found[:5] > 2.5).all()
-    assert found[6:] == pytest.approx(BRIGHT_CORTEX[6:])
+    label = cleaned(BRIGHT_CORTEX)
+    assert label[5] == 2
+    assert (label[:5] > 2.5).all()
+    assert label[6:] == pytest.approx(BRIGHT_CORTEX[6:])
 
 
 def test_wm_near_the_ventricles_may_lie_bare():

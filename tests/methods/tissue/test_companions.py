@@ -40,12 +40,12 @@ def flair(head):
 def test_thick_slices_of_a_moved_head_are_registered_and_levelled(head, fit, flair):
     image, moved = flair
     swapped = image.grid.voxel_to_world[:, [2, 1, 0, 3]]
-    found, _, refusal = fit("FLAIR", image.data.T + 300.0, swapped)
+    companion, _, refusal = fit("FLAIR", image.data.T + 300.0, swapped)
     assert refusal is None
     brain_mm = head.t1w.grid.points_mm(head.intracranial)[::50]
-    assert apart_mm(found.t1w_to_own, moved, brain_mm).max() < 1
+    assert apart_mm(companion.t1w_to_own, moved, brain_mm).max() < 1
     deep = erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 4, MM)
-    wm = found.image[rescale(deep, found.image.shape, "nearest")]
+    wm = companion.image[rescale(deep, companion.image.shape, "nearest")]
     assert np.quantile(wm, (0.05, 0.95)) == pytest.approx((1, 1), abs=0.1)
 
 
@@ -53,11 +53,11 @@ def test_zeros_around_a_slab_are_out_of_reach(head, fit, flair):
     image, _ = flair
     middle = image.data.shape[2] // 2
     slab = image.data * (np.abs(np.arange(image.data.shape[2]) - middle) < 8)
-    found, _, refusal = fit("FLAIR", slab, image.grid.voxel_to_world)
+    companion, _, refusal = fit("FLAIR", slab, image.grid.voxel_to_world)
     assert refusal is None
-    wm = rescale(aseg.is_in(head.labels, aseg.CEREBRAL_WM), found.image.shape, "nearest")
-    assert 0.4 < found.seen[wm].mean() < 0.9
-    assert np.quantile(found.image[wm & found.seen], 0.01) > 0.7
+    wm = rescale(aseg.is_in(head.labels, aseg.CEREBRAL_WM), companion.image.shape, "nearest")
+    assert 0.4 < companion.seen[wm].mean() < 0.9
+    assert np.quantile(companion.image[wm & companion.seen], 0.01) > 0.7
 
 
 @pytest.mark.parametrize(
@@ -90,19 +90,19 @@ def test_a_healthy_flair_has_no_lesions_and_a_t2w_takes_out_dura(head):
     t2w = np.where(dura, 0.3, signal) * head.intracranial + 0.05
     t2w += np.random.default_rng(0).normal(0, 0.01, grid.shape)
 
-    found = segment_tissue(
+    tissue = segment_tissue(
         t1w,
         grid.voxel_to_world,
         flair=(flair.data, flair.grid.voxel_to_world),
         t2w=(t2w, grid.voxel_to_world),
     )
 
-    assert found.contrasts == ("T1w", "FLAIR", "T2w")
-    assert found.wmh_ml < 0.5
-    assert found.gm[dura].mean() < 0.25
-    assert found.gm[cortex & top].mean() > 0.75
+    assert tissue.contrasts == ("T1w", "FLAIR", "T2w")
+    assert tissue.wmh_ml < 0.5
+    assert tissue.gm[dura].mean() < 0.25
+    assert tissue.gm[cortex & top].mean() > 0.75
     pure_wm = erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 2, MM)
-    assert np.median(found.t1w_over_t2w[pure_wm]) == pytest.approx(1.35 / 0.65, rel=0.1)
+    assert np.median(tissue.t1w_over_t2w[pure_wm]) == pytest.approx(1.35 / 0.65, rel=0.1)
 
 
 def test_lesions_are_counted_placed_and_split_into_zones():
@@ -118,13 +118,13 @@ def test_lesions_are_counted_placed_and_split_into_zones():
         Volume(share, Grid(share.shape, np.eye(4))), regions, to_world
     )
 
-    assert [(one.zone, one.side) for one in lesions] == [
+    assert [(lesion.zone, lesion.side) for lesion in lesions] == [
         ("periventricular", "left"),
         ("deep", "left"),
         ("juxtacortical", "right"),
         ("infratentorial", "right"),
     ]
-    assert [one.volume_ml for one in lesions] == pytest.approx([1.5, 0.4, 0.3, 0.2])
+    assert [lesion.volume_ml for lesion in lesions] == pytest.approx([1.5, 0.4, 0.3, 0.2])
     assert lesions[0].centre_mm == pytest.approx((12, 14.5, 14.5))
     assert zones_ml == pytest.approx(
         {"periventricular": 1.0, "deep": 0.9, "juxtacortical": 0.3, "infratentorial": 0.2}
@@ -138,9 +138,13 @@ def test_a_flair_whose_noise_hides_lesions_is_warned_of(head, fit, noise_percent
     image, _ = simulate_companion(
         "FLAIR", head.t1w, head.labels, slice_mm=3, noise_percent=noise_percent
     )
-    found = fit("FLAIR", image.data, image.grid.voxel_to_world).companion
-    wm = rescale(erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 1, MM), found.grid.shape) > 0.9
-    codes = [one.code for one in OF_COMPANIONS.judge({"flair_noise": wm_scatter(found, wm)})]
+    companion = fit("FLAIR", image.data, image.grid.voxel_to_world).companion
+    wm = (
+        rescale(erode(aseg.is_in(head.labels, aseg.CEREBRAL_WM), 1, MM), companion.grid.shape) > 0.9
+    )
+    codes = [
+        finding.code for finding in OF_COMPANIONS.judge({"flair_noise": wm_scatter(companion, wm)})
+    ]
     assert codes == ["noisy_flair"] * is_noisy
 
 

@@ -15,7 +15,7 @@ BALL = np.select([RADIUS < 20, RADIUS < 23], [1.0, 0.65]).astype(np.float32)
 
 
 def cut_area_mm2(image):
-    found = SimpleNamespace(
+    segmentation = SimpleNamespace(
         working=SimpleNamespace(grid=GRID, box=np.s_[:, :, :]),
         levels=(0.2, 0.65, 1.0),
         skull_stripped=True,
@@ -24,7 +24,7 @@ def cut_area_mm2(image):
     )
     far_from_the_brainstem = SimpleNamespace(near=lambda *_: np.zeros(GRID.shape, bool))
     return _cut_area_mm2(
-        found, Volume(image, GRID), np.minimum(image, BALL), far_from_the_brainstem
+        segmentation, Volume(image, GRID), np.minimum(image, BALL), far_from_the_brainstem
     )
 
 

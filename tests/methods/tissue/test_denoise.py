@@ -18,8 +18,8 @@ def plain_non_local_means(image):
             weight = ndimage.uniform_filter(np.maximum(1 - distance / 8, 0) ** 8, 3)
             total, weights = total + weight * other, weights + weight
             largest = np.maximum(largest, weight)
-    own = np.maximum(largest, 0.3)
-    return (total + own * image) / (weights + own)
+    centre_weight = np.maximum(largest, 0.3)
+    return (total + centre_weight * image) / (weights + centre_weight)
 
 
 def test_tiled_kernel_equals_the_plain_method():

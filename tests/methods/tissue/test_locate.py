@@ -19,10 +19,10 @@ def test_brain_is_found_whatever_the_origin_neck_and_tilt(head, degrees):
 
     fit = locate_brain(prepare(image, pose).volume, template)
 
-    found = Sampler(grid, np.linalg.inv(fit.fixed_to_moving)).labels(
+    placed = Sampler(grid, np.linalg.inv(fit.fixed_to_moving)).labels(
         template.volume(template.labels)
     )
     truth = np.pad(head.labels, neck)
     for thalamus in (10, 49):
-        centres = [grid.points_mm(labels == thalamus).mean(axis=0) for labels in (found, truth)]
+        centres = [grid.points_mm(labels == thalamus).mean(axis=0) for labels in (placed, truth)]
         assert np.linalg.norm(centres[0] - centres[1]) < 5

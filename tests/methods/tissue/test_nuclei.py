@@ -60,7 +60,7 @@ def test_a_planted_loss_is_measured_and_named(scan, clean, way):
     regions, measures = segmented(planted)
     assert 0.71 < (regions == aseg.HIPPOCAMPUS.left).sum() / inside.sum() < 0.79
     findings, doubtful = judge_regions(measures)
-    assert [one.code for one in findings] == ["asymmetric_region"]
+    assert [finding.code for finding in findings] == ["asymmetric_region"]
     assert "Hippocampus" in findings[0].message
     assert doubtful == aseg.HIPPOCAMPUS
 
@@ -71,7 +71,7 @@ def test_a_cavity_or_a_mass_is_named(scan, clean, level, code):
     noise = np.random.default_rng(0).normal(0, 0.05, lesion.shape).astype(np.float32)
     _, measures = segmented(Volume(np.where(lesion, level + noise, scan.data), scan.grid))
     findings, doubtful = judge_regions(measures)
-    assert "Right-Putamen" in {one.code: one.message for one in findings}[code]
+    assert "Right-Putamen" in {finding.code: finding.message for finding in findings}[code]
     assert aseg.PUTAMEN.right in doubtful
     assert aseg.THALAMUS.left not in doubtful
 

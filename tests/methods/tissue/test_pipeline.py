@@ -104,20 +104,20 @@ def test_lesions_stripping_and_defacing_are_found(head):
     image[:, np.argwhere(head.intracranial)[:, 1].max() - 25 :] = 0
     image[~head.intracranial] = np.nan
 
-    found = segment_tissue(image, head.t1w.grid.voxel_to_world)
+    tissue = segment_tissue(image, head.t1w.grid.voxel_to_world)
 
-    assert dice(found.wmh > 0.5, lesions & (image > 0)) > 0.8
-    assert {"skull_stripped", "brain_cut_off"} <= {finding.code for finding in found.findings}
-    assert dice(found.brain_mask, image > 0) > 0.97
+    assert dice(tissue.wmh > 0.5, lesions & (image > 0)) > 0.8
+    assert {"skull_stripped", "brain_cut_off"} <= {finding.code for finding in tissue.findings}
+    assert dice(tissue.brain_mask, image > 0) > 0.97
 
 
 def test_confluent_lesions_are_not_absorbed_by_the_bias_field(head):
     near_ventricles = distance_mm(np.isin(head.labels, aseg.LATERAL_VENTRICLE), MM) < 16
     lesions = erode(np.isin(head.labels, aseg.CEREBRAL_WM), 3, MM) & near_ventricles
-    found = segment_tissue(head.t1w.data * np.where(lesions, 0.7, 1), head.t1w.grid.voxel_to_world)
-    assert found.wmh_ml == pytest.approx(lesions.sum() / 1000, rel=0.25)
-    assert found.wm_hypointensities_ml == pytest.approx(found.wmh_ml, rel=0.02)
-    assert "many_lesions" in {finding.code for finding in found.findings}
+    tissue = segment_tissue(head.t1w.data * np.where(lesions, 0.7, 1), head.t1w.grid.voxel_to_world)
+    assert tissue.wmh_ml == pytest.approx(lesions.sum() / 1000, rel=0.25)
+    assert tissue.wm_hypointensities_ml == pytest.approx(tissue.wmh_ml, rel=0.02)
+    assert "many_lesions" in {finding.code for finding in tissue.findings}
 
 
 @pytest.mark.parametrize(

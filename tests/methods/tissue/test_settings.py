@@ -20,7 +20,7 @@ from bidsapp.methods.tissue._classification.repairs import (
     kappas,
     masked,
 )
-from bidsapp.methods.tissue._intensity.tissue_scale import Levels
+from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels
 from bidsapp.methods.tissue._preparation.fallback_contrast import _turned_over
 from bidsapp.methods.tissue._preparation.working_grid import working_spacing_mm
 from bidsapp.volume.grid import Grid, Volume
@@ -46,10 +46,10 @@ def priors(shape, **maps):
 def test_stronger_skull_stripping_ends_the_brain_sooner():
     scaled = layered([3] * 8 + [2] * 4 + [1.6] + [1.8] * 12 + [0] * 2)
     depth_mm = layered([20] * 8 + [2] * 19)
-    found = (
+    masks = (
         extract_tissue(scaled, priors(scaled.shape, depth_mm=depth_mm), 3, x) for x in (0, 0.5, 1)
     )
-    gentle, usual, strong = (one[:, 12, 12].sum() for one in found)
+    gentle, usual, strong = (mask[:, 12, 12].sum() for mask in masks)
     assert gentle > usual > strong >= 12
 
 
@@ -59,8 +59,8 @@ def test_stronger_vessel_removal_takes_dimmer_vessels_and_needs_no_cleanup():
     label = np.minimum(scaled, 3)
 
     def removed(cleanup, vessels):
-        found = clean_up(label, scaled, label > 1.5, priors(label.shape), cleanup, vessels)
-        return (found[12, 12, [6, 17]] < 1.5).tolist()
+        cleaned = clean_up(label, scaled, label > 1.5, priors(label.shape), cleanup, vessels)
+        return (cleaned[12, 12, [6, 17]] < 1.5).tolist()
 
     assert removed(0.5, 0) == removed(0, "auto") == [False, False]
     assert removed(0.5, "auto") == removed(0, 0.5) == [True, False]
@@ -74,12 +74,12 @@ def test_a_dark_spot_counts_as_the_mode_says(monkeypatch, mode, is_wm, is_filled
     label = layered([3] * 5 + [2] + [3] * 5)
     monkeypatch.setattr(_fractions, "find_ventricles", lambda *_: np.zeros(label.shape, np.int16))
     monkeypatch.setattr(_fractions, "find_hyperintensities", lambda *_: label < 3)
-    monkeypatch.setattr(_fractions, "find_wm_shores", lambda *_: label < 0)
-    found = _fractions.find_fractions(
+    monkeypatch.setattr(_fractions, "find_wm_csf_partial_volume", lambda *_: label < 0)
+    fractions = _fractions.find_fractions(
         label, {}, None, np.ones(3), cleans=True, hyperintensities=mode
     )
-    assert (found.wm[5, 0, 0], found.gm[5, 0, 0]) == (is_wm, 1 - is_wm)
-    assert found.as_wm[5, 0, 0] == found.lesions[5, 0, 0] == is_filled
+    assert (fractions.wm[5, 0, 0], fractions.gm[5, 0, 0]) == (is_wm, 1 - is_wm)
+    assert fractions.as_wm[5, 0, 0] == fractions.lesions[5, 0, 0] == is_filled
 
 
 def test_the_working_resolution_keeps_fine_voxels_on_request():
@@ -106,35 +106,45 @@ def test_a_given_mask_restores_a_lobe_but_not_the_dura():
 def test_only_a_mask_that_misses_the_skull_all_round_leaves_the_tiv_to_us():
     x, y, z = np.indices((64, 64, 64)) - 32
     radius = np.sqrt(x**2 + y**2 + z**2)
-    scaled, own = np.select([radius < 20, radius < 23, radius < 27], [2, 1, 0.3], 3), radius < 23
+    scaled, intracranial = (
+        np.select([radius < 20, radius < 23, radius < 27], [2, 1, 0.3], 3),
+        radius < 23,
+    )
 
-    def verdict(given, own=own):
-        return is_too_tight(given, own), is_too_loose(given, own, scaled)
+    def verdict(given, automatic=intracranial):
+        return is_too_tight(given, automatic), is_too_loose(given, automatic, scaled)
 
     assert verdict(radius < 21) == (True, False)
     assert verdict(radius < 26) == (False, True)
     # Unchanged, edited on one side, and with the CSF that we had missed all round
-    assert verdict(own) == verdict(own & (x < 5)) == verdict(own, radius < 21) == (False, False)
+    assert (
+        verdict(intracranial)
+        == verdict(intracranial & (x < 5))
+        == verdict(intracranial, radius < 21)
+        == (False, False)
+    )
 
 
 def test_kappa_is_cohens():
     rng = np.random.default_rng(0)
     ours = rng.integers(1, 4, (9, 9, 9))
     theirs = np.where(rng.random(ours.shape) < 0.7, ours, rng.integers(0, 4, ours.shape))
-    first, second = ([1.0 * (one == number) for number in (1, 2, 3)] for one in (ours, theirs))
-    found = kappas(first, Tissues(Grid(ours.shape, np.eye(4)), *second))
+    first, second = (
+        [1.0 * (labels == number) for number in (1, 2, 3)] for labels in (ours, theirs)
+    )
+    by_tissue = kappas(first, Tissues(Grid(ours.shape, np.eye(4)), *second))
     table = np.bincount((2 * (ours == 2) + (theirs == 2)).ravel()).reshape(2, 2)
-    assert found["wm"] == pytest.approx(cohens_kappa(table).kappa)
+    assert by_tissue["wm"] == pytest.approx(cohens_kappa(table).kappa)
 
 
 def test_only_a_large_cut_or_a_poor_fit_is_warned_of():
     assert list(CHECKS.judge({"cut_wm_ml": 1, "given_kappa": 0.8})) == []
-    found = CHECKS.judge({"cut_wm_ml": 9, "given_kappa": 0.3})
-    assert [one.code for one in found] == ["given_cuts_brain", "given_mismatch"]
+    findings = CHECKS.judge({"cut_wm_ml": 9, "given_kappa": 0.3})
+    assert [finding.code for finding in findings] == ["given_cuts_brain", "given_mismatch"]
 
 
 def test_a_turned_t2w_keeps_the_shares_of_mixed_voxels_and_has_no_bright_rim():
     image = layered([1, 1.2, 1.4, 2.2, 3, 1, 0.1])
-    t1w = _turned_over(image, Levels(3, 1.4, 1), np.zeros(image.shape))[:, 5, 5]
+    t1w = _turned_over(image, TissueLevels(3, 1.4, 1), np.zeros(image.shape))[:, 5, 5]
     np.testing.assert_allclose(t1w[:5], [1, 0.84, 0.68, 0.465, 0.25], atol=1e-6)
     assert t1w[5:].max() <= 0.25

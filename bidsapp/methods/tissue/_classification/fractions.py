@@ -1,4 +1,4 @@
-"""From the label map to GM and WM, with what each contrast adds: lesions, dura and shores."""
+"""From the label map to GM and WM, with what each contrast adds: lesions and dura."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -9,10 +9,10 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods.tissue._classification.white_matter import (
     find_hyperintensities,
-    find_wm_shores,
+    find_wm_csf_partial_volume,
     tissue_fractions,
 )
-from bidsapp.methods.tissue._contrasts.companions import FLAIR, T2W, Fit
+from bidsapp.methods.tissue._contrasts.companions import FLAIR, T2W, CompanionFit
 from bidsapp.methods.tissue._contrasts.dura import without_dura
 from bidsapp.methods.tissue._contrasts.lesions import find_lesions
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_WM
@@ -41,14 +41,14 @@ class Fractions(NamedTuple):
 
 def find_fractions(
     label: Array,
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, CompanionFit],
     priors: Priors,
     voxel_mm: Array,
     *,
     cleans: bool,
     hyperintensities: str,
 ) -> Fractions:
-    used = {name: one.companion for name, one in fits.items() if not one.refusal}
+    used = {name: fit.companion for name, fit in fits.items() if not fit.refusal}
     # Dura can be as bright as cortex in a FLAIR, so a T2w is the better witness.
     if cleans and (witness := used.get(T2W) or used.get(FLAIR)):
         label = without_dura(label, witness, priors)
@@ -58,9 +58,9 @@ def find_fractions(
         bright, filled = find_lesions(flair, label, fluid, priors)
         label, fluid = np.where(filled, np.float32(PURE_WM), label), fluid * ~filled
     blur_mm = min(float(voxel_mm.max()), _WIDEST_BLUR_MM)
-    dark, shores = run_parallel(
+    dark, wm_csf = run_parallel(
         lambda: find_hyperintensities(label, fluid, priors, blur_mm),
-        lambda: find_wm_shores(label, fluid, priors, blur_mm),
+        lambda: find_wm_csf_partial_volume(label, fluid, priors, blur_mm),
     )
     if hyperintensities == "off":
         dark = nowhere
@@ -68,5 +68,5 @@ def find_fractions(
     counted, whitened = (unfilled, nowhere) if hyperintensities == "registration" else (label, dark)
     alone = find_hyperintensities(unfilled, whole_fluid, priors, blur_mm) if filled.any() else dark
     dark_voxels = float(np.clip(unfilled[alone] - PURE_CSF, 0, 1).sum(dtype=float))
-    gm, wm = tissue_fractions(counted, whitened, shores)
+    gm, wm = tissue_fractions(counted, whitened, wm_csf)
     return Fractions(label, gm, wm, lesions, filled, dark | filled, dark_voxels)

@@ -45,10 +45,12 @@ class Repairs:
     tissues: Tissues | None = None
 
 
-def masked(repairs: Repairs, scaled: Volume, tissue: Mask, own_mask: Mask) -> tuple[Mask, Mask]:
+def masked(
+    repairs: Repairs, scaled: Volume, tissue: Mask, automatic_mask: Mask
+) -> tuple[Mask, Mask]:
     """The extracted tissue and the intracranial mask, as the user's mask has them."""
     if repairs.mask is None:
-        return tissue, own_mask
+        return tissue, automatic_mask
     mask, spacing_mm = Sampler(scaled.grid).linear(repairs.mask) > 0.5, scaled.grid.spacing_mm
     if (mask & tissue).sum() < tissue.sum() / 2:
         raise UnusableImageError(
@@ -56,38 +58,46 @@ def masked(repairs: Repairs, scaled: Volume, tissue: Mask, own_mask: Mask) -> tu
             "scanner's coordinates."
         )
     solid = mask & (scaled.data > CSF_GM_BORDER)
-    added = opening(solid, _ADDED_RADIUS_MM, spacing_mm) & ~own_mask
+    added = opening(solid, _ADDED_RADIUS_MM, spacing_mm) & ~automatic_mask
     return solid & (tissue | dilate(added, _ADDED_EDGE_MM, spacing_mm)), mask
 
 
-def is_too_tight(given: Mask, own: Mask) -> bool:
+def is_too_tight(given: Mask, automatic: Mask) -> bool:
     """Whether most of our surface lies outside the given mask, unlike after an edit."""
-    return bool((~given[own & ~shrink_one_voxel(own)]).mean() > 0.5)
+    return bool((~given[automatic & ~shrink_one_voxel(automatic)]).mean() > 0.5)
 
 
-def is_too_loose(given: Mask, own: Mask, scaled: Array) -> bool:
+def is_too_loose(given: Mask, automatic: Mask, scaled: Array) -> bool:
     """Whether most of the given surface lies outside our mask, and in something else than CSF."""
     rim = given & ~shrink_one_voxel(given)
     is_fluid = (scaled[rim] > DARKEST_CSF) & (scaled[rim] < CSF_GM_BORDER)
-    return bool((~own[rim] & ~is_fluid).mean() > 0.5)
+    return bool((~automatic[rim] & ~is_fluid).mean() > 0.5)
 
 
-def relabelled(found: Fractions, given: Tissues, mask: Mask) -> Fractions:
+def relabelled(automatic: Fractions, given: Tissues, mask: Mask) -> Fractions:
     """What the `given` tissues leave of the mask is CSF. Our lesions stay where they are WM."""
     gm, wm = given.gm * mask, given.wm * mask
     lesions, filled, as_wm = (
-        one & (wm > 0.5) for one in (found.lesions, found.filled, found.as_wm)
+        spots & (wm > 0.5) for spots in (automatic.lesions, automatic.filled, automatic.as_wm)
     )
     return Fractions(
-        as_float32(mask * PURE_CSF + gm + 2 * wm), gm, wm, lesions, filled, as_wm, found.dark_voxels
+        as_float32(mask * PURE_CSF + gm + 2 * wm),
+        gm,
+        wm,
+        lesions,
+        filled,
+        as_wm,
+        automatic.dark_voxels,
     )
 
 
-def with_regions(own: Array, given: Tissues) -> Array:
+def with_regions(automatic: Array, given: Tissues) -> Array:
     """Ours tell the sides of the corpus callosum, and label what the given ones do not."""
     if given.regions is None:
-        return own
-    return np.asarray(np.where((given.regions > 0) & (own > 0), given.regions, own), own.dtype)
+        return automatic
+    return np.asarray(
+        np.where((given.regions > 0) & (automatic > 0), given.regions, automatic), automatic.dtype
+    )
 
 
 def kappas(ours: tuple[Array, Array, Array], theirs: Tissues) -> dict[str, float]:
@@ -96,23 +106,29 @@ def kappas(ours: tuple[Array, Array, Array], theirs: Tissues) -> dict[str, float
         np.where(sum(parts) > 0.5, np.argmax(parts, axis=0) + 1, 0)
         for parts in (ours, (theirs.gm, theirs.wm, theirs.csf))
     )
-    inside, found = (first > 0) | (second > 0), {}
+    inside, by_tissue = (first > 0) | (second > 0), {}
     for number, name in enumerate(("gm", "wm", "csf"), 1):
         a, b = first[inside] == number, second[inside] == number
         chance = a.mean() * b.mean() + (1 - a.mean()) * (1 - b.mean())
-        found[name] = float(((a == b).mean() - chance) / (1 - chance))
-    return found
+        by_tissue[name] = float(((a == b).mean() - chance) / (1 - chance))
+    return by_tissue
 
 
 def measure_repairs(
-    own: Fractions, own_mask: Mask, final: Fractions, own_wm: Mask, working: WorkingGrid
+    automatic: Fractions,
+    automatic_mask: Mask,
+    final: Fractions,
+    apparent_wm: Mask,
+    working: WorkingGrid,
 ) -> dict[str, float]:
-    """`own_wm` is what looks like the brain's WM, whatever was handed in."""
-    cut = own_wm & (final.label <= CSF_GM_BORDER)
+    """`apparent_wm` is what looks like the brain's WM, whatever was handed in."""
+    cut = apparent_wm & (final.label <= CSF_GM_BORDER)
     checks = {"cut_wm_ml": float(cut.sum()) * working.grid.voxel_ml}
-    if final is not own:
-        theirs = Tissues(working.grid, final.gm, final.wm, own_mask - final.gm - final.wm)
-        agreement = kappas((own.gm, own.wm, own_mask - own.gm - own.wm), theirs)
+    if final is not automatic:
+        theirs = Tissues(working.grid, final.gm, final.wm, automatic_mask - final.gm - final.wm)
+        agreement = kappas(
+            (automatic.gm, automatic.wm, automatic_mask - automatic.gm - automatic.wm), theirs
+        )
         checks["given_kappa"] = (agreement["gm"] + agreement["wm"]) / 2
     return checks
 

@@ -28,7 +28,7 @@ _SULCUS_TOUCHING_SHARE = 0.1
 _LESION_RIM_LABEL = 2.7
 
 # Times the blur's width: a little more than 1, so that the next voxel is reached for certain.
-_SHORE_REACH_BLURS = 1.2
+_PARTIAL_VOLUME_REACH_BLURS = 1.2
 # The atlas's brainstem is widened to take in its blurred wall, and its GM to be safe from that.
 _BRAINSTEM_SLACK_MM, _GM_SLACK_MM = 1.5, 1.0
 
@@ -55,9 +55,9 @@ def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: f
     return np.asarray(with_rim & (label > CSF_GM_BORDER) & (label < _LESION_RIM_LABEL) & ~cortex)
 
 
-def find_wm_shores(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
+def find_wm_csf_partial_volume(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
     """The walls of the ventricles and of the brainstem, where WM meets CSF with no GM between."""
-    spacing_mm, reach_mm = priors.spacing_mm, _SHORE_REACH_BLURS * blur_mm
+    spacing_mm, reach_mm = priors.spacing_mm, _PARTIAL_VOLUME_REACH_BLURS * blur_mm
     wall = dilate(aseg.is_in(fluid, aseg.LATERAL_VENTRICLE), reach_mm, spacing_mm)
     stem = dilate(fluid > 0, reach_mm, spacing_mm)
     stem &= priors.near((aseg.BRAINSTEM,), _BRAINSTEM_SLACK_MM)
@@ -66,10 +66,10 @@ def find_wm_shores(label: Array, fluid: Array, priors: Priors, blur_mm: float) -
     return np.asarray((wall | stem) & beside_wm & ~grey & (label > PURE_CSF))
 
 
-def tissue_fractions(label: Array, lesions: Mask, shores: Mask) -> tuple[Array, Array]:
+def tissue_fractions(label: Array, lesions: Mask, wm_csf: Mask) -> tuple[Array, Array]:
     """The GM and WM fractions of a label map. Lesions count as WM."""
     gm, wm = split_label(label)
-    wm[shores] = (label[shores] - PURE_CSF) / 2
+    wm[wm_csf] = (label[wm_csf] - PURE_CSF) / 2
     wm[lesions] = np.maximum(wm[lesions], np.clip(label[lesions] - PURE_CSF, 0, 1))
-    gm[shores | lesions] = 0
+    gm[wm_csf | lesions] = 0
     return gm, wm

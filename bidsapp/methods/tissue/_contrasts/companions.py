@@ -8,7 +8,11 @@ import numpy as np
 from bidsapp.checks import Finding
 from bidsapp.checks.companions import BY_COMPANION, LEAST_SHARPNESS
 from bidsapp.compute.arrays import Array, Mask, as_float32
-from bidsapp.methods.tissue._intensity.tissue_scale import RANGE_QUANTILES, Levels, split_label
+from bidsapp.methods.tissue._intensity.tissue_scale import (
+    RANGE_QUANTILES,
+    TissueLevels,
+    split_label,
+)
 from bidsapp.methods.tissue._preparation.input import checked_grid
 from bidsapp.registration.contrasts import match_companion
 from bidsapp.volume.filters import gaussian
@@ -59,11 +63,11 @@ class Companion:
     image: Array
     field: Array
     seen: Mask
-    levels: Levels
+    levels: TissueLevels
     blur_mm: Array
 
 
-class Fit(NamedTuple):
+class CompanionFit(NamedTuple):
     """There is a `companion` if it could be registered, and a `refusal` if it is not to be used."""
 
     companion: Companion | None
@@ -81,28 +85,28 @@ def as_companion(name: str, image: Array, voxel_to_world: Array) -> Volume:
     return coarsen(Volume(np.maximum(data, 0, out=data), grid), _FINEST_MM)
 
 
-def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Fit:
+def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> CompanionFit:
     """`label` is the label map on the grid of `t1w`."""
     key, mask, spacing_mm = name.lower(), label > 0, t1w.grid.spacing_mm
-    own = BY_COMPANION[name]
-    mismatch = own.mismatch.found()
+    declared = BY_COMPANION[name]
+    mismatch = declared.mismatch.found()
     if np.quantile(given.data[_SAMPLE], RANGE_QUANTILES[1]) <= 0:
-        return Fit(None, {f"{key}_sharpness": 0.0}, mismatch)
+        return CompanionFit(None, {f"{key}_sharpness": 0.0}, mismatch)
     region = dilate(mask, _REGISTERED_MM, spacing_mm)
-    found = match_companion(t1w, region, mask, given, least_sharpness=LEAST_SHARPNESS)
-    checks = {f"{key}_sharpness": found.sharpness, f"{key}_mirror_ratio": found.mirror_ratio}
-    companion = _corrected(given, found.fixed_to_moving, Volume(label, t1w.grid))
-    if found.is_mirrored:
-        return Fit(companion, checks, own.mirrored.found(found.mirror_ratio))
-    if not (companion and found.is_same_head):
-        return Fit(companion, checks, mismatch)
+    match = match_companion(t1w, region, mask, given, least_sharpness=LEAST_SHARPNESS)
+    checks = {f"{key}_sharpness": match.sharpness, f"{key}_mirror_ratio": match.mirror_ratio}
+    companion = _corrected(given, match.fixed_to_moving, Volume(label, t1w.grid))
+    if match.is_mirrored:
+        return CompanionFit(companion, checks, declared.mirrored.found(match.mirror_ratio))
+    if not (companion and match.is_same_head):
+        return CompanionFit(companion, checks, mismatch)
 
     csf, gm = float(companion.levels.csf), float(companion.levels.gm)
     checks |= {f"{key}_csf_over_wm": csf, f"{key}_gm_over_wm": gm}
-    contrast = own.wrong_contrast
+    contrast = declared.wrong_contrast
     if contrast.low < csf < contrast.high and gm > contrast.limits["gm"]:
-        return Fit(companion, checks, None)
-    return Fit(companion, checks, contrast.found(csf, grey=gm))
+        return CompanionFit(companion, checks, None)
+    return CompanionFit(companion, checks, contrast.found(csf, grey=gm))
 
 
 def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | None:
@@ -117,19 +121,22 @@ def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | N
 
     gm, wm = split_label(label.data)
     csf = (mask - gm - wm) * erode(mask, _DEEP_MM, grid.spacing_mm)
-    shares = [(gaussian(one, blur_mm, grid.spacing_mm) * seen)[_SAMPLE] for one in (csf, gm, wm)]
+    shares = [
+        (gaussian(share, blur_mm, grid.spacing_mm) * seen)[_SAMPLE] for share in (csf, gm, wm)
+    ]
     values = aligned[_SAMPLE]
-    if min(int((one > 0.5).sum()) for one in shares) < _LEAST_VOXELS:
+    if min(int((share > 0.5).sum()) for share in shares) < _LEAST_VOXELS:
         return None
     pure = [
-        one >= min(_PURE_SHARE, np.quantile(one[one > 0.5], _PUREST_QUANTILE)) for one in shares
+        share >= min(_PURE_SHARE, np.quantile(share[share > 0.5], _PUREST_QUANTILE))
+        for share in shares
     ]
     solid = (shares[1] + shares[2] > _PURE_SHARE) & (values > 0)
     coarse = grid.with_spacing(_FIELD_VOXEL_MM)
     smooth, field = SmoothField(coarse, _SHORTEST_WAVE_MM), np.ones_like(values)
     for largest in _LARGEST_RESIDUALS:
-        levels = [float(np.median(values[one] / field[one])) for one in pure]
-        predicted = sum(level * one for level, one in zip(levels, shares, strict=True))
+        levels = [float(np.median(values[voxels] / field[voxels])) for voxels in pure]
+        predicted = sum(level * share for level, share in zip(levels, shares, strict=True))
         ratio = np.log(np.maximum(values, _TINY) / np.maximum(predicted, _TINY))
         weight = as_float32(solid & (np.abs(ratio - np.log(field)) < largest))
         if not weight.any():
@@ -138,14 +145,16 @@ def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | N
         mean = rescale(weight * ratio, coarse.shape) / np.maximum(mass, _TINY)
         smooth.fit(mean, mass, _STIFFNESS_MM)
         field = np.exp(smooth.evaluate(values.shape))
-    csf_level, gm_level, wm_level = (float(np.median(values[one] / field[one])) for one in pure)
+    csf_level, gm_level, wm_level = (
+        float(np.median(values[voxels] / field[voxels])) for voxels in pure
+    )
     if wm_level <= 0:
         return None
     # Beyond the tissue that is seen, the field is a guess, and keeps within its range.
     field = np.float32(wm_level) * np.clip(
         np.exp(smooth.evaluate(grid.shape)), field[solid].min(), field[solid].max()
     )
-    scale = Levels(csf_level / wm_level, gm_level / wm_level, 1.0)
+    scale = TissueLevels(csf_level / wm_level, gm_level / wm_level, 1.0)
     return Companion(given, t1w_to_own, grid, aligned / field * seen, field, seen, scale, blur_mm)
 
 

@@ -27,7 +27,7 @@ def without_dura(label: Array, companion: Companion, priors: Priors) -> Array:
     """CSF can only add signal, so a voxel that is too dark for its GM holds something else."""
     spacing_mm, image = priors.spacing_mm, companion.image
     gm, wm = split_label(label)
-    gm_share, wm_share = (gaussian(one, companion.blur_mm, spacing_mm) for one in (gm, wm))
+    gm_share, wm_share = (gaussian(share, companion.blur_mm, spacing_mm) for share in (gm, wm))
     pure, usual = as_float32(companion.seen & (gm_share > _PURE_SHARE)), float(companion.levels.gm)
     # In a T2w, CSF brightens the cortex unevenly. That must not raise what is expected of it.
     level = local_average(image, pure, priors.sampler.target, _LEVEL_SIGMA_MM, usual)

@@ -42,7 +42,7 @@ _EDGE_SHARE, _EDGE_WM_SDS, _REACH_MM = 0.4, 3.0, 12.0
 
 # The brainstem and the cerebellar WM can be as bright as cortex, so they have their own level.
 _STEM = (aseg.BRAINSTEM, *aseg.VENTRAL_DC)
-_OWN_LEVEL_SIGMA_MM = 8.0
+_HINDBRAIN_SIGMA_MM = 8.0
 # Cortex reaches this far from a sulcus, or from where the template is this sure of it.
 _CORTEX_MM, _CORTEX_PRIOR = 3.0, 0.7
 # A seed is white on the T1w, or the template has at least this much WM there.
@@ -81,10 +81,10 @@ def find_lesions(flair: Companion, label: Array, fluid: Array, priors: Priors) -
     grey = (np.abs(label - PURE_GM) < _PURE_LABELS) & (priors.gm > 0.5)
     gm, gm_sd = _level(image[flair.seen & grey])
     seed_level = max(gm + _SEED_GM_SDS * gm_sd, wm + _SEED_WM_SDS * wm_sd, _LEAST_SEED * wm)
-    own = priors.near((*_STEM, *aseg.CEREBELLAR_WM), _ATLAS_SLACK_MM)
-    healthy = as_float32(own & flair.seen & (label > GM_WM_BORDER) & (image < seed_level))
-    level = local_average(image, healthy, priors.sampler.target, _OWN_LEVEL_SIGMA_MM, wm)
-    image[own] *= wm / np.maximum(level[own], wm)
+    hindbrain = priors.near((*_STEM, *aseg.CEREBELLAR_WM), _ATLAS_SLACK_MM)
+    healthy = as_float32(hindbrain & flair.seen & (label > GM_WM_BORDER) & (image < seed_level))
+    level = local_average(image, healthy, priors.sampler.target, _HINDBRAIN_SIGMA_MM, wm)
+    image[hindbrain] *= wm / np.maximum(level[hindbrain], wm)
 
     # Lesions may be as dark as CSF on the T1w, but are not on the FLAIR.
     places = _places(label, fluid * (image < wm), image > seed_level, priors)
@@ -127,7 +127,9 @@ def _places(label: Array, fluid: Array, too_bright: Mask, priors: Priors) -> _Pl
     ).astype(bool)
 
     ventricles = aseg.is_in(fluid, aseg.VENTRICLES)
-    left, right = (dilate(fluid == one, _SEPTUM_MM, spacing_mm) for one in aseg.LATERAL_VENTRICLE)
+    left, right = (
+        dilate(fluid == number, _SEPTUM_MM, spacing_mm) for number in aseg.LATERAL_VENTRICLE
+    )
     territory = (label > 0) & ~cortex & ~ventricles
     for number in aseg.LATERAL_VENTRICLE:
         territory &= ~closing(fluid == number, _PLEXUS_MM, spacing_mm)
@@ -148,8 +150,8 @@ def _in_white_matter(spots: Mask, sure: Mask, cortex: Mask, priors: Priors) -> M
     numbers, sizes = components(spots, _CORNERS_CONNECT)
     surface = spots & grow_one_voxel(~spots)
     total, grey = (
-        np.bincount(numbers[one], minlength=sizes.size)
-        for one in (surface, surface & grow_one_voxel(cortex))
+        np.bincount(numbers[voxels], minlength=sizes.size)
+        for voxels in (surface, surface & grow_one_voxel(cortex))
     )
     white = np.bincount(numbers[spots], priors.wm[spots], sizes.size)
     volumes_ml = sizes * priors.sampler.target.voxel_ml

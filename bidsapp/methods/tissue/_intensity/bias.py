@@ -11,7 +11,7 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
     PURE_CSF,
     PURE_GM,
     PURE_WM,
-    Levels,
+    TissueLevels,
     csf_level,
     flatness,
     parenchyma_levels,
@@ -90,7 +90,7 @@ def rough_bias(image: Volume, priors: Priors) -> Array:
 
 def refine_bias(
     image: Volume, bias: Array, brain: Mask, priors: Priors, stiffness_mm: float
-) -> tuple[Array, Levels]:
+) -> tuple[Array, TissueLevels]:
     """Alternate between picking pure GM and WM and fitting the field that levels both.
 
     Returns the field, and the tissue levels of the image divided by it, with WM at 1.
@@ -136,7 +136,7 @@ def refine_bias(
     csf = csf_level(values[at_ventricles], gm)
     log_field, level = field.evaluate(grid.shape), np.float32(wm)
     refined = by_slabs(lambda old, log_new: old * np.exp(log_new) * level, bias, log_field)
-    return refined, Levels(csf / wm, gm / wm, 1.0)
+    return refined, TissueLevels(csf / wm, gm / wm, 1.0)
 
 
 def _brightness(scaled: Array) -> Array:

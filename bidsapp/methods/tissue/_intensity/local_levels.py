@@ -10,7 +10,7 @@ from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.tissue._intensity.tissue_scale import (
     PURE_WM,
-    Levels,
+    TissueLevels,
     flatness,
     to_tissue_scale,
 )
@@ -47,7 +47,7 @@ _BRIGHTEST_NUCLEUS = 0.3
 
 
 def adapt_locally(
-    corrected: Volume, levels: Levels, tissue: Mask, priors: Priors, strength: float
+    corrected: Volume, levels: TissueLevels, tissue: Mask, priors: Priors, strength: float
 ) -> Array:
     """Bring a bias-corrected image to the tissue scale through local CSF, GM and WM levels."""
     image, grid = corrected.data, corrected.grid
@@ -82,10 +82,10 @@ def adapt_locally(
         priors.labels, (*aseg.THALAMUS, *aseg.CAUDATE, *aseg.PUTAMEN, *aseg.PALLIDUM)
     )
     solid = nuclei & (scaled > _DARKEST_NUCLEUS)
-    own = weighted_gaussian(image, solid, _NUCLEUS_SIGMA_MM, grid.spacing_mm)
-    excess = np.clip(own - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
+    nucleus_level = weighted_gaussian(image, solid, _NUCLEUS_SIGMA_MM, grid.spacing_mm)
+    excess = np.clip(nucleus_level - gm, 0, _BRIGHTEST_NUCLEUS * (wm - gm))
     gm += blend * excess * gaussian(nuclei, _NUCLEUS_EDGE_SIGMA_MM, grid.spacing_mm)
 
     gm = np.minimum(gm, brightest_gm)
     csf = np.minimum(csf, gm - _LEAST_CSF_GM_CONTRAST * (levels.gm - levels.csf))
-    return to_tissue_scale(image, Levels(csf, gm, wm))
+    return to_tissue_scale(image, TissueLevels(csf, gm, wm))

@@ -35,7 +35,7 @@ _CSF_CLUSTER_SHARE = 0.15
 _DARKEST_SHARE_OF_GM = 0.65
 
 
-class Levels(NamedTuple):
+class TissueLevels(NamedTuple):
     """The intensities of pure tissue, as numbers or as maps."""
 
     csf: float | Array
@@ -43,7 +43,7 @@ class Levels(NamedTuple):
     wm: float | Array
 
 
-def to_tissue_scale(image: Array, levels: Levels) -> Array:
+def to_tissue_scale(image: Array, levels: TissueLevels) -> Array:
     """Map piecewise linearly. The GM-WM slope continues above WM, so vessels stay bright."""
     return by_slabs(_piecewise, image, *(np.float32(level) for level in levels))
 
@@ -66,7 +66,7 @@ def flatness(image: Array, mask: Mask, spacing_mm: Array) -> Array:
     slope = gradient_magnitude(image, spacing_mm)
     typical = float(np.median(slope[mask][::_SAMPLE_STEP_VOXELS])) + _LEAST_SLOPE_PER_MM
     edge = np.float32(_EDGE_SLOPE_SHARE * typical)
-    return by_slabs(lambda one: 1 / (1 + (one / edge) ** 2) ** 2, slope)
+    return by_slabs(lambda slab: 1 / (1 + (slab / edge) ** 2) ** 2, slope)
 
 
 def weighted_quantile(values: Array, weights: Array, quantile: float = 0.5) -> float:

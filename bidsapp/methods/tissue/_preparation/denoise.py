@@ -17,7 +17,7 @@ _HALO = _SEARCH_RADIUS + 2
 # (1 - d / 8) ** 8 stands in for exp(-d), and ends at a finite distance.
 _FALL_PER_DISTANCE = 0.125
 # A patch counts at least as much as a match of this weight. With no good one, it keeps its values.
-_LEAST_OWN_WEIGHT = 0.3
+_LEAST_CENTRE_WEIGHT = 0.3
 
 # One patch gives a noisy estimate of the noise, which itself changes only slowly over the image.
 _NOISE_SIGMA_VOXELS = 1.5
@@ -82,7 +82,7 @@ def local_noise_variance(image: Array) -> Array:
         (1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1),
     ):  # fmt: skip
         other = detail[2 + x : 2 + x + nx, 2 + y : 2 + y + ny, 2 + z : 2 + z + nz]
-        squares = by_slabs(lambda one, two: (one - two) ** 2, centre, other)
+        squares = by_slabs(lambda first, second: (first - second) ** 2, centre, other)
         np.minimum(smallest, box_mean(squares, 1), out=smallest)
     smooth = gaussian(smallest, _NOISE_SIGMA_VOXELS)
     return np.asarray(smooth / np.float32(_SMALLEST_DISTANCE_PER_VARIANCE))
@@ -142,8 +142,10 @@ def _filter_tile(image: Array, precision: Array, x0: int, y0: int, result: Array
         for j in range(_HALO, _HALO + _TILE):
             for k in range(_HALO, row - _HALO):
                 n = i * plane + j * row + k - first
-                own = max(largest[n], np.float32(_PATCH_VOXELS * _LEAST_OWN_WEIGHT))
-                result[x0 + i, y0 + j, k] = (total[n] + own * centre[n]) / (weights[n] + own)
+                centre_weight = max(largest[n], np.float32(_PATCH_VOXELS * _LEAST_CENTRE_WEIGHT))
+                result[x0 + i, y0 + j, k] = (total[n] + centre_weight * centre[n]) / (
+                    weights[n] + centre_weight
+                )
 
 
 @parallel_kernel

@@ -19,7 +19,7 @@ from bidsapp.methods.tissue._intensity.bias import (
     refine_bias,
     rough_bias,
 )
-from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_GM, PURE_WM, Levels
+from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_GM, PURE_WM, TissueLevels
 from bidsapp.methods.tissue._preparation.input import prepare
 from bidsapp.methods.tissue._preparation.locate import locate_brain
 from bidsapp.methods.tissue._preparation.lost_values import require_unclipped
@@ -61,7 +61,7 @@ _SKULL_ZONE_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class StandIn:
+class SyntheticT1w:
     """On the scan's grid: `t1w` has no bias, and the scan over `field` has none either."""
 
     t1w: Array
@@ -69,7 +69,7 @@ class StandIn:
     finding: Finding
 
 
-def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> StandIn:
+def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> SyntheticT1w:
     """`contrast` is "T2w" or "PDw". An image without it is an `UnusableImageError`."""
     with threadpool_limits(1, user_api="blas"):
         head, template = prepare(image, voxel_to_world), load_template()
@@ -96,8 +96,8 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> StandIn:
     is_iron = (to_native.linear(Volume(has_iron, working.grid)) > 0.5) & (corrected < levels.wm)
     t1w[is_iron] = np.maximum(t1w[is_iron], _T1W_LEVELS[2])
     field /= np.median(field[depth_mm > 0])
-    t1w, field = (from_ras_order(one, head.source_grid) for one in (t1w, field))
-    return StandIn(t1w, field, NO_T1W.found(contrast=contrast))
+    t1w, field = (from_ras_order(data, head.source_grid) for data in (t1w, field))
+    return SyntheticT1w(t1w, field, NO_T1W.found(contrast=contrast))
 
 
 def locate_by_contrast(head: Volume, template: Template, contrast: str) -> AffineFit:
@@ -109,7 +109,7 @@ def locate_by_contrast(head: Volume, template: Template, contrast: str) -> Affin
     return locate_brain(head, template)
 
 
-def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, Levels]:
+def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, TissueLevels]:
     """The image over the field has WM at 1."""
     inner = priors.depth_mm > AFFINE_RIM_MM
     smooth = gaussian(image.data, _LEVELS_SIGMA_MM, image.grid.spacing_mm)
@@ -127,10 +127,10 @@ def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, Levels
     # the sulci's more than that of wide ventricles.
     around = (smooth / field)[priors.depth_mm > 0]
     fluid = around[around > (csf + gm) / 2]
-    return field, Levels(float(np.median(fluid)) if fluid.size else csf, gm, wm)
+    return field, TissueLevels(float(np.median(fluid)) if fluid.size else csf, gm, wm)
 
 
-def _turned_over(image: Array, levels: Levels, depth_mm: Array) -> Array:
+def _turned_over(image: Array, levels: TissueLevels, depth_mm: Array) -> Array:
     """Linear between the tissues, so that mixed voxels keep their shares. Bone stays dark."""
     csf, gm, wm = _T1W_LEVELS
     peak = max(levels.wm - (levels.gm - levels.wm) / 2, _DARKEST_TISSUE)

@@ -21,7 +21,7 @@ _BRIGHTEST_RANGES = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Head:
+class PreparedScan:
     """`volume` is in RAS order and holds ``(input - offset) / gain``, with the background at 0.
 
     `missing` marks its voxels that held no finite number, if there were any. `has_floor` says
@@ -46,7 +46,7 @@ def checked_grid(image: Array, voxel_to_world: Array, argument: str = "image") -
     return Grid(image.shape, voxel_to_world)
 
 
-def prepare(image: Array, voxel_to_world: Array) -> Head:
+def prepare(image: Array, voxel_to_world: Array) -> PreparedScan:
     image = np.asarray(image)
     grid = checked_grid(image, np.asarray(voxel_to_world, float))
     extent_mm = grid.spacing_mm * grid.shape
@@ -69,4 +69,6 @@ def prepare(image: Array, voxel_to_world: Array) -> Head:
     data[~finite] = 0
     volume = Volume(np.clip(data, 0, _BRIGHTEST_RANGES, out=data), volume.grid)
     missing = None if finite.all() else ~finite
-    return Head(volume, grid, offset, float(high - offset), missing, bool(sample.min() >= offset))
+    return PreparedScan(
+        volume, grid, offset, float(high - offset), missing, bool(sample.min() >= offset)
+    )

@@ -44,16 +44,16 @@ _BRIGHTNESS_FLOOR = 0.03
 _LEAST_WEIGHT = 1e-6
 
 
-class _Fit(NamedTuple):
+class _Schedule(NamedTuple):
     spacing_mm: float
     iterations: int
 
 
 # Coarse fits are cheap and reach far, so every start gets them. Only the best gets the last.
-_ROUGH_FIT = _Fit(spacing_mm=6.0, iterations=15)
-_INNER_FIT = _Fit(spacing_mm=4.5, iterations=15)
-_RANKING_FIT = _Fit(spacing_mm=4.0, iterations=8)
-_FINAL_FIT = _Fit(spacing_mm=3.0, iterations=25)
+_ROUGH_FIT = _Schedule(spacing_mm=6.0, iterations=15)
+_INNER_FIT = _Schedule(spacing_mm=4.5, iterations=15)
+_RANKING_FIT = _Schedule(spacing_mm=4.0, iterations=8)
+_FINAL_FIT = _Schedule(spacing_mm=3.0, iterations=25)
 
 
 class _Search(NamedTuple):
@@ -117,7 +117,7 @@ def locate_brain(head: Volume, template: Template) -> AffineFit:
             return refine_affine(brain, weight, moving, pose, *_RANKING_FIT)
 
         outers = parallel_map(roughly, starts)
-        return parallel_map(finish, [(one, inner) for inner in (True, False) for one in outers])
+        return parallel_map(finish, [(outer, inner) for inner in (True, False) for outer in outers])
 
     pattern, scene = _detail(brain), _detail(moving)
     results = []

@@ -6,7 +6,7 @@ from bidsapp.atlas.template import Template
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
-from bidsapp.methods.tissue._preparation.input import Head
+from bidsapp.methods.tissue._preparation.input import PreparedScan
 from bidsapp.volume.grid import transform_points
 from bidsapp.volume.rescale import rescale
 from bidsapp.volume.saturation import ceiling_of
@@ -23,7 +23,7 @@ class ClippedImageError(UnusableImageError):
     """So much of the brain is clipped that tissues cannot be told apart."""
 
 
-def require_unclipped(head: Head, template: Template, template_to_world: Array) -> None:
+def require_unclipped(head: PreparedScan, template: Template, template_to_world: Array) -> None:
     grid = head.volume.grid
     sample_mm = template.grid.points_mm(template.mask)[::_SAMPLE_STEP_VOXELS]
     brain_mm = transform_points(template_to_world, sample_mm)
@@ -38,27 +38,29 @@ def require_unclipped(head: Head, template: Template, template_to_world: Array) 
         )
 
 
-def lost_shares(head: Head, found: Segmentation, depth_mm: Array) -> dict[str, float]:
+def lost_shares(
+    head: PreparedScan, segmentation: Segmentation, depth_mm: Array
+) -> dict[str, float]:
     """Of the brain. `depth_mm` is the depth below its surface on the working grid."""
 
     def on_working_grid(data: Array) -> Array:
-        return rescale(data[found.working.box], found.working.grid.shape, "nearest")
+        return rescale(data[segmentation.working.box], segmentation.working.grid.shape, "nearest")
 
     def share(lost: Mask, where: Mask) -> float:
         return float((lost & where).sum() / max(where.sum(), 1))
 
-    raw, inner = on_working_grid(head.volume.data), found.mask & (depth_mm > _RIM_MM)
+    raw, inner = on_working_grid(head.volume.data), segmentation.mask & (depth_mm > _RIM_MM)
     missing = np.zeros(raw.shape, bool)
     if head.missing is not None:
         missing = on_working_grid(head.missing) > 0.5
     # Stripping blanks the CSF of the sulci on purpose, and has a warning of its own.
-    is_whole = not found.skull_stripped
+    is_whole = not segmentation.skull_stripped
     return {
-        "clipped_share": share(raw >= _ceiling(head), found.gm + found.wm > 0.5),
+        "clipped_share": share(raw >= _ceiling(head), segmentation.gm + segmentation.wm > 0.5),
         "black_share": is_whole * head.has_floor * share((raw == 0) & ~missing, inner),
         "missing_share": is_whole * share(missing, inner),
     }
 
 
-def _ceiling(head: Head) -> float:
+def _ceiling(head: PreparedScan) -> float:
     return ceiling_of(head.volume.data[::3, ::3, ::3])

@@ -45,5 +45,5 @@ def move_linearly(result: TissueResult, *, is_rigid: bool) -> LinearMaps:
         template.full_grid,
         space_to_world,
         moved(result.corrected[box] * result.brain_mask[box]),
-        {name: moved(one[box]) for name, one in fractions.items()},
+        {name: moved(fraction[box]) for name, fraction in fractions.items()},
     )

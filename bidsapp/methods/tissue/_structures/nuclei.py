@@ -41,7 +41,7 @@ def find_nuclei(image: Array, fit: DeepFit) -> Array:
     def smoothed(share: Array) -> Array:
         return gaussian(share, _SMOOTHING_SIGMA_MM, grid.spacing_mm)
 
-    shares = np.stack([smoothed(one / total) for one in scores[:count]])
+    shares = np.stack([smoothed(score / total) for score in scores[:count]])
     # CSF is seen clearly, and must not eat into its neighbours when they are smoothed.
     solid = 1 - scores[deep.CSF] / total
     shares *= solid / np.maximum(smoothed(solid), _LEAST_PRIOR)

@@ -8,7 +8,7 @@ from bidsapp.compute.threads import by_slabs, run_parallel
 from bidsapp.methods.tissue._intensity.tissue_scale import (
     CSF_GM_BORDER,
     GM_WM_BORDER,
-    Levels,
+    TissueLevels,
     to_tissue_scale,
 )
 from bidsapp.methods.tissue._spaces.priors import Priors
@@ -29,7 +29,7 @@ _RIM_MM, _LEAST_CORTEX_PRIOR = 3.0, 0.15
 
 def partition(
     image: Array,
-    levels: Levels,
+    levels: TissueLevels,
     label: Array,
     as_wm: Mask,
     lesions: Mask,

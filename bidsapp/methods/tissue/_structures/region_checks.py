@@ -60,11 +60,11 @@ def judge_regions(measures: dict[int, RegionMeasures]) -> tuple[list[Finding], t
     doubts = list(_doubts(measures))
     findings = [
         check.found(
-            parts=[aseg.NAMES[n] for _, numbers, _ in own for n in numbers],
-            regions=", ".join(text for _, _, text in own),
+            parts=[aseg.NAMES[n] for _, numbers, _ in failures for n in numbers],
+            regions=", ".join(text for _, _, text in failures),
         )
         for check in (IMPLAUSIBLE_REGION, ASYMMETRIC_REGION, POOR_REGION_FIT)
-        if (own := [doubt for doubt in doubts if doubt[0] is check])
+        if (failures := [doubt for doubt in doubts if doubt[0] is check])
     ]
     return findings, tuple(dict.fromkeys(n for _, numbers, _ in doubts for n in numbers))
 
