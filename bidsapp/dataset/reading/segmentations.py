@@ -1,6 +1,7 @@
 """A brain mask and tissue maps that a user or another program has made."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from bidsapp.dataset.reading.tables.user_tables import table_rows
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.tissue._classification.repairs import Repairs, Tissues
+from bidsapp.methods.tissue import GivenSegmentation
 from bidsapp.volume.grid import Volume
 
 # Without a table, the numbers are those of BIDS.
@@ -41,8 +42,19 @@ _SLACK = 0.05
 _MOST_DIFFERING_SHARE = 0.001
 
 
+@dataclass(frozen=True, eq=False)
+class Repairs:
+    """A given brain mask and segmentation, each on any grid in the scan's world."""
+
+    mask: Volume | None = None
+    tissues: GivenSegmentation | None = None
+
+
 def read_repairs(files: Sequence[Scan]) -> tuple[Repairs, list[Finding]]:
-    """Fractions come before labels of tissues, and those before an aseg, which adds its regions."""
+    """Read the files that were handed in for a scan.
+
+    Fractions come before labels of tissues, and those before an aseg, which adds its regions.
+    """
     by_kind, findings = {kind_of(file): file for file in files}, []
     mask = _read(by_kind["mask"]) if "mask" in by_kind else None
     labelled = _from_labels(by_kind["tissues"]) if "tissues" in by_kind else None
@@ -52,8 +64,7 @@ def read_repairs(files: Sequence[Scan]) -> tuple[Repairs, list[Finding]]:
         findings.append(GIVEN_FILES_DIFFER.found(name=by_kind["tissues"].relative.name))
     tissues = shares or labelled or regional
     if tissues and regional and tissues is not regional:
-        regions = regional.on(tissues.grid).regions
-        tissues = Tissues(tissues.grid, tissues.gm, tissues.wm, tissues.csf, regions)
+        tissues = replace(tissues, regions=regional.on(tissues.grid).regions)
     return Repairs(mask and Volume(mask.data >= 0.5, mask.grid), tissues), findings
 
 
@@ -64,8 +75,8 @@ def _read(file: Scan) -> Volume:
     return Volume(data, volume.grid)
 
 
-def _from_fractions(files: dict[str, Scan]) -> Tissues | None:
-    """CSF may be missing."""
+def _from_fractions(files: dict[str, Scan]) -> GivenSegmentation | None:
+    """Read the fractions, of which that of CSF may be missing."""
     if not files:
         return None
     if lacking := {"GM", "WM"} - files.keys():
@@ -85,10 +96,11 @@ def _from_fractions(files: dict[str, Scan]) -> Tissues | None:
                 f"reaches {np.abs(fraction.data).max():.3g}. Give fractions from 0 to 1",
             )
     gm, wm = (maps[name].data.clip(0, 1) for name in ("GM", "WM"))
-    return Tissues(grid, gm, wm, maps["CSF"].data.clip(0, 1) if "CSF" in maps else 0 * gm)
+    csf = maps["CSF"].data.clip(0, 1) if "CSF" in maps else 0 * gm
+    return GivenSegmentation(gm=gm, wm=wm, csf=csf, voxel_to_world=grid.voxel_to_world)
 
 
-def _from_labels(file: Scan) -> Tissues:
+def _from_labels(file: Scan) -> GivenSegmentation:
     labels = _whole_numbers(file)
     numbers = dict(zip(TISSUES, ([1], [2], [3]), strict=True))
     if table := names_table(file):
@@ -101,11 +113,12 @@ def _from_labels(file: Scan) -> Tissues:
             "must hold 1 for GM, 2 for WM and 3 for CSF, or have a table with the names GM, WM and "
             "CSF for all its numbers. FreeSurfer's labels need desc-aseg in their name",
         )
-    return Tissues(labels.grid, *(_share(labels.data, numbers[name]) for name in TISSUES))
+    gm, wm, csf = (_share(labels.data, numbers[name]) for name in TISSUES)
+    return GivenSegmentation(gm=gm, wm=wm, csf=csf, voxel_to_world=labels.grid.voxel_to_world)
 
 
-def _from_aseg(file: Scan) -> Tissues:
-    """Any parcellation of the cortex counts from 1000 on the left and 2000 on the right."""
+def _from_aseg(file: Scan) -> GivenSegmentation:
+    """Read an aseg. Any parcellation in it counts from 1000 on the left and 2000 on the right."""
     labels = _whole_numbers(file)
     numbers = labels.data
     for cortex, thousands in zip(aseg.CORTEX, ((1, 11), (2, 12)), strict=True):
@@ -114,7 +127,9 @@ def _from_aseg(file: Scan) -> Tissues:
         raise _refusal(file, "lacks FreeSurfer's numbers for cortex and WM. Give an aseg")
     gm, wm, csf = (_share(numbers, _OF_ASEG[name]) for name in TISSUES)
     regions = np.where(np.isin(numbers, list(aseg.NAMES)), numbers, 0).astype(np.int16)
-    return Tissues(labels.grid, gm, wm, csf, regions)
+    return GivenSegmentation(
+        gm=gm, wm=wm, csf=csf, voxel_to_world=labels.grid.voxel_to_world, regions=regions
+    )
 
 
 def _whole_numbers(file: Scan) -> Volume:
@@ -139,7 +154,7 @@ def _index(table: Scan, row: dict[str, str]) -> int:
     return int(row["index"])
 
 
-def _differ(shares: Tissues, labelled: Tissues) -> bool:
+def _differ(shares: GivenSegmentation, labelled: GivenSegmentation) -> bool:
     pairs = ((shares.gm, labelled.gm), (shares.wm, labelled.wm))
     # A label has over a third of its voxel, and a tissue with over two thirds has the label.
     count = sum(int((np.abs(share - label) > 0.7).sum()) for share, label in pairs)

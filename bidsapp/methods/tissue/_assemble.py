@@ -9,7 +9,7 @@ from bidsapp.atlas import aseg
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import by_slabs, parallel_map, run_parallel
-from bidsapp.methods.tissue._classification.repairs import Tissues
+from bidsapp.methods.tissue._classification.repairs import GivenSegmentation
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, TissueLevels
 from bidsapp.methods.tissue._preparation.input import PreparedScan
 from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
@@ -46,9 +46,9 @@ class Segmentation:
     regions: Array
     warp: Deformation
     skull_stripped: bool
-    dark_voxels: float = 0.0
-    given: Tissues | None = None
-    scaled: Array | None = None
+    dark_voxels: float
+    given: GivenSegmentation | None
+    scaled: Array | None
 
 
 def assemble(
@@ -58,6 +58,7 @@ def assemble(
     findings: tuple[Finding, ...],
     doubtful_regions: tuple[int, ...],
 ) -> TissueResult:
+    """Build the result of a T1w alone. The pipeline adds what its other steps contribute."""
     native, box = segmentation.working.native, segmentation.working.box
     maps = _on_native_crop(segmentation)
     ml = {
@@ -74,9 +75,13 @@ def assemble(
         lambda: _region_volumes(segmentation),
         *(partial(to_source_grid, name) for name in maps),
     )
+    normalised = maps.pop("normalised", None)
     return TissueResult(
         voxel_to_world=head.source_grid.voxel_to_world,
+        rolled_voxels=(0, 0, 0),
+        working_mm=(),
         corrected=corrected,
+        normalised=normalised,
         **maps,
         contrast="T1w",
         gm_ml=ml["gm"],
@@ -96,6 +101,9 @@ def assemble(
         findings=findings,
         checks=checks,
         doubtful_regions=doubtful_regions,
+        cut=None,
+        rating_inputs={},
+        t1w_over_t2w=None,
         companions={},
         lesions=(),
         lesion_zones_ml={},

@@ -1,15 +1,18 @@
 """Measure how plausible each step's result is, and refuse what cannot be right."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import Template
-from bidsapp.checks.tissue import POOR_ALIGNMENT
-from bidsapp.compute.arrays import Array
+from bidsapp.checks.tissue import BRAIN_CUT_OFF, POOR_ALIGNMENT
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._assemble import Segmentation
 from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels
+from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._spaces.priors import Priors
 from bidsapp.registration.affine import AffineFit
 from bidsapp.volume.grid import Grid, Volume, rotation_of
@@ -33,11 +36,13 @@ _LEAST_CONTRAST = 0.04
 _BIAS_QUANTILES, _BIAS_STEP_VOXELS = (0.01, 0.99), 11
 
 # A blanked region holds a ball of this radius. Single zeros also occur in bone and air.
-BLANK_RADIUS_MM = 3.0
+_BLANK_RADIUS_MM = 3.0
 # Tissue is still at full brightness down to this share of the way from GM to CSF.
 _FADED_SHARE = 0.25
 # The cut through the brainstem is ignored this far around it, where the atlas may be off.
 _BRAINSTEM_SLACK_MM = 8.0
+# These are so large that a cut harms them no sooner than it harms the totals.
+_AS_THE_TOTALS = {0, aseg.CSF, *aseg.CORTEX, *aseg.CEREBRAL_WM}
 _MM3_PER_ML = 1000
 
 
@@ -115,6 +120,28 @@ def measure(
     return {name: float(value) for name, value in measured.items()}
 
 
+def with_cut(result: TissueResult, scan: Volume) -> TissueResult:
+    """If the brain is cut off, add where, and name the structures there in that finding."""
+    if not any(finding.code == BRAIN_CUT_OFF.code for finding in result.findings):
+        return result
+    # Stripping may follow the cortex, so then only WM counts.
+    share = result.wm if result.skull_stripped else result.gm + result.wm
+    cut = ends_of_the_data(scan) & (share > 0.5) & (result.regions != aseg.BRAINSTEM)
+    numbers = set(np.unique(result.regions[cut]).tolist()) - _AS_THE_TOTALS
+    names = tuple(aseg.NAMES[number] for number in sorted(numbers))
+    findings = tuple(
+        replace(finding, parts=names) if finding.code == BRAIN_CUT_OFF.code else finding
+        for finding in result.findings
+    )
+    return replace(result, cut=cut, findings=findings)
+
+
+def ends_of_the_data(image: Volume) -> Mask:
+    """Mark the voxels at the image's edge, and those in or beside a blanked region."""
+    blank = opening(~(np.abs(image.data) > 0), _BLANK_RADIUS_MM, image.grid.spacing_mm)
+    return np.asarray(edge_voxels(image.grid.shape) | grow_one_voxel(blank))
+
+
 def _coverage(pose: AffineFit, grid: Grid, template: Template) -> float:
     seen = Sampler(template.grid, pose.fixed_to_moving).inside(grid)
     return float(seen[template.mask].mean())
@@ -129,7 +156,7 @@ def _cut_area_mm2(segmentation: Segmentation, head: Volume, tissue: Array, prior
     """
     grid, (csf, gm, wm) = segmentation.working.grid, segmentation.levels
     raw = rescale(head.data[segmentation.working.box], grid.shape, "nearest")
-    blank = opening(raw == 0, BLANK_RADIUS_MM, grid.spacing_mm)
+    blank = opening(raw == 0, _BLANK_RADIUS_MM, grid.spacing_mm)
     faded = (gm + wm) / 2 if segmentation.skull_stripped else gm - _FADED_SHARE * (gm - csf)
     full = raw / segmentation.bias > faded
     if segmentation.skull_stripped:

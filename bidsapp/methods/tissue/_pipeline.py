@@ -1,5 +1,6 @@
 """The order of the steps."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from bidsapp.atlas.template import Template, load_template
 from bidsapp.checks import Finding
-from bidsapp.checks.tissue import CHECKS, GIVEN_NOT_INTRACRANIAL, MP2RAGE_ALONE, SKULL_STRIPPED
+from bidsapp.checks.tissue import CHECKS, GIVEN_NOT_INTRACRANIAL, SKULL_STRIPPED
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress, silent
@@ -23,7 +24,9 @@ from bidsapp.methods.tissue._classification.intracranial import (
     left_by_stripping,
 )
 from bidsapp.methods.tissue._classification.repairs import (
-    Repairs,
+    GivenSegmentation,
+    as_mask,
+    check_segmentation,
     is_too_loose,
     is_too_tight,
     looks_like_wm,
@@ -50,11 +53,14 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
     to_tissue_scale,
 )
 from bidsapp.methods.tissue._preparation.denoise import denoise, sharpen
-from bidsapp.methods.tissue._preparation.input import prepare
+from bidsapp.methods.tissue._preparation.fallback_contrast import FALLBACK_CONTRASTS, as_t1w
+from bidsapp.methods.tissue._preparation.input import checked_volume, prepare
 from bidsapp.methods.tissue._preparation.locate import locate_brain
 from bidsapp.methods.tissue._preparation.lost_values import lost_shares, require_unclipped
-from bidsapp.methods.tissue._preparation.mp2rage import darken_background, has_noisy_background
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
+from bidsapp.methods.tissue._preparation.mending import (
+    mend,
+)
+from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid, working_spacing_mm
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
 from bidsapp.methods.tissue._spaces.normalise import brain_only, register_coarsely, register_finely
@@ -74,6 +80,7 @@ _CROP_MARGIN_MM = 13.0
 _WIDEST_BANDWIDTH = 1.6
 # The share of the work that is done when each step begins.
 _DONE_BEFORE = {
+    "turning the contrast over": 0.0,
     "finding the brain": 0.0,
     "denoising": 0.12,
     "correcting bias and extracting the brain": 0.22,
@@ -104,12 +111,19 @@ def segment_tissue(
     image: Array,
     voxel_to_world: Array,
     *,
+    contrast: str = "T1w",
+    second_inversion: tuple[Array, Array] | None = None,
     flair: tuple[Array, Array] | None = None,
     t2w: tuple[Array, Array] | None = None,
+    brain_mask: tuple[Array, Array] | None = None,
+    segmentation: GivenSegmentation | None = None,
+    undo_wrap_around: bool = False,
     settings: TissueSettings | None = None,
     progress: Progress | None = None,
 ) -> TissueResult:
-    """Segment a T1-weighted image of a head, or of a brain without its skull.
+    """Segment an image of a head, or of a brain without its skull.
+
+    Each tuple is an image and its own voxel-to-world matrix.
 
     Parameters
     ----------
@@ -117,9 +131,19 @@ def segment_tissue(
         In any axis order and intensity range. Voxels that are not finite count as background.
     voxel_to_world : (4, 4) ndarray
         From indices to RAS millimetres. The origin does not matter.
+    contrast : {"T1w", "T2w", "PDw"}
+        That of `image`. A T2w or a PDw is mapped to a T1w's intensities, with a warning.
+    second_inversion : tuple, optional
+        Of an MP2RAGE. It darkens the background of `image`, if that is bright noise.
     flair, t2w : tuple, optional
-        An image of the same head and its own voxel-to-world matrix, unaligned. One that does not
-        fit is left out, with a finding.
+        Of the same head as a T1w, unaligned. One that does not fit is left out, with a finding.
+    brain_mask : tuple, optional
+        The brain with the CSF around it, in the scan's world. It takes the place of Kopfwerk's.
+    segmentation : GivenSegmentation, optional
+        Its fractions and regions take the place of Kopfwerk's.
+    undo_wrap_around : bool
+        Roll `image` back if its brain wraps around the field of view, as the command does. The
+        result then lies on its own ``voxel_to_world``, and gives the ``rolled_voxels``.
     settings : TissueSettings, optional
     progress : callable, optional
         Called before each step with its name and the share of the work that is done.
@@ -127,39 +151,74 @@ def segment_tissue(
     Raises
     ------
     UnusableImageError
-        If the image is empty, holds no whole brain, is badly clipped or has no T1 contrast.
+        If the image is empty, holds no whole brain, is badly clipped or lacks the `contrast`.
 
     References
     ----------
     Dahnke 2018, chapter 5. docs/tissue.md says where this differs.
     """
-    settings, notes = settings or TissueSettings(), []
-    if np.ndim(image) == 3 and has_noisy_background(image := np.asarray(image)):
-        image, notes = darken_background(image), [MP2RAGE_ALONE.found()]
-    result = segment(image, voxel_to_world, Repairs(), settings, progress, flair=flair, t2w=t2w)
-    return replace(result, findings=(*notes, *result.findings))
-
-
-def segment(
-    image: Array,
-    voxel_to_world: Array,
-    repairs: Repairs,
-    settings: TissueSettings,
-    progress: Progress | None,
-    *,
-    flair: tuple[Array, Array] | None = None,
-    t2w: tuple[Array, Array] | None = None,
-) -> TissueResult:
-    """As `segment_tissue`, with what the user has handed in."""
-    given = {name: as_companion(name, *pair) for name, pair in ((FLAIR, flair), (T2W, t2w)) if pair}
+    settings = settings or TissueSettings()
+    _check_contrast(contrast, has_companions=bool(flair or t2w))
+    if segmentation:
+        check_segmentation(segmentation)
+    given_mask = as_mask(*brain_mask) if brain_mask else None
 
     def announce(step: str) -> None:
         (progress or silent)(step, _DONE_BEFORE[step])
 
+    scan, rolls, notes = mend(
+        checked_volume(image, voxel_to_world, "image"),
+        contrast,
+        checked_volume(*second_inversion, "second_inversion") if second_inversion else None,
+        undo_wrap_around=undo_wrap_around,
+    )
+    del second_inversion
+    companions = {
+        name: as_companion(name, *pair) for name, pair in ((FLAIR, flair), (T2W, t2w)) if pair
+    }
+    synthetic = None
+    if contrast != "T1w":
+        announce("turning the contrast over")
+        synthetic = as_t1w(scan.data, scan.grid.voxel_to_world, contrast)
+        notes.append(synthetic.finding)
+
+    t1w = Volume(synthetic.t1w, scan.grid) if synthetic else scan
+    result = _run_steps(t1w, companions, given_mask, segmentation, settings, announce)
+    result = checks.with_cut(result, scan)
+    rated = synthetic.t1w * synthetic.field if synthetic else scan.data
+    return replace(
+        result,
+        contrast=contrast,
+        corrected=np.nan_to_num(scan.data) / synthetic.field if synthetic else result.corrected,
+        rolled_voxels=tuple(rolls.tolist()),
+        working_mm=tuple(working_spacing_mm(scan.grid.spacing_mm, settings.working_mm).tolist()),
+        rating_inputs=_rating_inputs(Volume(rated, scan.grid), result, settings),
+        findings=(*notes, *result.findings),
+    )
+
+
+def _check_contrast(contrast: str, *, has_companions: bool) -> None:
+    if contrast != "T1w" and contrast not in FALLBACK_CONTRASTS:
+        raise ValueError(f'contrast must be "T1w", "T2w" or "PDw", got {contrast!r}.')
+    if contrast != "T1w" and has_companions:
+        raise ValueError(
+            f"flair and t2w need a T1w, but the image is a {contrast}. Leave them out."
+        )
+
+
+def _run_steps(
+    t1w: Volume,
+    companions: Mapping[str, Volume],
+    given_mask: Volume | None,
+    given: GivenSegmentation | None,
+    settings: TissueSettings,
+    announce: Callable[[str], None],
+) -> TissueResult:
+    """Find, correct, classify, register and label the brain of a mended or a synthetic T1w."""
     # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
     with threadpool_limits(1, user_api="blas"):
         announce("finding the brain")
-        head, template = prepare(image, voxel_to_world), load_template()
+        head, template = prepare(t1w.data, t1w.grid.voxel_to_world), load_template()
         pose = locate_brain(head.volume, template)
         checks.require_brain(pose, head.volume.grid, template)
         require_unclipped(head, template, pose.fixed_to_moving)
@@ -183,7 +242,7 @@ def segment(
         local, (mask, stripped) = run_parallel(
             lambda: _on_local_scale(brain, voxel_mm, settings), lambda: _enclose(brain)
         )
-        extracted, mask, notes = _with_given_mask(brain, repairs, mask)
+        extracted, mask, notes = _with_given_mask(brain, given_mask, mask)
         notes += [SKULL_STRIPPED.found()] * stripped
         label = clean_up(
             classify(local, mask),
@@ -195,7 +254,7 @@ def segment(
         )
         fits = {
             name: fit_companion(name, volume, brain.corrected, label)
-            for name, volume in given.items()
+            for name, volume in companions.items()
         }
         fractions = automatic = find_fractions(
             label,
@@ -205,12 +264,12 @@ def segment(
             cleans=settings.cleanup > 0,
             hyperintensities=settings.hyperintensities,
         )
-        if theirs := repairs.tissues and repairs.tissues.on(working.grid):
-            if repairs.mask is None:
+        if theirs := given and given.on(working.grid):
+            if given_mask is None:
                 mask = mask | (theirs.gm + theirs.wm + theirs.csf > 0.5)
             fractions = relabelled(automatic, theirs, mask)
         of_repairs = {}
-        if repairs.mask or repairs.tissues:
+        if given_mask or given:
             apparent_wm = looks_like_wm(brain.scaled.data, brain.tissue, brain.priors.labels)
             of_repairs = measure_repairs(automatic, mask, fractions, apparent_wm, working)
         label = fractions.label
@@ -244,7 +303,7 @@ def segment(
             regions=regions,
             warp=warp,
             skull_stripped=stripped,
-            given=repairs.tissues,
+            given=given,
             scaled=local.data if settings.label_map else None,
         )
         measured = checks.measure(segmentation, head.volume, pose, moving, priors)
@@ -292,12 +351,12 @@ def _enclose(brain: _Brain) -> tuple[Mask, bool]:
 
 
 def _with_given_mask(
-    brain: _Brain, repairs: Repairs, automatic_mask: Mask
+    brain: _Brain, given: Volume | None, automatic_mask: Mask
 ) -> tuple[Mask, Mask, list[Finding]]:
     """The extracted tissue and the intracranial mask, and a note if that is not the given one."""
-    tissue, mask = masked(repairs, brain.scaled, brain.tissue, automatic_mask)
-    if repairs.mask is None:
-        return tissue, mask, []
+    if given is None:
+        return brain.tissue, automatic_mask, []
+    tissue, mask = masked(given, brain.scaled, brain.tissue, automatic_mask)
     if is_too_loose(mask, automatic_mask, brain.scaled.data):
         # It takes in sinuses and marrow, so only the template can tell a lobe that we missed.
         tissue &= brain.tissue | (brain.priors.depth_mm > _WARPED_SLACK_MM)
@@ -317,3 +376,15 @@ def _on_local_scale(brain: _Brain, voxel_mm: Array, settings: TissueSettings) ->
 def _filled(image: Volume, lesions: Mask) -> Volume:
     """On the tissue scale, healthy WM has one level everywhere."""
     return Volume(np.where(lesions, np.float32(PURE_WM), image.data), image.grid)
+
+
+def _rating_inputs(
+    image: Volume, result: TissueResult, settings: TissueSettings
+) -> dict[str, Array]:
+    """Choose what is rated. `image` is the T1w, with its bias, of which `result` is the result."""
+    fractions = {"gm": result.gm, "wm": result.wm, "csf": result.csf}
+    if result.lesions and settings.hyperintensities != "registration":
+        # They are grey on the T1w, and would pass for noise and bias in its WM.
+        fractions |= {"gm": result.gm + result.wmh, "wm": result.wm - result.wmh}
+    images = {"image": image.data, "corrected": result.corrected}
+    return images | fractions | {"spacing_mm": image.grid.spacing_mm}

@@ -1,6 +1,6 @@
 """What the tissue segmentation returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array, Mask
@@ -67,6 +67,13 @@ class TissueResult:
 
     Attributes
     ----------
+    voxel_to_world : (4, 4) ndarray
+        Places every image. It is the input's, unless a wrap-around was undone.
+    rolled_voxels : tuple of int
+        By how much each axis was rolled to undo it, as by `numpy.roll`. The grid moved the other
+        way, so the larger piece of the head keeps its place in the world.
+    working_mm : tuple of float
+        The voxel size along each axis at which tissue was classified.
     corrected : ndarray
         The input divided by the bias field, in the input's units and not denoised.
     brain_mask : ndarray of bool
@@ -88,6 +95,12 @@ class TissueResult:
         The measurements behind `findings`. The keys may change between versions.
     doubtful_regions : tuple of int
         The aseg numbers of the structures that `findings` names.
+    cut : ndarray of bool or None
+        With the finding ``brain_cut_off``: the tissue at the image's edge or at a blanked region.
+    rating_inputs : dict
+        The arguments of `bidsapp.methods.quality.rate_quality` for this scan: the image as it was
+        segmented, and fractions in which a FLAIR's lesions are no WM. They may share memory with
+        the input.
     companions : dict
         By "FLAIR" and "T2w", those that were given and could be registered.
     lesions : tuple of Lesion
@@ -103,6 +116,8 @@ class TissueResult:
     """
 
     voxel_to_world: Array
+    rolled_voxels: tuple[int, ...]
+    working_mm: tuple[float, ...]
     corrected: Array
     brain_mask: Mask
     gm: Array
@@ -122,13 +137,15 @@ class TissueResult:
     skull_stripped: bool
     findings: tuple[Finding, ...]
     checks: dict[str, float]
-    doubtful_regions: tuple[int, ...] = ()
-    companions: dict[str, AlignedImage] = field(default_factory=dict)
-    lesions: tuple[Lesion, ...] = ()
-    lesion_zones_ml: dict[str, float] = field(default_factory=dict)
-    t1w_over_t2w: Array | None = None
-    normalised: Array | None = None
-    contrast: str = "T1w"
+    doubtful_regions: tuple[int, ...]
+    cut: Mask | None
+    rating_inputs: dict[str, Array]
+    companions: dict[str, AlignedImage]
+    lesions: tuple[Lesion, ...]
+    lesion_zones_ml: dict[str, float]
+    t1w_over_t2w: Array | None
+    normalised: Array | None
+    contrast: str
 
     @property
     def contrasts(self) -> tuple[str, ...]:

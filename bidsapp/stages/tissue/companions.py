@@ -14,22 +14,22 @@ from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
 from bidsapp.methods.tissue import TissueResult, TissueSettings
-from bidsapp.stages import tissue as own
+from bidsapp.stages import tissue as stage
 from bidsapp.stages.job import Job
 
 
 @dataclass(eq=False)
 class Companions:
-    """`images` are arguments of `segment_tissue`, and `paths` are by the contrast's name."""
+    """What was read, by the contrast's name. `images` are arguments of `segment_tissue`."""
 
-    images: dict[str, Any] = field(default_factory=dict)
+    images: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     paths: dict[str, str] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
 
 
 def read_companions(job: Job[TissueSettings]) -> Companions:
     companions = Companions()
-    for role in own.COMPANIONS:
+    for role in stage.COMPANIONS:
         if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
             continue
         companions.paths[role.name] = str(scan.relative)
@@ -42,7 +42,7 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
         except UserError as error:
             companions.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
             continue
-        companions.images[role.switch] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
+        companions.images[role.name] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
         # Under the reader's own codes, these would pass for faults of the T1w.
         companions.findings += [
             BY_COMPANION[role.name].file.found(
@@ -58,7 +58,7 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
 
 def name_contrasts(job: Job[TissueSettings], tissue: TissueResult) -> None:
     """In the sidecars that are written from now on. An image that was not used is no source."""
-    for role in own.COMPANIONS:
+    for role in stage.COMPANIONS:
         if role.name in tissue.contrasts[1:]:
             job.writer.contrasts.append(role.name)
         elif scan := job.companion(role):
@@ -88,10 +88,10 @@ def write_companions(writer: DerivativeWriter, tissue: TissueResult, frame: Fram
     for name, aligned in tissue.companions.items():
         if aligned.is_used:
             writer.image(
-                own.ALIGNED(name), aligned.image, frame, SkullStripped=tissue.skull_stripped
+                stage.ALIGNED(name), aligned.image, frame, SkullStripped=tissue.skull_stripped
             )
-            writer.file(own.FROM_COMPANION(name), itk.affine_text(aligned.t1w_to_own))
+            writer.file(stage.FROM_COMPANION(name), itk.affine_text(aligned.t1w_to_own))
     if tissue.lesion_zones_ml:
-        writer.table(own.LESION_TABLE, lesion_rows(tissue))
+        writer.table(stage.LESION_TABLE, lesion_rows(tissue))
     if tissue.t1w_over_t2w is not None:
-        writer.image(own.RATIO, tissue.t1w_over_t2w, frame)
+        writer.image(stage.RATIO, tissue.t1w_over_t2w, frame)

@@ -9,13 +9,15 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.atlas.template import coarse_grid, load_template
-from bidsapp.checks.tissue import CLIPPED_INTENSITIES
+from bidsapp.checks import Finding
+from bidsapp.checks.mri_files import WRAP_AROUND
+from bidsapp.checks.tissue import CLIPPED_INTENSITIES, MP2RAGE, NO_T1W
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.products import Image, Product
 from bidsapp.dataset.reading.mri.anatomical import read_echoes
-from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header
+from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header, read_volume
 from bidsapp.dataset.text import json_text
 from bidsapp.dataset.writing import itk
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
@@ -23,20 +25,18 @@ from bidsapp.dataset.writing.nifti_writer import MNI_CODE
 from bidsapp.dataset.writing.rounding import to_bits, to_step
 from bidsapp.errors import UserError
 from bidsapp.methods import UnusableImageError
-from bidsapp.methods.quality import rate_quality
-from bidsapp.methods.quality._errors import volume_error_ml
+from bidsapp.methods.quality import rate_quality, volume_error_ml
 from bidsapp.methods.tissue import (
+    ClippedImageError,
     TemplateMaps,
     TemplateWarp,
     TissueResult,
     TissueSettings,
+    has_noisy_background,
+    segment_tissue,
     warp_to_template,
 )
-from bidsapp.methods.tissue._pipeline import segment
-from bidsapp.methods.tissue._preparation.fallback_contrast import as_t1w
-from bidsapp.methods.tissue._preparation.lost_values import ClippedImageError
-from bidsapp.methods.tissue._preparation.working_grid import working_spacing_mm
-from bidsapp.stages import tissue as own
+from bidsapp.stages import tissue as stage
 from bidsapp.stages.job import Job, Outcome, Steps
 from bidsapp.stages.tissue import extras
 from bidsapp.stages.tissue.companions import (
@@ -47,8 +47,7 @@ from bidsapp.stages.tissue.companions import (
     write_companions,
 )
 from bidsapp.stages.tissue.figures import draw_tissue_figures
-from bidsapp.stages.tissue.mending import mend_scan
-from bidsapp.stages.tissue.places import warned_places, with_cut_structures
+from bidsapp.stages.tissue.places import warned_places
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.rescale import average_into
 
@@ -64,6 +63,8 @@ _COMPANION_MB, _COMPANION_MB_PER_VOXEL = 200, 1.2e-5
 # Given maps and a stand-in's are a few more images on the scan's grid.
 _GIVEN_MB_PER_VOXEL = 3e-5
 _LISTED_LESIONS = 10
+# The method's findings that are listed with those of the scan's file
+_OF_THE_IMAGE = {MP2RAGE.code, WRAP_AROUND.code, NO_T1W.code}
 _Product = TypeVar("_Product", bound=Product)
 
 
@@ -76,126 +77,140 @@ def run(job: Job[TissueSettings]) -> Outcome:
         raise
     except UnusableImageError as error:
         # What is wrong with the file is the likeliest cause.
-        causes = [one.message for one in scan.findings if one.is_warning]
+        causes = [finding.message for finding in scan.findings if finding.is_warning]
         raise UnusableImageError(" ".join([*causes, str(error)])) from error
 
 
 def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
-    scan, rolls = mend_scan(job, scan)
-    image, grid, notes = scan.volume.data, scan.volume.grid, []
+    grid = scan.volume.grid
     companions = read_companions(job)
     repairs, of_given = extras.read_given(job)
-    stand_in = None
-    if job.scan.suffix in STAND_INS:
-        job.progress("turning the contrast over", 0.01)
-        stand_in = as_t1w(image, grid.voxel_to_world, job.scan.suffix)
-
-    tissue = segment(
-        stand_in.t1w if stand_in else image,
+    tissue = segment_tissue(
+        scan.volume.data,
         grid.voxel_to_world,
-        repairs,
-        job.settings,
-        lambda step, share: job.progress(step, 0.02 + 0.75 * share),
-        **companions.images,
+        contrast=job.scan.suffix if job.scan.suffix in STAND_INS else "T1w",
+        second_inversion=_read_second_inversion(job, scan.volume.data),
+        flair=companions.images.pop("FLAIR", None),
+        t2w=companions.images.pop("T2w", None),
+        brain_mask=(repairs.mask.data, repairs.mask.grid.voxel_to_world) if repairs.mask else None,
+        segmentation=repairs.tissues,
+        undo_wrap_around=True,
+        settings=job.settings,
+        progress=lambda step, share: job.progress(step, 0.02 + 0.75 * share),
     )
-    companions.images.clear()
-    rated = image, tissue.corrected
-    if stand_in:
-        rated = stand_in.t1w * stand_in.field, tissue.corrected
-        corrected = np.nan_to_num(image) / stand_in.field
-        tissue = replace(tissue, corrected=corrected, contrast=job.scan.suffix)
-        notes.append(stand_in.finding)
+    frame = replace(scan.frame, voxel_to_world=tissue.voxel_to_world)
     name_contrasts(job, tissue)
     job.writer.contrasts += extras.name_given(repairs)
     del repairs
+
     job.progress("rating quality", 0.8)
-    fractions = {"gm": tissue.gm, "wm": tissue.wm, "csf": tissue.csf}
-    if tissue.lesions and job.settings.hyperintensities != "registration":
-        # They are grey on the T1w, and would pass for noise and bias in its WM.
-        fractions |= {"gm": tissue.gm + tissue.wmh, "wm": tissue.wm - tissue.wmh}
     quality, warped = run_parallel(
-        lambda: rate_quality(*rated, **fractions, spacing_mm=grid.spacing_mm),
-        lambda: warp_to_template(tissue),
+        lambda: rate_quality(**tissue.rating_inputs), lambda: warp_to_template(tissue)
     )
-    # The reader can only guess where the brain is, so the method's measure of clipping stands.
-    of_the_file = [one for one in scan.findings if one.code != CLIPPED_INTENSITIES.code]
     findings = (
-        *of_the_file,
-        *notes,
+        *_of_the_image(job, scan, tissue),
         *of_given,
         *companions.findings,
-        *with_cut_structures(tissue, image),
+        *(finding for finding in tissue.findings if finding.code not in _OF_THE_IMAGE),
         *quality.findings,
     )
-    volumes = {one.key: round(getattr(tissue, one.key), 3) for one in own.VOLUMES}
-    ratings = {one.key: getattr(quality, one.key) for one in own.RATINGS}
+    volumes = {metric.key: round(getattr(tissue, metric.key), 3) for metric in stage.VOLUMES}
+    ratings = {metric.key: getattr(quality, metric.key) for metric in stage.RATINGS}
     ratings |= {key: round(value, 4) for key, value in ratings.items() if isinstance(value, float)}
     regions = [
-        asdict(one) | {"volume_error_ml": volume_error_ml(one.index, one.volume_ml, ratings)}
-        for one in tissue.region_volumes
+        asdict(region)
+        | {"volume_error_ml": volume_error_ml(region.index, region.volume_ml, ratings)}
+        for region in tissue.region_volumes
     ]
 
     job.progress("writing and drawing", 0.85)
     (pictures, stack), *_ = run_parallel(
         lambda: draw_tissue_figures(tissue, warped),
-        lambda: _write_native(job.writer, tissue, scan.frame),
+        lambda: _write_native(job.writer, tissue, frame),
         lambda: _write_warped(job.writer, warped, tissue.contrast),
-        lambda: write_companions(job.writer, tissue, scan.frame),
+        lambda: write_companions(job.writer, tissue, frame),
         lambda: _write_transforms(job.writer, tissue.warp, tissue.contrast),
-        lambda: extras.write_extras(job, tissue, scan.frame),
+        lambda: extras.write_extras(job, tissue, frame),
     )
-    job.writer.file(own.ATLAS, json_text(aseg.DESCRIPTION))
-    job.writer.table(own.REGION_TABLE, regions)
-    job.writer.json(own.RATINGS_FILE, ratings)
+    job.writer.file(stage.ATLAS, json_text(aseg.DESCRIPTION))
+    job.writer.table(stage.REGION_TABLE, regions)
+    job.writer.json(stage.RATINGS_FILE, ratings)
 
     details = {
         "shape": list(grid.shape),
-        own.ROLLS.key: rolls.tolist(),
+        stage.ROLLS.key: list(tissue.rolled_voxels),
         "voxel_mm": grid.spacing_mm.round(2).tolist(),
         "regions": regions,
         "checks": tissue.checks,
         "stack": stack,
-        "places": warned_places(tissue, image),
+        "places": warned_places(tissue),
         "companions": companions.paths,
         "lesions": lesion_rows(tissue)[:_LISTED_LESIONS],
-        own.TEMPLATE_TO_WORLD.key: tissue.warp.affine.tolist(),
-        "working_mm": working_spacing_mm(grid.spacing_mm, job.settings.working_mm)
-        .round(2)
-        .tolist(),
+        stage.TEMPLATE_TO_WORLD.key: tissue.warp.affine.tolist(),
+        "working_mm": np.round(tissue.working_mm, 2).tolist(),
     }
     metrics = {**volumes, **ratings, **lesion_metrics(tissue), **extras.agreement(job, tissue)}
     metrics |= {
         "contrasts": "+".join(job.writer.contrasts),
-        own.IS_STRIPPED.key: tissue.skull_stripped,
+        stage.IS_STRIPPED.key: tissue.skull_stripped,
     }
     return Outcome(findings=findings, metrics=metrics, pictures=pictures, details=details)
 
 
+def _read_second_inversion(job: Job[TissueSettings], image: Array) -> tuple[Array, Array] | None:
+    """Read it only if the image needs it. Otherwise it is no source of the outputs."""
+    if not (second := job.companion(stage.SECOND_INVERSION)):
+        return None
+    if not has_noisy_background(image):
+        job.writer.sources.remove(second.uri)
+        return None
+    volume = read_volume(second).volume
+    return volume.data, volume.grid.voxel_to_world
+
+
+def _of_the_image(
+    job: Job[TissueSettings], scan: LoadedImage, tissue: TissueResult
+) -> list[Finding]:
+    """List what was wrong with the scan's file, and how its image was mended."""
+    # The reader can only guess where the brain is, so the method's measure of clipping stands.
+    findings = [finding for finding in scan.findings if finding.code != CLIPPED_INTENSITIES.code]
+    for finding in tissue.findings:
+        if finding.code == MP2RAGE.code and (second := job.companion(stage.SECOND_INVERSION)):
+            findings.append(MP2RAGE.found(name=second.relative.name))
+        elif finding.code in _OF_THE_IMAGE:
+            findings.append(finding)
+    return findings
+
+
 def _of(product: _Product, contrast: str) -> _Product:
-    return cast(_Product, own.BY_CONTRAST[product](contrast)) if contrast in STAND_INS else product
+    return (
+        cast(_Product, stage.BY_CONTRAST[product](contrast)) if contrast in STAND_INS else product
+    )
 
 
 def _write_native(writer: DerivativeWriter, tissue: TissueResult, frame: Frame) -> None:
     writer.image(
-        _of(own.CORRECTED, tissue.contrast),
+        _of(stage.CORRECTED, tissue.contrast),
         _intensities(tissue.corrected, tissue.brain_mask),
         frame,
         SkullStripped=tissue.skull_stripped,
     )
-    writer.image(own.MASK, tissue.brain_mask, frame)
-    writer.image(own.LABELS, tissue.labels, frame)
-    writer.label_names(own.LABELS, _TISSUES)
-    writer.image(own.REGIONS, tissue.regions, frame)
-    writer.label_names(own.REGIONS, aseg.NAMES)
+    writer.image(stage.MASK, tissue.brain_mask, frame)
+    writer.image(stage.LABELS, tissue.labels, frame)
+    writer.label_names(stage.LABELS, _TISSUES)
+    writer.image(stage.REGIONS, tissue.regions, frame)
+    writer.label_names(stage.REGIONS, aseg.NAMES)
     fractions = {"GM": tissue.gm, "WM": tissue.wm, "CSF": tissue.csf, "WMH": tissue.wmh}
     for name, fraction in fractions.items():
-        writer.image(own.FRACTION(name), fraction, frame)
+        writer.image(stage.FRACTION(name), fraction, frame)
 
 
 def _write_warped(writer: DerivativeWriter, warped: TemplateMaps, contrast: str) -> None:
     frame = Frame(warped.voxel_to_world, MNI_CODE, (1.0, 1.0, 1.0))
-    writer.image(_of(own.WARPED, contrast), _intensities(warped.corrected, warped.wm > 0.5), frame)
-    writer.image(own.JACOBIAN, to_bits(warped.jacobian, _JACOBIAN_BITS), frame)
+    writer.image(
+        _of(stage.WARPED, contrast), _intensities(warped.corrected, warped.wm > 0.5), frame
+    )
+    writer.image(stage.JACOBIAN, to_bits(warped.jacobian, _JACOBIAN_BITS), frame)
 
     fine = Grid(warped.gm.shape, warped.voxel_to_world)
 
@@ -205,11 +220,11 @@ def _write_warped(writer: DerivativeWriter, warped: TemplateMaps, contrast: str)
 
     for name, fraction in {"GM": warped.gm, "WM": warped.wm, "CSF": warped.csf}.items():
         plain, modulated = np.clip(fraction, 0, 1), fraction * warped.jacobian
-        writer.image(own.WARPED_FRACTION(name), to_step(plain, _FRACTION_STEP), frame)
-        writer.image(own.MODULATED(name), to_step(modulated, _FRACTION_STEP), frame)
+        writer.image(stage.WARPED_FRACTION(name), to_step(plain, _FRACTION_STEP), frame)
+        writer.image(stage.MODULATED(name), to_step(modulated, _FRACTION_STEP), frame)
         if name == "GM":
-            write_small(own.SMALL_GM, plain, fine.with_spacing(4))
-            write_small(own.SMALL_MODULATED, modulated, coarse_grid(2))
+            write_small(stage.SMALL_GM, plain, fine.with_spacing(4))
+            write_small(stage.SMALL_MODULATED, modulated, coarse_grid(2))
 
 
 def _intensities(image: Array, brain: Mask) -> Array:
@@ -224,21 +239,21 @@ def _intensities(image: Array, brain: Mask) -> Array:
 
 
 def _write_transforms(writer: DerivativeWriter, warp: TemplateWarp, contrast: str) -> None:
-    writer.file(_of(own.TO_TEMPLATE, contrast), itk.to_template_bytes(warp))
-    writer.file(_of(own.FROM_TEMPLATE, contrast), itk.from_template_bytes(warp))
+    writer.file(_of(stage.TO_TEMPLATE, contrast), itk.to_template_bytes(warp))
+    writer.file(_of(stage.FROM_TEMPLATE, contrast), itk.from_template_bytes(warp))
 
 
 def _peak_mb(job: Job[TissueSettings]) -> float:
     voxels, peak_mb = job.voxel_count(), float(_BASE_MB)
     if not isinstance(working_mm := job.settings.working_mm, str):
         peak_mb /= min(working_mm, 1) ** 3
-    if job.files(own.REPAIRS) or job.files(own.REFERENCE) or job.scan.suffix in STAND_INS:
+    if job.files(stage.REPAIRS) or job.files(stage.REFERENCE) or job.scan.suffix in STAND_INS:
         peak_mb += _GIVEN_MB_PER_VOXEL * voxels
-    for scan in filter(None, map(job.companion, own.COMPANIONS)):
+    for scan in filter(None, map(job.companion, stage.COMPANIONS)):
         # An unreadable one gets its warning when the stage runs.
         with suppress(UserError):
-            own_voxels = math.prod(read_header(scan)[0])
-            peak_mb += _COMPANION_MB + _COMPANION_MB_PER_VOXEL * (voxels + own_voxels)
+            companion_voxels = math.prod(read_header(scan)[0])
+            peak_mb += _COMPANION_MB + _COMPANION_MB_PER_VOXEL * (voxels + companion_voxels)
     return peak_mb + _MB_PER_VOXEL * voxels
 
 

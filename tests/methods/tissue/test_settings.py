@@ -13,8 +13,6 @@ from bidsapp.methods.tissue._classification import fractions as _fractions
 from bidsapp.methods.tissue._classification.cleanup import clean_up
 from bidsapp.methods.tissue._classification.extraction import extract_tissue
 from bidsapp.methods.tissue._classification.repairs import (
-    Repairs,
-    Tissues,
     is_too_loose,
     is_too_tight,
     kappas,
@@ -94,7 +92,7 @@ def test_a_given_mask_restores_a_lobe_but_not_the_dura():
     place, grid = np.arange(32)[:, None, None] + 0 * scaled, Grid(scaled.shape, np.eye(4))
 
     def extracted(end):
-        given = Repairs(mask=Volume(place < end, grid))
+        given = Volume(place < end, grid)
         tissue, mask = masked(given, Volume(scaled, grid), place < 12, place < 14)
         return tissue[:, 12, 12].sum(), mask[:, 12, 12].sum()
 
@@ -132,7 +130,7 @@ def test_kappa_is_cohens():
     first, second = (
         [1.0 * (labels == number) for number in (1, 2, 3)] for labels in (ours, theirs)
     )
-    by_tissue = kappas(first, Tissues(Grid(ours.shape, np.eye(4)), *second))
+    by_tissue = kappas(first, second)
     table = np.bincount((2 * (ours == 2) + (theirs == 2)).ravel()).reshape(2, 2)
     assert by_tissue["wm"] == pytest.approx(cohens_kappa(table).kappa)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.storage import as_mp2rage
-from bidsapp.methods.tissue._preparation.mp2rage import darken_background, has_noisy_background
+from bidsapp.methods.tissue._preparation.mending import darken_background, has_noisy_background
 from bidsapp.phantoms.artefacts import add_rician_noise
 
 

@@ -36,7 +36,7 @@ class Fractions(NamedTuple):
     lesions: Mask
     filled: Mask
     as_wm: Mask
-    dark_voxels: float = 0.0
+    dark_voxels: float
 
 
 def find_fractions(

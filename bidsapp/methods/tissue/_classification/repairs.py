@@ -1,5 +1,6 @@
 """A brain mask or a segmentation that the user hands in, in the place of our own."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,9 @@ from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._classification.fractions import Fractions
 from bidsapp.methods.tissue._classification.intracranial import DARKEST_CSF
 from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, GM_WM_BORDER, PURE_CSF
+from bidsapp.methods.tissue._preparation.input import checked_volume
 from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
+from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, opening, shrink_one_voxel
 from bidsapp.volume.resample import Sampler
@@ -19,39 +22,71 @@ from bidsapp.volume.resample import Sampler
 _ADDED_RADIUS_MM, _ADDED_EDGE_MM = 2.0, 4.0
 
 
-@dataclass(frozen=True, eq=False)
-class Tissues:
-    """Fractions on one grid. `regions` are aseg numbers there, and 0 where ours are to stay."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GivenSegmentation:
+    """A segmentation that takes the place of Kopfwerk's, on any grid in the scan's world.
 
-    grid: Grid
+    Attributes
+    ----------
+    gm, wm, csf : (X, Y, Z) ndarray
+        Fractions from 0 to 1, or masks. `csf` may be all 0: the rest of the brain mask is CSF.
+    voxel_to_world : (4, 4) ndarray
+        From their indices to the scan's RAS millimetres.
+    regions : (X, Y, Z) ndarray of int, optional
+        The aseg numbers of ``TissueResult.region_volumes``, and 0 where Kopfwerk's are to stay.
+    """
+
     gm: Array
     wm: Array
     csf: Array
+    voxel_to_world: Array
     regions: Array | None = None
 
-    def on(self, grid: Grid) -> "Tissues":
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.gm.shape, np.asarray(self.voxel_to_world, float))
+
+    def on(self, grid: Grid) -> "GivenSegmentation":
+        """Resample to another grid."""
         gm, wm, csf = Sampler(grid).channels(np.array([self.gm, self.wm, self.csf]), self.grid, 0.0)
         regions = self.regions
         if regions is not None:
             regions = Sampler(grid).labels(Volume(regions, self.grid))
-        return Tissues(grid, gm, wm, csf, regions)
+        return GivenSegmentation(
+            gm=gm, wm=wm, csf=csf, voxel_to_world=grid.voxel_to_world, regions=regions
+        )
 
 
-@dataclass(frozen=True, eq=False)
-class Repairs:
-    """Each may lie on a grid of its own, in the scan's world."""
+def check_segmentation(given: GivenSegmentation) -> None:
+    """Raise a `ValueError` unless the arrays share a grid and hold fractions and aseg numbers."""
+    shape = checked_volume(given.gm, given.voxel_to_world, "segmentation.gm").grid.shape
+    for name in ("wm", "csf", "regions"):
+        if (array := getattr(given, name)) is not None and array.shape != shape:
+            raise ValueError(
+                f"segmentation.{name} must have the shape of gm, {shape}, got {array.shape}."
+            )
+    for name in ("gm", "wm", "csf"):
+        low, high = (float(end(getattr(given, name))) for end in (np.min, np.max))
+        if not 0 <= low <= high <= 1:
+            raise ValueError(
+                f"segmentation.{name} must hold fractions from 0 to 1, got {low} to {high}."
+            )
+    if given.regions is not None and not (known := np.isin(given.regions, [0, *aseg.NAMES])).all():
+        raise ValueError(
+            f"segmentation.regions holds {given.regions[~known][0]}, which is none of Kopfwerk's "
+            "aseg numbers. Set such voxels to 0."
+        )
 
-    mask: Volume | None = None
-    tissues: Tissues | None = None
+
+def as_mask(image: Array, voxel_to_world: Array) -> Volume:
+    """Check a given brain mask, and threshold it at one half."""
+    mask = checked_volume(image, voxel_to_world, "brain_mask")
+    return Volume(mask.data >= 0.5, mask.grid)
 
 
-def masked(
-    repairs: Repairs, scaled: Volume, tissue: Mask, automatic_mask: Mask
-) -> tuple[Mask, Mask]:
-    """The extracted tissue and the intracranial mask, as the user's mask has them."""
-    if repairs.mask is None:
-        return tissue, automatic_mask
-    mask, spacing_mm = Sampler(scaled.grid).linear(repairs.mask) > 0.5, scaled.grid.spacing_mm
+def masked(given: Volume, scaled: Volume, tissue: Mask, automatic_mask: Mask) -> tuple[Mask, Mask]:
+    """Return the extracted tissue and the intracranial mask, as the `given` mask has them."""
+    mask, spacing_mm = Sampler(scaled.grid).linear(given) > 0.5, scaled.grid.spacing_mm
     if (mask & tissue).sum() < tissue.sum() / 2:
         raise UnusableImageError(
             "The given brain mask covers under half of the brain. It must lie on this scan, in the "
@@ -74,7 +109,7 @@ def is_too_loose(given: Mask, automatic: Mask, scaled: Array) -> bool:
     return bool((~automatic[rim] & ~is_fluid).mean() > 0.5)
 
 
-def relabelled(automatic: Fractions, given: Tissues, mask: Mask) -> Fractions:
+def relabelled(automatic: Fractions, given: GivenSegmentation, mask: Mask) -> Fractions:
     """What the `given` tissues leave of the mask is CSF. Our lesions stay where they are WM."""
     gm, wm = given.gm * mask, given.wm * mask
     lesions, filled, as_wm = (
@@ -91,7 +126,7 @@ def relabelled(automatic: Fractions, given: Tissues, mask: Mask) -> Fractions:
     )
 
 
-def with_regions(automatic: Array, given: Tissues) -> Array:
+def with_regions(automatic: Array, given: GivenSegmentation) -> Array:
     """Ours tell the sides of the corpus callosum, and label what the given ones do not."""
     if given.regions is None:
         return automatic
@@ -100,11 +135,24 @@ def with_regions(automatic: Array, given: Tissues) -> Array:
     )
 
 
-def kappas(ours: tuple[Array, Array, Array], theirs: Tissues) -> dict[str, float]:
-    """Cohen's kappa of each tissue's hard label, over the voxels that either calls brain."""
+def compare_with_reference(result: TissueResult, reference: GivenSegmentation) -> dict[str, float]:
+    """Measure Cohen's kappa for each tissue, and the mean for GM and WM, by the metrics' names.
+
+    A reference without the CSF around the brain has a low kappa for CSF alone.
+    """
+    theirs = reference.on(Grid(result.gm.shape, result.voxel_to_world))
+    by_tissue = kappas((result.gm, result.wm, result.csf), (theirs.gm, theirs.wm, theirs.csf))
+    named = {f"kappa_{name}": value for name, value in by_tissue.items()}
+    return named | {"kappa": (by_tissue["gm"] + by_tissue["wm"]) / 2}
+
+
+def kappas(ours: Sequence[Array], theirs: Sequence[Array]) -> dict[str, float]:
+    """Measure Cohen's kappa of each tissue's hard label, over the voxels that either calls brain.
+
+    Both are the fractions of GM, WM and CSF.
+    """
     first, second = (
-        np.where(sum(parts) > 0.5, np.argmax(parts, axis=0) + 1, 0)
-        for parts in (ours, (theirs.gm, theirs.wm, theirs.csf))
+        np.where(sum(parts) > 0.5, np.argmax(parts, axis=0) + 1, 0) for parts in (ours, theirs)
     )
     inside, by_tissue = (first > 0) | (second > 0), {}
     for number, name in enumerate(("gm", "wm", "csf"), 1):
@@ -125,7 +173,7 @@ def measure_repairs(
     cut = apparent_wm & (final.label <= CSF_GM_BORDER)
     checks = {"cut_wm_ml": float(cut.sum()) * working.grid.voxel_ml}
     if final is not automatic:
-        theirs = Tissues(working.grid, final.gm, final.wm, automatic_mask - final.gm - final.wm)
+        theirs = (final.gm, final.wm, automatic_mask - final.gm - final.wm)
         agreement = kappas(
             (automatic.gm, automatic.wm, automatic_mask - automatic.gm - automatic.wm), theirs
         )

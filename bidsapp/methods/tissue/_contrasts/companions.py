@@ -13,7 +13,7 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
     TissueLevels,
     split_label,
 )
-from bidsapp.methods.tissue._preparation.input import checked_grid
+from bidsapp.methods.tissue._preparation.input import checked_volume
 from bidsapp.registration.contrasts import match_companion
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume
@@ -77,7 +77,7 @@ class CompanionFit(NamedTuple):
 
 def as_companion(name: str, image: Array, voxel_to_world: Array) -> Volume:
     """With its background at 0, and in voxels no finer than those of the work."""
-    grid = checked_grid(np.asarray(image), np.asarray(voxel_to_world, float), name.lower())
+    grid = checked_volume(image, voxel_to_world, name.lower()).grid
     data = np.nan_to_num(as_float32(image), posinf=0, neginf=0)
     # Beside zeros, what is negative is the undershoot of an interpolation, and no offset.
     has_zeros = (data[_SAMPLE] == 0).mean() > RANGE_QUANTILES[0]

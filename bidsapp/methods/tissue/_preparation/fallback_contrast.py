@@ -41,7 +41,7 @@ class _Contrast(NamedTuple):
     power: int
 
 
-_CONTRASTS = {
+FALLBACK_CONTRASTS = {
     "T2w": _Contrast(brightness=(1.5, 0.9, 0.67), power=-1),
     "PDw": _Contrast(brightness=(1.0, 0.9, 0.75), power=-2),
 }
@@ -80,7 +80,7 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> SyntheticT1w:
         working = WorkingGrid.around(head.volume.grid, outline_mm, _CROP_MARGIN_MM)
         cropped = Volume(working.refine(working.reduce(head.volume.data)), working.grid)
         priors = Priors(template, Sampler(working.grid, np.linalg.inv(pose.fixed_to_moving)))
-        field, levels = _fit_field(cropped, priors, _CONTRASTS[contrast].power)
+        field, levels = _fit_field(cropped, priors, FALLBACK_CONTRASTS[contrast].power)
     if not levels.csf - _LEAST_STEP > levels.gm > levels.wm + _LEAST_STEP:
         raise UnusableImageError(
             f"With WM at 1, GM is {levels.gm:.2f} and CSF {levels.csf:.2f}, where each should be "
@@ -102,9 +102,9 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> SyntheticT1w:
 
 def locate_by_contrast(head: Volume, template: Template, contrast: str) -> AffineFit:
     """Locate the brain with the template painted as a T2w or a PDw, or else as the T1w it is."""
-    if contrast in _CONTRASTS:
+    if contrast in FALLBACK_CONTRASTS:
         tissues = (PURE_CSF, PURE_GM, PURE_WM)
-        painted = np.interp(template.t1, tissues, _CONTRASTS[contrast].brightness)
+        painted = np.interp(template.t1, tissues, FALLBACK_CONTRASTS[contrast].brightness)
         template = replace(template, t1=as_float32(PURE_WM * painted))
     return locate_brain(head, template)
 

@@ -36,26 +36,17 @@ class PreparedScan:
     has_floor: bool
 
 
-def checked_grid(image: Array, voxel_to_world: Array, argument: str = "image") -> Grid:
-    if image.ndim != 3:
-        raise ValueError(f"{argument} must have three axes, got the shape {image.shape}.")
-    if voxel_to_world.shape != _AFFINE_SHAPE or not abs(np.linalg.det(voxel_to_world)) > 0:
-        raise ValueError(
-            f"voxel_to_world must be an invertible 4 x 4 matrix, got {voxel_to_world}."
-        )
-    return Grid(image.shape, voxel_to_world)
-
-
 def prepare(image: Array, voxel_to_world: Array) -> PreparedScan:
-    image = np.asarray(image)
-    grid = checked_grid(image, np.asarray(voxel_to_world, float))
+    """Bring an image to RAS order and to a range of about 0 to 1, or refuse it."""
+    scan = checked_volume(image, voxel_to_world, "image")
+    grid = scan.grid
     extent_mm = grid.spacing_mm * grid.shape
     if extent_mm.min() < _NARROWEST_MM or extent_mm.max() > _WIDEST_MM:
         raise UnusableImageError(
             f"The image covers {' x '.join(f'{mm:.0f}' for mm in extent_mm)} mm, which cannot be "
             "a whole human brain. If it is one, check the voxel size and units in its header."
         )
-    volume = to_ras_order(Volume(image.astype(np.float32, copy=False), grid))
+    volume = to_ras_order(Volume(scan.data.astype(np.float32, copy=False), grid))
     finite = np.isfinite(volume.data)
     sample = volume.data[::2, ::2, ::2][finite[::2, ::2, ::2]]
     low, high = np.quantile(sample, RANGE_QUANTILES) if sample.size else (0, 0)
@@ -72,3 +63,15 @@ def prepare(image: Array, voxel_to_world: Array) -> PreparedScan:
     return PreparedScan(
         volume, grid, offset, float(high - offset), missing, bool(sample.min() >= offset)
     )
+
+
+def checked_volume(image: Array, voxel_to_world: Array, argument: str) -> Volume:
+    """Put a caller's array on its grid. A `ValueError` names the `argument` that is wrong."""
+    image, voxel_to_world = np.asarray(image), np.asarray(voxel_to_world, float)
+    if image.ndim != 3:
+        raise ValueError(f"{argument} must have three axes, got the shape {image.shape}.")
+    if voxel_to_world.shape != _AFFINE_SHAPE or not abs(np.linalg.det(voxel_to_world)) > 0:
+        raise ValueError(
+            f"voxel_to_world must be an invertible 4 x 4 matrix, got {voxel_to_world}."
+        )
+    return Volume(image, Grid(image.shape, voxel_to_world))

@@ -1,14 +1,27 @@
-"""MP2RAGE's uniform image, whose background is not dark but noise over the whole range."""
+"""Make a scan fit for segmentation: a dark background, and a brain in one piece.
+
+The background of an MP2RAGE's uniform image is not dark, but noise over the whole range. A brain
+that wraps around the field of view is rolled back, but a face or a neck that does is left alone.
+"""
 
 from itertools import product
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
+from bidsapp.atlas.template import load_template
+from bidsapp.checks import Finding
+from bidsapp.checks.mri_files import WRAP_AROUND
+from bidsapp.checks.tissue import MP2RAGE, MP2RAGE_ALONE
 from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.tissue._intensity.tissue_scale import RANGE_QUANTILES
+from bidsapp.methods.tissue._preparation.fallback_contrast import locate_by_contrast
+from bidsapp.methods.tissue._preparation.input import prepare
 from bidsapp.volume.cones import CUBE_AXES
 from bidsapp.volume.filters import gaussian
-from bidsapp.volume.grid import Box
+from bidsapp.volume.grid import Box, Volume, transform_points
+from bidsapp.volume.resample import Sampler
+from bidsapp.volume.wrap_around import find_rolls, roll
 
 # Of the image's range: the least level of the air, and its least step from voxel to voxel.
 _BRIGHT, _ROUGH = 0.25, 0.08
@@ -26,6 +39,29 @@ _BRIGHT_QUANTILE = 0.75
 _NO_SIGNAL = 0.08
 # Of the air's roughness, in a mean over some 40 voxels. Signal fades out between the two.
 _ROUGHNESS_SIGMA_VOXELS, _ROUGHEST_TISSUE, _SMOOTHEST_AIR = 1.0, 0.4, 0.6
+
+# Around the template's brain: the outer CSF, and the error of an affine.
+_BRAIN_MARGIN_MM = 5.0
+
+
+def mend(
+    scan: Volume, contrast: str, second_inversion: Volume | None, *, undo_wrap_around: bool
+) -> tuple[Volume, Array, list[Finding]]:
+    """Return the mended scan, by how many voxels each axis was rolled, and a finding per fault."""
+    findings = []
+    if has_noisy_background(scan.data):
+        signal = Sampler(scan.grid).linear(second_inversion) if second_inversion else None
+        scan = Volume(darken_background(scan.data, signal), scan.grid)
+        findings.append(
+            MP2RAGE.found(name="its second inversion")
+            if second_inversion
+            else MP2RAGE_ALONE.found()
+        )
+    voxels = rolls_of_brain(scan, contrast) if undo_wrap_around else np.zeros(3, int)
+    if voxels.any():
+        scan = roll(scan, voxels)
+        findings.append(WRAP_AROUND.found(float(np.abs(voxels * scan.grid.spacing_mm).max())))
+    return scan, voxels, findings
 
 
 def has_noisy_background(image: Array) -> bool:
@@ -86,3 +122,19 @@ def _by_roughness(uniform: Array) -> Array:
     air = np.median([np.median(roughness[box]) for box in _noisy_corners(uniform)])
     faded = (_SMOOTHEST_AIR - roughness / np.float32(air)) / (_SMOOTHEST_AIR - _ROUGHEST_TISSUE)
     return np.asarray(np.clip(faded, 0, 1))
+
+
+def rolls_of_brain(scan: Volume, contrast: str) -> Array:
+    """Find by how many voxels to roll each axis along which the brain itself wraps around."""
+    if not (voxels := find_rolls(scan)).any():
+        return voxels
+    whole, template = roll(scan, voxels), load_template()
+    with threadpool_limits(1, user_api="blas"):
+        head = prepare(whole.data, whole.grid.voxel_to_world)
+        pose = locate_by_contrast(head.volume, template, contrast)
+    outline = transform_points(scan.grid.world_to_voxel @ pose.fixed_to_moving, template.outline_mm)
+    margin = _BRAIN_MARGIN_MM / scan.grid.spacing_mm
+    is_beyond = np.where(
+        voxels > 0, outline.min(axis=0) < margin, outline.max(axis=0) + margin > scan.grid.shape
+    )
+    return np.asarray(voxels * is_beyond)
