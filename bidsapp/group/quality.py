@@ -20,7 +20,7 @@ from bidsapp.methods.cohort.outliers import (
     least_rating_rps,
     least_usual,
 )
-from bidsapp.methods.quality._scale import points_at_resolution
+from bidsapp.methods.quality import points_at_resolution
 from bidsapp.stages import tissue
 
 COLUMNS = ("homogeneity", "protocol", "least_iqr_rps", "outlier", "outlier_reason")

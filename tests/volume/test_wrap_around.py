@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bidsapp.methods.tissue._preparation.wrapped_brain import rolls_of_brain
+from bidsapp.methods.tissue._preparation.mending import rolls_of_brain
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.rescale import coarsen
 from bidsapp.volume.wrap_around import find_rolls, roll

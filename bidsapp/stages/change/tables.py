@@ -10,7 +10,7 @@ from bidsapp.atlas import aseg
 from bidsapp.dataset.scan import Scan
 from bidsapp.methods.change._rates import percent_per_year, slope_weights
 from bidsapp.methods.change._volumes import Volumes
-from bidsapp.methods.quality._errors import brain_change_error, cortex_errors, volume_error_ml
+from bidsapp.methods.quality import brain_change_error, cortex_errors, volume_error_ml
 from bidsapp.stages.change import FOLLOWED
 from bidsapp.stages.change.figures import Curve
 from bidsapp.stages.change.timeline import Timeline, session_of

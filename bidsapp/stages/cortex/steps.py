@@ -23,7 +23,8 @@ from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.methods.cortex._parcellation import SUMMED
 from bidsapp.methods.cortex._ribbon import sample_ribbon, with_contrast
-from bidsapp.methods.quality._errors import cortex_errors
+from bidsapp.methods.quality import cortex_errors
+from bidsapp.methods.tissue import ends_of_the_data
 from bidsapp.stages import cortex as own
 from bidsapp.stages import tissue
 from bidsapp.stages.cortex.figures import draw_cortex_figures
@@ -32,7 +33,7 @@ from bidsapp.stages.cortex.stored import as_stored
 from bidsapp.stages.job import Job, Outcome, Steps
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.cortex_part import write_cortex
-from bidsapp.stages.tissue.places import central_point, ends_of_the_data
+from bidsapp.stages.tissue.places import central_point
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Box, Volume, bounding_box
 from bidsapp.volume.resample import sample_points
