@@ -17,8 +17,7 @@ from bidsapp.checks.quality import (
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.quality import _scale as scale
-from bidsapp.methods.quality._blur import lost_detail
-from bidsapp.methods.quality._ripple import ripple_sd
+from bidsapp.methods.quality._motion import lost_detail, ripple_sd
 from bidsapp.volume.filters import box_mean, weighted_gaussian
 from bidsapp.volume.grid import bounding_box
 from bidsapp.volume.morphology import shrink_one_voxel

@@ -11,8 +11,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import by_slabs, parallel_map, run_parallel
 from bidsapp.methods.tissue._classification.repairs import GivenSegmentation
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, TissueLevels
-from bidsapp.methods.tissue._preparation.input import PreparedScan
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
+from bidsapp.methods.tissue._preparation.input import PreparedScan, WorkingGrid
 from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueResult
 from bidsapp.registration.deformation import Deformation
 from bidsapp.volume.distance import nearest_label

@@ -14,15 +14,16 @@ from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
 from bidsapp.methods.tissue._assemble import Segmentation, assemble
+from bidsapp.methods.tissue._checks import lost_shares, require_unclipped
 from bidsapp.methods.tissue._classification.amap import classify
 from bidsapp.methods.tissue._classification.cleanup import clean_up
-from bidsapp.methods.tissue._classification.extraction import extract_tissue
-from bidsapp.methods.tissue._classification.fractions import find_fractions
-from bidsapp.methods.tissue._classification.intracranial import (
+from bidsapp.methods.tissue._classification.extraction import (
+    extract_tissue,
     intracranial_mask,
     is_skull_stripped,
     left_by_stripping,
 )
+from bidsapp.methods.tissue._classification.fractions import find_fractions
 from bidsapp.methods.tissue._classification.repairs import (
     GivenSegmentation,
     as_mask,
@@ -54,18 +55,25 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
 )
 from bidsapp.methods.tissue._preparation.denoise import denoise, sharpen
 from bidsapp.methods.tissue._preparation.fallback_contrast import FALLBACK_CONTRASTS, as_t1w
-from bidsapp.methods.tissue._preparation.input import checked_volume, prepare
+from bidsapp.methods.tissue._preparation.input import (
+    WorkingGrid,
+    checked_volume,
+    prepare,
+    working_spacing_mm,
+)
 from bidsapp.methods.tissue._preparation.locate import locate_brain
-from bidsapp.methods.tissue._preparation.lost_values import lost_shares, require_unclipped
 from bidsapp.methods.tissue._preparation.mending import (
     mend,
 )
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid, working_spacing_mm
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._settings import TissueSettings
-from bidsapp.methods.tissue._spaces.normalise import brain_only, register_coarsely, register_finely
-from bidsapp.methods.tissue._spaces.priors import Priors
-from bidsapp.methods.tissue._structures.deep_fit import fit_deep_atlas
+from bidsapp.methods.tissue._spaces.registration import (
+    Priors,
+    brain_only,
+    register_coarsely,
+    register_finely,
+)
+from bidsapp.methods.tissue._structures.nuclei import fit_deep_atlas
 from bidsapp.methods.tissue._structures.partition import partition
 from bidsapp.methods.tissue._structures.region_checks import judge_regions, measure_regions
 from bidsapp.registration.deformation import Deformation

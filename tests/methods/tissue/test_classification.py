@@ -4,7 +4,7 @@ import pytest
 from bidsapp.methods.tissue import TissueSettings
 from bidsapp.methods.tissue._classification.amap import classify
 from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels, csf_level, to_tissue_scale
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
+from bidsapp.methods.tissue._preparation.input import WorkingGrid
 from bidsapp.volume.grid import Grid, Volume
 
 GRID = Grid((60, 60, 60), np.eye(4))

@@ -7,10 +7,9 @@ from benchmarks.head_measures import apart_mm
 from bidsapp.atlas import aseg
 from bidsapp.checks.companions import OF_COMPANIONS
 from bidsapp.methods.tissue import segment_tissue
-from bidsapp.methods.tissue._contrasts.companion_motion import lost_edges
+from bidsapp.methods.tissue._contrasts.companion_maps import lost_edges
 from bidsapp.methods.tissue._contrasts.companions import _corrected, as_companion, fit_companion
-from bidsapp.methods.tissue._contrasts.lesion_table import describe_lesions
-from bidsapp.methods.tissue._contrasts.lesions import wm_scatter
+from bidsapp.methods.tissue._contrasts.lesions import describe_lesions, wm_scatter
 from bidsapp.methods.tissue._intensity.tissue_scale import split_label
 from bidsapp.phantoms.companions import simulate_companion
 from bidsapp.phantoms.motion import Motion, add_motion

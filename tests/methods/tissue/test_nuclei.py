@@ -5,8 +5,7 @@ import pytest
 
 from benchmarks.measures import dice
 from bidsapp.atlas import aseg, deep
-from bidsapp.methods.tissue._structures.deep_fit import fit_deep_atlas
-from bidsapp.methods.tissue._structures.nuclei import find_nuclei
+from bidsapp.methods.tissue._structures.nuclei import find_nuclei, fit_deep_atlas
 from bidsapp.methods.tissue._structures.region_checks import (
     RegionMeasures,
     judge_regions,

@@ -20,7 +20,7 @@ from bidsapp.methods.tissue._classification.repairs import (
 )
 from bidsapp.methods.tissue._intensity.tissue_scale import TissueLevels
 from bidsapp.methods.tissue._preparation.fallback_contrast import _turned_over
-from bidsapp.methods.tissue._preparation.working_grid import working_spacing_mm
+from bidsapp.methods.tissue._preparation.input import working_spacing_mm
 from bidsapp.volume.grid import Grid, Volume
 
 

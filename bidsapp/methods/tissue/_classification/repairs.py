@@ -8,11 +8,10 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods._errors import UnusableImageError
+from bidsapp.methods.tissue._classification.extraction import DARKEST_CSF
 from bidsapp.methods.tissue._classification.fractions import Fractions
-from bidsapp.methods.tissue._classification.intracranial import DARKEST_CSF
 from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, GM_WM_BORDER, PURE_CSF
-from bidsapp.methods.tissue._preparation.input import checked_volume
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
+from bidsapp.methods.tissue._preparation.input import WorkingGrid, checked_volume
 from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, opening, shrink_one_voxel

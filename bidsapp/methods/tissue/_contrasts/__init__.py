@@ -1,1 +1,1 @@
-"""Step 4: take dura, lesions and the T1w/T2w ratio from a FLAIR or a T2w."""
+"""Step 4: register a FLAIR or a T2w, and take lesions and the T1w/T2w ratio from them."""

@@ -16,7 +16,7 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
     flatness,
     parenchyma_levels,
 )
-from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.rescale import coarsen, rescale

@@ -14,7 +14,7 @@ from bidsapp.methods.tissue._intensity.tissue_scale import (
     flatness,
     to_tissue_scale,
 )
-from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Volume

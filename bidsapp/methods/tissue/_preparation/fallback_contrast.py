@@ -12,7 +12,7 @@ from bidsapp.checks import Finding
 from bidsapp.checks.tissue import NO_T1W
 from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.methods.tissue._checks import require_brain
+from bidsapp.methods.tissue._checks import require_brain, require_unclipped
 from bidsapp.methods.tissue._intensity.bias import (
     AFFINE_RIM_MM,
     STIFFEST_MM,
@@ -20,11 +20,9 @@ from bidsapp.methods.tissue._intensity.bias import (
     rough_bias,
 )
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_GM, PURE_WM, TissueLevels
-from bidsapp.methods.tissue._preparation.input import prepare
+from bidsapp.methods.tissue._preparation.input import WorkingGrid, prepare
 from bidsapp.methods.tissue._preparation.locate import locate_brain
-from bidsapp.methods.tissue._preparation.lost_values import require_unclipped
-from bidsapp.methods.tissue._preparation.working_grid import WorkingGrid
-from bidsapp.methods.tissue._spaces.priors import Priors
+from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.registration.affine import AffineFit
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, transform_points

@@ -1,4 +1,7 @@
-"""Check an image and bring its intensities to a known range."""
+"""Check an image, and bring it to a known range of intensities and to the working grid.
+
+Tissue is classified on that grid: the scan's own axes, cropped, at about 1 mm.
+"""
 
 from dataclasses import dataclass
 
@@ -7,8 +10,9 @@ import numpy as np
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods.tissue._intensity.tissue_scale import RANGE_QUANTILES
-from bidsapp.volume.grid import Grid, Volume
+from bidsapp.volume.grid import Box, Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
+from bidsapp.volume.rescale import rescale
 
 _AFFINE_SHAPE = (4, 4)
 # Narrower than any brain after infancy, and wider than any scanner's bore.
@@ -18,6 +22,13 @@ _NARROWEST_MM, _WIDEST_MM = 60.0, 800.0
 _LEAST_FINITE_SHARE = 0.9
 # Times the image's range: far above fat and vessels, but a wild voxel cannot swamp sums of squares.
 _BRIGHTEST_RANGES = 100
+
+# Interpolation blurs, so axes in this range are left alone. Coarser ones become 1 mm.
+_FINEST_MM, _COARSEST_MM = 0.74, 1.35
+# Finer scans are averaged to this size, which bounds time and memory.
+_REDUCED_MM = 0.8
+# An axis this near to a wanted size is left alone too, as in the thesis.
+_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +86,39 @@ def checked_volume(image: Array, voxel_to_world: Array, argument: str) -> Volume
             f"voxel_to_world must be an invertible 4 x 4 matrix, got {voxel_to_world}."
         )
     return Volume(image, Grid(image.shape, voxel_to_world))
+
+
+def working_spacing_mm(native_mm: Array, wanted_mm: float | str = "auto") -> Array:
+    if not isinstance(wanted_mm, str):
+        return np.where(np.abs(native_mm / wanted_mm - 1) > _TOLERANCE, wanted_mm, native_mm)
+    spacing_mm = np.where(native_mm > _COARSEST_MM, 1.0, native_mm)
+    return np.where(native_mm < _FINEST_MM, _REDUCED_MM, spacing_mm)
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingGrid:
+    """`grid` covers the part `box` of `native`, edge to edge."""
+
+    native: Grid
+    box: Box
+    grid: Grid
+
+    @classmethod
+    def around(
+        cls, native: Grid, points_mm: Array, margin_mm: float, wanted_mm: float | str = "auto"
+    ) -> "WorkingGrid":
+        box = native.box_around(points_mm, margin_mm)
+        crop = native.cropped(box)
+        return cls(native, box, crop.with_spacing(working_spacing_mm(crop.spacing_mm, wanted_mm)))
+
+    @property
+    def crop_shape(self) -> tuple[int, ...]:
+        return self.native.cropped(self.box).shape
+
+    def reduce(self, native_data: Array) -> Array:
+        """Crop, and average the axes that are too fine. Nothing is interpolated yet."""
+        return rescale(native_data[self.box], tuple(np.minimum(self.crop_shape, self.grid.shape)))
+
+    def refine(self, reduced: Array) -> Array:
+        """Interpolate the result of `reduce` along the axes that are too coarse."""
+        return rescale(reduced, self.grid.shape, "cubic")

@@ -1,14 +1,33 @@
-"""Label the deep grey structures: the fitted priors, weighed with the scan's own intensities."""
+"""Label the deep grey structures.
+
+Their symmetric atlas is fitted to the scan, and its priors are weighed with the scan's intensities.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from bidsapp.atlas import deep
+from bidsapp.atlas import aseg, deep
+from bidsapp.atlas.deep import NUCLEI, load_deep_atlas
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, PURE_CSF, PURE_GM, PURE_WM
-from bidsapp.methods.tissue._structures.deep_fit import DeepFit
+from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.deformation import Deformation
+from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
 from bidsapp.volume.filters import gaussian
-from bidsapp.volume.grid import Grid, bounding_box, uncrop
+from bidsapp.volume.grid import Box, Grid, Volume, bounding_box, transform_points, uncrop
 from bidsapp.volume.local_average import local_average
+from bidsapp.volume.morphology import dilate
+from bidsapp.volume.resample import Sampler
+
+_AFFINE_SPACING_MM, _AFFINE_ITERATIONS = 3.0, 15
+# A softer warp would bend the borders that a T1w hardly shows, as those of the thalamus.
+_LEVELS = (Level(4.0, 30), Level(2.0, 25), Level(1.5, 8))
+# The hippocampus has clear borders, and only a soft warp follows all of its atrophy.
+_SOFT_LEVELS = (Level(1.5, 30, 1.5, 0.4),)
+# The soft warp holds this far around it, and then fades out.
+_SOFT_REACH_MM, _FADE_SIGMA_MM, _SOFT_MARGIN_VOXELS = 4.0, 1.5, 5
 
 # Below this prior, no intensity makes a voxel part of a nucleus. Crops leave room for the blur.
 _LEAST_PRIOR, _CROP_MARGIN_VOXELS = 0.01, 4
@@ -25,6 +44,68 @@ _LEAST_CSF_PRIOR, _LEAST_WM_PRIOR = 0.3, 0.2
 _WALL_DARK, _WALL_BRIGHT, _WALL_RAMP = 1.9, 2.4, 0.4
 # Probabilities are smoothed over about a voxel, so that noise does not fray the borders.
 _SMOOTHING_SIGMA_MM = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class DeepFit:
+    """The arrays of the `DeepAtlas` on `grid`, which is the part `box` of the working grid.
+
+    `atlas_mm` (3, X, Y, Z) is where each voxel lies in the atlas.
+    """
+
+    box: Box
+    grid: Grid
+    atlas_mm: Array
+    t1: Array
+    priors: Array
+    horn: Mask
+    cistern: Mask
+
+    @cached_property
+    def side(self) -> Array:
+        """0 on the left and 1 on the right."""
+        return np.asarray(self.atlas_mm[0] > 0).astype(np.intp)
+
+
+def fit_deep_atlas(brain: Volume, affine: Array) -> DeepFit:
+    """`brain` comes from `brain_only`, and `affine` leads from the template to it.
+
+    The whole brain's warp is not used, because it would bring in the asymmetry of its template.
+    """
+    atlas = load_deep_atlas()
+    fixed, weight = Volume(atlas.t1 / PURE_WM, atlas.grid), Volume(atlas.compared, atlas.grid)
+    brain_box = brain.grid.box_around(transform_points(affine, atlas.grid.corners_mm()))
+    brain = brain.cropped(brain_box)
+    fit = refine_affine(fixed, weight, brain, affine, _AFFINE_SPACING_MM, _AFFINE_ITERATIONS)
+    warp = register_diffeomorphic(fixed, weight, brain, fit.fixed_to_moving, _LEVELS)
+    sampler = _softened(warp, fixed, weight, brain).to_moving(brain.grid)
+    coordinates_mm = np.stack([atlas.grid.coordinate_mm(axis) for axis in range(3)])
+    horn, cistern = sampler.channels(np.stack([atlas.horn, atlas.cistern]), atlas.grid) > 0.5
+    return DeepFit(
+        box=brain_box,
+        grid=brain.grid,
+        atlas_mm=sampler.channels(coordinates_mm, atlas.grid),
+        t1=sampler.linear(Volume(atlas.t1, atlas.grid), outside=None),
+        priors=sampler.channels(atlas.priors, atlas.grid),
+        horn=horn,
+        cistern=cistern,
+    )
+
+
+def _softened(stiff: Deformation, fixed: Volume, weight: Volume, brain: Volume) -> Deformation:
+    """Go on around the hippocampi with a softer warp."""
+    hippocampi = load_deep_atlas().priors[NUCLEI.index(aseg.HIPPOCAMPUS)] > 0.5
+    near = dilate(hippocampi, _SOFT_REACH_MM, fixed.grid.spacing_mm)
+    box = bounding_box(near, _SOFT_MARGIN_VOXELS)
+    soft = register_diffeomorphic(
+        fixed.cropped(box), weight.cropped(box), brain, stiff, _SOFT_LEVELS
+    )
+    sampler = Sampler(stiff.grid)
+    share = sampler.linear(
+        Volume(gaussian(near, _FADE_SIGMA_MM, fixed.grid.spacing_mm), fixed.grid)
+    )
+    change_mm = sampler.channels(soft.displacement_mm, soft.grid) - stiff.displacement_mm
+    return Deformation(stiff.affine, stiff.displacement_mm + share * change_mm, stiff.grid)
 
 
 def find_nuclei(image: Array, fit: DeepFit) -> Array:

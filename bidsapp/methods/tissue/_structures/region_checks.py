@@ -12,7 +12,7 @@ from bidsapp.checks import Check, Finding
 from bidsapp.checks.tissue import ASYMMETRIC_REGION, IMPLAUSIBLE_REGION, POOR_REGION_FIT
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_WM
-from bidsapp.methods.tissue._structures.deep_fit import DeepFit
+from bidsapp.methods.tissue._structures.nuclei import DeepFit
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.morphology import dilate

@@ -5,8 +5,8 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, GM_WM_BORDER, PURE_GM
-from bidsapp.methods.tissue._spaces.priors import Priors
-from bidsapp.methods.tissue._structures.deep_fit import DeepFit
+from bidsapp.methods.tissue._spaces.registration import Priors
+from bidsapp.methods.tissue._structures.nuclei import DeepFit
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Box, bounding_box
 from bidsapp.volume.growing import grow_regions
