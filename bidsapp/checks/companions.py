@@ -27,7 +27,7 @@ _FILE_IS_RUINED = Condition("the fault would void a scan", _names_the_image)
 
 
 class CompanionChecks(NamedTuple):
-    """The limits of `wrong_contrast` are those of CSF over WM."""
+    """The checks of one contrast. The limits of `wrong_contrast` are those of CSF over WM."""
 
     mismatch: Check
     mirrored: Check

@@ -13,7 +13,7 @@ from bidsapp.checks._check import Checks, Condition, beyond
 
 
 def effective_ncr(ncr: float, res_mm: float) -> float:
-    """Voxels under 1 mm are noisier, but there are more of them."""
+    """Discount the noise of voxels under 1 mm: they are noisier, but there are more of them."""
     return float(ncr * min(res_mm, 1) ** 1.5)
 
 

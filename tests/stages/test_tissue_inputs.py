@@ -44,11 +44,12 @@ def test_each_fault_is_a_warning_with_its_true_share(head, make_dataset, tmp_pat
     assert run(root, tmp_path / "out", "--ignore", "t2w") == ExitCode.SUCCESS
 
     metrics = derivative(tmp_path / "out", "sub-01", "desc-tissue_metrics.json")
-    warnings = " ".join(json.loads(metrics.read_text())["warnings"])
-    for text in ("disagrees about the voxel size", "contrast agent", "clipped from below"):
-        assert text in warnings
-    assert "FLAIR.nii is not a readable" in warnings
-    assert "T2w" not in warnings
+    stored = json.loads(metrics.read_text())
+    codes, warnings = set(stored["warning_codes"]), " ".join(stored["warnings"])
+    assert {"voxel_size_conflict", "contrast_agent", "flair_unreadable"} <= codes
+    assert not any("t2w" in code for code in codes)
+    # Clipping at either end has one code.
+    assert "clipped from below" in warnings
     (clipped,) = re.findall(r"(\d+)% of the brain[^.]* highest value", warnings)
     assert float(clipped) == pytest.approx(100 * (data[labels > 0] == 1030).mean(), abs=2)
     (missing,) = re.findall(r"([\d.]+)% of the brain's voxels hold no finite", warnings)

@@ -16,7 +16,10 @@ from bidsapp.compute.arrays import Array
 
 
 class Faults(NamedTuple):
-    """Or their weights. `always` stands for what differs between any two scans of a head."""
+    """A scan's faults, or their weights.
+
+    `always` stands for what differs between any two scans of a head.
+    """
 
     always: float
     noise: float
@@ -45,17 +48,18 @@ _STILL_BLUR = 0.2
 # A structure that was not found may still be this large.
 _SMALLEST_ML = 0.1
 # Neighbouring vertices err together, so a region's mean gains little from its area.
-_TYPICAL_AREA_MM2, _AREA_POWER = 2000.0, -0.2
+_TYPICAL_AREA_MM2 = 2000.0
+_AREA_POWER = -0.2
 
 
 def volume_error_ml(index: int, volume_ml: float, ratings: Mapping[str, Any]) -> float:
-    """Of the structure with this aseg number."""
+    """Estimate the error of the volume of the structure with this aseg number."""
     factor_ml = next(value for numbers, value in VOLUME_FACTORS_ML.items() if index in numbers)
     return factor_ml * border_factor(volume_ml) * _weighted(ratings, VOLUME_WEIGHTS)
 
 
 def cortex_errors(region: Mapping[str, Any], ratings: Mapping[str, Any]) -> dict[str, float]:
-    """For a row of the cortex's regional table. An empty region has none."""
+    """Estimate the errors for a row of the cortex's regional table. An empty region has none."""
     if not (area_mm2 := region.get("area_mm2")):
         return {}
     factor = area_factor(area_mm2)
@@ -66,20 +70,22 @@ def cortex_errors(region: Mapping[str, Any], ratings: Mapping[str, Any]) -> dict
 
 
 def brain_change_error(ratings: Mapping[str, Any]) -> float:
-    """Of the brain's volume among a person's scans, as a share of it."""
+    """Estimate the error of the brain's volume among a person's scans, as a share of it."""
     return _BRAIN_CHANGE_SHARE * _weighted(ratings, VOLUME_WEIGHTS)
 
 
 def border_factor(volume_ml: float) -> float:
+    """The growth of a volume's error with the area of the structure's border."""
     return float(max(volume_ml, _SMALLEST_ML) ** (2 / 3))
 
 
 def area_factor(area_mm2: float) -> float:
+    """The fall of a cortical region's error with its area."""
     return float((area_mm2 / _TYPICAL_AREA_MM2) ** _AREA_POWER)
 
 
 def faults_of(ratings: Mapping[str, Any]) -> Array:
-    """In the order of `Faults`."""
+    """Read a scan's faults from its ratings, in the order of `Faults`."""
     ncr, ripple, res_mm = np.array([ratings.get(key) for key in ("ncr", "ripple", "res_mm")], float)
     return np.array(
         Faults(

@@ -44,17 +44,19 @@ _RIDGE = 1e-3
 # wipes out one of the finer bands and may spare the next.
 _BAND_EDGES = (0.12, 0.17, 0.205, 0.245, 0.30)
 # The window fades out inside the brain, so the skull and any stripping do not count.
-_RIM_MM, _FADE_SIGMA_MM = 6.0, 2.0
+_RIM_MM = 6.0
+_FADE_SIGMA_MM = 2.0
 # Cones of 18° around a cube's 13 axes nearly touch.
 _CONE_COSINE = 0.95
 
 
 def ripple_sd(corrected: Array, box: Box, wm: Array, spacing_mm: Array) -> float:
-    """In the image's units. NaN if there is too little deep WM.
+    """Measure the standard deviation of ghosts and ringing in deep WM, in the image's units.
 
-    `corrected` is the whole image, because the scalp casts ghosts too, and `wm` fills its `box`.
-    The fit of ghosts finds small moves, and a move of several voxels shows as ringing. Each takes
-    its best axis from its worst, since anatomy adds a little along all three.
+    It is NaN if there is too little deep WM. `corrected` is the whole image, because the scalp
+    casts ghosts too, and `wm` fills its `box`. The fit of ghosts finds small moves, and a move of
+    several voxels shows as ringing. Each takes its best axis from its worst, since anatomy adds a
+    little along all three.
     """
     inner, near = shrink_one_voxel(wm > 0.5), corrected[box]
     deep = inner & erode(wm > 0.5, _DEPTH_MM, spacing_mm) & (wm > _PURE)
@@ -80,7 +82,7 @@ def ripple_sd(corrected: Array, box: Box, wm: Array, spacing_mm: Array) -> float
 
 
 def _trend(image: Array, mask: Mask, spacing_mm: Array) -> Array:
-    """It is smooth, so a coarser grid will do."""
+    """Average the image within the mask. That is smooth, so a coarser grid will do."""
     shape = tuple(size // 2 + 1 for size in image.shape)
     step_mm = spacing_mm * image.shape / shape
     total, weight = (
@@ -90,7 +92,7 @@ def _trend(image: Array, mask: Mask, spacing_mm: Array) -> Array:
 
 
 def _autocovariances(residual: Array, deep: Mask) -> Array:
-    """(3, lags): along each axis, from a lag of 0."""
+    """Measure the autocovariance (3, lags) along each axis, from a lag of 0."""
     residual, deep = (np.pad(data, (0, _LONGEST_LAG_VOXELS)) for data in (residual, deep))
     steps = (deep.shape[1] * deep.shape[2], deep.shape[2], 1)
     residual, deep = residual.ravel(), deep.ravel()
@@ -112,7 +114,7 @@ def _ringing_variances(covariances: Array) -> Array:
 
 
 def _standard_error(covariances: Array, count: int) -> float:
-    """Of a covariance among so many voxels, of which neighbours are alike (Bartlett's formula)."""
+    """Estimate the standard error of a covariance among correlated voxels (Bartlett's formula)."""
     variance = max(covariances[0, 0], 1e-12)
     alike = np.prod(1 + 2 * np.square(covariances[:, 1:] / variance).sum(axis=1))
     return float(variance * np.sqrt(alike / count))
@@ -149,7 +151,7 @@ def _ghost_variance(
 
 
 def _derivatives(image: Array, lines: Array, spacing_mm: Array) -> Array:
-    """(6, lines, length): by a shift along each axis, and by a turn about each."""
+    """Differentiate by a shift along each axis and a turn about each: (6, lines, length)."""
     i, j = lines.T
     along = image[i, j]
     steps = (
@@ -200,7 +202,7 @@ def _fit_kernels(spectra: Array, values: Array, seen: Mask) -> Array:
 
 
 def _correlate(spectra: Array, values: Array) -> Array:
-    """(length, 6): the sum over all lines of `values` times each derivative, at each lag."""
+    """Sum `values` times each derivative over all lines, at each lag: (length, 6)."""
     products = (spectra @ fft.rfft(values, axis=0).conj()[:, :, None])[:, :, 0].conj()
     return np.asarray(fft.irfft(products, len(values), axis=0))
 

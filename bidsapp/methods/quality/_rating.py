@@ -1,7 +1,7 @@
 """Measure noise, bias and motion inside the tissue, since the background may be defaced."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -64,9 +64,9 @@ class QualityResult:
     iqr_rps: float
     grade: str
     findings: tuple[Finding, ...]
-    ripple: float | None = None
-    blur: float | None = None
-    motion_rps: float | None = None
+    ripple: float | None
+    blur: float | None
+    motion_rps: float | None
 
 
 def rate_quality(
@@ -79,6 +79,8 @@ def rate_quality(
     spacing_mm: Sequence[float] | Array,
 ) -> QualityResult:
     """Rate a T1-weighted image (Dahnke 2018, chapter 6).
+
+    After `segment_tissue`, the arguments are its result's ``rating_inputs``.
 
     Parameters
     ----------
@@ -125,8 +127,10 @@ def rate_quality(
         noise = min(noise, _local_sd(corrected, pure_csf))
     smooth = weighted_gaussian(image, pure_wm, _BIAS_SIGMA_MM, spacing_mm)[pure_wm]
     inhomogeneity = float(smooth.std() * abs(wm_mean / smooth.mean()))
-    return _with_motion(
-        _rate(noise / contrast, inhomogeneity / contrast, spacing_mm),
+    return _rate(
+        spacing_mm,
+        ncr=noise / contrast,
+        icr=inhomogeneity / contrast,
         ripple=ripple_sd(whole, box, wm, spacing_mm) / contrast,
         blur=lost_detail(corrected, label > 0.5, spacing_mm),
     )
@@ -148,17 +152,25 @@ def _local_sd(image: Array, mask: Mask) -> float:
     return float(np.sqrt(variance[several] * count[several] / (count[several] - 1)).mean())
 
 
-def _rate(ncr: float, icr: float, spacing_mm: Array) -> QualityResult:
+def _rate(
+    spacing_mm: Array, *, ncr: float, icr: float, ripple: float, blur: float
+) -> QualityResult:
+    """Turn the measures into ratings and findings. A `ripple` or `blur` of NaN does not count."""
     res_mm = float(np.sqrt(np.mean(spacing_mm**2)))
     noise_rps = scale.rating_points(ncr, scale.NCR_ANCHORS)
     resolution_rps = scale.rating_points(res_mm, scale.RES_ANCHORS_MM)
     iqr_rps = scale.overall_points(noise_rps, resolution_rps)
-    findings: tuple[Finding, ...] = ()
+    findings: list[Finding] = []
     if LOW_QUALITY.fails(iqr_rps):
         cause = "noise or motion" if noise_rps < resolution_rps else "the size of its voxels"
-        findings = (LOW_QUALITY.found(iqr_rps, grade=scale.letter(iqr_rps), cause=cause),)
+        findings.append(LOW_QUALITY.found(iqr_rps, grade=scale.letter(iqr_rps), cause=cause))
     elif NOISY.fails(effective_ncr(ncr, res_mm)):
-        findings = (NOISY.found(ncr=ncr),)
+        findings.append(NOISY.found(ncr=ncr))
+    findings += [*MOTION.test(ripple), *BLURRED.test(blur)]
+    if np.isnan(ripple):
+        findings.append(MOTION_NOT_RATED.found())
+    ripple_rps = scale.rating_points(ripple, scale.RIPPLE_ANCHORS)
+    blur_rps = scale.rating_points(blur, scale.BLUR_ANCHORS)
     return QualityResult(
         ncr=ncr,
         icr=icr,
@@ -170,23 +182,10 @@ def _rate(ncr: float, icr: float, spacing_mm: Array) -> QualityResult:
         resolution_rps=resolution_rps,
         iqr_rps=iqr_rps,
         grade=scale.letter(iqr_rps),
-        findings=findings,
-    )
-
-
-def _with_motion(rated: QualityResult, *, ripple: float, blur: float) -> QualityResult:
-    """A measure that is NaN does not count."""
-    ripple_rps = scale.rating_points(ripple, scale.RIPPLE_ANCHORS)
-    blur_rps = scale.rating_points(blur, scale.BLUR_ANCHORS)
-    findings = [*rated.findings, *MOTION.test(ripple), *BLURRED.test(blur)]
-    if np.isnan(ripple):
-        findings.append(MOTION_NOT_RATED.found())
-    return replace(
-        rated,
+        findings=tuple(findings),
         ripple=_or_none(ripple),
         blur=_or_none(blur),
         motion_rps=_or_none(np.fmin(ripple_rps, blur_rps)),
-        findings=tuple(findings),
     )
 
 

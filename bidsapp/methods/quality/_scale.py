@@ -13,6 +13,7 @@ BLUR_ANCHORS = (0.15, 0.44)
 
 
 def rating_points(measure: float, anchors: tuple[float, float]) -> float:
+    """Turn a measure into rating points, linearly between the values of the grades 1 and 5."""
     best, worst = anchors
     grade = np.clip(1 + 4 * (measure - best) / (worst - best), 0.5, 10.5)
     return float(105 - 10 * grade)

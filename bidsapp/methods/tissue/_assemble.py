@@ -13,6 +13,7 @@ from bidsapp.methods.tissue._classification.repairs import GivenSegmentation
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM, TissueLevels
 from bidsapp.methods.tissue._preparation.input import PreparedScan, WorkingGrid
 from bidsapp.methods.tissue._result import RegionVolume, TemplateWarp, TissueResult
+from bidsapp.methods.tissue._settings import TissueSettings
 from bidsapp.registration.deformation import Deformation
 from bidsapp.volume.distance import nearest_label
 from bidsapp.volume.filters import gaussian
@@ -27,12 +28,16 @@ _FRACTION_STEPS = 256
 _TIE_BREAK_SIGMA_VOXELS = 0.4
 # Outside the brain the field is a guess, which must not blow up the noise of the neck. It may
 # leave the range that it has in the brain by this factor, downwards and upwards.
-_LOWEST_FIELD_FACTOR, _HIGHEST_FIELD_FACTOR = 0.8, 1.25
+_LOWEST_FIELD_FACTOR = 0.8
+_HIGHEST_FIELD_FACTOR = 1.25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Segmentation:
-    """Arrays on the working grid, but for the `given` tissues. `scaled` is kept on request."""
+    """The finished steps' arrays. All but the `given` tissues lie on the working grid.
+
+    `scaled` is kept on request.
+    """
 
     working: WorkingGrid
     bias: Array
@@ -107,6 +112,18 @@ def assemble(
         lesions=(),
         lesion_zones_ml={},
     )
+
+
+def rating_inputs(
+    image: Volume, result: TissueResult, settings: TissueSettings
+) -> dict[str, Array]:
+    """Choose what is rated. `image` is the T1w, with its bias, of which `result` is the result."""
+    fractions = {"gm": result.gm, "wm": result.wm, "csf": result.csf}
+    if result.lesions and settings.hyperintensities != "registration":
+        # They are grey on the T1w, and would pass for noise and bias in its WM.
+        fractions |= {"gm": result.gm + result.wmh, "wm": result.wm - result.wmh}
+    images = {"image": image.data, "corrected": result.corrected}
+    return images | fractions | {"spacing_mm": image.grid.spacing_mm}
 
 
 def _on_native_crop(segmentation: Segmentation) -> dict[str, Array]:

@@ -34,8 +34,10 @@ _LEAST_COVERAGE = 0.75
 # (WM - GM) / WM. Spin-echo images have about 0.12, inversion-prepared ones 0.25 to 0.45.
 _LEAST_CONTRAST = 0.04
 
-# The field's range leaves out its extremes at the mask's rim. It is smooth, so a sample will do.
-_BIAS_QUANTILES, _BIAS_STEP_VOXELS = (0.01, 0.99), 11
+# The field's range leaves out its extremes at the mask's rim.
+_BIAS_QUANTILES = (0.01, 0.99)
+# It is smooth, so a sample will do.
+_BIAS_STEP_VOXELS = 11
 
 # A blanked region holds a ball of this radius. Single zeros also occur in bone and air.
 _BLANK_RADIUS_MM = 3.0
@@ -56,6 +58,7 @@ _RIM_MM = 5.0
 
 
 def require_brain(pose: AffineFit, grid: Grid, template: Template, contrast: str = "T1w") -> None:
+    """Refuse an image that does not resemble the template, or holds too little of the brain."""
     if not pose.similarity >= _LEAST_SIMILARITY:
         raise UnusableImageError(
             "No brain was found: nothing in the image resembles the template "
@@ -72,6 +75,7 @@ def require_brain(pose: AffineFit, grid: Grid, template: Template, contrast: str
 
 
 def require_t1_contrast(levels: TissueLevels) -> None:
+    """Refuse an image in which CSF, GM and WM are not each brighter than the last."""
     if not levels.csf + _LEAST_CONTRAST < levels.gm < levels.wm - _LEAST_CONTRAST:
         raise UnusableImageError(
             "The image has no T1 contrast: with WM at 1, GM is "
@@ -83,7 +87,10 @@ def require_t1_contrast(levels: TissueLevels) -> None:
 def measure(
     segmentation: Segmentation, head: Volume, pose: AffineFit, brain: Volume, priors: Priors
 ) -> dict[str, float]:
-    """`brain` is the image that was registered, and `priors` come from the final warp."""
+    """Measure what the checks of a segmentation judge.
+
+    `brain` is the image that was registered, and `priors` come from the final warp.
+    """
     voxel_ml, tissue = segmentation.working.grid.voxel_ml, segmentation.gm + segmentation.wm
     left, right = (
         float(
@@ -181,6 +188,7 @@ class ClippedImageError(UnusableImageError):
 
 
 def require_unclipped(head: PreparedScan, template: Template, template_to_world: Array) -> None:
+    """Refuse an image in which so much of the brain is clipped that WM has no level."""
     grid = head.volume.grid
     sample_mm = template.grid.points_mm(template.mask)[::_SAMPLE_STEP_VOXELS]
     brain_mm = transform_points(template_to_world, sample_mm)
@@ -198,7 +206,10 @@ def require_unclipped(head: PreparedScan, template: Template, template_to_world:
 def lost_shares(
     head: PreparedScan, segmentation: Segmentation, depth_mm: Array
 ) -> dict[str, float]:
-    """Of the brain. `depth_mm` is the depth below its surface on the working grid."""
+    """Measure the shares of the brain that are clipped at either end, or missing.
+
+    `depth_mm` is the depth below its surface on the working grid.
+    """
 
     def on_working_grid(data: Array) -> Array:
         return rescale(data[segmentation.working.box], segmentation.working.grid.shape, "nearest")

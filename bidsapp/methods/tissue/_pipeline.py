@@ -13,7 +13,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.tissue import _checks as checks
-from bidsapp.methods.tissue._assemble import Segmentation, assemble
+from bidsapp.methods.tissue._assemble import Segmentation, assemble, rating_inputs
 from bidsapp.methods.tissue._checks import lost_shares, require_unclipped
 from bidsapp.methods.tissue._classification.amap import classify
 from bidsapp.methods.tissue._classification.cleanup import clean_up
@@ -81,7 +81,8 @@ from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.resample import Sampler
 
 # How far the template's brain surface may be off after each registration.
-_AFFINE_SLACK_MM, _WARPED_SLACK_MM = 6.0, 3.0
+_AFFINE_SLACK_MM = 6.0
+_WARPED_SLACK_MM = 3.0
 # Around the template's brain: room for the outer CSF, the skull and the start of the scalp.
 _CROP_MARGIN_MM = 13.0
 # Times the noise variance, at a `denoising` of 1. More removes more noise, and fine anatomy too.
@@ -200,7 +201,7 @@ def segment_tissue(
         corrected=np.nan_to_num(scan.data) / synthetic.field if synthetic else result.corrected,
         rolled_voxels=tuple(rolls.tolist()),
         working_mm=tuple(working_spacing_mm(scan.grid.spacing_mm, settings.working_mm).tolist()),
-        rating_inputs=_rating_inputs(Volume(rated, scan.grid), result, settings),
+        rating_inputs=rating_inputs(Volume(rated, scan.grid), result, settings),
         findings=(*notes, *result.findings),
     )
 
@@ -327,7 +328,10 @@ def _run_steps(
 
 
 def _extract(image: Volume, template: Template, affine: Array, settings: TissueSettings) -> _Brain:
-    """Bias, brain and registration each need the others, so all are estimated twice."""
+    """Correct the bias, extract the brain and register it coarsely.
+
+    Each needs the others, so all are estimated twice.
+    """
     grid = image.grid
     placed = Priors(template, Sampler(grid, np.linalg.inv(affine)))
     bias = rough_bias(image, placed)
@@ -382,17 +386,5 @@ def _on_local_scale(brain: _Brain, voxel_mm: Array, settings: TissueSettings) ->
 
 
 def _filled(image: Volume, lesions: Mask) -> Volume:
-    """On the tissue scale, healthy WM has one level everywhere."""
+    """Fill lesions with WM, which has one level everywhere on the tissue scale."""
     return Volume(np.where(lesions, np.float32(PURE_WM), image.data), image.grid)
-
-
-def _rating_inputs(
-    image: Volume, result: TissueResult, settings: TissueSettings
-) -> dict[str, Array]:
-    """Choose what is rated. `image` is the T1w, with its bias, of which `result` is the result."""
-    fractions = {"gm": result.gm, "wm": result.wm, "csf": result.csf}
-    if result.lesions and settings.hyperintensities != "registration":
-        # They are grey on the T1w, and would pass for noise and bias in its WM.
-        fractions |= {"gm": result.gm + result.wmh, "wm": result.wm - result.wmh}
-    images = {"image": image.data, "corrected": result.corrected}
-    return images | fractions | {"spacing_mm": image.grid.spacing_mm}

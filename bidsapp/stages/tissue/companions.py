@@ -28,6 +28,7 @@ class Companions:
 
 
 def read_companions(job: Job[TissueSettings]) -> Companions:
+    """Read a T1w's FLAIR and T2w. One that cannot be read becomes a finding."""
     companions = Companions()
     for role in stage.COMPANIONS:
         if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
@@ -57,7 +58,10 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
 
 
 def name_contrasts(job: Job[TissueSettings], tissue: TissueResult) -> None:
-    """In the sidecars that are written from now on. An image that was not used is no source."""
+    """Name the companions that were used in the sidecars that are written from now on.
+
+    An image that was not used is no source.
+    """
     for role in stage.COMPANIONS:
         if role.name in tissue.contrasts[1:]:
             job.writer.contrasts.append(role.name)

@@ -142,7 +142,10 @@ def _draw_histogram(
 def _companion_figures(
     tissue: TissueResult, native: Callable[[Array], Volume], view: View, face: Face
 ) -> dict[str, Callable[[], bytes]]:
-    """Undrawn, by the names that the template uses. `native` crops an image of the result."""
+    """Prepare the pictures of a FLAIR's or a T2w's fit, and of the largest lesions.
+
+    Undrawn, by the names that the template uses. `native` crops an image of the result.
+    """
     figures: dict[str, Callable[[], bytes]] = {}
     for name, aligned in tissue.companions.items():
         image, wm = (

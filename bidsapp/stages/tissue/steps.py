@@ -54,12 +54,17 @@ from bidsapp.volume.rescale import average_into
 _TISSUES = {1: "GM", 2: "WM", 3: "CSF"}
 # Of the brain's mean. That adds an error of 0.1 % at most, where a scan's own noise is over 1 %.
 _INTENSITY_STEP = 1 / 256
-# The fractions in the scan's space have this step too. The Jacobian is kept within 0.4 %.
-_FRACTION_STEP, _JACOBIAN_BITS = 1 / 256, 8
-# Peak memory: a fixed part for the working grid, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 1100, 4.4e-5
+# The fractions in the scan's space have this step too.
+_FRACTION_STEP = 1 / 256
+# The Jacobian is kept within 0.4 %.
+_JACOBIAN_BITS = 8
+# Peak memory: a fixed part for the working grid
+_BASE_MB = 1100
+# A part for each voxel of the input
+_MB_PER_VOXEL = 4.4e-5
 # A companion adds its maps on the working grid, its own voxels and its copy on the T1w's grid.
-_COMPANION_MB, _COMPANION_MB_PER_VOXEL = 200, 1.2e-5
+_COMPANION_MB = 200
+_COMPANION_MB_PER_VOXEL = 1.2e-5
 # Given maps and a stand-in's are a few more images on the scan's grid.
 _GIVEN_MB_PER_VOXEL = 3e-5
 _LISTED_LESIONS = 10
@@ -228,7 +233,7 @@ def _write_warped(writer: DerivativeWriter, warped: TemplateMaps, contrast: str)
 
 
 def _intensities(image: Array, brain: Mask) -> Array:
-    """A zero still means that nothing was measured there."""
+    """Round an image so that it compresses. A zero still means that nothing was measured there."""
     sample = np.abs(image[::3, ::3, ::3][brain[::3, ::3, ::3]])
     if not sample.any():
         return image

@@ -17,23 +17,32 @@ from bidsapp.volume.morphology import shrink_one_voxel
 
 # Class means are local over about 16 mm, as the thesis's blocks are.
 _BLOCK_SIGMA_MM = 8.0
-_ESTIMATES, _SWEEPS = 2, 3
+_ESTIMATES = 2
+_SWEEPS = 3
 # Even without noise, pure tissue varies by about this much on the tissue scale.
 _SMALLEST_SD = 0.05
 # Voxels further from their class than this are mixed, or are bone or vessel.
 _PURE_RANGE = 0.25
 # On the tissue scale: bone and vessels are clipped to just outside that range.
-_DARKEST_LEVEL, _BRIGHTEST_LEVEL = 0.7, 3.3
+_DARKEST_LEVEL = 0.7
+_BRIGHTEST_LEVEL = 3.3
 # The field grows with the noise's SD, from nothing in a clean image. A stronger one removes more
 # speckle, and more thin sulci and blades of WM with it.
-_COUPLING_PER_SD, _STRONGEST_COUPLING = 20, 3
+_COUPLING_PER_SD = 20
+_STRONGEST_COUPLING = 3
 
-# Of the normal distribution: the share below one SD, 1 / sqrt(2) and 1 / sqrt(2 pi).
-_ONE_SD_QUANTILE, _SQRT_HALF, _PEAK_DENSITY = 0.8413, 0.7071, 0.3989
+# The share of the normal distribution below one SD
+_ONE_SD_QUANTILE = 0.8413
+# 1 / sqrt(2)
+_SQRT_HALF = 0.7071
+# 1 / sqrt(2 pi)
+_PEAK_DENSITY = 0.3989
 # A class further away has a few millionths of its peak likelihood, and is not worth computing.
 _FARTHEST_CLASS_SD = 5
-# Against dividing by 0: a clean image has no field, and all posteriors may underflow.
-_LEAST_STIFFNESS, _LEAST_POSTERIOR = 1e-12, 1e-300
+# Against dividing by 0: a clean image has no field.
+_LEAST_STIFFNESS = 1e-12
+# Against dividing by 0: all posteriors may underflow.
+_LEAST_POSTERIOR = 1e-300
 
 
 def classify(scaled: Volume, mask: Mask) -> Array:

@@ -29,23 +29,30 @@ _UNLIKELY_WM_PRIOR = 0.3
 
 # Cortex holds a ball of this radius, 1.5 mm at the default strength, and dura does not. A larger
 # ball removes more dura, and more thin cortex with it.
-_BALL_RADIUS_MM, _BALL_RADIUS_PER_STRENGTH_MM = 0.6, 1.8
-# Corners that the ball misses are kept if most of their surroundings are tissue: over one half,
-# and this much more at full strength.
-_SURROUNDINGS_SIGMA_MM, _MAJORITY_PER_STRENGTH = 1.0, 0.2
-# Cortex covers all WM by about this much, so what is as bright as WM on the brain's surface is
-# dura or marrow. That is trusted only at the template's surface, where it has next to no WM.
-_COVER_MM, _SURFACE_ZONE_MM, _ABSENT_WM_PRIOR = 2.0, 2.5, 0.1
+_BALL_RADIUS_MM = 0.6
+_BALL_RADIUS_PER_STRENGTH_MM = 1.8
+# Corners that the ball misses are kept if most of their surroundings are tissue.
+_SURROUNDINGS_SIGMA_MM = 1.0
+# That is over one half, and this much more at full strength.
+_MAJORITY_PER_STRENGTH = 0.2
+# Cortex covers all WM by about this much, so what is as bright as WM on the brain's surface is dura
+# or marrow.
+_COVER_MM = 2.0
+# That is trusted only at the template's surface, where it has next to no WM.
+_SURFACE_ZONE_MM = 2.5
+_ABSENT_WM_PRIOR = 0.1
 # Dura that touches the cortex keeps 30 % of GM, since its voxels hold some of the cortex's edge.
 _TOUCHING_DURA_LABEL = 1.3
 
 # A vessel is a small island with over this share of its voxels against CSF. WM lies under GM.
-_LARGEST_VESSEL_ML, _VESSEL_EXPOSED_SHARE = 0.2, 0.3
+_LARGEST_VESSEL_ML = 0.2
+_VESSEL_EXPOSED_SHARE = 0.3
 # On the tissue scale: inflowing blood, several times the noise above WM. This and the size are
 # those of the default strength.
 _ARTERY_BRIGHTNESS = 3.8
 # An artery's blurred rim goes with it, as far as it is clearly brighter than cortex.
-_ARTERY_RIM_MM, _ARTERY_RIM_LABEL = 1.5, 2.3
+_ARTERY_RIM_MM = 1.5
+_ARTERY_RIM_LABEL = 2.3
 
 # Falx and tentorium are about half-way from CSF to GM, so they dim a cleft half as much as CSF of
 # the same width. At the default strength, their cleft is therefore deepened by as much again.
@@ -57,19 +64,22 @@ _FREE_EDGE_MM = 18.0
 # Myelin can make thin cortex as bright as WM, but none is thinner than 1.2 mm. From the centre of
 # the CSF voxel beside it, that is this far. The share of WM may rise by 1 per mm around there.
 _THINNEST_COVER_MM = 1.7
-# WM may lie bare where the template has less GM than this, and this near to the ventricles, as
-# the corpus callosum and the fimbria do.
-_CORTEX_PRIOR, _BARE_WM_MM = 0.3, 12.0
+# WM may lie bare where the template has less GM than this.
+_CORTEX_PRIOR = 0.3
+# It may also lie bare this near to the ventricles, as the corpus callosum and the fimbria do.
+_BARE_WM_MM = 12.0
 
 # In a T2w or a FLAIR, dura and large vessels are sought at the folds, and down to this depth.
 _VISIBLE_DURA_DEPTH_MM = 6.0
 # Myelinated cortex is dark too, so none is taken this near to WM.
 _MYELINATED_MM = 1.5
 # Iron darkens the motor and the visual cortex, so the level of GM is a local one.
-_LEVEL_SIGMA_MM, _PURE_SHARE = 10.0, 0.8
-# Of the signal that the tissue alone would give. Below the first, a voxel holds no cortex, and
-# above the second all of it, which leaves room for noise and a slight misregistration.
-_NO_CORTEX_SHARE, _ALL_CORTEX_SHARE = 0.5, 0.75
+_LEVEL_SIGMA_MM = 10.0
+_PURE_SHARE = 0.8
+# Of the signal that the tissue alone would give. Below this, a voxel holds no cortex.
+_NO_CORTEX_SHARE = 0.5
+# Above this it holds all of it, which leaves room for noise and a slight misregistration.
+_ALL_CORTEX_SHARE = 0.75
 _TINY = 1e-3
 
 
@@ -140,7 +150,10 @@ def _uncovered(solid: Mask, priors: Priors) -> Mask:
 
 
 def _vessels(label: Array, scaled: Array, solid: Mask, priors: Priors, strength: float) -> Mask:
-    """Where no WM is expected: what outshines WM, and small WM-bright islands against CSF."""
+    """Find vessels.
+
+    Where no WM is expected: what outshines WM, and small WM-bright islands against CSF.
+    """
     numbers, sizes = components(solid & (label > GM_WM_BORDER))
     exposed = np.bincount(numbers[grow_one_voxel(~solid)], minlength=sizes.size)
     small = sizes * priors.sampler.target.voxel_ml < _LARGEST_VESSEL_ML * (2 * strength) ** 2
@@ -153,7 +166,10 @@ def _vessels(label: Array, scaled: Array, solid: Mask, priors: Priors, strength:
 
 
 def without_dura(label: Array, companion: Companion, priors: Priors) -> Array:
-    """CSF can only add signal, so a voxel that is too dark for its GM holds something else."""
+    """Take dura and vessels out of GM where a T2w or a FLAIR shows them.
+
+    CSF can only add signal, so a voxel that is too dark for its GM holds something else.
+    """
     spacing_mm, image = priors.spacing_mm, companion.image
     gm, wm = split_label(label)
     gm_share, wm_share = (gaussian(share, companion.blur_mm, spacing_mm) for share in (gm, wm))

@@ -26,23 +26,31 @@ from bidsapp.volume.morphology import (
 )
 from bidsapp.volume.rescale import rescale
 
-_BRAIN, _HEAD = 1, 2
+_BRAIN = 1
+_HEAD = 2
 
 # Levels are on the tissue scale. Fat, marrow and arteries are brighter than any WM.
 _BRIGHTEST_WM = 3.7
 # Tissue is brain for certain if it is nearly pure, too thick for dura, well inside the template
 # and likely to be GM or WM there.
-_BULK_LEVEL, _BULK_RADIUS_MM, _BULK_DEPTH_MM, _BULK_PRIOR = 1.8, 2.0, 2, 0.8
-# So is WM that hangs together with the brain's core, deeper than any marrow. An erosion by about
-# a voxel first cuts the bridges to marrow and fat.
-_CORE_DEPTH_MM, _BRIDGE_RADIUS_MM = 12, 1.2
+_BULK_LEVEL = 1.8
+_BULK_RADIUS_MM = 2.0
+_BULK_DEPTH_MM = 2
+_BULK_PRIOR = 0.8
+# So is WM that hangs together with the brain's core, deeper than any marrow.
+_CORE_DEPTH_MM = 12
+# An erosion by about a voxel first cuts the bridges to marrow and fat.
+_BRIDGE_RADIUS_MM = 1.2
 
 # A millimetre costs as much as it is darker than this level, within these limits: blades of WM
 # are nearly free to follow, and GM costs about its length.
-_FREE_LEVEL, _LEAST_COST_PER_MM, _MOST_COST_PER_MM = 2.9, 0.15, 1.3
+_FREE_LEVEL = 2.9
+_LEAST_COST_PER_MM = 0.15
+_MOST_COST_PER_MM = 1.3
 # That is multiplied by 2.2 where the template expects no tissue, and by 0.6 where it is sure of
 # it. So the cortex is at most about 5 mm thick at the sinuses, and may be deep elsewhere.
-_UNEXPECTED_FACTOR, _DISCOUNT_PER_PRIOR = 2.2, 1.6
+_UNEXPECTED_FACTOR = 2.2
+_DISCOUNT_PER_PRIOR = 1.6
 # The WM of the cerebellar folia is too thin to be seen, so paths there run further through GM.
 _CEREBELLUM_FACTOR = 0.6
 # A path from WM to the pia only descends. Rising by a tenth of a tissue step, as it must
@@ -54,34 +62,47 @@ _REACH_MM = 10.0
 # At a strength of 1, climbing costs this much more and the reach is this much less.
 _TIGHTEST = 1.6
 
-# Balls that bridge the sulci, and the cisterns at the base of the brain.
-_SULCUS_RADIUS_MM, _CISTERN_RADIUS_MM = 8.0, 18.0
+# A ball that bridges the sulci
+_SULCUS_RADIUS_MM = 8.0
+# A ball that bridges the cisterns at the base of the brain
+_CISTERN_RADIUS_MM = 18.0
 # Such large balls need no fine grid.
 _CLOSING_SPACING_MM = 2.0
 # This deep in the template, even a cavity that holds no tissue is inside the skull.
 _CERTAIN_DEPTH_MM = 10
 # Outside the cisterns, CSF is followed this far from the brain and this far out of the template.
 # More would suit a shrunken brain, and let the mask leak further into bone.
-_WIDEST_CSF_MM, _BEYOND_TEMPLATE_MM = 12, 3
+_WIDEST_CSF_MM = 12
+_BEYOND_TEMPLATE_MM = 3
 # Bone can be as bright as CSF, so CSF is only followed through openings this wide.
 _PASSAGE_RADIUS_MM = 3.0
-# On the tissue scale: darker is bone or air, brighter is dura, sinus or marrow.
-DARKEST_CSF, _BRIGHTEST_CSF = 0.6, CSF_GM_BORDER
+# On the tissue scale: darker is bone or air.
+DARKEST_CSF = 0.6
+# Brighter is dura, sinus or marrow.
+_BRIGHTEST_CSF = CSF_GM_BORDER
 # However bright the bone, the lower limit stays under pure CSF.
 _HIGHEST_BONE_BORDER = 0.95
-# The skull lies in this shell around the brain, and compact bone is the darkest part of it.
-_BONE_FROM_MM, _BONE_TO_MM, _BONE_QUANTILE = 2, 8, 0.1
+# The skull lies in this shell around the brain.
+_BONE_FROM_MM = 2
+_BONE_TO_MM = 8
+# Compact bone is the darkest part of it.
+_BONE_QUANTILE = 0.1
 # Even a tight brain has about one voxel of CSF and arachnoid around it.
 _FILM_MM = 1.1
 # The inner skull is smooth, and the edge that a threshold leaves in noise is not.
 _SKULL_SIGMA_MM = 2.0
 
 # In a whole head, much of this shell around the mask is marrow, muscle or fat.
-_SCALP_FROM_MM, _SCALP_TO_MM = 5, 12
-# These are brighter than the air's noise. Stripping may leave a few scraps of them.
-_DARKEST_SCALP_SHARE_OF_WM, _LEAST_SCALP_SHARE = 0.15, 0.1
-# What stripping has blanked is darker than CSF. Blanked sulci are closed by a ball of this radius.
-_BLANK_SHARE_OF_WM, _BLANKED_SULCUS_RADIUS_MM = 0.02, 3.0
+_SCALP_FROM_MM = 5
+_SCALP_TO_MM = 12
+# These are brighter than the air's noise.
+_DARKEST_SCALP_SHARE_OF_WM = 0.15
+# Stripping may leave a few scraps of them.
+_LEAST_SCALP_SHARE = 0.1
+# What stripping has blanked is darker than CSF.
+_BLANK_SHARE_OF_WM = 0.02
+# Blanked sulci are closed by a ball of this radius.
+_BLANKED_SULCUS_RADIUS_MM = 3.0
 
 
 def extract_tissue(scaled: Array, priors: Priors, slack_mm: float, strength: float) -> Mask:
@@ -127,7 +148,10 @@ def _cost_per_mm(scaled: Array, expected: Array) -> Array:
 
 
 def intracranial_mask(scaled: Volume, tissue: Mask, depth_mm: Array) -> Mask:
-    """`depth_mm` is the depth below the surface at which the template expects the brain to end."""
+    """Find the intracranial mask: the `tissue`, and the CSF up to the dura or the darker bone.
+
+    `depth_mm` is the depth below the surface at which the template expects the brain to end.
+    """
     grid, spacing_mm = scaled.grid, scaled.grid.spacing_mm
     hull = tissue | _closed(tissue | (depth_mm > _CERTAIN_DEPTH_MM), _SULCUS_RADIUS_MM, grid)
     beyond_mm = distance_mm(hull, spacing_mm)
@@ -154,7 +178,7 @@ def left_by_stripping(corrected: Volume) -> Mask:
 
 
 def _bone_csf_border(scaled: Array, beyond_mm: Array) -> np.float64:
-    """The noise floor lifts bone towards CSF, and the threshold must stay between the two."""
+    """Choose the threshold between bone and CSF, towards which the noise floor lifts bone."""
     around = scaled[(beyond_mm > _BONE_FROM_MM) & (beyond_mm < _BONE_TO_MM)]
     bone = float(np.quantile(around, _BONE_QUANTILE)) if around.size else 0.0
     return np.float64(np.clip((bone + PURE_CSF) / 2, DARKEST_CSF, _HIGHEST_BONE_BORDER))

@@ -30,9 +30,10 @@ from bidsapp.volume.morphology import components, dilate, grow_one_voxel
 # A partial-volume rim is as wide as a voxel. In thick slices it would swallow whole structures.
 _WIDEST_BLUR_MM = 3.0
 
-# No lesion is sought this near to the atlas's nuclei, whose borders may be off. The claustrum lies
-# within 5 mm of the putamen, and the atlas calls it WM.
-_NUCLEUS_SLACK_MM, _CLAUSTRUM_MM = 2.0, 5.0
+# No lesion is sought this near to the atlas's nuclei, whose borders may be off.
+_NUCLEUS_SLACK_MM = 2.0
+# The claustrum lies this near to the putamen, and the atlas calls it WM.
+_CLAUSTRUM_MM = 5.0
 # Cortex reaches at most this far beyond where the template or a sulcus vouches for it.
 _CORTEX_REACH_MM = 5.0
 # Smaller spots are perivascular spaces or noise.
@@ -45,12 +46,16 @@ _LESION_RIM_LABEL = 2.7
 
 # Times the blur's width: a little more than 1, so that the next voxel is reached for certain.
 _PARTIAL_VOLUME_REACH_BLURS = 1.2
-# The atlas's brainstem is widened to take in its blurred wall, and its GM to be safe from that.
-_BRAINSTEM_SLACK_MM, _GM_SLACK_MM = 1.5, 1.0
+# The atlas's brainstem is widened to take in its blurred wall.
+_BRAINSTEM_SLACK_MM = 1.5
+# Its GM is widened to be safe from that.
+_GM_SLACK_MM = 1.0
 
 
 class Fractions(NamedTuple):
-    """`lesions` are those that are reported. `filled` are a FLAIR's with their rims, which are WM
+    """The label map, its partial volumes of GM and WM, and the lesions.
+
+    `lesions` are those that are reported. `filled` are a FLAIR's with their rims, which are WM
     in `label` too. `as_wm` adds the T1w's dark spots, whether the FLAIR shows them or not.
 
     `dark_voxels` is the size of the spots that the T1w alone shows, whatever else was used.
@@ -74,6 +79,7 @@ def find_fractions(
     cleans: bool,
     hyperintensities: str,
 ) -> Fractions:
+    """Split a label map into GM and WM, without the dura and with the lesions that are seen."""
     used = {name: fit.companion for name, fit in fits.items() if not fit.refusal}
     # Dura can be as bright as cortex in a FLAIR, so a T2w is the better witness.
     if cleans and (witness := used.get(T2W) or used.get(FLAIR)):
@@ -99,7 +105,7 @@ def find_fractions(
 
 
 def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
-    """Hyperintensities are dark on T1w: GM-like tissue that is neither cortex nor nucleus.
+    """Find hyperintensities, which are dark on a T1w: like GM, but neither cortex nor nucleus.
 
     `fluid` is the result of `find_ventricles`, and `blur_mm` the width of a partial-volume rim.
     """
@@ -121,7 +127,7 @@ def find_hyperintensities(label: Array, fluid: Array, priors: Priors, blur_mm: f
 
 
 def find_wm_csf_partial_volume(label: Array, fluid: Array, priors: Priors, blur_mm: float) -> Mask:
-    """The walls of the ventricles and of the brainstem, where WM meets CSF with no GM between."""
+    """Find the walls of the ventricles and the brainstem, where WM meets CSF with no GM between."""
     spacing_mm, reach_mm = priors.spacing_mm, _PARTIAL_VOLUME_REACH_BLURS * blur_mm
     wall = dilate(aseg.is_in(fluid, aseg.LATERAL_VENTRICLE), reach_mm, spacing_mm)
     stem = dilate(fluid > 0, reach_mm, spacing_mm)

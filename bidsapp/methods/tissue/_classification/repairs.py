@@ -17,8 +17,10 @@ from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, opening, shrink_one_voxel
 from bidsapp.volume.resample import Sampler
 
-# Tissue that a mask adds is brain if it holds this ball, unlike dura. Its edge reaches further.
-_ADDED_RADIUS_MM, _ADDED_EDGE_MM = 2.0, 4.0
+# Tissue that a mask adds is brain if it holds this ball, unlike dura.
+_ADDED_RADIUS_MM = 2.0
+# Its edge reaches further.
+_ADDED_EDGE_MM = 4.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -109,7 +111,10 @@ def is_too_loose(given: Mask, automatic: Mask, scaled: Array) -> bool:
 
 
 def relabelled(automatic: Fractions, given: GivenSegmentation, mask: Mask) -> Fractions:
-    """What the `given` tissues leave of the mask is CSF. Our lesions stay where they are WM."""
+    """Replace our fractions by the `given` ones.
+
+    What those leave of the mask is CSF. Our lesions stay where they are WM.
+    """
     gm, wm = given.gm * mask, given.wm * mask
     lesions, filled, as_wm = (
         spots & (wm > 0.5) for spots in (automatic.lesions, automatic.filled, automatic.as_wm)
@@ -126,7 +131,10 @@ def relabelled(automatic: Fractions, given: GivenSegmentation, mask: Mask) -> Fr
 
 
 def with_regions(automatic: Array, given: GivenSegmentation) -> Array:
-    """Ours tell the sides of the corpus callosum, and label what the given ones do not."""
+    """Lay the given regions over ours.
+
+    Ours tell the sides of the corpus callosum, and label what the given ones do not.
+    """
     if given.regions is None:
         return automatic
     return np.asarray(
@@ -168,7 +176,10 @@ def measure_repairs(
     apparent_wm: Mask,
     working: WorkingGrid,
 ) -> dict[str, float]:
-    """`apparent_wm` is what looks like the brain's WM, whatever was handed in."""
+    """Measure how much WM a repair cuts off, and how well given tissues agree with ours.
+
+    `apparent_wm` is what looks like the brain's WM, whatever was handed in.
+    """
     cut = apparent_wm & (final.label <= CSF_GM_BORDER)
     checks = {"cut_wm_ml": float(cut.sum()) * working.grid.voxel_ml}
     if final is not automatic:
@@ -181,5 +192,6 @@ def measure_repairs(
 
 
 def looks_like_wm(scaled: Array, tissue: Mask, atlas_labels: Array) -> Mask:
+    """Mark the extracted tissue that is as bright as WM, where the atlas allows any."""
     in_brain = aseg.is_in(atlas_labels, (*aseg.CEREBRAL_WM, *aseg.CORTEX, *aseg.CEREBELLAR_WM))
     return np.asarray(tissue & (scaled > GM_WM_BORDER) & in_brain)

@@ -21,7 +21,8 @@ from bidsapp.volume.morphology import dilate, erode
 from bidsapp.volume.orientation import from_ras_order
 from bidsapp.volume.resample import Sampler
 
-_FIELD_QUANTILES, _FIELD_STEP_VOXELS = (0.01, 0.99), 11
+_FIELD_QUANTILES = (0.01, 0.99)
+_FIELD_STEP_VOXELS = 11
 # Of WM's signal. Flow voids and bone would give ratios without a bound.
 _DARKEST_T2W = 0.2
 _PURE_WM = 0.9
@@ -32,7 +33,9 @@ _BAND_EDGES = (0.05, 0.09, 0.14, 0.2)
 # Cones of 26° overlap, and hold enough waves for a steady estimate.
 _CONE_COSINE = 0.9
 # The window keeps clear of the skull and of lesions, which the tissues do not predict.
-_RIM_MM, _LESION_RIM_MM, _FADE_SIGMA_MM = 6.0, 3.0, 1.5
+_RIM_MM = 6.0
+_LESION_RIM_MM = 3.0
+_FADE_SIGMA_MM = 1.5
 
 
 def with_companions(
@@ -41,6 +44,7 @@ def with_companions(
     segmentation: Segmentation,
     fits: Mapping[str, CompanionFit],
 ) -> TissueResult:
+    """Add the aligned images, the lesions, the T1w/T2w ratio and their checks to a result."""
     grid, findings, checks = head.source_grid, list(result.findings), dict(result.checks)
     aligned, used = {}, {}
     for name, (companion, measured, refusal) in fits.items():
@@ -86,7 +90,10 @@ def _aligned(
 def _ratio(
     head: PreparedScan, t2w: Companion, segmentation: Segmentation, result: TissueResult
 ) -> Array:
-    """Neither image is corrected: their shared receive field cancels (Glasser, Van Essen 2011)."""
+    """Divide the T1w by the T2w.
+
+    Neither image is corrected: their shared receive field cancels (Glasser, Van Essen 2011).
+    """
     grid = head.source_grid
     usable = Volume(t2w.image > _DARKEST_T2W, segmentation.working.grid)
     divisor = Sampler(grid, t2w.t1w_to_own).linear(t2w.given)

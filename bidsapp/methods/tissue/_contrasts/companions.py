@@ -35,13 +35,16 @@ _PADDING_RADIUS_MM = 2.0
 # as much.
 _BLUR_VARIANCE_SHARE = 0.25
 # A tissue's level is read where it has this share, or else in its purest voxels.
-_PURE_SHARE, _PUREST_QUANTILE = 0.9, 0.9
+_PURE_SHARE = 0.9
+_PUREST_QUANTILE = 0.9
 # CSF is read this far from the bone, which would darken it.
 _DEEP_MM = 6.0
 # With fewer voxels of a tissue, too little of the brain is seen to tell the contrast.
 _LEAST_VOXELS = 20
 # The field holds no shorter wave, or confluent lesions would pass for bias.
-_SHORTEST_WAVE_MM, _STIFFNESS_MM, _FIELD_VOXEL_MM = 70.0, 15.0, 6.0
+_SHORTEST_WAVE_MM = 70.0
+_STIFFNESS_MM = 15.0
+_FIELD_VOXEL_MM = 6.0
 # Each round leaves out the voxels whose logarithm is further off than this: lesions and vessels.
 _LARGEST_RESIDUALS = (1.0, 0.35, 0.2, 0.15)
 # Levels and field are smooth, so every second voxel is enough.
@@ -51,7 +54,9 @@ _TINY = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Companion:
-    """`given` lies on its own grid, and the arrays on the working `grid`.
+    """A FLAIR or a T2w that is registered to the T1w and free of bias.
+
+    `given` lies on its own grid, and the arrays on the working `grid`.
 
     `image` is `given` over the `field`, with WM at 1. `blur_mm` is its blur along the working
     grid's axes, as a standard deviation.
@@ -68,7 +73,10 @@ class Companion:
 
 
 class CompanionFit(NamedTuple):
-    """There is a `companion` if it could be registered, and a `refusal` if it is not to be used."""
+    """The outcome of registering and checking a FLAIR or a T2w.
+
+    There is a `companion` if it could be registered, and a `refusal` if it is not to be used.
+    """
 
     companion: Companion | None
     checks: dict[str, float]
@@ -76,7 +84,7 @@ class CompanionFit(NamedTuple):
 
 
 def as_companion(name: str, image: Array, voxel_to_world: Array) -> Volume:
-    """With its background at 0, and in voxels no finer than those of the work."""
+    """Check a FLAIR or a T2w, put its background at 0, and average voxels that are too fine."""
     grid = checked_volume(image, voxel_to_world, name.lower()).grid
     data = np.nan_to_num(as_float32(image), posinf=0, neginf=0)
     # Beside zeros, what is negative is the undershoot of an interpolation, and no offset.
@@ -86,7 +94,10 @@ def as_companion(name: str, image: Array, voxel_to_world: Array) -> Volume:
 
 
 def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> CompanionFit:
-    """`label` is the label map on the grid of `t1w`."""
+    """Register a FLAIR or a T2w, remove its bias, and judge whether it may be used.
+
+    `label` is the label map on the grid of `t1w`.
+    """
     key, mask, spacing_mm = name.lower(), label > 0, t1w.grid.spacing_mm
     declared = BY_COMPANION[name]
     mismatch = declared.mismatch.found()
@@ -110,7 +121,10 @@ def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Compan
 
 
 def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | None:
-    """The field is the smooth part of the ratio to the image that the T1w's tissues predict."""
+    """Resample a companion and remove its bias. None if too little of the brain is seen.
+
+    The field is the smooth part of the ratio to the image that the T1w's tissues predict.
+    """
     grid, mask = label.grid, label.data > 0
     sampler = Sampler(grid, t1w_to_own)
     aligned = sampler.linear(given)

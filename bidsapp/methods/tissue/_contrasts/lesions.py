@@ -35,34 +35,50 @@ from bidsapp.volume.morphology import (
 
 # Enough against noise, and well under the width of the smallest lesion.
 _SMOOTHING_MM = 0.5
-# A tissue's level is read within this distance of its label. The factor makes a MAD an SD.
-_PURE_LABELS, _SD_PER_MAD = 0.1, 1.4826
-# A seed exceeds GM and WM by these many of their SDs, and WM by this factor however clean it is.
-_SEED_GM_SDS, _SEED_WM_SDS, _LEAST_SEED = 2.0, 4.5, 1.2
-# A lesion ends a little below half its height, so that its volume does not follow the noise. It
-# stays clear of healthy WM, and within this reach of a seed.
-_EDGE_SHARE, _EDGE_WM_SDS, _REACH_MM = 0.4, 3.0, 12.0
+# A tissue's level is read within this distance of its label.
+_PURE_LABELS = 0.1
+# This makes a median absolute deviation a standard deviation.
+_SD_PER_MAD = 1.4826
+# A seed exceeds GM and WM by these many of their SDs.
+_SEED_GM_SDS = 2.0
+_SEED_WM_SDS = 4.5
+# It exceeds WM by this factor, however clean that is.
+_LEAST_SEED = 1.2
+# A lesion ends a little below half its height, so that its volume does not follow the noise.
+_EDGE_SHARE = 0.4
+# It stays clear of healthy WM.
+_EDGE_WM_SDS = 3.0
+# It stays within this reach of a seed.
+_REACH_MM = 12.0
 
 # The brainstem and the cerebellar WM can be as bright as cortex, so they have their own level.
 _STEM = (aseg.BRAINSTEM, *aseg.VENTRAL_DC)
 _HINDBRAIN_SIGMA_MM = 8.0
 # Cortex reaches this far from a sulcus, or from where the template is this sure of it.
-_CORTEX_MM, _CORTEX_PRIOR = 3.0, 0.7
+_CORTEX_MM = 3.0
+_CORTEX_PRIOR = 0.7
 # A seed is white on the T1w, or the template has at least this much WM there.
 _LEAST_WM_PRIOR = 0.3
-# A ball that closes the ventricles over plexus and flow, and the septum's greatest half-width.
-_PLEXUS_MM, _SEPTUM_MM = 3.0, 4.0
+# A ball that closes the ventricles over plexus and flow
+_PLEXUS_MM = 3.0
+# The septum's greatest half-width
+_SEPTUM_MM = 4.0
 # Healthy brains have a bright lining on the ventricles and on the brainstem. It holds no seed.
 _LINING_MM = 2.0
-# The grey walls of the third ventricle are bright too. So are the hippocampus and the amygdala.
-_HYPOTHALAMUS_MM, _ATLAS_SLACK_MM = 5.0, 1.0
+# The grey walls of the third ventricle are bright too.
+_HYPOTHALAMUS_MM = 5.0
+# So are the hippocampus and the amygdala, whose borders in the atlas may be this far off.
+_ATLAS_SLACK_MM = 1.0
 # A spot with more of its surface against the cortex is the floor of a sulcus.
 _MOST_CORTEX_SHARE = 0.25
-# Lesions may touch it as much, but outshine any cortex, and lie mostly in the template's WM.
-_SURE_GM_SDS, _SURE_WM_PRIOR = 4.0, 0.5
+# Lesions may touch it as much, but outshine any cortex.
+_SURE_GM_SDS = 4.0
+# They also lie mostly in the template's WM.
+_SURE_WM_PRIOR = 0.5
 _SMALLEST_ML = 0.01
 # On the T1w, a lesion's blurred rim reaches this far, as long as it is darker than WM.
-_RIM_MM, _RIM_LABEL = 1.5, 2.9
+_RIM_MM = 1.5
+_RIM_LABEL = 2.9
 _CORNERS_CONNECT = np.ones((3, 3, 3), bool)
 
 # Of the zones, the first that applies counts.

@@ -23,13 +23,18 @@ from bidsapp.volume.rescale import coarsen, rescale
 from bidsapp.volume.smooth_field import SmoothField
 
 # The field. A softer one follows a coil more closely, and takes more anatomy for bias.
-_ROUGH_WAVE_MM, _SHORTEST_WAVE_MM = 90.0, 38.0
-STIFFEST_MM, _SOFTEST_SHARE = 15.0, 0.12
-_PICK_SPACING_MM, _FIT_SPACING_MM = 2.0, 4.0
+_ROUGH_WAVE_MM = 90.0
+_SHORTEST_WAVE_MM = 38.0
+STIFFEST_MM = 15.0
+_SOFTEST_SHARE = 0.12
+_PICK_SPACING_MM = 2.0
+_FIT_SPACING_MM = 4.0
 # Each round weighs the voxels anew, so a badly biased region comes back step by step.
-_ROUGH_ROUNDS, _REFINING_ROUNDS = 6, 10
+_ROUGH_ROUNDS = 6
+_REFINING_ROUNDS = 10
 # Nearer to the template's surface, as the affine or the warp places it, a voxel may be no brain.
-AFFINE_RIM_MM, WARPED_RIM_MM = 4.0, 2.0
+AFFINE_RIM_MM = 4.0
+WARPED_RIM_MM = 2.0
 
 # The rough fit expects CSF, GM and WM at these shares of WM, as in an ordinary T1w.
 _USUAL_BRIGHTNESS = (0.25, 0.68, 1)
@@ -38,34 +43,43 @@ _USUAL_BRIGHTNESS = (0.25, 0.68, 1)
 _BRIGHTNESS_POWER = 4
 # A voxel this far off the field, in natural logarithms, counts half. Wide ventricles and lesions
 # are darker than the template and must not count, so the dark side is the stricter.
-_DARKER_LOG_RATIO, _BRIGHTER_LOG_RATIO = 0.1, 0.25
+_DARKER_LOG_RATIO = 0.1
+_BRIGHTER_LOG_RATIO = 0.25
 
 # The spread of pure tissue as a share of the GM-WM difference. Cortex varies more than WM.
-_WM_SPREAD, _GM_SPREAD = 0.2, 0.3
+_WM_SPREAD = 0.2
+_GM_SPREAD = 0.3
 # As a share of WM. It keeps the spreads above 0 in a scan without contrast, which is refused later.
 _LEAST_CONTRAST = 0.02
 # Gyri differ from the template's, so any plain voxel has this much added to its prior of WM.
 _WM_PRIOR_FLOOR = 0.1
 # Where the template's WM is likelier than 1 / 6, a grey voxel may be a lesion. It counts less as
 # GM, by this line over the prior, and not at all from 1 / 2.
-_GM_TRUST_INTERCEPT, _GM_TRUST_SLOPE = 1.5, 3
+_GM_TRUST_INTERCEPT = 1.5
+_GM_TRUST_SLOPE = 3
 # The level of CSF is sought this far around the atlas's ventricles, which may miss the scan's.
 _VENTRICLE_SLACK_MM = 3.0
 
 # As a share of WM. Cortex is brighter, at about 0.6 even in high-contrast scans.
 _DARKEST_TISSUE = 0.45
-# A cavity begins where half of the surroundings are darker than that, and is certain at 70 %.
-# The surroundings are wider than a sulcus.
-_CAVITY_SIGMA_MM, _CAVITY_PER_DARK_SHARE = 4.0, 5
+# A voxel's surroundings are wider than a sulcus.
+_CAVITY_SIGMA_MM = 4.0
+# A cavity begins where half of them are darker than any tissue, and is certain at 70 %.
+_CAVITY_PER_DARK_SHARE = 5
 # Times the mean weight: enough to hold the field against the cavity's rim.
 _CAVITY_WEIGHT = 4
 
-# Against the logarithm of 0, and against dividing by it.
-_LEAST_INTENSITY, _LEAST_WEIGHT = 1e-6, 1e-9
+# Against the logarithm of 0
+_LEAST_INTENSITY = 1e-6
+# Against dividing by 0
+_LEAST_WEIGHT = 1e-9
 
 
 def stiffness_mm_for(strength: float) -> float:
-    """From 15 mm at a strength of 0, through 5.2 mm, to 1.8 mm at 1."""
+    """Turn the strength of the bias correction into the field's regularisation length.
+
+    From 15 mm at a strength of 0, through 5.2 mm, to 1.8 mm at 1.
+    """
     return float(STIFFEST_MM * _SOFTEST_SHARE**strength)
 
 
@@ -144,13 +158,16 @@ def _brightness(scaled: Array) -> Array:
 
 
 def _wide_cavities(dark_share: Array, grid: Grid) -> Array:
-    """1 where most of the surroundings are darker than any tissue, and 0 in sulci."""
+    """Mark where most of the surroundings are darker than any tissue, as they are in no sulcus."""
     around = gaussian(dark_share, _CAVITY_SIGMA_MM, grid.spacing_mm)
     return np.asarray(np.clip(_CAVITY_PER_DARK_SHARE * (around - 0.5), 0, 1))
 
 
 def _not_lesion(values: Array, wm: float, contrast: float) -> Array:
-    """Falls steeply from 1 to 0 halfway from WM down to GM: the field must not lift lesions."""
+    """Weigh voxels as healthy WM, so that the field does not lift lesions.
+
+    The weight falls steeply from 1 to 0 halfway from WM down to GM.
+    """
     return np.asarray(np.exp(-np.square((np.minimum(values - wm, 0) / (0.5 * contrast)) ** 2)))
 
 

@@ -22,26 +22,39 @@ from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import shrink_one_voxel
 
 # The two banks of the central sulcus differ in myelin, so the level of GM follows closely.
-_WM_SIGMA_MM, _GM_SIGMA_MM, _CSF_SIGMA_MM = 5.0, 2.5, 20.0
-# Levels are on the global tissue scale. Pure CSF lies below this one, and too deep to be bone.
-_BRIGHTEST_PURE_CSF, _CSF_DEPTH_MM = 1.25, 5
+_WM_SIGMA_MM = 5.0
+_GM_SIGMA_MM = 2.5
+_CSF_SIGMA_MM = 20.0
+# Levels are on the global tissue scale. Pure CSF lies below this one.
+_BRIGHTEST_PURE_CSF = 1.25
+# It also lies too deep to be bone.
+_CSF_DEPTH_MM = 5
 # Pure WM lies between these: darker is mixed with GM, and brighter is a vessel.
-_DARKEST_PURE_WM, _BRIGHTEST_PURE_WM = 2.6, 3.5
+_DARKEST_PURE_WM = 2.6
+_BRIGHTEST_PURE_WM = 3.5
 
 # Depth in the tissue is counted from the voxels below this level, which are mostly CSF.
 _SULCUS_LEVEL = 1.3
-# Tissue this far from the centre of a CSF voxel is cortex, however bright; deeper, it may be WM.
-_CORTEX_FROM_MM, _CORTEX_TO_MM, _WM_FROM_MM = 1.2, 2.5, 3.5
+# Tissue this far from the centre of a CSF voxel is cortex, however bright.
+_CORTEX_FROM_MM = 1.2
+_CORTEX_TO_MM = 2.5
+# Deeper, it may be WM.
+_WM_FROM_MM = 3.5
 # Gyri differ from the template's, so a prior of a fifth is enough to count fully as cortex.
 _TRUST_PER_GM_PRIOR = 5
 # Cortex reaches this share of the way to CSF and to WM, short of the voxels that are half mixed.
 _CORTEX_RANGE_SHARE = 0.4
-# The share of the global contrast that is left where cortex is brightest, and where CSF is.
-_LEAST_GM_WM_CONTRAST, _LEAST_CSF_GM_CONTRAST = 0.18, 0.4
+# The share of the global contrast that is left where cortex is brightest
+_LEAST_GM_WM_CONTRAST = 0.18
+# The same where CSF is brightest
+_LEAST_CSF_GM_CONTRAST = 0.4
 
-# A nucleus's level is a mean over this width, without the darker voxels at the ventricle. It fades
-# out at the atlas's border, so as to leave no step in the image.
-_NUCLEUS_SIGMA_MM, _DARKEST_NUCLEUS, _NUCLEUS_EDGE_SIGMA_MM = 3.0, 1.8, 1.0
+# A nucleus's level is a mean over this width.
+_NUCLEUS_SIGMA_MM = 3.0
+# It leaves out the darker voxels at the ventricle.
+_DARKEST_NUCLEUS = 1.8
+# It fades out at the atlas's border, so as to leave no step in the image.
+_NUCLEUS_EDGE_SIGMA_MM = 1.0
 # A nucleus is at most this far from GM towards WM, which leaves the two a contrast.
 _BRIGHTEST_NUCLEUS = 0.3
 

@@ -13,18 +13,22 @@ RANGE_QUANTILES = (0.01, 0.995)
 
 # The tissue scale, which the label map shares. At a border, a voxel holds half of each tissue.
 PURE_CSF, PURE_GM, PURE_WM = 1, 2, 3
-CSF_GM_BORDER, GM_WM_BORDER = 1.5, 2.5
+CSF_GM_BORDER = 1.5
+GM_WM_BORDER = 2.5
 # CSF may be as black as the background, and the scale divides by its level.
 _DARKEST_CSF_SHARE_OF_WM = 1e-3
 
 # Flatness is a quarter at this share of the median slope. A lower share picks purer tissue, but
 # fewer voxels of it.
 _EDGE_SLOPE_SHARE = 0.7
-# A sample is enough for a median. The least slope keeps an image without any from dividing by 0.
-_SAMPLE_STEP_VOXELS, _LEAST_SLOPE_PER_MM = 7, 1e-9
+# A sample is enough for a median.
+_SAMPLE_STEP_VOXELS = 7
+# This keeps an image without any slope from dividing by 0.
+_LEAST_SLOPE_PER_MM = 1e-9
 
 # With WM near 1, the histogram has room for any tissue, in steps far finer than the noise.
-_HISTOGRAM_TOP, _BINS_PER_UNIT = 4, 500
+_HISTOGRAM_TOP = 4
+_BINS_PER_UNIT = 500
 _BINS = _HISTOGRAM_TOP * _BINS_PER_UNIT + 1
 
 # Narrow ventricles hold few pure voxels, so the search for CSF starts among the very darkest.
@@ -44,7 +48,10 @@ class TissueLevels(NamedTuple):
 
 
 def to_tissue_scale(image: Array, levels: TissueLevels) -> Array:
-    """Map piecewise linearly. The GM-WM slope continues above WM, so vessels stay bright."""
+    """Map an image piecewise linearly to the tissue scale.
+
+    The GM-WM slope continues above WM, so vessels stay bright.
+    """
     return by_slabs(_piecewise, image, *(np.float32(level) for level in levels))
 
 
@@ -62,7 +69,7 @@ def split_label(label: Array) -> tuple[Array, Array]:
 
 
 def flatness(image: Array, mask: Mask, spacing_mm: Array) -> Array:
-    """Near 1 on plateaus of pure tissue and near 0 on edges, where tissues mix."""
+    """Weigh each voxel by its gradient: near 1 in pure tissue, and near 0 on edges."""
     slope = gradient_magnitude(image, spacing_mm)
     typical = float(np.median(slope[mask][::_SAMPLE_STEP_VOXELS])) + _LEAST_SLOPE_PER_MM
     edge = np.float32(_EDGE_SLOPE_SHARE * typical)
@@ -70,7 +77,7 @@ def flatness(image: Array, mask: Mask, spacing_mm: Array) -> Array:
 
 
 def weighted_quantile(values: Array, weights: Array, quantile: float = 0.5) -> float:
-    """From a histogram, which needs no sorting. WM must be near 1."""
+    """Read a weighted quantile from a histogram, which needs no sorting. WM must be near 1."""
     bins = (np.clip(values, 0, _HISTOGRAM_TOP) * _BINS_PER_UNIT).astype(np.intp)
     cumulative = np.cumsum(np.bincount(bins.ravel(), weights.ravel(), _BINS))
     upper_edges = np.arange(1, _BINS + 1) / _BINS_PER_UNIT

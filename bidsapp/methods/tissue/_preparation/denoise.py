@@ -9,7 +9,8 @@ from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_GM, PU
 from bidsapp.volume.filters import box_mean, gaussian
 from bidsapp.volume.sheets import sheet_contrast
 
-_SEARCH_RADIUS, _PATCH_VOXELS = 3, 27
+_SEARCH_RADIUS = 3
+_PATCH_VOXELS = 27
 # A tile with its halo stays in the cache while all offsets of the search window are tried.
 _TILE = 24
 # Patches reach one voxel, and so does the averaging of the weights of overlapping patches.
@@ -23,11 +24,15 @@ _LEAST_CENTRE_WEIGHT = 0.3
 _NOISE_SIGMA_VOXELS = 1.5
 # In white noise of variance 1, the smallest distance to nine neighbouring patches averages this.
 _SMALLEST_DISTANCE_PER_VARIANCE = 1.30
-# Against dividing by 0 in a blanked region: an SD as a share of the mean, and a variance.
-_LEAST_NOISE_SHARE, _LEAST_VARIANCE = 1e-4, 1e-30
+# Against dividing by 0 in a blanked region: an SD, as a share of the mean.
+_LEAST_NOISE_SHARE = 1e-4
+# The same for an image that is 0 throughout.
+_LEAST_VARIANCE = 1e-30
 
 # A wide, weak filter deepens sulci and brightens gyral WM without raising the noise much.
-_SHARPENING_SIGMA_VOXELS, _WM_SHARPENING, _CSF_SHARPENING = 1.6, 0.35, 0.35
+_SHARPENING_SIGMA_VOXELS = 1.6
+_WM_SHARPENING = 0.35
+_CSF_SHARPENING = 0.35
 # Blur leaves a step at half its height, but a sheet thinner than itself never reaches its own
 # intensity. Such sheets get this share of their contrast again.
 _SHEET_GAIN = 0.25

@@ -52,15 +52,20 @@ _STIFFNESS_MM = 5.0
 _LEAST_STEP = 0.04
 # An ordinary T1w's CSF, GM and WM
 _T1W_LEVELS = (0.25, 0.68, 1.0)
-# As shares of WM. Darker than the first is bone or air, and darker than the second is no brain.
-_BONE, _DARKEST_TISSUE = 0.35, 0.6
+# As a share of WM. What is darker is bone or air.
+_BONE = 0.35
+# As a share of WM. What is darker is no brain.
+_DARKEST_TISSUE = 0.6
 # Deeper in the template, what is that dark is iron or a vessel.
 _SKULL_ZONE_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class SyntheticT1w:
-    """On the scan's grid: `t1w` has no bias, and the scan over `field` has none either."""
+    """A T2w or a PDw with the intensities of a T1w.
+
+    On the scan's grid: `t1w` has no bias, and the scan over `field` has none either.
+    """
 
     t1w: Array
     field: Array
@@ -68,7 +73,10 @@ class SyntheticT1w:
 
 
 def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> SyntheticT1w:
-    """`contrast` is "T2w" or "PDw". An image without it is an `UnusableImageError`."""
+    """Remove the bias of a "T2w" or a "PDw", and map its tissues' levels to a T1w's.
+
+    An image without that `contrast` is an `UnusableImageError`.
+    """
     with threadpool_limits(1, user_api="blas"):
         head, template = prepare(image, voxel_to_world), load_template()
         pose = locate_by_contrast(head.volume, template, contrast)
@@ -108,7 +116,7 @@ def locate_by_contrast(head: Volume, template: Template, contrast: str) -> Affin
 
 
 def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, TissueLevels]:
-    """The image over the field has WM at 1."""
+    """Fit the bias field and the tissues' levels. The image over the field has WM at 1."""
     inner = priors.depth_mm > AFFINE_RIM_MM
     smooth = gaussian(image.data, _LEVELS_SIGMA_MM, image.grid.spacing_mm)
     usual = np.float32(np.median(smooth[inner]))
@@ -129,7 +137,10 @@ def _fit_field(image: Volume, priors: Priors, power: int) -> tuple[Array, Tissue
 
 
 def _turned_over(image: Array, levels: TissueLevels, depth_mm: Array) -> Array:
-    """Linear between the tissues, so that mixed voxels keep their shares. Bone stays dark."""
+    """Map the intensities to a T1w's.
+
+    Linear between the tissues, so that mixed voxels keep their shares. Bone stays dark.
+    """
     csf, gm, wm = _T1W_LEVELS
     peak = max(levels.wm - (levels.gm - levels.wm) / 2, _DARKEST_TISSUE)
     beyond = wm + (wm - gm) * (levels.wm - peak) / (levels.gm - levels.wm)

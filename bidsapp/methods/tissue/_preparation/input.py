@@ -15,8 +15,10 @@ from bidsapp.volume.orientation import to_ras_order
 from bidsapp.volume.rescale import rescale
 
 _AFFINE_SHAPE = (4, 4)
-# Narrower than any brain after infancy, and wider than any scanner's bore.
-_NARROWEST_MM, _WIDEST_MM = 60.0, 800.0
+# Narrower than any brain after infancy
+_NARROWEST_MM = 60.0
+# Wider than any scanner's bore
+_WIDEST_MM = 800.0
 # With fewer finite voxels, the background may be what is missing. The darkest voxels are then
 # tissue, and no offset is known.
 _LEAST_FINITE_SHARE = 0.9
@@ -24,7 +26,8 @@ _LEAST_FINITE_SHARE = 0.9
 _BRIGHTEST_RANGES = 100
 
 # Interpolation blurs, so axes in this range are left alone. Coarser ones become 1 mm.
-_FINEST_MM, _COARSEST_MM = 0.74, 1.35
+_FINEST_MM = 0.74
+_COARSEST_MM = 1.35
 # Finer scans are averaged to this size, which bounds time and memory.
 _REDUCED_MM = 0.8
 # An axis this near to a wanted size is left alone too, as in the thesis.
@@ -33,7 +36,9 @@ _TOLERANCE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class PreparedScan:
-    """`volume` is in RAS order and holds ``(input - offset) / gain``, with the background at 0.
+    """A checked scan with its intensities in a known range.
+
+    `volume` is in RAS order and holds ``(input - offset) / gain``, with the background at 0.
 
     `missing` marks its voxels that held no finite number, if there were any. `has_floor` says
     that the input itself had nothing below the level that became 0.
@@ -89,6 +94,7 @@ def checked_volume(image: Array, voxel_to_world: Array, argument: str) -> Volume
 
 
 def working_spacing_mm(native_mm: Array, wanted_mm: float | str = "auto") -> Array:
+    """Choose the working grid's voxel size along each axis."""
     if not isinstance(wanted_mm, str):
         return np.where(np.abs(native_mm / wanted_mm - 1) > _TOLERANCE, wanted_mm, native_mm)
     spacing_mm = np.where(native_mm > _COARSEST_MM, 1.0, native_mm)
@@ -97,7 +103,7 @@ def working_spacing_mm(native_mm: Array, wanted_mm: float | str = "auto") -> Arr
 
 @dataclass(frozen=True, eq=False)
 class WorkingGrid:
-    """`grid` covers the part `box` of `native`, edge to edge."""
+    """The `grid` of the classification, which covers the part `box` of `native`, edge to edge."""
 
     native: Grid
     box: Box

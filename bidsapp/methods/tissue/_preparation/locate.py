@@ -19,25 +19,33 @@ from bidsapp.volume.grid import Volume, scaling_about
 from bidsapp.volume.morphology import dilate, erode
 from bidsapp.volume.rescale import coarsen
 
-# The template has no head, so it is compared up to the dark band of CSF and bone around it. On
-# the tissue scale, that band lies between the two.
-_SKULL_BAND_MM, _SKULL_BAND_LEVEL = 4.0, 0.5
-# A fit from within starts this much smaller, by about a scalp and skull on each side of the head,
-# and leaves out the template down to this depth.
-_INNER_START_SCALE, _SURFACE_ZONE_MM = 0.87, 12.0
+# The template has no head, so it is compared up to the dark band of CSF and bone around it.
+_SKULL_BAND_MM = 4.0
+# On the tissue scale, that band lies between the two.
+_SKULL_BAND_LEVEL = 0.5
+# A fit from within starts this much smaller, by about a scalp and skull on each side of the head.
+_INNER_START_SCALE = 0.87
+# It leaves out the template down to this depth.
+_SURFACE_ZONE_MM = 12.0
 
-# The images are kept a little finer than the finest fit. The search tries so many poses that it
-# needs a coarse grid, and it takes what is smoother than that grid for the broad shape.
-_IMAGE_SPACING_MM, _SEARCH_SPACING_MM, _BROAD_SIGMA_MM = 2.0, 8.0, 8.0
+# The images are kept a little finer than the finest fit.
+_IMAGE_SPACING_MM = 2.0
+# The search tries so many poses that it needs a coarse grid.
+_SEARCH_SPACING_MM = 8.0
+# It takes what is smoother than that grid for the broad shape.
+_BROAD_SIGMA_MM = 8.0
 
-# Bright tissue is at this percentile of the head. Scalp fat is capped at a multiple of it, or it
-# would set the local brightness on its own.
-_BRIGHT_PERCENTILE, _FAT_CAP = 90, 3
+# Bright tissue is at this percentile of the head.
+_BRIGHT_PERCENTILE = 90
+# Scalp fat is capped at this multiple of it, or it would set the local brightness on its own.
+_FAT_CAP = 3
 # The local brightness is a mean over more than a gyrus, and over less than a coil's fall-off.
 _BRIGHTNESS_SIGMA_MM = 15
 # That mean holds GM and CSF too. WM is about this much brighter, and so comes out near 1 as in the
-# template. What is still much brighter than WM is fat, which the template lacks.
-_WM_PER_MEAN, _BRIGHTEST_SHARE_OF_WM = 1.2, 1.5
+# template.
+_WM_PER_MEAN = 1.2
+# What is still much brighter than WM is fat, which the template lacks.
+_BRIGHTEST_SHARE_OF_WM = 1.5
 # As a share of bright tissue: it keeps the noise of the air from being raised to a tissue's level.
 _BRIGHTNESS_FLOOR = 0.03
 # Against dividing by 0 in a blanked region.

@@ -23,11 +23,16 @@ from bidsapp.volume.grid import Box, Volume, transform_points
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.wrap_around import find_rolls, roll
 
-# Of the image's range: the least level of the air, and its least step from voxel to voxel.
-_BRIGHT, _ROUGH = 0.25, 0.08
+# Of the image's range: the least level of the air
+_BRIGHT = 0.25
+# Of the image's range: the air's least step from voxel to voxel
+_ROUGH = 0.08
 # Each axis is cut into eighths. The outermost make corners that hold only air, unless the neck
-# fills them, and the two in the middle lie in the head.
-_PARTS, _MIDDLE_FROM_PART, _MIDDLE_TO_PART = 8, 3, 5
+# fills them.
+_PARTS = 8
+# The two in the middle lie in the head.
+_MIDDLE_FROM_PART = 3
+_MIDDLE_TO_PART = 5
 # The middle of a head has edges and noise of its own, so it may be somewhat rougher than that.
 _ROUGHEST_MIDDLE = 1.5 * _ROUGH
 
@@ -37,8 +42,11 @@ _SIGNAL_SIGMA_VOXELS = 0.7
 _BRIGHT_QUANTILE = 0.75
 # Of that bright tissue. Air and bone lie below this, and CSF above.
 _NO_SIGNAL = 0.08
-# Of the air's roughness, in a mean over some 40 voxels. Signal fades out between the two.
-_ROUGHNESS_SIGMA_VOXELS, _ROUGHEST_TISSUE, _SMOOTHEST_AIR = 1.0, 0.4, 0.6
+# Roughness is a mean over some 40 voxels.
+_ROUGHNESS_SIGMA_VOXELS = 1.0
+# As shares of the air's roughness. Signal fades out between the two.
+_ROUGHEST_TISSUE = 0.4
+_SMOOTHEST_AIR = 0.6
 
 # Around the template's brain: the outer CSF, and the error of an affine.
 _BRAIN_MARGIN_MM = 5.0
@@ -108,7 +116,10 @@ def _by_signal(second_inversion: Array) -> Array:
 
 
 def _by_roughness(uniform: Array) -> Array:
-    """Anatomy is smooth in some direction, also at its edges, and noise is in none."""
+    """Estimate each voxel's share of signal from its roughness.
+
+    Anatomy is smooth in some direction, also at its edges, and noise is in none.
+    """
     padded = np.pad(np.nan_to_num(as_float32(uniform)), 1, "reflect")
 
     def beside(step: Array) -> Array:

@@ -23,13 +23,15 @@ from bidsapp.volume.resample import Sampler
 _MIXED_TISSUE_SLACK_MM = 2.0
 
 # The affine is fitted again first, because the brain is then free of bias and of the head.
-_AFFINE_SPACING_MM, _AFFINE_ITERATIONS = 3.0, 15
+_AFFINE_SPACING_MM = 3.0
+_AFFINE_ITERATIONS = 15
 # Each level has its spacing in millimetres and its iterations.
 _COARSE_LEVELS = (Level(6.0, 20), Level(4.0, 30), Level(2.0, 20))
 _FINE_LEVELS = (Level(2.0, 10), Level(1.5, 25))
 # The images are compared this far around the template's brain, so that its outline has two sides.
+_OUTLINE_BAND_MM = 5.0
 # The crop is a little wider.
-_OUTLINE_BAND_MM, _CROP_MARGIN_VOXELS = 5.0, 8
+_CROP_MARGIN_VOXELS = 8
 # The tissue's mask fades over about a voxel, which keeps the partial volume at the pia.
 _EDGE_SIGMA_MM = 1.0
 # On the tissue scale, counted from CSF: a little over WM, so that vessels cannot pull the warp.
@@ -99,6 +101,7 @@ def register_coarsely(brain: Volume, template: Template, affine: Array) -> Defor
 
 
 def register_finely(brain: Volume, template: Template, start: Deformation) -> Deformation:
+    """Refine a coarse warp, with the brain as it was classified."""
     fixed, weight = _target(template)
     return register_diffeomorphic(fixed, weight, brain, start, _FINE_LEVELS)
 

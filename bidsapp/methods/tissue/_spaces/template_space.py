@@ -34,7 +34,18 @@ class TemplateMaps:
 
 
 def warp_to_template(result: TissueResult) -> TemplateMaps:
-    """Resample the result of `segment_tissue` into the template's space."""
+    """Resample a segmented scan into the template's space.
+
+    Parameters
+    ----------
+    result : TissueResult
+        From `segment_tissue`.
+
+    Returns
+    -------
+    TemplateMaps
+        The brain, its fractions and the Jacobian, in voxels of 1 mm.
+    """
     template, warp = load_template(), result.warp
     field_grid = Grid(warp.displacement_mm.shape[1:], warp.voxel_to_world)
     deformation = Deformation(warp.affine, warp.displacement_mm, field_grid)
@@ -59,7 +70,10 @@ def warp_to_template(result: TissueResult) -> TemplateMaps:
 
 @dataclass(frozen=True, eq=False)
 class LinearMaps:
-    """On the template's grid. Sums of the `fractions`, times `volume_factor`, are the scan's."""
+    """The brain and its fractions on the template's grid, by a rigid or an affine transform.
+
+    Sums of the `fractions`, times `volume_factor`, are the scan's.
+    """
 
     grid: Grid
     space_to_world: Array
@@ -72,7 +86,10 @@ class LinearMaps:
 
 
 def move_linearly(result: TissueResult, *, is_rigid: bool) -> LinearMaps:
-    """The rigid space puts the middle of the brain where the affine one does."""
+    """Resample a result to the template's grid by its affine, or by the rigid part of that.
+
+    The rigid space puts the middle of the brain where the affine one does.
+    """
     template, space_to_world = load_template(), result.warp.affine.copy()
     if is_rigid:
         middle_mm, turn = template.grid.centre_mm, rotation_of(space_to_world)

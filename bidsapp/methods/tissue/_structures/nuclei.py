@@ -21,27 +21,37 @@ from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler
 
-_AFFINE_SPACING_MM, _AFFINE_ITERATIONS = 3.0, 15
+_AFFINE_SPACING_MM = 3.0
+_AFFINE_ITERATIONS = 15
 # A softer warp would bend the borders that a T1w hardly shows, as those of the thalamus.
 _LEVELS = (Level(4.0, 30), Level(2.0, 25), Level(1.5, 8))
 # The hippocampus has clear borders, and only a soft warp follows all of its atrophy.
 _SOFT_LEVELS = (Level(1.5, 30, 1.5, 0.4),)
 # The soft warp holds this far around it, and then fades out.
-_SOFT_REACH_MM, _FADE_SIGMA_MM, _SOFT_MARGIN_VOXELS = 4.0, 1.5, 5
+_SOFT_REACH_MM = 4.0
+_FADE_SIGMA_MM = 1.5
+_SOFT_MARGIN_VOXELS = 5
 
-# Below this prior, no intensity makes a voxel part of a nucleus. Crops leave room for the blur.
-_LEAST_PRIOR, _CROP_MARGIN_VOXELS = 0.01, 4
-# A structure's intensity is averaged where it is this certain, and may drift over this distance.
-# A cavity in it does not count.
-_CORE_PRIOR, _LEVEL_SIGMA_MM = 0.8, 4.0
-# All classes share one spread on the tissue scale, so that none wins by being broad. It follows
-# Student's t, whose long tails let no odd voxel overrule the atlas.
-_SPREAD, _DEGREES_OF_FREEDOM = 0.25, 4
+# Below this prior, no intensity makes a voxel part of a nucleus.
+_LEAST_PRIOR = 0.01
+# Crops leave room for the blur.
+_CROP_MARGIN_VOXELS = 4
+# A structure's intensity is averaged where it is this certain. A cavity in it does not count.
+_CORE_PRIOR = 0.8
+# It may drift over this distance.
+_LEVEL_SIGMA_MM = 4.0
+# All classes share one spread on the tissue scale, so that none wins by being broad.
+_SPREAD = 0.25
+# It follows Student's t, whose long tails let no odd voxel overrule the atlas.
+_DEGREES_OF_FREEDOM = 4
 # No warp brings every cleft and blade of WM into place, so both are possible anywhere.
-_LEAST_CSF_PRIOR, _LEAST_WM_PRIOR = 0.3, 0.2
+_LEAST_CSF_PRIOR = 0.3
+_LEAST_WM_PRIOR = 0.2
 # A voxel between a darker and a brighter one than these is a wall between CSF and WM, however
 # grey it looks. The evidence is full when both lie `_WALL_RAMP` beyond.
-_WALL_DARK, _WALL_BRIGHT, _WALL_RAMP = 1.9, 2.4, 0.4
+_WALL_DARK = 1.9
+_WALL_BRIGHT = 2.4
+_WALL_RAMP = 0.4
 # Probabilities are smoothed over about a voxel, so that noise does not fray the borders.
 _SMOOTHING_SIGMA_MM = 0.6
 
@@ -63,12 +73,14 @@ class DeepFit:
 
     @cached_property
     def side(self) -> Array:
-        """0 on the left and 1 on the right."""
+        """Each voxel's side: 0 on the left and 1 on the right."""
         return np.asarray(self.atlas_mm[0] > 0).astype(np.intp)
 
 
 def fit_deep_atlas(brain: Volume, affine: Array) -> DeepFit:
-    """`brain` comes from `brain_only`, and `affine` leads from the template to it.
+    """Register the symmetric atlas of the deep structures to a brain.
+
+    `brain` comes from `brain_only`, and `affine` leads from the template to it.
 
     The whole brain's warp is not used, because it would bring in the asymmetry of its template.
     """

@@ -27,15 +27,19 @@ from bidsapp.volume.growing import grow_regions
 from bidsapp.volume.morphology import dilate
 
 # Grey voxels this near to a nucleus are its rim, unless cortex has at least this prior there.
-_RIM_MM, _LEAST_CORTEX_PRIOR = 3.0, 0.15
+_RIM_MM = 3.0
+_LEAST_CORTEX_PRIOR = 0.15
 
-CEREBRUM, CEREBELLUM, BRAINSTEM = aseg.Pair(1, 2), aseg.Pair(3, 4), 5
+CEREBRUM = aseg.Pair(1, 2)
+CEREBELLUM = aseg.Pair(3, 4)
+BRAINSTEM = 5
 
 # Within this distance of the atlas's borders, the scan decides.
 _OPEN_ZONE_MM = 3.0
 # Below this label, a millimetre costs more than 1: about 3 in GM and 7 at the border to CSF.
+_FAST_LABEL = 2.3
 # A steeper rise follows the clefts more and the atlas less.
-_FAST_LABEL, _COST_PER_LABEL = 2.3, 8
+_COST_PER_LABEL = 8
 
 
 def partition(

@@ -29,7 +29,10 @@ _UNLIKE_SIGMA_MM = 1.0
 
 
 class RegionMeasures(NamedTuple):
-    """`size` is a multiple of the atlas's. `misfit` is the share of voxels that are unlike it."""
+    """What is checked of a structure.
+
+    `size` is a multiple of the atlas's. `misfit` is the share of voxels that are unlike it.
+    """
 
     volume_ml: float
     size: float
@@ -39,7 +42,10 @@ class RegionMeasures(NamedTuple):
 def measure_regions(
     regions: Volume, image: Array, fit: DeepFit, affine: Array
 ) -> dict[int, RegionMeasures]:
-    """By aseg number. `image` is on the tissue scale, and `affine` leads from the template."""
+    """Measure each checked structure, by its aseg number.
+
+    `image` is on the tissue scale, and `affine` leads from the template.
+    """
     ml = np.bincount(regions.data.ravel(), minlength=max(aseg.NAMES) + 1) * regions.grid.voxel_ml
     head_size = abs(np.linalg.det(affine))
     difference = np.clip(image[fit.box], PURE_CSF, PURE_WM) - fit.t1
@@ -94,7 +100,7 @@ def _doubts(measures: dict[int, RegionMeasures]) -> Iterator[tuple[Check, tuple[
 
 
 def _atlas_ml(pair: aseg.Pair) -> float:
-    """Of one side."""
+    """The atlas's volume of one side of a structure."""
     if pair in deep.NUCLEI:
         atlas = deep.load_deep_atlas()
         return float(atlas.priors[deep.NUCLEI.index(pair)].sum() * atlas.grid.voxel_ml / 2)

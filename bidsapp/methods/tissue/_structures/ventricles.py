@@ -14,15 +14,18 @@ from bidsapp.volume.morphology import closing, components, dilate, grow_one_voxe
 
 # CSF this near to the atlas's ventricles may be part of the scan's, so it seeds no outer CSF.
 _VENTRICLE_SLACK_MM = 2.0
-# The share of CSF within about a voxel tells how wide a passage is. A front's speed is the cube of
-# that share plus this, so that a closed passage costs 50 times as much as open CSF.
-_WIDTH_SIGMA_MM, _SLOWEST_SPEED = 1.0, 0.02
+# The share of CSF within about a voxel tells how wide a passage is.
+_WIDTH_SIGMA_MM = 1.0
+# A front's speed is the cube of that share plus this, so that a closed passage costs 50 times as
+# much as open CSF.
+_SLOWEST_SPEED = 0.02
 # The tissue around CSF is weighed in a window of about the cortex's thickness.
 _WALL_SIGMA_MM = 3.0
 # A smaller opening is blur across a thin wall.
 _LEAST_OPENING_MM2 = 10.0
 # Grey voxels this near to a ventricle are its blurred wall, unless the atlas has cortex nearby.
-_LINING_MM, _CORTEX_SLACK_MM = 3.0, 1.0
+_LINING_MM = 3.0
+_CORTEX_SLACK_MM = 1.0
 # A voxel that holds some of a ventricle's CSF lies this near to a pure one.
 _WALL_MM = 1.5
 # A ball that closes the ventricle over the choroid plexus that floats in it.
@@ -30,7 +33,8 @@ _PLEXUS_RADIUS_MM = 4.0
 # Crops leave room for that ball.
 _CROP_MARGIN_VOXELS = 8
 # In the atlas, the temporal horn lies below the thalamus, from the atrium to the amygdala's front.
-_HORN_Y_MM, _HORN_TOP_MM = (-38.0, 2.0), 2.0
+_HORN_Y_MM = (-38.0, 2.0)
+_HORN_TOP_MM = 2.0
 # It lies at least this far from the midline, which the frontal horn's floor does not.
 _HORN_SIDEWAYS_MM = 12.0
 
@@ -61,7 +65,7 @@ def find_ventricles(label: Array, priors: Priors, fit: DeepFit | None = None) ->
 
 
 def join_pockets(fluid: Array, spacing_mm: Array) -> Array:
-    """Outer CSF that opens into a lateral ventricle and nowhere else is part of that ventricle.
+    """Join to a lateral ventricle the outer CSF that opens into it and nowhere else.
 
     The atlas seeds such pockets in ventricles that are much wider than its own.
     """
@@ -75,7 +79,7 @@ def join_pockets(fluid: Array, spacing_mm: Array) -> Array:
 
 
 def label_linings(regions: Array, image: Array, half_fluid: float, priors: Priors) -> None:
-    """Grey voxels in or on a ventricle are plexus or its blurred wall, not cortex.
+    """Relabel the grey voxels in or on a ventricle as plexus or its blurred wall, in place.
 
     The ventricle ends at `half_fluid`, the brightness of a voxel that is half CSF and half WM.
     """
@@ -107,12 +111,15 @@ def split_off_horns(regions: Array, fit: DeepFit) -> None:
 
 
 def _around(ventricle: Mask) -> Box:
-    """A ventricle may be pressed flat, and leave no voxel."""
+    """Crop to a ventricle, or not at all if it is pressed flat and leaves no voxel."""
     return bounding_box(ventricle, _CROP_MARGIN_VOXELS) if ventricle.any() else (slice(None),) * 3
 
 
 def _walled_by_wm(label: Array, spacing_mm: Array) -> Mask:
-    """Unlike a sulcus. So is an occipital horn that reaches into the atlas's cortex."""
+    """Mark what has more WM than GM around it.
+
+    A sulcus has not, but an occipital horn that reaches into the atlas's cortex has.
+    """
     surplus = (label >= GM_WM_BORDER).astype(np.float32) * 2 - (label >= CSF_GM_BORDER)
     return np.asarray(gaussian(surplus, _WALL_SIGMA_MM, spacing_mm) > 0)
 
