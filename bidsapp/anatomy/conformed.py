@@ -1,14 +1,13 @@
 """FreeSurfer's grid of 256 cubed voxels of 1 mm, the images on it, and its Talairach transform."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
+from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import FIRST_INDEX
 from bidsapp.compute.arrays import Array
-from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
 from bidsapp.volume.distance import nearest_label
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation, uncrop
@@ -27,14 +26,6 @@ _MNI305_TO_MNI152 = np.array(
         (0, 0, 0, 1),
     ]
 )
-
-
-class Ribbon(NamedTuple):
-    """A hemisphere's surfaces in world millimetres, and its vertices' regions; 0 is the wall."""
-
-    white: Mesh
-    pial: Mesh
-    labels: Array
 
 
 def conformed_grid(source: Grid, template_to_world: Array, axes: Array) -> Grid:

@@ -1,4 +1,4 @@
-"""Depths between two surfaces that part the volume in fixed shares, as the cortex's layers do.
+"""The volume between two surfaces, and depths that part it in fixed shares, as cortical layers do.
 
 Bok ST (1929). Der Einfluss der in den Furchen und Windungen auftretenden Krümmungen der
 Grosshirnrinde auf die Rindenarchitektur. Zeitschrift für die gesamte Neurologie und Psychiatrie
@@ -12,6 +12,7 @@ import numpy as np
 from bidsapp.compute.arrays import Array
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.smoothing import neighbour_mean
+from bidsapp.surface.vectors import row_dots
 
 # Single triangles shrink and grow by chance. This averages over about a cortex's thickness.
 _AREA_ROUNDS = 4
@@ -35,3 +36,12 @@ def equal_volume_points(inner: Mesh, outer: Mesh, shares: Sequence[float]) -> Ar
     for _ in range(_HALVINGS):
         heights, step = heights + step * np.sign(wanted - volume_below(heights)), step / 2
     return np.asarray(inner.vertices + heights[..., None] * across)
+
+
+def volumes_between(inner: Mesh, outer: Mesh) -> Array:
+    """Compute each vertex's share of the volume between two meshes with the same triangles."""
+    halfway = inner.moved_to((inner.vertices + outer.vertices) / 2)
+    # The cross-section of a prism is quadratic in its height, so Simpson's rule is exact.
+    section = (inner.area_vectors() + 4 * halfway.area_vectors() + outer.area_vectors()) / 6
+    rise = (outer.vertices - inner.vertices)[inner.faces].mean(axis=1)
+    return inner.share_out(row_dots(section, rise)).clip(min=0)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from bidsapp.anatomy.regions import summarise_hemisphere
+from bidsapp.anatomy.ribbon import Ribbon
+from bidsapp.anatomy.standard_meshes import resample_to_fsaverage5
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._hull import measure_folding
-from bidsapp.methods.cortex._parcellation import curvature_measures, summarise, summarise_each
+from bidsapp.methods.cortex._measures import LayerWidths, measure_vertices
 from bidsapp.methods.cortex._result import Hemisphere
-from bidsapp.methods.cortex._white_and_pial import nearest_thickness_mm, volumes_between
 from bidsapp.surface.curvature import principal_curvatures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import SphereLookup
@@ -67,7 +68,7 @@ class Follower:
 
         The convexity, the spheres, the inflated surface and the checks stay those of the mean.
         """
-        mean, cortex = self._mean, self._mean.labels > 0
+        mean = self._mean
         inner_mm, outer_mm = (one[scan] for one in self._shifts_mm)
         white, middle, pial = (one.moved_to(carried_mm(one.vertices)) for one in self._meshes)
         before, normals = self._meshes[1].normals(), middle.normals()
@@ -78,11 +79,11 @@ class Follower:
             low_mm = start.vertices - share * across_mm
             return row_dots(carried_mm(low_mm + across_mm) - carried_mm(low_mm), normals)
 
-        widths_mm = {
-            "thickness_mm": width_mm("thickness_mm", self._meshes[1], 0.5) + outer_mm - inner_mm,
-            "wm_thickness_mm": width_mm("wm_thickness_mm", self._meshes[0], 1) + 2 * inner_mm,
-            "csf_thickness_mm": width_mm("csf_thickness_mm", self._meshes[2], 0) - 2 * outer_mm,
-        }
+        widths = LayerWidths(
+            np.maximum(width_mm("thickness_mm", self._meshes[1], 0.5) + outer_mm - inner_mm, 0),
+            np.maximum(width_mm("wm_thickness_mm", self._meshes[0], 1) + 2 * inner_mm, 0),
+            np.maximum(width_mm("csf_thickness_mm", self._meshes[2], 0) - 2 * outer_mm, 0),
+        )
         white, middle, pial = (
             one.moved_to(one.vertices + shift_mm[:, None] * normals)
             for one, shift_mm in (
@@ -92,20 +93,12 @@ class Follower:
             )
         )
         curvature, folding = principal_curvatures(middle), measure_folding(middle)
-        measures = mean.measures | {
-            **{key: cortex * np.maximum(one, 0) for key, one in widths_mm.items()},
-            "area_mm2": middle.vertex_areas(),
-            "volume_mm3": cortex * volumes_between(white, pial),
-            **curvature_measures(curvature),
-            "sulcal_depth_mm": folding.depth_mm,
-            "path_depth_mm": folding.path_depth_mm,
-            "gyrification": folding.gyrification,
-            "thickness_nearest_mm": cortex * nearest_thickness_mm(white, pial),
-        }
-        resampled, smoothed = resample_measures(
-            measures, cortex, middle, self._registered, self._hits, self._average, fwhm_mm
+        ribbon, convexity_mm = Ribbon(white, pial, mean.labels), mean.measures["convexity_mm"]
+        measures = measure_vertices(ribbon, middle, widths, curvature, folding, convexity_mm)
+        resampled, smoothed = resample_to_fsaverage5(
+            measures, ribbon.is_cortex, middle, self._registered, self._hits, self._average, fwhm_mm
         )
-        areas = white.vertex_areas(), pial.vertex_areas()
+        regions, summary = summarise_hemisphere(ribbon, measures, self._average.names)
         return replace(
             mean,
             white=white.vertices,
@@ -114,6 +107,6 @@ class Follower:
             measures=measures,
             fsaverage5=resampled,
             fsaverage5_smoothed=smoothed,
-            regions=summarise_each(mean.labels, self._average.names, measures, *areas),
-            summary=mean.summary | summarise(cortex, measures, *areas),
+            regions=regions,
+            summary=mean.summary | summary,
         )

@@ -2,24 +2,20 @@
 
 import numpy as np
 
+from bidsapp.anatomy.regions import summarise_hemisphere
+from bidsapp.anatomy.ribbon import Ribbon, grey_white_contrast_percent
+from bidsapp.anatomy.standard_meshes import resample_to_fsaverage5
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.checks.cortex import THICKEST_MM, THINNEST_MM
 from bidsapp.compute.arrays import Array
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress
-from bidsapp.methods.cortex._average_space import resample_measures
 from bidsapp.methods.cortex._fractal import fractal_dimension
 from bidsapp.methods.cortex._hull import measure_folding
 from bidsapp.methods.cortex._inflation import inflate
+from bidsapp.methods.cortex._measures import LayerWidths, measure_vertices
 from bidsapp.methods.cortex._midthickness import extract_midthickness
-from bidsapp.methods.cortex._parcellation import (
-    add_film,
-    assign_labels,
-    curvature_measures,
-    find_wall,
-    summarise,
-    summarise_each,
-)
+from bidsapp.methods.cortex._parcellation import add_film, assign_labels, find_wall
 from bidsapp.methods.cortex._partition import Half
 from bidsapp.methods.cortex._region_checks import find_misfit
 from bidsapp.methods.cortex._registration import register
@@ -27,12 +23,7 @@ from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings
 from bidsapp.methods.cortex._sphere import map_to_sphere
 from bidsapp.methods.cortex._thickness import measure_thickness
-from bidsapp.methods.cortex._white_and_pial import (
-    nearest_thickness_mm,
-    offset_surface,
-    untangle,
-    volumes_between,
-)
+from bidsapp.methods.cortex._white_and_pial import offset_surface, untangle
 from bidsapp.methods.cortex._widths import layer_width_mm
 from bidsapp.surface.curvature import principal_curvatures
 from bidsapp.surface.rays import SphereLookup
@@ -43,11 +34,13 @@ from bidsapp.volume.resample import sample_points
 
 def reconstruct_hemisphere(
     half: Half,
+    t1w: Volume | None,
     average: AverageHemisphere,
     world_to_template: Array,
     settings: CortexSettings,
     announce: Progress,
 ) -> Hemisphere:
+    """Extract, register, label and measure its surfaces. With a `t1w`, measure the contrast too."""
     announce("measuring thickness", 0.03)
     label = half.label
     maps = measure_thickness(
@@ -86,23 +79,15 @@ def reconstruct_hemisphere(
         lambda: measure_folding(middle),
         lambda: fractal_dimension(middle.vertices),
     )
-    measures = {
-        "thickness_mm": cortex * thickness_mm,
-        "area_mm2": middle.vertex_areas(),
-        "volume_mm3": cortex * volumes_between(white, pial),
-        **curvature_measures(curvature),
-        "convexity_mm": convexity_mm,
-        "sulcal_depth_mm": folding.depth_mm,
-        "gyrification": folding.gyrification,
-        "wm_thickness_mm": cortex * wm_width_mm,
-        "csf_thickness_mm": cortex * csf_width_mm,
-        "thickness_nearest_mm": cortex * nearest_thickness_mm(white, pial),
-        "path_depth_mm": folding.path_depth_mm,
-    }
-    resampled, smoothed = resample_measures(
+    ribbon = Ribbon(white, pial, labels)
+    widths = LayerWidths(thickness_mm, wm_width_mm, csf_width_mm)
+    measures = measure_vertices(ribbon, middle, widths, curvature, folding, convexity_mm)
+    if t1w is not None:
+        measures["gw_contrast_percent"] = grey_white_contrast_percent(t1w, ribbon)
+    resampled, smoothed = resample_to_fsaverage5(
         measures, cortex, middle, registered.sphere, hits, average, settings.smoothing_fwhm_mm
     )
-    areas = white.vertex_areas(), pial.vertex_areas()
+    regions, summary = summarise_hemisphere(ribbon, measures, average.names)
     misfit = find_misfit(label, white.vertices, middle.vertices, thickness_mm)
     astray_mm2, whole_mm2 = (
         np.bincount(labels, measures["area_mm2"] * chosen, max(average.names) + 1)
@@ -120,9 +105,9 @@ def reconstruct_hemisphere(
         measures=measures,
         fsaverage5=resampled,
         fsaverage5_smoothed=smoothed,
-        regions=summarise_each(labels, average.names, measures, *areas),
+        regions=regions,
         summary={
-            **summarise(cortex, measures, *areas),
+            **summary,
             "global_gyrification": middle.area() / folding.hull_area_mm2,
             "fractal_dimension": dimension,
             "defects": found.defects,

@@ -1,12 +1,9 @@
-"""The medial wall, the atlas's regions on the subject's mesh, and their measures."""
-
-from collections.abc import Mapping
+"""The medial wall, and the atlas's regions on the subject's mesh."""
 
 import numpy as np
 
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.surface.curvature import Curvature
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import Hits
 from bidsapp.surface.smoothing import neighbour_mean
@@ -16,7 +13,6 @@ _CUT_THICKNESS_MM = 0.8
 # Blur coats the bare corpus callosum with a film that reads as thick as this. It is sought only
 # about 8 mm around the atlas's wall, since elsewhere the cortex itself may be as thin.
 _FILM_MM, _FRINGE_ROUNDS = 1.5, 2
-SUMMED = ("area_mm2", "volume_mm3")
 
 
 def find_wall(middle: Mesh, thickness_mm: Array, near_centre: Mask) -> Mask:
@@ -41,52 +37,3 @@ def assign_labels(hits: Hits, average: AverageHemisphere, wall: Mask) -> Array:
     votes = (votes + neighbour_mean(average.sphere, votes)).astype(np.float32)
     total = sum(votes[hits.corners[:, n]] * hits.weights[:, n, None] for n in range(3))
     return np.where(wall, 0, np.argmax(total, axis=1)).astype(np.int32)
-
-
-def curvature_measures(curvature: Curvature) -> dict[str, Array]:
-    """By the columns of the regional table."""
-    return {
-        "mean_curvature_per_mm": curvature.mean,
-        "gaussian_curvature_per_mm2": curvature.gaussian,
-        "shape_index": curvature.shape_index,
-        "curvedness_per_mm": curvature.curvedness,
-    }
-
-
-def summarise_each(
-    labels: Array,
-    names: Mapping[int, str],
-    measures: Mapping[str, Array],
-    white: Array,
-    pial: Array,
-) -> dict[str, dict[str, float]]:
-    """As `summarise`, by the name of each region but the wall."""
-    return {
-        name: summarise(labels == number, measures, white, pial)
-        for number, name in names.items()
-        if number
-    }
-
-
-def summarise(
-    chosen: Mask, measures: Mapping[str, Array], white: Array, pial: Array
-) -> dict[str, float]:
-    """Sums and area-weighted means over some vertices. `white` and `pial` are vertex areas."""
-    areas = measures["area_mm2"][chosen]
-
-    def mean(values: Array, weights: Array = areas) -> float:
-        return float(np.average(values, weights=weights)) if chosen.any() else float("nan")
-
-    row = {
-        name: float(values[chosen].sum()) if name in SUMMED else mean(values[chosen])
-        for name, values in measures.items()
-    }
-    spread_mm = measures["thickness_mm"][chosen] - row["thickness_mm"]
-    return row | {
-        # FreeSurfer's tables average over the white surface, where the thin fundi count for more.
-        "thickness_nearest_mm": mean(measures["thickness_nearest_mm"][chosen], white[chosen]),
-        "thickness_sd_mm": mean(spread_mm**2) ** 0.5,
-        "white_area_mm2": float(white[chosen].sum()),
-        "pial_area_mm2": float(pial[chosen].sum()),
-        "absolute_curvature_per_mm": mean(np.abs(measures["mean_curvature_per_mm"][chosen])),
-    }

@@ -26,6 +26,7 @@ def reconstruct_cortex(
     voxel_to_world: Array,
     *,
     template_to_world: Array,
+    t1w: Array | None = None,
     settings: CortexSettings | None = None,
     progress: Progress | None = None,
 ) -> CortexResult:
@@ -41,9 +42,15 @@ def reconstruct_cortex(
         From indices to RAS millimetres.
     template_to_world : (4, 4) ndarray
         From MNI space to the scan: the ``affine`` of its ``warp``. It starts the registration.
+    t1w : (X, Y, Z) ndarray, optional
+        The bias-corrected scan. With it, the measures include ``"gw_contrast_percent"``.
     settings : CortexSettings, optional
     progress : callable, optional
         Called before each step with its name and the share of the work that is done.
+
+    Returns
+    -------
+    CortexResult
 
     Raises
     ------
@@ -61,7 +68,10 @@ def reconstruct_cortex(
         raise ValueError(
             f"regions must hold aseg numbers up to {max(aseg.NAMES)}, got {regions.max()}."
         )
+    if t1w is not None and t1w.shape != regions.shape:
+        raise ValueError(f"t1w must have the shape of regions, {regions.shape}, got {t1w.shape}.")
     grid = Grid(regions.shape, voxel_to_world)
+    scan = None if t1w is None else Volume(as_float32(t1w), grid)
     gm, wm = (as_float32(to_ras_order(Volume(fraction, grid)).data) for fraction in (gm, wm))
     numbers = to_ras_order(Volume(regions.astype(np.int16), grid))
 
@@ -70,6 +80,7 @@ def reconstruct_cortex(
         try:
             return reconstruct_hemisphere(
                 isolate_hemisphere(gm, wm, numbers, side),
+                scan,
                 load_average(hemi),
                 np.linalg.inv(template_to_world),
                 settings or CortexSettings(),

@@ -1,11 +1,8 @@
 """The white and pial surfaces: the midthickness moved to either side of the cortex."""
 
-import numpy as np
-
 from bidsapp.compute.arrays import Array
 from bidsapp.surface.intersections import intersecting_faces
 from bidsapp.surface.mesh import Mesh
-from bidsapp.surface.nearest import distance_to_surface
 from bidsapp.surface.smoothing import neighbour_mean
 from bidsapp.surface.vectors import row_dots, unit_rows
 from bidsapp.volume.grid import Volume
@@ -50,23 +47,3 @@ def untangle(mesh: Mesh, retreat: Mesh | None = None) -> tuple[Mesh, float]:
         mesh = mesh.moved_to(vertices)
         crossing = intersecting_faces(mesh, mesh.faces_at(moving))
     return mesh, float(crossing.mean())
-
-
-def nearest_thickness_mm(white: Mesh, pial: Mesh) -> Array:
-    """The mean of the ways from each surface to the other's nearest point (Fischl, Dale 2000).
-
-    What lies across a sulcus or a thin blade is other cortex, and does not count.
-    """
-    partners = np.arange(len(white.vertices))
-    outwards = distance_to_surface(white.vertices, pial, partners)
-    inwards = distance_to_surface(pial.vertices, white, partners)
-    return np.asarray((outwards + inwards) / 2)
-
-
-def volumes_between(inner: Mesh, outer: Mesh) -> Array:
-    """Each vertex's share of the volume between two meshes with the same triangles."""
-    halfway = inner.moved_to((inner.vertices + outer.vertices) / 2)
-    # The cross-section of a prism is quadratic in its height, so Simpson's rule is exact.
-    section = (inner.area_vectors() + 4 * halfway.area_vectors() + outer.area_vectors()) / 6
-    rise = (outer.vertices - inner.vertices)[inner.faces].mean(axis=1)
-    return inner.share_out(row_dots(section, rise)).clip(min=0)

@@ -5,6 +5,8 @@ from bidsapp.methods.spectrum._harmonics import forward_transform, grid_angles, 
 from bidsapp.methods.spectrum._pipeline import measure_spectrum
 from bidsapp.methods.spectrum._result import Spectrum, SpectrumResult
 from bidsapp.methods.spectrum._settings import SpectrumSettings
+from bidsapp.methods.spectrum._summaries import regression_line as regression_line
+from bidsapp.methods.spectrum._summaries import scaled_amplitudes as scaled_amplitudes
 
 __all__ = [
     "Spectrum",

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.compute.threads import parallel_dict
 from bidsapp.methods.cortex import CortexResult, Hemisphere
 from bidsapp.report.doubtful_figure import draw_closeup
@@ -75,19 +75,15 @@ def draw_cortex_figures(
         colours = load_average(hemi).colours
         table = np.zeros((max(colours) + 1, 4))
         table[list(colours)] = list(colours.values())
-        for painted, rgba in (
-            (by_thickness, scale.to_rgba(one.measures["thickness_mm"])),
-            (by_region, 0.15 + 0.85 * table[one.labels]),
-        ):
-            painted[hemi] = np.where(one.labels[:, None] > 0, rgba[:, :3], WALL_GREY)
+        by_thickness[hemi] = with_wall(scale.to_rgba(one.measures["thickness_mm"]), one.labels > 0)
+        by_region[hemi] = with_wall(0.15 + 0.85 * table[one.labels], one.labels > 0)
     figures["thickness"] = partial(
         draw_surfaces, both_sides(meshes, by_thickness), 4, (scale, "Thickness (mm)")
     )
     if ratios:
         myelin = ScalarMappable(Normalize(*_RATIO), "viridis")
         by_ratio = {
-            hemi: np.where(one[:, None] > 0, myelin.to_rgba(one)[:, :3], WALL_GREY)
-            for hemi, one in ratios.items()
+            hemi: with_wall(myelin.to_rgba(ratio), ratio > 0) for hemi, ratio in ratios.items()
         }
         figures["ratio"] = partial(
             draw_surfaces, both_sides(meshes, by_ratio), 4, (myelin, "T1w/T2w")
@@ -97,7 +93,13 @@ def draw_cortex_figures(
     return parallel_dict(figures)
 
 
+def with_wall(colours: Array, has_value: Mask, grey: float = WALL_GREY) -> Array:
+    """Paint the medial wall, and any other vertex without a value, grey. Returns RGB (V, 3)."""
+    return np.where(has_value[:, None], colours[:, :3], grey)
+
+
 def both_sides(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list[Panel]:
+    """Lay out the lateral and the medial view of each hemisphere."""
     return [
         Panel(
             mesh,

@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import Any
 
 from bidsapp.anatomy.regions import summarise_regions
+from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.anatomy.standard_meshes import nearest_vertices
 from bidsapp.atlas.fsaverage import FIRST_INDEX, SIDES, load_average
 from bidsapp.atlas.parcellations import Parcellation, standard_directions
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.cortex._parcellation import SUMMED
-from bidsapp.surface.mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +27,8 @@ class Measured:
     _nearest: dict[int, Array] = field(default_factory=dict, init=False)
 
     @cached_property
-    def _areas_mm2(self) -> list[Array]:
-        white = Mesh(self.white, self.faces)
-        return [white.vertex_areas(), white.moved_to(self.pial).vertex_areas()]
+    def _ribbon(self) -> Ribbon:
+        return Ribbon.from_arrays(self.white, self.pial, self.faces, self.labels)
 
     def regions(self, atlas: Parcellation) -> dict[int, dict[str, float]]:
         """Each vertex of the cortex takes the label of the atlas's nearest one on the sphere."""
@@ -38,7 +36,7 @@ class Measured:
             directions = standard_directions(count, self.hemi)
             self._nearest[count] = nearest_vertices(self.registered_sphere, directions)
         labels = atlas.labels[self._nearest[count]] * (self.labels > 0)
-        return summarise_regions(labels, self.measures, SUMMED, *self._areas_mm2)
+        return summarise_regions(self._ribbon, self.measures, labels)
 
 
 def regional_rows(regions: Mapping[str, Mapping[str, Mapping[str, float]]]) -> list[dict[str, Any]]:

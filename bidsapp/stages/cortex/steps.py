@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 
+from bidsapp.anatomy.ribbon import Ribbon, middle_median
 from bidsapp.anatomy.standard_meshes import resample_to_fslr
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.atlas.fsaverage import DESCRIPTION, SIDES, load_average
@@ -21,8 +22,6 @@ from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.cifti import dense_scalar_bytes
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
-from bidsapp.methods.cortex._parcellation import SUMMED
-from bidsapp.methods.cortex._ribbon import sample_ribbon, with_contrast
 from bidsapp.methods.quality import cortex_errors
 from bidsapp.methods.tissue import ends_of_the_data
 from bidsapp.stages import cortex as own
@@ -35,7 +34,7 @@ from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.cortex_part import write_cortex
 from bidsapp.stages.tissue.places import central_point
 from bidsapp.surface.mesh import Mesh
-from bidsapp.volume.grid import Box, Volume, bounding_box
+from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.resample import sample_points
 
 _PER_HEMISPHERE = [one.key for one in own.PER_HEMISPHERE]
@@ -49,21 +48,22 @@ _BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
 def run(job: Job[CortexSettings]) -> Outcome:
     job.progress("reading", 0.0)
     template_to_world = np.array(job.detail(tissue.TEMPLATE_TO_WORLD))
-    box, (gm, wm, regions) = _read_tissue(job)
+    gm, wm, regions, around = _read_tissue(job)
     cortex = reconstruct_cortex(
         gm.data,
         wm.data,
         regions.data,
         regions.grid.voxel_to_world,
         template_to_world=template_to_world,
+        t1w=around.data,
         settings=job.settings,
         progress=lambda step, share: job.progress(step, 0.02 + 0.8 * share),
     )
 
     job.progress("writing and drawing", 0.82)
     t1w, labels = job.reader.images(tissue.CORRECTED, tissue.LABELS)
-    around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
-    cortex = _completed(cortex, around)
+    stored = parallel_map(as_stored, list(cortex.hemispheres.values()))
+    cortex = replace(cortex, hemispheres=dict(zip(cortex.hemispheres, stored, strict=True)))
     cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
     ratios = _write_ratios(job, cortex) if job.has(tissue.RATIO) else {}
     ratings = job.earlier[job.scan, tissue.STAGE.name].metrics
@@ -97,19 +97,14 @@ def run(job: Job[CortexSettings]) -> Outcome:
     return Outcome(findings=findings, metrics=metrics, pictures=pictures, details=details)
 
 
-def _read_tissue(job: Job[CortexSettings]) -> tuple[Box, list[Volume]]:
-    """Only the part around the brain is kept, which is a third of a usual scan."""
-    maps = job.reader.images(tissue.FRACTION("GM"), tissue.FRACTION("WM"), tissue.REGIONS)
-    box = bounding_box(maps[2].data > 0, int(_MARGIN_MM / maps[2].grid.spacing_mm.min()))
-    return box, [whole.cropped(box) for whole in maps]
-
-
-def _completed(cortex: CortexResult, t1w: Volume) -> CortexResult:
-    def complete(hemi: str) -> Hemisphere:
-        return as_stored(with_contrast(cortex.hemispheres[hemi], t1w, load_average(hemi).names))
-
-    sides = list(cortex.hemispheres)
-    return replace(cortex, hemispheres=dict(zip(sides, parallel_map(complete, sides), strict=True)))
+def _read_tissue(job: Job[CortexSettings]) -> list[Volume]:
+    """Read GM, WM, regions and T1w. Keep the part around the brain, a third of a usual scan."""
+    gm, wm, regions, t1w = job.reader.images(
+        tissue.FRACTION("GM"), tissue.FRACTION("WM"), tissue.REGIONS, tissue.CORRECTED
+    )
+    box = bounding_box(regions.data > 0, int(_MARGIN_MM / regions.grid.spacing_mm.min()))
+    around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
+    return [gm.cropped(box), wm.cropped(box), regions.cropped(box), around]
 
 
 def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) -> list[Finding]:
@@ -161,7 +156,10 @@ def _metrics(cortex: CortexResult) -> dict[str, float | None]:
 
 def _write_ratios(job: Job[CortexSettings], cortex: CortexResult) -> dict[str, Array]:
     image = job.reader.image(tissue.RATIO)
-    ratios = {hemi: sample_ribbon(image, one) for hemi, one in cortex.hemispheres.items()}
+    ratios = {
+        hemi: middle_median(image, Ribbon.from_arrays(one.white, one.pial, one.faces, one.labels))
+        for hemi, one in cortex.hemispheres.items()
+    }
     for hemi, values in ratios.items():
         job.writer.file(own.RATIO_MAP(hemi), gifti.shape_xml(values, hemi, "t1wt2wratio"))
     return ratios
@@ -207,13 +205,7 @@ def _write_parcels(writer: DerivativeWriter, cortex: CortexResult) -> None:
 
 def _write_fslr_maps(writer: DerivativeWriter, cortex: CortexResult) -> None:
     resampled = {
-        hemi: resample_to_fslr(
-            {key: one.measures[key] for key in one.fsaverage5},
-            SUMMED,
-            one.measures["area_mm2"] * (one.labels > 0),
-            one.registered_sphere,
-            load_fslr(hemi),
-        )
+        hemi: resample_to_fslr(one.measures, one.labels > 0, one.registered_sphere, load_fslr(hemi))
         for hemi, one in cortex.hemispheres.items()
     }
     for key in next(iter(resampled.values())):

@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.atlas.fsaverage import FIRST_INDEX, SIDES, load_average
 from bidsapp.checks.mri_files import is_ruinous
 from bidsapp.checks.profiles import IMAGE_FILE, IMAGE_UNREADABLE
-from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.nifti import read_series
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing import gifti
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
-from bidsapp.methods.profiles import Anatomy, ProfileSettings, Ribbon
+from bidsapp.methods.profiles import (
+    Layers,
+    ProfileResult,
+    ProfileSettings,
+    ReferenceT1w,
+    measure_profile,
+)
 from bidsapp.stages import cortex, tissue
 from bidsapp.stages import profiles as own
 from bidsapp.stages.job import Job, Outcome, Steps
 from bidsapp.stages.profiles.figures import draw_profile
-from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Volume, rotation_of
 from bidsapp.volume.wrap_around import find_rolls, roll
 
@@ -30,30 +35,29 @@ _BASE_MB, _MB_PER_VOXEL = 1200, 2.5e-5
 
 
 @dataclass(frozen=True, eq=False)
-class _Image:
+class _ImageProfile:
     label: str
     file: str
-    volume: Volume
-    t1w_to_own: Array
+    result: ProfileResult
 
 
 def run(job: Job[ProfileSettings]) -> Outcome:
     job.progress("reading", 0.0)
     sides = (hemi for hemi in SIDES if job.has(cortex.SURFACE(hemi, "pial")))
-    ribbons = {hemi: _read_ribbon(job, hemi) for hemi in sides}
-    for hemi, ribbon in ribbons.items():
-        job.writer.file(own.SURFACE(hemi), gifti.surface_xml(ribbon.halfway, hemi, "midthickness"))
+    layers = {hemi: Layers.of(_read_ribbon(job, hemi), job.settings.shares) for hemi in sides}
+    for hemi, side in layers.items():
+        job.writer.file(own.SURFACE(hemi), gifti.surface_xml(side.halfway, hemi, "midthickness"))
     t1w, mask = job.reader.images(tissue.CORRECTED, tissue.MASK)
     upright = rotation_of(np.array(job.detail(tissue.TEMPLATE_TO_WORLD)))
     findings: list[Finding] = []
     rows, pictures, files = [], {}, {}
     # Threaded BLAS would make rounding depend on the thread count.
     with threadpool_limits(1, user_api="blas"):
-        for image in _images(job, Anatomy.of(t1w, mask.data > 0), t1w, findings):
-            profiles = {x: one.read(image.volume, image.t1w_to_own) for x, one in ribbons.items()}
-            rows += _write(job, image, ribbons, profiles)
+        reference = ReferenceT1w.of(t1w, mask.data > 0)
+        for image in _measure_images(job, t1w, layers, reference, findings):
+            rows += _write(job, image)
             files[image.label] = image.file
-            picture = draw_profile(ribbons, profiles, job.settings.shares, upright)
+            picture = draw_profile(layers, image.result.values, job.settings.shares, upright)
             pictures[f"profile{image.label}"] = picture
     job.writer.table(own.REGION_TABLE, rows)
     metrics = {"images": "+".join(files), "image_files": files}
@@ -61,18 +65,21 @@ def run(job: Job[ProfileSettings]) -> Outcome:
 
 
 def _read_ribbon(job: Job[ProfileSettings], hemi: str) -> Ribbon:
-    white = Mesh(*job.reader.gifti(cortex.SURFACE(hemi, "white")))
-    pial, labels = (
-        job.reader.gifti(x)[0] for x in (cortex.SURFACE(hemi, "pial"), cortex.REGIONS(hemi))
-    )
-    return Ribbon.between(white, white.moved_to(pial), labels, job.settings.shares)
+    white, faces = job.reader.gifti(cortex.SURFACE(hemi, "white"))
+    pial = job.reader.gifti(cortex.SURFACE(hemi, "pial"))[0]
+    return Ribbon.from_arrays(white, pial, faces, job.reader.gifti(cortex.REGIONS(hemi))[0])
 
 
-def _images(
-    job: Job[ProfileSettings], anatomy: Anatomy, t1w: Volume, findings: list[Finding]
-) -> Iterator[_Image]:
-    """One at a time. What is wrong with them is added to the `findings`."""
-    yield _Image("T1w", str(job.scan.relative), t1w, np.eye(4))
+def _measure_images(
+    job: Job[ProfileSettings],
+    t1w: Volume,
+    layers: Mapping[str, Layers],
+    reference: ReferenceT1w,
+    findings: list[Finding],
+) -> Iterator[_ImageProfile]:
+    """Read and measure the images one at a time, and add what is wrong with them to `findings`."""
+    # The cortex stage has judged the T1w's voxels.
+    yield _ImageProfile("T1w", str(job.scan.relative), measure_profile(t1w, layers, name="T1w"))
     scans, taken = [*job.files(own.ANATOMICAL), *job.files(own.FURTHER)], {"T1w"}
     for number, scan in enumerate(scans):
         name = scan.relative.name
@@ -84,19 +91,22 @@ def _images(
             continue
         mean = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
         volume = roll(mean, find_rolls(mean))
-        pose, doubted = anatomy.place(name, volume, scan.name.entities.get("space") == "T1w")
+        is_aligned = scan.name.entities.get("space") == "T1w"
+        result = measure_profile(
+            volume, layers, name=name, reference=None if is_aligned else reference
+        )
         label = image_label(scan)
         label = label if label not in taken else f"{label}{number + 2}"
-        parts = () if pose is None else (label,)
+        parts = (label,) if result.values else ()
         findings += [
             IMAGE_FILE.found(parts=parts * is_ruinous(one), name=name, fault=one.message)
             for one in loaded.findings
             if one.is_warning and _is_signal(scan)
         ]
-        findings += [replace(one, parts=parts) for one in doubted]
-        if pose is not None:
+        findings += [replace(one, parts=parts) for one in result.findings]
+        if result.values:
             taken.add(label)
-            yield _Image(label, str(scan.relative), volume, pose)
+            yield _ImageProfile(label, str(scan.relative), result)
 
 
 def _is_signal(scan: Scan) -> bool:
@@ -111,20 +121,15 @@ def image_label(scan: Scan) -> str:
     return "".join(one for one in words if one.isascii() and one.isalnum())
 
 
-def _write(
-    job: Job[ProfileSettings],
-    image: _Image,
-    ribbons: Mapping[str, Ribbon],
-    profiles: Mapping[str, Array],
-) -> list[tuple[Any, ...]]:
+def _write(job: Job[ProfileSettings], image: _ImageProfile) -> list[tuple[Any, ...]]:
+    """Write an image's maps, and return its rows of the regional table."""
     shares, rows = job.settings.shares, []
-    for hemi, values in profiles.items():
+    for hemi, values in image.result.values.items():
         maps = {f"{share:.3g}": one for share, one in zip(shares, values, strict=True)}
         content = gifti.shapes_xml(maps, hemi)
         job.writer.file(own.PROFILE(hemi, image.label), content, Image=image.file, Depths=shares)
-        for label, name in list(load_average(hemi).names.items())[1:]:
-            means = ribbons[hemi].mean(values, label)
-            place = image.label, FIRST_INDEX[hemi] + label, hemi, name
+        for label, means in image.result.regions[hemi].items():
+            place = image.label, FIRST_INDEX[hemi] + label, hemi, load_average(hemi).names[label]
             rows += [(*place, share, mean) for share, mean in zip(shares, means, strict=True)]
     return rows
 

@@ -9,8 +9,7 @@ from matplotlib.ticker import NullLocator
 
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.compute.threads import parallel_map
-from bidsapp.methods.spectrum import SpectrumResult, SpectrumSettings
-from bidsapp.methods.spectrum._summaries import regression_line
+from bidsapp.methods.spectrum import SpectrumResult, SpectrumSettings, regression_line
 from bidsapp.report.palette import HEMISPHERES
 from bidsapp.report.shading import Panel, draw_surfaces
 from bidsapp.report.slices import as_webp

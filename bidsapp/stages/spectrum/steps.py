@@ -22,8 +22,13 @@ from bidsapp.dataset.writing.npz import npz_bytes
 from bidsapp.dataset.writing.rounding import to_bits
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding, UnusableImageError
-from bidsapp.methods.spectrum import SpectrumResult, SpectrumSettings, measure_spectrum
-from bidsapp.methods.spectrum._summaries import regression_line, scaled_amplitudes
+from bidsapp.methods.spectrum import (
+    SpectrumResult,
+    SpectrumSettings,
+    measure_spectrum,
+    regression_line,
+    scaled_amplitudes,
+)
 from bidsapp.stages import cortex
 from bidsapp.stages import spectrum as own
 from bidsapp.stages.cortex.stored import SHOWN_STEP_MM

@@ -4,13 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from bidsapp.anatomy.conformed import (
-    Ribbon,
-    centred_grid,
-    conform_labels,
-    conform_t1w,
-    world_to_mni305,
-)
+from bidsapp.anatomy.conformed import centred_grid, conform_labels, conform_t1w, world_to_mni305
+from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.atlas import PARCELLATIONS, aseg
 from bidsapp.atlas.fsaverage import SIDES, load_average, load_average_surfaces
 from bidsapp.atlas.parcellations import load_parcellation
@@ -60,8 +55,8 @@ def write_cortex(
     if folder.job.is_minimal:
         return
     ribbons = {
-        list(SIDES).index(hemi): Ribbon(Mesh(x.white, x.faces), Mesh(x.pial, x.faces), x.labels)
-        for hemi, x in hemispheres.items()
+        list(SIDES).index(hemi): Ribbon.from_arrays(side.white, side.pial, side.faces, side.labels)
+        for hemi, side in hemispheres.items()
     }
     plain, divided = conform_labels(regions, ribbons, folder.grid)
     for name, data in {

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.methods.cortex._hull import measure_folding
-from bidsapp.methods.profiles import Anatomy, ProfileSettings, Ribbon
+from bidsapp.methods.profiles import Layers, ProfileSettings, ReferenceT1w, measure_profile
 from bidsapp.surface.depths import equal_volume_points
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.vectors import row_lengths
@@ -28,11 +29,11 @@ def test_an_image_is_read_where_its_transform_puts_it_and_nowhere_else(ball):
     grid = upright_grid(np.array([[-30, -30, -10], [40, 30, 30]]), 0.5)
     radii_mm = np.sqrt(sum((grid.coordinate_mm(axis) - 7 * (axis == 0)) ** 2 for axis in range(3)))
     labels = np.where(ball.vertices[:, 2] > 0, 1, 2)
-    ribbon = Ribbon.between(ball, sphere(ball, 23), labels, ProfileSettings().shares)
-    values = ribbon.read(Volume(radii_mm, grid), translation(np.array([7, 0, 0])))
+    layers = Layers.of(Ribbon(ball, sphere(ball, 23), labels), ProfileSettings().shares)
+    values = layers.sample(Volume(radii_mm, grid), translation(np.array([7, 0, 0])))
     expected_mm = np.cbrt(20**3 + SHARES * (23**3 - 20**3))
-    np.testing.assert_allclose(ribbon.mean(values, 1), expected_mm, atol=0.01)
-    assert np.isnan(ribbon.mean(values, 2)).all()
+    np.testing.assert_allclose(layers.mean(values, 1), expected_mm, atol=0.01)
+    assert np.isnan(layers.mean(values, 2)).all()
 
 
 def test_more_layers_lie_closer():
@@ -40,12 +41,14 @@ def test_more_layers_lie_closer():
     assert ProfileSettings(layers=4).shares == [0.125, 0.375, 0.625, 0.875]
 
 
-def test_a_coarse_image_that_cannot_be_registered_is_warned_of_twice():
+def test_a_coarse_image_that_cannot_be_registered_is_warned_of_twice(ball):
     grid = upright_grid(np.zeros((1, 3)), 2.0, 10.0)
     blank = Volume(np.zeros(grid.shape, np.float32), grid)
-    pose, findings = Anatomy(blank, blank.data == 0).place("map", blank, is_aligned=False)
-    assert (pose == np.eye(4)).all()
-    assert [one.code for one in findings] == ["coarse_image", "image_not_aligned"]
+    ribbon = Ribbon(sphere(ball, 5), sphere(ball, 8), np.ones(len(ball.vertices), int))
+    layers, reference = {"L": Layers.of(ribbon, SHARES)}, ReferenceT1w(blank, blank.data == 0)
+    result = measure_profile(blank, layers, name="map", reference=reference)
+    assert (result.values["L"] == 0).all()
+    assert [finding.code for finding in result.findings] == ["coarse_image", "image_not_aligned"]
 
 
 def test_the_path_out_of_a_buried_sulcus_goes_around_its_bend():

@@ -12,7 +12,7 @@ from bidsapp.methods.cortex._inflation import inflate
 from bidsapp.methods.cortex._parcellation import assign_labels
 from bidsapp.methods.cortex._registration import register
 from bidsapp.methods.cortex._sphere import map_to_sphere
-from bidsapp.methods.cortex._white_and_pial import volumes_between
+from bidsapp.surface.depths import volumes_between
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.remesh import even_isosurface
 from bidsapp.surface.spheres import edge_distortion, flipped_faces

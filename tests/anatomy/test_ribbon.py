@@ -1,8 +1,6 @@
-from types import SimpleNamespace
-
 import numpy as np
 
-from bidsapp.methods.cortex._ribbon import sample_ribbon
+from bidsapp.anatomy.ribbon import Ribbon, middle_median
 from bidsapp.volume.grid import Volume, upright_grid
 
 
@@ -11,9 +9,9 @@ def test_the_middle_of_the_cortex_is_read_where_the_image_has_values(ball):
     x, y, z = (grid.coordinate_mm(axis) for axis in range(3))
     image = Volume(np.sqrt(x**2 + y**2 + z**2) * (z < 10), grid)
     labels = (ball.vertices[:, 0] > 0).astype(int)
-    shell = SimpleNamespace(white=ball.vertices, pial=1.2 * ball.vertices, labels=labels)
+    shell = Ribbon(ball, ball.moved_to(1.2 * ball.vertices), labels)
 
-    values = sample_ribbon(image, shell)
+    values = middle_median(image, shell)
 
     assert not values[(labels == 0) | (ball.vertices[:, 2] > 10)].any()
     np.testing.assert_allclose(values[(labels == 1) & (ball.vertices[:, 2] < 8)], 22, atol=0.05)
