@@ -28,9 +28,9 @@ from bidsapp.errors import ExitCode, UserError
 from bidsapp.group.columns import describe
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import Parts, Row, packed, write_table
-from bidsapp.methods.cortex._white_and_pial import volumes_between
 from bidsapp.stages import change, cortex, tissue
 from bidsapp.stages.cortex.parcels import Measured, parcel_rows
+from bidsapp.surface.depths import volumes_between
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler

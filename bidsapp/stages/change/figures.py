@@ -14,7 +14,7 @@ from bidsapp.methods.cortex import Hemisphere
 from bidsapp.report.palette import CHANGE_PERCENT
 from bidsapp.report.shading import draw_surfaces
 from bidsapp.report.slices import Cut, View, as_webp, draw_slices
-from bidsapp.stages.cortex.figures import both_sides
+from bidsapp.stages.cortex.figures import both_sides, with_wall
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.smoothing import smooth_values
 from bidsapp.volume.filters import weighted_gaussian
@@ -56,9 +56,7 @@ def draw_thickness_change(mean: Mapping[str, Hemisphere], changes_mm: Mapping[st
         smooth_mm = smooth_values(
             meshes[hemi], changes_mm[hemi], _THICKNESS_FWHM_MM, one.labels > 0
         )
-        colours[hemi] = np.where(
-            one.labels[:, None] > 0, scale.to_rgba(smooth_mm)[:, :3], _WALL_GREY
-        )
+        colours[hemi] = with_wall(scale.to_rgba(smooth_mm), one.labels > 0, _WALL_GREY)
     return draw_surfaces(both_sides(meshes, colours), 4, (scale, "Change of thickness (mm)"))
 
 

@@ -18,8 +18,14 @@ from bidsapp.methods import Finding
 from bidsapp.methods.change._borders import Border
 from bidsapp.methods.change._pipeline import Change, Fit
 from bidsapp.methods.change._settings import ChangeSettings
-from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
-from bidsapp.methods.cortex._follow import Follower, Gain
+from bidsapp.methods.cortex import (
+    CortexResult,
+    CortexSettings,
+    Follower,
+    Gain,
+    Hemisphere,
+    reconstruct_cortex,
+)
 from bidsapp.stages import change as own
 from bidsapp.stages import cortex
 from bidsapp.stages.change.figures import draw_thickness_change

@@ -17,7 +17,7 @@ from bidsapp.methods.eeg.sampling import GYRAL_DEGREES, Sampling
 from bidsapp.report.palette import ELECTRODES, HEMISPHERES
 from bidsapp.report.shading import Mark, Panel, draw_surfaces
 from bidsapp.report.slices import as_webp
-from bidsapp.stages.cortex.figures import WALL_GREY, both_sides
+from bidsapp.stages.cortex.figures import both_sides, with_wall
 from bidsapp.surface.mesh import Mesh
 
 _SIDES = {"left": "From the left", "above": "From above", "right": "From the right"}
@@ -37,9 +37,8 @@ def draw_eeg_figures(
     colours = {}
     for hemi, hits in result.sources.hits.items():
         values = result.sources.on_average(hemi, result.sampling.sensitivity_uv)
-        is_cortex = (values[hits.corners] > 0).all(axis=1, keepdims=True)
-        painted = scale.to_rgba(hits.interpolate(values))[:, :3]
-        colours[hemi] = np.where(is_cortex, painted, WALL_GREY)
+        is_cortex = (values[hits.corners] > 0).all(axis=1)
+        colours[hemi] = with_wall(scale.to_rgba(hits.interpolate(values)), is_cortex)
     meshes = {hemi: one.moved_to(one.vertices @ upright) for hemi, one in inflated.items()}
     bar = scale, "RMS potential on the cap (µV)"
     return parallel_dict(
