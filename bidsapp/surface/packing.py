@@ -8,6 +8,8 @@ from bidsapp.surface.vectors import cross, dot, minus, row
 
 # Rounding changes a triangle's height by under two steps, so a higher one cannot turn over.
 _LEAST_HEIGHT_STEPS = 3
+# For surfaces that are only looked at
+SHOWN_STEP_MM = 1 / 32
 
 
 def in_spiral_order(mesh: Mesh) -> tuple[Array, Array]:

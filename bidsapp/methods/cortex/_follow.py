@@ -12,7 +12,7 @@ from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.anatomy.standard_meshes import resample_to_fsaverage5
 from bidsapp.atlas.fsaverage import AverageHemisphere
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.cortex._hull import measure_folding
+from bidsapp.methods.cortex._folding import measure_folding
 from bidsapp.methods.cortex._measures import LayerWidths, measure_vertices
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.surface.curvature import principal_curvatures

@@ -10,21 +10,16 @@ from bidsapp.checks.cortex import THICKEST_MM, THINNEST_MM
 from bidsapp.compute.arrays import Array
 from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress
-from bidsapp.methods.cortex._fractal import fractal_dimension
-from bidsapp.methods.cortex._hull import measure_folding
-from bidsapp.methods.cortex._inflation import inflate
+from bidsapp.methods.cortex._folding import fractal_dimension, inflate, measure_folding
 from bidsapp.methods.cortex._measures import LayerWidths, measure_vertices
-from bidsapp.methods.cortex._midthickness import extract_midthickness
-from bidsapp.methods.cortex._parcellation import add_film, assign_labels, find_wall
 from bidsapp.methods.cortex._partition import Half
-from bidsapp.methods.cortex._region_checks import find_misfit
-from bidsapp.methods.cortex._registration import register
+from bidsapp.methods.cortex._registration import add_film, assign_labels, find_wall, register
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings
 from bidsapp.methods.cortex._sphere import map_to_sphere
-from bidsapp.methods.cortex._thickness import measure_thickness
-from bidsapp.methods.cortex._white_and_pial import offset_surface, untangle
-from bidsapp.methods.cortex._widths import layer_width_mm
+from bidsapp.methods.cortex._surfaces import extract_midthickness, offset_surface, untangle
+from bidsapp.methods.cortex._thickness import layer_width_mm, measure_thickness
+from bidsapp.methods.cortex._verdict import find_misfit
 from bidsapp.surface.curvature import principal_curvatures
 from bidsapp.surface.rays import SphereLookup
 from bidsapp.surface.spheres import edge_distortion, flipped_faces

@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.anatomy.ribbon import Ribbon
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.cortex._hull import Folding
+from bidsapp.methods.cortex._folding import Folding
 from bidsapp.surface.curvature import Curvature
 from bidsapp.surface.depths import volumes_between
 from bidsapp.surface.mesh import Mesh

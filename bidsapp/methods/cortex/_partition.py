@@ -7,7 +7,7 @@ import numpy as np
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.methods.cortex._pbt import BLADE_LABEL
+from bidsapp.methods.cortex._thickness import BLADE_LABEL
 from bidsapp.volume.distance import distance_mm, nearest_label
 from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.morphology import closing, components, dilate, fill_holes

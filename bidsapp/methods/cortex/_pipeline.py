@@ -11,10 +11,9 @@ from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.cortex._hemisphere import reconstruct_hemisphere
 from bidsapp.methods.cortex._partition import isolate_hemisphere
-from bidsapp.methods.cortex._region_checks import judge_regions
 from bidsapp.methods.cortex._result import CortexResult, Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings
-from bidsapp.methods.cortex._verdict import judge
+from bidsapp.methods.cortex._verdict import judge, judge_regions
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
 

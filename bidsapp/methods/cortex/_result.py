@@ -1,6 +1,6 @@
 """What the cortical reconstruction returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array
@@ -48,7 +48,7 @@ class Hemisphere:
     regions: dict[str, dict[str, float]]
     summary: dict[str, float]
     checks: dict[str, float]
-    misfit: dict[str, float] = field(default_factory=dict)
+    misfit: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,4 +60,4 @@ class CortexResult:
 
     hemispheres: dict[str, Hemisphere]
     findings: tuple[Finding, ...]
-    doubtful_regions: tuple[tuple[str, str], ...] = ()
+    doubtful_regions: tuple[tuple[str, str], ...]

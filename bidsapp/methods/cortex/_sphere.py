@@ -10,8 +10,8 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, serial_kernel
 from bidsapp.methods._errors import UnusableImageError
-from bidsapp.surface.collapse import Collapse, collapse_short_edges
 from bidsapp.surface.mesh import Mesh, Rings
+from bidsapp.surface.remesh import Collapse, collapse_short_edges
 from bidsapp.surface.spheres import unfold
 from bidsapp.surface.vectors import (
     Vector,

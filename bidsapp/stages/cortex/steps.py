@@ -21,6 +21,7 @@ from bidsapp.dataset.text import json_text
 from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.cifti import dense_scalar_bytes
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
+from bidsapp.dataset.writing.rounding import to_bits
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.methods.quality import cortex_errors
 from bidsapp.methods.tissue import ends_of_the_data
@@ -28,12 +29,12 @@ from bidsapp.stages import cortex as own
 from bidsapp.stages import tissue
 from bidsapp.stages.cortex.figures import draw_cortex_figures
 from bidsapp.stages.cortex.parcels import Measured, parcel_rows, regional_rows
-from bidsapp.stages.cortex.stored import as_stored
 from bidsapp.stages.job import Job, Outcome, Steps
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.cortex_part import write_cortex
 from bidsapp.stages.tissue.places import central_point
 from bidsapp.surface.mesh import Mesh
+from bidsapp.surface.packing import SHOWN_STEP_MM, in_spiral_order, rounded_vertices
 from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.resample import sample_points
 
@@ -43,6 +44,15 @@ _REPORTED = ("hemi", "name", "thickness_mm", "area_mm2", "volume_mm3", "thicknes
 _MARGIN_MM = 16.0
 # Peak memory: a fixed part, and a part for each voxel of the input.
 _BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
+
+# A vertex moves by 0.004 mm at most along each axis, a fiftieth of the surfaces' own error.
+_STEP_MM = 1 / 128
+_STEPS_MM = {
+    **dict.fromkeys(("white", "midthickness", "pial", "sphere", "registered_sphere"), _STEP_MM),
+    "inflated": SHOWN_STEP_MM,
+}
+# Within 0.2 %, or 0.004 mm of a usual thickness
+_MAP_BITS = 9
 
 
 def run(job: Job[CortexSettings]) -> Outcome:
@@ -62,7 +72,7 @@ def run(job: Job[CortexSettings]) -> Outcome:
 
     job.progress("writing and drawing", 0.82)
     t1w, labels = job.reader.images(tissue.CORRECTED, tissue.LABELS)
-    stored = parallel_map(as_stored, list(cortex.hemispheres.values()))
+    stored = parallel_map(_as_stored, list(cortex.hemispheres.values()))
     cortex = replace(cortex, hemispheres=dict(zip(cortex.hemispheres, stored, strict=True)))
     cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
     ratios = _write_ratios(job, cortex) if job.has(tissue.RATIO) else {}
@@ -212,6 +222,21 @@ def _write_fslr_maps(writer: DerivativeWriter, cortex: CortexResult) -> None:
         suffix = own.MEASURES[key][0]
         maps = {hemi: one[key] for hemi, one in resampled.items()}
         writer.file(own.FSLR_MAP(suffix), dense_scalar_bytes(maps, suffix))
+
+
+def _as_stored(hemisphere: Hemisphere) -> Hemisphere:
+    """Bring it into the order and the precision of its files, which then compress well."""
+    order, faces = in_spiral_order(Mesh(hemisphere.midthickness, hemisphere.faces))
+    surfaces = {
+        name: rounded_vertices(Mesh(getattr(hemisphere, name).take(order, axis=0), faces), step_mm)
+        for name, step_mm in _STEPS_MM.items()
+    }
+    measures = {
+        key: to_bits(values[order], _MAP_BITS).astype(float)
+        for key, values in hemisphere.measures.items()
+    }
+    ordered = replace(hemisphere, faces=faces, labels=hemisphere.labels[order], measures=measures)
+    return replace(ordered, **surfaces)  # type: ignore[arg-type]
 
 
 STEPS = Steps(

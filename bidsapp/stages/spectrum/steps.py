@@ -31,11 +31,10 @@ from bidsapp.methods.spectrum import (
 )
 from bidsapp.stages import cortex
 from bidsapp.stages import spectrum as own
-from bidsapp.stages.cortex.stored import SHOWN_STEP_MM
 from bidsapp.stages.job import Job, Outcome, Steps
 from bidsapp.stages.spectrum.figures import draw_spectrum_figures
 from bidsapp.surface.mesh import Mesh
-from bidsapp.surface.packing import rounded_vertices
+from bidsapp.surface.packing import SHOWN_STEP_MM, rounded_vertices
 
 _AMPLITUDES: dict[str, Any] = {"min": np.min, "mean": np.mean, "max": np.max}
 # These are 98 % of the coefficients, and so small that 0.2 % of them moves no vertex by 0.001 mm.

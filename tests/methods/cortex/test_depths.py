@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bidsapp.anatomy.ribbon import Ribbon
-from bidsapp.methods.cortex._hull import measure_folding
+from bidsapp.methods.cortex._folding import measure_folding
 from bidsapp.methods.profiles import Layers, ProfileSettings, ReferenceT1w, measure_profile
 from bidsapp.surface.depths import equal_volume_points
 from bidsapp.surface.remesh import even_isosurface

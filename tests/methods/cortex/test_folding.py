@@ -6,11 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.measures import dice
 from bidsapp.atlas.fsaverage import load_average
-from bidsapp.methods.cortex._fractal import fractal_dimension
-from bidsapp.methods.cortex._hull import measure_folding
-from bidsapp.methods.cortex._inflation import inflate
-from bidsapp.methods.cortex._parcellation import assign_labels
-from bidsapp.methods.cortex._registration import register
+from bidsapp.methods.cortex._folding import fractal_dimension, inflate, measure_folding
+from bidsapp.methods.cortex._registration import assign_labels, register
 from bidsapp.methods.cortex._sphere import map_to_sphere
 from bidsapp.surface.depths import volumes_between
 from bidsapp.surface.rays import SphereLookup

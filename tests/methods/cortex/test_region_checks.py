@@ -6,7 +6,7 @@ import pytest
 from bidsapp.atlas import aseg
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.methods.cortex._partition import isolate_hemisphere
-from bidsapp.methods.cortex._region_checks import find_misfit, judge_regions
+from bidsapp.methods.cortex._verdict import find_misfit, judge_regions
 from bidsapp.volume.grid import Grid, Volume
 
 

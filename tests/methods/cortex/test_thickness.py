@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.cortex_measures import phantom_rmse_mm
 from bidsapp.methods.cortex import CortexSettings, measure_thickness
-from bidsapp.methods.cortex._widths import layer_width_mm
+from bidsapp.methods.cortex._thickness import layer_width_mm
 from bidsapp.phantoms.cortex import brain_phantom, sphere_phantom
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 

@@ -10,7 +10,7 @@ from bidsapp.methods.spectrum import (
     grid_angles,
     measure_spectrum,
 )
-from bidsapp.methods.spectrum._summaries import regression_line, scaled_amplitudes
+from bidsapp.methods.spectrum._result import regression_line, scaled_amplitudes
 
 
 def test_the_line_finds_a_power_law_within_its_span():
