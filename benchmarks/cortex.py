@@ -38,13 +38,13 @@ def phantoms(work_dir: Path, peers: Path) -> list[Row]:
     }
     rows = []
     for name, (bound, cases) in series.items():
-        own, laplace = (
+        projection, laplace = (
             measures.phantom_rmse_mm(cases, method) for method in ("projection", "laplace")
         )
         peer = None if cases is sulcal else _peer_rmse_mm(cases, work_dir / name.split()[0], peers)
-        rows.append(at_most(f"{name}: thickness RMSE, mm", own, bound, peer))
+        rows.append(at_most(f"{name}: thickness RMSE, mm", projection, bound, peer))
         rows.append(
-            Row(f"{name}: the same by Laplace", f"{laplace:.3f}", "above it", own < laplace)
+            Row(f"{name}: the same by Laplace", f"{laplace:.3f}", "above it", projection < laplace)
         )
     for voxel_mm in (1.5, 2.0):
         error = measures.phantom_rmse_mm([brain_phantom(folded, voxel_mm=voxel_mm)], "projection")
@@ -59,7 +59,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", output, "aomic")
     cost = run_kopfwerk(DATA / "heads", output, "aomic", stage="cortex")
     peer = cortex_chain(peers)
-    peer_meshes = [Mesh(one["vertices"], one["faces"]) for one in peer]
+    peer_meshes = [Mesh(side["vertices"], side["faces"]) for side in peer]
 
     def surfaces(name: str) -> list[Mesh]:
         return [measures.read_surface(output, "sub-aomic", hemi, name) for hemi in SIDES]
@@ -67,13 +67,13 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     def distance_mm(meshes: Sequence[Mesh]) -> float:
         return max(map(measures.distance_from_freesurfer_mm, SIDES, (m.vertices for m in meshes)))
 
-    own, reference = measures.paired(
+    ours, reference = measures.paired(
         measures.regional_thickness(output, "sub-aomic"), measures.freesurfer_thickness()
     )
-    theirs = np.concatenate([_thickness_at(one, one["vertices"]) for one in peer])
+    theirs = np.concatenate([_thickness_at(side, side["vertices"]) for side in peer])
     peer_excess_mm = theirs[theirs > measures.WALL_MM].mean() - measures.freesurfer_mean_mm()
     peer_spheres = [
-        mesh.moved_to(one["sphere"]) for mesh, one in zip(peer_meshes, peer, strict=True)
+        mesh.moved_to(side["sphere"]) for mesh, side in zip(peer_meshes, peer, strict=True)
     ]
     crossing = [
         intersecting_faces(m).mean() for n in ("white", "midthickness", "pial") for m in surfaces(n)
@@ -81,7 +81,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
     chain = sum(cortex_seconds(peers).values())
     return [
         at_least(
-            "aomic: r with FreeSurfer over 68 regions", np.corrcoef(own, reference)[0, 1], 0.85
+            "aomic: r with FreeSurfer over 68 regions", np.corrcoef(ours, reference)[0, 1], 0.85
         ),
         at_most(
             "aomic: mean thickness above FreeSurfer's, mm",
@@ -89,7 +89,7 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
             0.2,
             peer_excess_mm,
         ),
-        Row("aomic: the same, as a mean of the regions", f"{(own - reference).mean():.3f}"),
+        Row("aomic: the same, as a mean of the regions", f"{(ours - reference).mean():.3f}"),
         *_nearest_rows(output),
         _mirror_row(output, work_dir / "mirror"),
         at_most(
@@ -130,16 +130,16 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
 
 
 def _nearest_rows(output: Path) -> list[Row]:
-    own, reference = measures.paired(
+    ours, reference = measures.paired(
         measures.regional_thickness(output, "sub-aomic", "thickness_nearest_mm"),
         measures.freesurfer_thickness(),
     )
     excess_mm = measures.excess_over_freesurfer_mm(output, "thicknessnearest")
     name = "aomic, nearest-point thickness"
     return [
-        at_least(f"{name}: r over 68 regions", np.corrcoef(own, reference)[0, 1], 0.94),
+        at_least(f"{name}: r over 68 regions", np.corrcoef(ours, reference)[0, 1], 0.94),
         at_most(f"{name}: bias of the map, mm", abs(excess_mm), 0.12),
-        at_most(f"{name}: bias of the regions, mm", abs((own - reference).mean()), 0.12),
+        at_most(f"{name}: bias of the regions, mm", abs((ours - reference).mean()), 0.12),
     ]
 
 
@@ -172,7 +172,7 @@ def _thickness_at(result: dict[str, Any], points_mm: Array) -> Array:
 
 def _peer_rmse_mm(cases: Sequence[CortexPhantom], folder: Path, peers: Path) -> float:
     results = run_cortex_job(
-        "thickness", [one.label for one in cases], [{}] * len(cases), folder, peers
+        "thickness", [case.label for case in cases], [{}] * len(cases), folder, peers
     )
     errors = [
         _thickness_at(result, case.middle_mm) - case.thickness_mm

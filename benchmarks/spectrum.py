@@ -38,7 +38,7 @@ def heads(output: Path, peers: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", output, "ecog", "pair", stage="spectrum")
     cost = run_kopfwerk(DATA / "heads", output, "aomic", stage="spectrum")
     error = _error_against_ducc(output, peers)
-    own, cortex = (_stage_seconds(output, stage) for stage in ("spectrum", "cortex"))
+    spectrum, cortex = (_stage_seconds(output, stage) for stage in ("spectrum", "cortex"))
     return [
         Row("Coefficients against ducc0's, relative", f"{error:.0e}", "≤ 1e-08", error <= 1e-8),
         at_most(
@@ -54,7 +54,12 @@ def heads(output: Path, peers: Path) -> list[Row]:
         at_least("pair: r of the log spectra", measures.rescan_correlation(output), 0.97),
         *_beside_the_thesis(output),
         at_most("aomic: seconds for a million rays", _ray_seconds(output), 2),
-        Row("aomic: seconds in the stage", f"{own:.1f}", f"≤ {cortex:.1f} / 5", own <= cortex / 5),
+        Row(
+            "aomic: seconds in the stage",
+            f"{spectrum:.1f}",
+            f"≤ {cortex:.1f} / 5",
+            spectrum <= cortex / 5,
+        ),
         at_most("aomic: peak memory for the spectrum, GB", cost.peak_gb, 2),
     ]
 
@@ -95,8 +100,8 @@ def _beside_the_thesis(output: Path) -> list[Row]:
             for stem in _STEMS
         ]
         degrees = [
-            f"{one[f'left_{name}_relevant_degree']}/{one[f'right_{name}_relevant_degree']}"
-            for one in metrics
+            f"{of_scan[f'left_{name}_relevant_degree']}/{of_scan[f'right_{name}_relevant_degree']}"
+            for of_scan in metrics
         ]
         rows.append(Row(f"Hump of the {name} (peer: the thesis)", ", ".join(humps), peer=hump))
         rows.append(

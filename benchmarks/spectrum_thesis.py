@@ -42,7 +42,7 @@ def _degrees(hemi: str) -> dict[str, int]:
     usual, direct = spectra(), spectra(projection="direct")
     folds = usual["radius"].coefficients.copy()
     folds[:_FIRST_FOLD_DEGREE] = 0
-    found = {
+    variants = {
         "Radius, through the sphere": usual["radius"],
         "Radius, without degrees 1 to 7": Spectrum(folds),
         "Radius, by direct projection": direct["radius"],
@@ -52,5 +52,5 @@ def _degrees(hemi: str) -> dict[str, int]:
     }
     for width_mm in (2, 3, 4):
         smoothed = spectra(curvature_fwhm_mm=width_mm)["curvature"]
-        found[f"Curvature, smoothed by {width_mm:g} mm"] = smoothed
-    return {name: one.relevant_degree for name, one in found.items()}
+        variants[f"Curvature, smoothed by {width_mm:g} mm"] = smoothed
+    return {name: spectrum.relevant_degree for name, spectrum in variants.items()}

@@ -14,15 +14,15 @@ SOUND = ("sub-aomic", "sub-pair_ses-1", "sub-pair_ses-2")
 
 
 def test_thickness_against_freesurfer(aomic):
-    own = measures.regional_thickness(aomic, "sub-aomic")
-    assert np.corrcoef(measures.paired(own, measures.freesurfer_thickness()))[0, 1] >= 0.85
+    ours = measures.regional_thickness(aomic, "sub-aomic")
+    assert np.corrcoef(measures.paired(ours, measures.freesurfer_thickness()))[0, 1] >= 0.85
     assert abs(measures.excess_over_freesurfer_mm(aomic)) <= 0.2
 
 
 def test_nearest_point_thickness_against_freesurfer(aomic):
-    own = measures.regional_thickness(aomic, "sub-aomic", "thickness_nearest_mm")
+    ours = measures.regional_thickness(aomic, "sub-aomic", "thickness_nearest_mm")
     # The benchmark asks for 0.94. The borders of a few small regions move r by up to 0.01.
-    assert np.corrcoef(measures.paired(own, measures.freesurfer_thickness()))[0, 1] >= 0.925
+    assert np.corrcoef(measures.paired(ours, measures.freesurfer_thickness()))[0, 1] >= 0.925
     assert abs(measures.excess_over_freesurfer_mm(aomic, "thicknessnearest")) <= 0.12
 
 

@@ -29,7 +29,10 @@ _MNI305_TO_MNI152 = np.array(
 
 
 def conformed_grid(source: Grid, template_to_world: Array, axes: Array) -> Grid:
-    """Along the rows of `axes`. It meets a voxel's centre, so an upright 1 mm scan stays sharp."""
+    """Lay FreeSurfer's grid around the head, along the rows of `axes`.
+
+    It meets a voxel's centre, so an upright 1 mm scan stays sharp.
+    """
     voxel = transform_points(source.world_to_voxel @ template_to_world, _CENTRE_IN_TEMPLATE_MM)
     return centred_grid(transform_points(source.voxel_to_world, voxel.round()), axes)
 
@@ -46,7 +49,7 @@ def world_to_mni305(template_to_world: Array) -> Array:
 
 
 def conform_t1w(t1w: Volume, tissues: Array, grid: Grid) -> Array:
-    """In bytes, with the white matter, which is 2 in `tissues`, as bright as in FreeSurfer."""
+    """Resample to bytes, with the white matter (2 in `tissues`) as bright as in FreeSurfer."""
     sample = (slice(None, None, 2),) * 3
     wm_level = np.median(t1w.data[sample][tissues[sample] == 2])
     box = grid.box_around(t1w.grid.corners_mm(), float(t1w.grid.spacing_mm.max()))
@@ -59,7 +62,7 @@ def conform_t1w(t1w: Volume, tissues: Array, grid: Grid) -> Array:
 def conform_labels(
     regions: Volume, ribbons: Mapping[int, Ribbon], grid: Grid
 ) -> tuple[Array, Array]:
-    """aseg, and aparc+aseg, in which a cortical voxel has the region of the nearest vertex.
+    """Make aseg, and aparc+aseg, in which a cortical voxel has the region of the nearest vertex.
 
     `ribbons` are by side, with 0 for the left. As in FreeSurfer, the cortex is what lies between
     the surfaces. A side without surfaces keeps its cortex from `regions`, undivided.
@@ -70,11 +73,14 @@ def conform_labels(
     divided = plain.copy()
     for side, ribbon in ribbons.items():
         part = brain.box_around(ribbon.pial.vertices, 3.0)
-        own, numbers = brain.cropped(part), plain[part]
+        side_grid, numbers = brain.cropped(part), plain[part]
         cortex, wm = aseg.CORTEX[side], aseg.CEREBRAL_WM[side]
-        nearest = _nearest_region(ribbon, own)
+        nearest = _nearest_region(ribbon, side_grid)
         is_free = aseg.is_in(numbers, (0, cortex, wm, aseg.CSF)) & (nearest > 0)
-        in_white, in_pial = inside_mask(ribbon.white, own), inside_mask(ribbon.pial, own)
+        in_white, in_pial = (
+            inside_mask(ribbon.white, side_grid),
+            inside_mask(ribbon.pial, side_grid),
+        )
         was_cortex = numbers == cortex
         numbers[was_cortex & is_free] = aseg.CSF
         numbers[is_free & in_pial] = cortex
@@ -82,7 +88,7 @@ def conform_labels(
         changed = is_free | was_cortex
         labelled = np.where(numbers == cortex, FIRST_INDEX["LR"[side]] + nearest, numbers)
         divided[part][changed] = labelled[changed]
-    plain, divided = (uncrop(one.T, box[::-1], grid.shape).T for one in (plain, divided))
+    plain, divided = (uncrop(labels.T, box[::-1], grid.shape).T for labels in (plain, divided))
     return plain, divided
 
 
@@ -91,7 +97,10 @@ def _reversed(grid: Grid) -> Grid:
 
 
 def _nearest_region(ribbon: Ribbon, grid: Grid) -> Array:
-    """Sulci part the middle of the cortex by more than a voxel, unlike its outside."""
+    """Give each voxel the region of the nearest point in the middle of the cortex.
+
+    Sulci part the middle of the cortex by more than a voxel, unlike its outside.
+    """
     middle_mm = (ribbon.white.vertices + ribbon.pial.vertices) / 2
     inside = grid.contains(middle_mm)
     voxels = transform_points(grid.world_to_voxel, middle_mm[inside]).round().astype(int)

@@ -13,13 +13,14 @@ from bidsapp.volume.grid import Volume, bounding_box, transform_points
 from bidsapp.volume.morphology import fill_holes, largest_component
 from bidsapp.volume.rescale import coarsen
 
-_VOXEL_MM, _SMOOTHING_MM = 2.5, 1.2
+_VOXEL_MM = 2.5
+_SMOOTHING_MM = 1.2
 # About 2.5 mm apart
 _VERTICES = 25_000
 
 
 def outline_head(head: Volume) -> Mesh:
-    """A closed surface around a mask, without the air spaces inside it."""
+    """Wrap a closed surface around a mask, without the air spaces inside it."""
     whole = head.cropped(bounding_box(head.data))
     coarse = coarsen(Volume(as_float32(whole.data), whole.grid), _VOXEL_MM)
     # Empty voxels all around let the surface close where the scan ends.
@@ -31,7 +32,7 @@ def outline_head(head: Volume) -> Mesh:
 
 
 def estimate_fiducials(skin: Mesh, world_to_mni305: Array) -> Array:
-    """The average head's points (3, 3), in world millimetres, moved onto the skin if it is near."""
+    """Place the average head's points (3, 3) in world millimetres, on the skin if it is near."""
     average_mm = np.array([LANDMARKS_MNI305_MM[name] for name in FIDUCIALS])
     points_mm = transform_points(np.linalg.inv(world_to_mni305), average_mm)
     for point_mm in points_mm:

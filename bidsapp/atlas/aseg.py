@@ -103,7 +103,7 @@ def typical_brightness(labels: Array) -> Array:
 
 
 def is_in(labels: Array, numbers: tuple[int, ...]) -> Array:
-    """A faster `numpy.isin` for label images."""
+    """Mark the labels that are among `numbers`, faster than `numpy.isin`."""
     table = np.zeros(max(NAMES) + 1, bool)
     table[list(numbers)] = True
     return by_slabs(table.take, labels)

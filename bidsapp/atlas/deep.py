@@ -31,16 +31,20 @@ HARVARD_OXFORD_NUCLEI = tuple(pair for pair in NUCLEI if pair != aseg.VENTRAL_DC
 ASEG_NUCLEI = (aseg.THALAMUS, aseg.PALLIDUM, aseg.AMYGDALA, aseg.VENTRAL_DC)
 
 GRID = Grid((97, 113, 81), translation(np.array([-48.0, -72.0, -42.0])))
-T1_STEPS, TISSUE_STEPS, _PRIOR_STEPS = np.float32(64), np.float32(510), np.float32(255)
+T1_STEPS = np.float32(64)
+TISSUE_STEPS = np.float32(510)
+_PRIOR_STEPS = np.float32(255)
 
-_FOLDER, _PARTS = Path(__file__).parent / "data", ("template", "harvard_oxford", "freesurfer")
-_MM, _LEFT = GRID.spacing_mm, slice(GRID.shape[0] // 2 + 1)
+_FOLDER = Path(__file__).parent / "data"
+_PARTS = ("template", "harvard_oxford", "freesurfer")
+_MM = GRID.spacing_mm
+_LEFT = slice(GRID.shape[0] // 2 + 1)
 _COMPARED_MM = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class DeepAtlas:
-    """Arrays on `grid`, whose first axis is world x.
+    """The template and priors of the deep structures, on `grid`, whose first axis is world x.
 
     `t1` is on the tissue scale, and is compared with a scan inside `compared`. `priors` has the
     shape (C, X, Y, Z), sums to 1, and holds both sides of a structure in one row. CSF inside

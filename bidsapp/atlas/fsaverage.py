@@ -34,7 +34,9 @@ _COARSE_VERTICES = 2562
 
 @dataclass(frozen=True, eq=False)
 class AverageHemisphere:
-    """All in one vertex order. `convexity` and `curvature` are positive in sulci.
+    """One hemisphere of fsaverage5.
+
+    All in one vertex order. `convexity` and `curvature` are positive in sulci.
 
     `midthickness` is in MNI305 millimetres. `names` and RGBA `colours` go by the `labels`' numbers.
     """
@@ -51,7 +53,7 @@ class AverageHemisphere:
 
 @cache
 def load_average(hemisphere: str) -> AverageHemisphere:
-    """`hemisphere` is "L" or "R"."""
+    """Load the hemisphere "L" or "R" of fsaverage5."""
     side = SIDES[hemisphere]
 
     arrays = partial(_arrays, side)
@@ -73,14 +75,14 @@ def load_average(hemisphere: str) -> AverageHemisphere:
 
 @cache
 def coarse_sphere() -> Mesh:
-    """The unit sphere's first vertices, which MNE-Python keeps of a head model by default."""
+    """Mesh the unit sphere's first vertices, which MNE-Python keeps of a head model by default."""
     first = unit_rows(load_average("L").sphere.vertices)[:_COARSE_VERTICES]
     hull = Mesh(first, ConvexHull(first).simplices)
     return Mesh(first, np.where(flipped_faces(hull)[:, None], hull.faces[:, ::-1], hull.faces))
 
 
 def load_average_surfaces(hemisphere: str) -> dict[str, Array]:
-    """The vertices of the white, pial and inflated surface."""
+    """Load the vertices of the white, pial and inflated surface."""
     files = {"white": "white", "pial": "pial", "inflated": "infl"}
     return {kind: _arrays(SIDES[hemisphere], name)[0] for kind, name in files.items()}
 

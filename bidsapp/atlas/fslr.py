@@ -23,7 +23,9 @@ _STEPS = 32767
 
 @dataclass(frozen=True, eq=False)
 class FslrHemisphere:
-    """`sphere` has the radius 1. CIFTI files hold only the vertices of the `cortex`.
+    """One hemisphere of fsLR 32k.
+
+    `sphere` has the radius 1. CIFTI files hold only the vertices of the `cortex`.
 
     `in_fine_mesh` has each vertex's nearest in fsLR 164k.
     """
@@ -44,12 +46,12 @@ def load_fslr(hemisphere: str) -> FslrHemisphere:
 
 def write_fslr(hemispheres: Mapping[str, FslrHemisphere]) -> None:
     arrays: dict[str, Array] = {}
-    for name, one in hemispheres.items():
-        arrays[f"{name}_directions"] = np.round(one.sphere.vertices.T * _STEPS).astype(
+    for name, side in hemispheres.items():
+        arrays[f"{name}_directions"] = np.round(side.sphere.vertices.T * _STEPS).astype(
             np.int16, "C"
         )
-        arrays[f"{name}_faces"] = one.sphere.faces.T.astype(np.uint16, "C")
-        arrays[f"{name}_cortex"] = one.cortex
+        arrays[f"{name}_faces"] = side.sphere.faces.T.astype(np.uint16, "C")
+        arrays[f"{name}_cortex"] = side.cortex
         # The differences compress far better.
-        arrays[f"{name}_fine_steps"] = np.diff(one.in_fine_mesh, prepend=0).astype(np.int32)
+        arrays[f"{name}_fine_steps"] = np.diff(side.in_fine_mesh, prepend=0).astype(np.int32)
     np.savez_compressed(_FILE, allow_pickle=False, **arrays)

@@ -27,8 +27,10 @@ _LEAST_WALL_CONTRAST = 0.5
 _WALL_SURROUND_RADIANS = 0.2
 # Their walls take 8 to 10 % of the sphere.
 _WALL_SHARES = (0.07, 0.11)
-# The sides of a bilateral atlas agree by over 0.4, and exchanging them mostly costs 0.14 or more.
-_LEAST_SYMMETRY, _LEAST_SYMMETRY_GAIN = 0.4, 0.1
+# The sides of a bilateral atlas agree by more.
+_LEAST_SYMMETRY = 0.4
+# Exchanging them mostly costs 0.14 or more.
+_LEAST_SYMMETRY_GAIN = 0.1
 # In fewer regions, a true asymmetry can look like an exchange.
 _LEAST_REGIONS_FOR_SYMMETRY = 5
 
@@ -96,7 +98,7 @@ def _edges_within_regions(labels: Array, hemi: str) -> tuple[Array, Array]:
 
 
 def _wall_contrast(unlabelled: Mask, hemi: str) -> float:
-    """The unlabelled share of the medial wall, less that of the cortex around it."""
+    """Measure the unlabelled share of the medial wall, less that of the cortex around it."""
     on_fslr = _on_fslr(unlabelled, hemi)
     return float(on_fslr[~load_fslr(hemi).cortex].mean() - on_fslr[_wall_surround(hemi)].mean())
 
@@ -120,7 +122,7 @@ def _nearest_to_fslr(vertex_count: int, hemi: str) -> Array:
 
 
 def _adjusted_rand_index(first: Array, second: Array) -> float:
-    """Of the pairs of vertices that share a region, whatever its number. 0 is no region."""
+    """Compare the pairs of vertices that share a region, whatever its number. 0 is no region."""
 
     def pairs(labels: Array) -> float:
         sizes = np.unique(labels, return_counts=True)[1]

@@ -45,7 +45,7 @@ def load_parcellation(name: str, hemisphere: str) -> Parcellation:
 
 
 def write_parcellations(annotations: Mapping[tuple[str, str], tuple[Array, Array, Array]]) -> None:
-    """By name and hemisphere: the labels, and each number's name and RGB bytes."""
+    """Store, by name and hemisphere, the labels, and each number's name and RGB bytes."""
     arrays = {
         f"{name}_{hemisphere}_{key}": array
         for (name, hemisphere), parts in annotations.items()
@@ -55,7 +55,7 @@ def write_parcellations(annotations: Mapping[tuple[str, str], tuple[Array, Array
 
 
 def standard_directions(vertex_count: int, hemisphere: str) -> Array:
-    """Where the vertices of one of the `MESHES` lie on fsaverage's unit sphere."""
+    """Place the vertices of one of the `MESHES` on fsaverage's unit sphere."""
     return standard_sphere(vertex_count, hemisphere).vertices
 
 
@@ -67,8 +67,11 @@ def standard_sphere(vertex_count: int, hemisphere: str) -> Mesh:
 
 @cache
 def _icosahedron(vertex_count: int) -> Mesh:
-    """Each of FreeSurfer's grades keeps the last one's vertices, and numbers the midpoints of the
-    edges as its triangles meet them. Both hemispheres have the same sphere."""
+    """Subdivide fsaverage5's sphere until it has so many vertices.
+
+    Each of FreeSurfer's grades keeps the last one's vertices, and numbers the midpoints of the
+    edges as its triangles meet them. Both hemispheres have the same sphere.
+    """
     coarsest = load_average("L").sphere
     if vertex_count <= len(coarsest.vertices):
         return Mesh(unit_rows(coarsest.vertices), coarsest.faces)

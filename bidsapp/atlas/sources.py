@@ -30,13 +30,13 @@ def source_path(name: str) -> Path:
 
 
 def read_source(name: str) -> Volume:
-    """One of the atlas images, in its own space."""
+    """Read one of the atlas images, in its own space."""
     image = nib.Nifti1Image.from_filename(source_path(name))
     return to_ras_order(Volume(image.get_fdata(dtype=np.float32), Grid(image.shape, image.affine)))
 
 
 def read_warp(name: str) -> Deformation:
-    """The deformation from the 2009c template (fixed) to the space of a source (moving)."""
+    """Read the deformation from the 2009c template (fixed) to the space of a source (moving)."""
     with np.load(_WARP_FOLDER / f"warp_{name}.npz") as stored:
         field = stored["steps"] * np.float32(_WARP_STEP_MM)
         return Deformation(stored["affine"], field, Grid(field.shape[1:], stored["voxel_to_world"]))

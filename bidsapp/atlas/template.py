@@ -21,7 +21,7 @@ _MARGIN_VOXELS = 10
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """Arrays on `grid`, which is the part `box` of the published grid `full_grid`.
+    """The template's maps on `grid`, which is the part `box` of the published grid `full_grid`.
 
     `t1` is on the tissue scale (CSF and background 1, GM 2, WM 3). `gm` and `wm` are
     probabilities, and `labels` holds the numbers of `bidsapp.atlas.aseg`.
@@ -60,7 +60,7 @@ def load_template() -> Template:
 
 
 def load_t1() -> Volume:
-    """The `t1` of `load_template` alone, in a fraction of the memory."""
+    """Load the `t1` of `load_template` alone, in a fraction of the memory."""
     brain = _read_brain()[0]
     return Volume(by_slabs(on_tissue_scale, brain.data), brain.grid)
 
@@ -81,7 +81,7 @@ def coarse_grid(voxel_mm: float) -> Grid:
 
 
 def coarse_gm(voxel_mm: float) -> Volume:
-    """The GM probability on a `coarse_grid`, in a fraction of the memory."""
+    """Load the GM probability on a `coarse_grid`, in a fraction of the memory."""
     grid = coarse_grid(voxel_mm)
     source = coarsen(read_source("2009a_gm"), voxel_mm)
     return Volume(read_warp("2009a").to_fixed(grid).linear(source) / 255, grid)
@@ -93,6 +93,6 @@ def on_tissue_scale(t1: Array) -> Array:
 
 
 def read_aseg() -> Volume:
-    """The label atlas in its own space, that of FSL's MNI152."""
+    """Read the label atlas in its own space, that of FSL's MNI152."""
     source = read_source("aseg")
     return Volume(aseg.simplify(source.data, source.grid.coordinate_mm(0) < 0), source.grid)

@@ -28,8 +28,8 @@ IMAGE_MIRRORED = CHECKS.add(
 )
 IMAGE_NOT_ALIGNED = CHECKS.add(
     "image_not_aligned",
-    "The registered image tells less than {low} times as much about the brain as when it is "
-    "moved by 5 mm. It is read where its header puts it",
+    "The mutual information with the T1w has no clear peak: it is under {low} times that after "
+    "a shift of 5 mm. The image is read where its header puts it",
     "{name} could not be registered to the T1w, and was read where its header puts it. If "
     "the head moved between the scans, its values are not the cortex's.",
     "Register it yourself, and give it the entity `space-T1w`",

@@ -9,7 +9,9 @@ from bidsapp.surface.mesh import Mesh
 
 
 class Bins(NamedTuple):
-    """Cube number n holds the triangles `face[start[n] : start[n + 1]]`.
+    """Triangles sorted into the cubes of a grid.
+
+    Cube number n holds the triangles `face[start[n] : start[n + 1]]`.
 
     `boxes` (F, 2, 3) are the triangles' lowest and highest corners, in cubes from `origin`.
     """

@@ -13,7 +13,10 @@ from bidsapp.surface.vectors import cross, dot, minus, row, unit, unit_rows
 
 @dataclass(frozen=True, eq=False)
 class Curvature:
-    """Per unit of length, with `larger` >= `smaller`. As in FreeSurfer, hollows are positive."""
+    """The principal curvatures at the vertices.
+
+    Per unit of length, with `larger` >= `smaller`. As in FreeSurfer, hollows are positive.
+    """
 
     larger: Array
     smaller: Array
@@ -28,7 +31,7 @@ class Curvature:
 
     @property
     def shape_index(self) -> Array:
-        """From -1 on a cap, through 0 on a saddle, to 1 in a cup."""
+        """The shape index: from -1 on a cap, through 0 on a saddle, to 1 in a cup."""
         return np.asarray(np.arctan2(2 * self.mean, self.larger - self.smaller) * 2 / np.pi)
 
     @property
@@ -37,7 +40,10 @@ class Curvature:
 
 
 def principal_curvatures(mesh: Mesh) -> Curvature:
-    """No radius is smaller than half the vertices' usual spacing, which is all a mesh can show."""
+    """Fit the shape operator around each vertex.
+
+    No radius is smaller than half the vertices' usual spacing, which is all a mesh can show.
+    """
     normals = mesh.normals()
     # Averaging over the ring keeps the irregularity of single triangles out.
     normals = unit_rows(normals + neighbour_mean(mesh, normals))

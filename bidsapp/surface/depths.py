@@ -20,10 +20,10 @@ _HALVINGS = 20
 
 
 def equal_volume_points(inner: Mesh, outer: Mesh, shares: Sequence[float]) -> Array:
-    """Points (shares, V, 3) between like vertices, with that share of the volume inside them."""
+    """Place points (shares, V, 3) between like vertices, with that share of the volume inside."""
     across = outer.vertices - inner.vertices
     meshes = inner, inner.moved_to(inner.vertices + across / 2), outer
-    areas = np.column_stack([one.vertex_areas() for one in meshes])
+    areas = np.column_stack([mesh.vertex_areas() for mesh in meshes])
     first, middle, last = neighbour_mean(inner, areas, _AREA_ROUNDS).T
     # The cross-section of a prism is quadratic in its height.
     slope, bend = 4 * middle - 3 * first - last, 2 * (first + last) - 4 * middle

@@ -10,8 +10,9 @@ from bidsapp.surface.bins import bin_faces
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import Vector, cross, dot, minus, row
 
-_CUBE_EDGES, _SAMPLED_FACES = 2.0, 4000
-# A power of two
+_CUBE_EDGES = 2.0
+_SAMPLED_FACES = 4000
+# A power of of_g
 _MAP_CUBES = 64
 # Cubed lengths below this are rounding, as between triangles in one plane.
 _FLAT = 1e-12
@@ -71,16 +72,18 @@ def _pierces(p: Vector, q: Vector, a: Vector, b: Vector, c: Vector) -> bool:
 
 
 @serial_kernel
-def _edges_pierce(vertices: Array, own: tuple[int, int, int], other: tuple[int, int, int]) -> bool:
+def _edges_pierce(
+    vertices: Array, corners: tuple[int, int, int], other: tuple[int, int, int]
+) -> bool:
     a, b, c = row(vertices, other[0]), row(vertices, other[1]), row(vertices, other[2])
     normal = cross(minus(b, a), minus(c, a))
-    found = False
+    pierces = False
     for n in range(3):
-        if own[n] not in other and own[n - 1] not in other:
-            p, q = row(vertices, own[n]), row(vertices, own[n - 1])
+        if corners[n] not in other and corners[n - 1] not in other:
+            p, q = row(vertices, corners[n]), row(vertices, corners[n - 1])
             if dot(normal, minus(p, a)) * dot(normal, minus(q, a)) < 0:
-                found |= _pierces(p, q, a, b, c)
-    return found
+                pierces |= _pierces(p, q, a, b, c)
+    return pierces
 
 
 @parallel_kernel
@@ -110,7 +113,7 @@ def _test_cubes(
                     overlap &= low <= min(boxes[f, 1, axis], boxes[g, 1, axis])
                     home = home * shape[axis] + int(low)
                 if overlap and home == cube:
-                    one = faces[f, 0], faces[f, 1], faces[f, 2]
-                    two = faces[g, 0], faces[g, 1], faces[g, 2]
-                    if _edges_pierce(vertices, one, two) or _edges_pierce(vertices, two, one):
+                    of_f = faces[f, 0], faces[f, 1], faces[f, 2]
+                    of_g = faces[g, 0], faces[g, 1], faces[g, 2]
+                    if _edges_pierce(vertices, of_f, of_g) or _edges_pierce(vertices, of_g, of_f):
                         hits[n] = hits[m] = True

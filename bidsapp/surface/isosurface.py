@@ -17,7 +17,7 @@ _CLEARANCE = 0.01
 
 
 def isosurface(volume: Volume, level: float) -> Mesh:
-    """The surface around the voxels above `level`, in world coordinates.
+    """Extract the surface around the voxels above `level`, in world coordinates.
 
     Voxels are connected as in `bidsapp.volume.topology`.
     """

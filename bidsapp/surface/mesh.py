@@ -40,7 +40,10 @@ class Rings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`vertices` (V, 3) and `faces` (F, 3), whose corners run anticlockwise seen from outside."""
+    """A triangle mesh.
+
+    `vertices` (V, 3) and `faces` (F, 3), whose corners run anticlockwise seen from outside.
+    """
 
     vertices: Array
     faces: Array
@@ -55,13 +58,13 @@ class Mesh:
         return Rings(*_collect_rings(self.faces, len(self.vertices)))
 
     def moved_to(self, vertices: Array) -> Mesh:
-        """The same triangles on other positions."""
+        """Put the same triangles on other positions."""
         moved = Mesh(vertices, self.faces)
         vars(moved)["rings"] = self.rings
         return moved
 
     def transformed(self, affine: Array) -> Mesh:
-        """Triangles face outwards also after a mirroring."""
+        """Apply an affine. Triangles face outwards also after a mirroring."""
         vertices = transform_points(affine, self.vertices)
         return Mesh(vertices, self.faces if np.linalg.det(affine) > 0 else self.faces[:, ::-1])
 
@@ -95,7 +98,7 @@ class Mesh:
         return np.repeat(np.arange(len(self.vertices)), np.diff(self.rings.start))
 
     def edge_lengths(self) -> Array:
-        """One for each entry of `rings`, so each edge counts twice."""
+        """The length for each entry of `rings`, so each edge counts twice."""
         lengths = np.empty(self.rings.ahead.size)
         _edge_lengths(self.vertices, self.rings, lengths)
         return lengths

@@ -11,7 +11,7 @@ from bidsapp.surface.vectors import Vector, cross, dot, minus, plus, row
 
 
 def distance_to_surface(points: Array, mesh: Mesh, start_vertices: Array) -> Array:
-    """For points (N, 3), by walking from `start_vertices` (N,) for as long as that leads nearer.
+    """Measure the distance of points (N, 3), walking from `start_vertices` (N,) to nearer ones.
 
     The walk stays on its sheet of a folded surface, even if another one is nearer.
     """

@@ -22,7 +22,7 @@ def in_spiral_order(mesh: Mesh) -> tuple[Array, Array]:
 
 
 def rounded_vertices(mesh: Mesh, step: float) -> Array:
-    """The nearest multiples of `step`. Corners of triangles that could turn over stay in place."""
+    """Round to multiples of `step`. Corners of triangles that could turn over stay in place."""
     vertices = np.rint(mesh.vertices / step) * step
     is_kept = _at_low_faces(mesh.vertices, mesh.faces, _LEAST_HEIGHT_STEPS * step)
     vertices[is_kept] = mesh.vertices[is_kept]
@@ -59,11 +59,11 @@ def _spiral(rings: Rings, faces: Array) -> tuple[Array, Array]:
 
 @serial_kernel
 def _at_low_faces(vertices: Array, faces: Array, height: float) -> Mask:
-    found = np.zeros(len(vertices), np.bool_)
+    is_low = np.zeros(len(vertices), np.bool_)
     for f in range(len(faces)):
         a, b, c = row(vertices, faces[f, 0]), row(vertices, faces[f, 1]), row(vertices, faces[f, 2])
         u, v, w = minus(b, a), minus(c, a), minus(c, b)
         normal = cross(u, v)
         if dot(normal, normal) <= height * height * max(dot(u, u), dot(v, v), dot(w, w)):
-            found[faces[f, 0]] = found[faces[f, 1]] = found[faces[f, 2]] = True
-    return found
+            is_low[faces[f, 0]] = is_low[faces[f, 1]] = is_low[faces[f, 2]] = True
+    return is_low

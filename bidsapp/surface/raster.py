@@ -14,7 +14,7 @@ _NUDGE = (1.37e-6, 2.91e-6, 0)
 
 
 def inside_mask(mesh: Mesh, grid: Grid) -> Mask:
-    """The voxels whose centres a closed mesh encloses."""
+    """Mark the voxels whose centres a closed mesh encloses."""
     in_voxels, (nx, ny, nz) = mesh.transformed(grid.world_to_voxel), grid.shape
     pixels, faces, values = _crossings(in_voxels.vertices + _NUDGE, in_voxels.faces, nx, ny)
     entries = np.zeros((nx * ny, nz + 1), np.int8)
@@ -35,15 +35,15 @@ def front_view(mesh: Mesh, values: Array, shape: tuple[int, int], background: fl
 
 @serial_kernel
 def _paint(vertices: Array, faces: Array, values: Array, nx: int, ny: int, image: Array) -> None:
-    pixels, crossed, found = _crossings(vertices, faces, nx, ny)
+    pixels, crossed, hits = _crossings(vertices, faces, nx, ny)
     nearest = np.full(nx * ny, -np.inf, np.float32)
     for n in range(pixels.size):
-        if found[n, 3] > nearest[pixels[n]]:
-            nearest[pixels[n]] = found[n, 3]
+        if hits[n, 3] > nearest[pixels[n]]:
+            nearest[pixels[n]] = hits[n, 3]
             for c in range(values.shape[1]):
                 total = 0.0
                 for corner in range(3):
-                    total += found[n, corner] * values[faces[crossed[n], corner], c]
+                    total += hits[n, corner] * values[faces[crossed[n], corner], c]
                 image[pixels[n], c] = total
 
 

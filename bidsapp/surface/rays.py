@@ -17,14 +17,14 @@ _ON_EDGE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Hits:
-    """For each of N rays: the triangle, its `corners` (N, 3) and their `weights` (N, 3)."""
+    """Where N rays meet a mesh: the triangle, its `corners` (N, 3) and their `weights` (N, 3)."""
 
     faces: Array
     corners: Array
     weights: Array
 
     def interpolate(self, values: Array) -> Array:
-        """Values (V,) or (V, C) at the vertices become (N,) or (N, C)."""
+        """Interpolate values (V,) or (V, C) at the vertices to (N,) or (N, C) at the hits."""
         return np.asarray(np.einsum("nk,nk...->n...", self.weights, values[self.corners]))
 
 
@@ -37,7 +37,7 @@ class RadialHits(Hits):
 
 
 class SphereLookup:
-    """For a closed mesh on a sphere of any radius, which each ray meets once."""
+    """A search for triangles of a closed mesh on a sphere of any radius. Each ray meets one."""
 
     def __init__(self, sphere: Mesh) -> None:
         self._sphere = Mesh(unit_rows(sphere.vertices), sphere.faces)
@@ -51,7 +51,7 @@ class SphereLookup:
 
 
 def cast_from_origin(mesh: Mesh, directions: Array) -> RadialHits:
-    """For a mesh of any shape."""
+    """Find the outermost hit of each ray (N, 3) on a mesh of any shape."""
     rays = np.ascontiguousarray(unit_rows(directions), np.float64)
     faces, counts = np.zeros((2, len(rays)), np.int32)
     weights, distances = np.zeros(rays.shape), np.zeros(len(rays))

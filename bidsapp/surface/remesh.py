@@ -18,7 +18,9 @@ _RELAXATIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Collapse:
-    """`merged_into` is the fine vertex that took each one's place: a neighbour, or itself.
+    """The result of one pass of edge collapses, which keeps the topology.
+
+    `merged_into` is the fine vertex that took each one's place: a neighbour, or itself.
 
     `kept` lists the fine vertices that `coarse` consists of. No two others are neighbours.
     """
@@ -102,7 +104,7 @@ def _choose(vertices: Array, rings: Rings, order: Array, most: int) -> Array:
 
 
 def even_isosurface(volume: Volume, level: float, vertex_count: int) -> Mesh:
-    """Like `isosurface`, with at most `vertex_count` vertices."""
+    """Extract an `isosurface` of at most `vertex_count` vertices, with well-shaped triangles."""
     mesh = isosurface(volume, level)
     while (surplus := len(mesh.vertices) - vertex_count) > 0:
         step = collapse_short_edges(mesh, surplus, 0.7)
@@ -121,7 +123,7 @@ def even_isosurface(volume: Volume, level: float, vertex_count: int) -> Mesh:
 
 
 def _onto_level(mesh: Mesh, volume: Volume, level: float, reach: float) -> Mesh:
-    """One Newton step along the normals, which is damped where the image gives no direction."""
+    """Take a Newton step along the normals, which is damped where the image gives no direction."""
     step = reach * unit_rows(neighbour_mean(mesh, mesh.normals()))
     inner, here, outer = (sample_points(volume, mesh.vertices + n * step) for n in (-1, 0, 1))
     fall = np.maximum(inner - outer, 0) / 2

@@ -7,7 +7,7 @@ from bidsapp.surface.mesh import Mesh
 
 
 def section(mesh: Mesh, heights: Array) -> Array:
-    """The line segments (N, 2, 3) along which `heights` (V,), interpolated linearly, are 0."""
+    """Find the segments (N, 2, 3) along which `heights` (V,), interpolated linearly, are 0."""
     above = heights > 0
     faces = mesh.faces[mesh.faces_at(above) & mesh.faces_at(~above)]
     others = np.roll(faces, 1, axis=1)

@@ -53,23 +53,23 @@ def _mix_once(values: Array, start: Array, ahead: Array, weights: Array, result:
     for v in prange(len(values)):
         first, stop = np.uint32(start[v]), np.uint32(start[v + 1])
         if not last:
-            own = total = values[v, 0]
+            centre = total = values[v, 0]
             for n in range(first, stop):
-                total += weights[n] * (values[np.uint32(ahead[n]), 0] - own)
+                total += weights[n] * (values[np.uint32(ahead[n]), 0] - centre)
             result[v, 0] = total
             continue
         # Four columns share one walk around the vertex. The last one fills their number up.
         for a in range(0, last + 1, 4):
             i, j = np.uint32(a), np.uint32(min(a + 1, last))
             k, m = np.uint32(min(a + 2, last)), np.uint32(min(a + 3, last))
-            own_i, own_j, own_k, own_m = values[v, i], values[v, j], values[v, k], values[v, m]
-            sum_i, sum_j, sum_k, sum_m = own_i, own_j, own_k, own_m
+            at_i, at_j, at_k, at_m = values[v, i], values[v, j], values[v, k], values[v, m]
+            sum_i, sum_j, sum_k, sum_m = at_i, at_j, at_k, at_m
             for n in range(first, stop):
                 other = np.uint32(ahead[n])
-                sum_i += weights[n] * (values[other, i] - own_i)
-                sum_j += weights[n] * (values[other, j] - own_j)
-                sum_k += weights[n] * (values[other, k] - own_k)
-                sum_m += weights[n] * (values[other, m] - own_m)
+                sum_i += weights[n] * (values[other, i] - at_i)
+                sum_j += weights[n] * (values[other, j] - at_j)
+                sum_k += weights[n] * (values[other, k] - at_k)
+                sum_m += weights[n] * (values[other, m] - at_m)
             result[v, i], result[v, j], result[v, k], result[v, m] = sum_i, sum_j, sum_k, sum_m
 
 

@@ -7,7 +7,10 @@ from bidsapp.surface.mesh import Mesh
 
 
 def topological_fault(vertices: Array, faces: Array) -> str | None:
-    """Why this is not one closed surface without handles, to follow "The surface"; or None."""
+    """Say why this is not one closed surface without handles, or return None.
+
+    The words continue a sentence that begins with "The surface".
+    """
     if vertices.shape[1:] != (3,) or faces.shape[1:] != (3,) or not len(faces):
         return f"has vertices of shape {vertices.shape} and triangles of shape {faces.shape}"
     if not np.isfinite(vertices).all():

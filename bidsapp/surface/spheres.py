@@ -32,7 +32,7 @@ def unfold(sphere: Mesh) -> Mesh:
 
 
 def edge_distortion(surface: Mesh, sphere: Mesh) -> float:
-    """The summed change of the edges' lengths over their summed length, at equal total area."""
+    """Sum the change of the edges' lengths, over their summed length, at equal total area."""
     lengths = surface.edge_lengths()
     mapped = sphere.edge_lengths() * np.sqrt(surface.area() / sphere.area())
     return float(np.abs(mapped - lengths).sum() / lengths.sum())

@@ -18,7 +18,7 @@ def row_lengths(vectors: Array) -> Array:
 
 
 def unit_rows(vectors: Array) -> Array:
-    """Rows of zeros stay zero."""
+    """Scale each row to the length 1. Rows of zeros stay zero."""
     return np.asarray(vectors / np.maximum(row_lengths(vectors), 1e-30)[..., None])
 
 
@@ -41,7 +41,7 @@ def minus(a: Vector, b: Vector) -> Vector:
 
 @serial_kernel
 def plus(a: Vector, factor: float, b: Vector) -> Vector:
-    """``a + factor * b``"""
+    """Compute ``a + factor * b``."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]
 
 

@@ -41,7 +41,7 @@ def test_the_list_says_which_files_a_run_reads(monkeypatch):
     for hemisphere in fsaverage.SIDES:
         fsaverage.load_average.__wrapped__(hemisphere)
         fsaverage.load_average_surfaces(hemisphere)
-    assert read == {one.path for one in files.listed_files().values() if one.read_by == "runs"}
+    assert read == {file.path for file in files.listed_files().values() if file.read_by == "runs"}
 
 
 def test_another_release_with_the_same_file_serves(other_release):

@@ -92,8 +92,8 @@ def test_the_table_sums_up_the_maps_without_the_medial_wall(output):
             area[inside].sum(),
             volume[inside].sum(),
         )
-        found = [float(row[key]) for key in ("thickness_mm", "area_mm2", "volume_mm3")]
-        assert found == pytest.approx(expected, rel=1e-4)
+        measured = [float(row[key]) for key in ("thickness_mm", "area_mm2", "volume_mm3")]
+        assert measured == pytest.approx(expected, rel=1e-4)
     assert (rows(output)[22]["index"], rows(output)[22]["name"]) == ("1024", "precentral")
 
 

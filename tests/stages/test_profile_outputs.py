@@ -25,7 +25,7 @@ def test_the_equal_volume_surface_lies_further_out_in_gyri(demo):
         read_gifti(derivative(demo / "derivatives", STEM, f"hemi-L_{name}.gii"))
         for name in ("desc-equivolume_midthickness.surf", "pial.surf", "white.surf", "curv.shape")
     )
-    heights = [np.linalg.norm(one[0] - white[0], axis=1) for one in (halfway, middle)]
+    heights = [np.linalg.norm(surface[0] - white[0], axis=1) for surface in (halfway, middle)]
     share = heights[0] / np.maximum(heights[1], 1e-6)
     assert np.median(share[curvature < -0.1]) > 0.52 > 0.48 > np.median(share[curvature > 0.1])
 

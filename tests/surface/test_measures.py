@@ -74,13 +74,13 @@ def test_distortion_ignores_size_but_not_stretch(ball):
 def test_the_distance_to_a_triangle_reaches_its_face_edges_and_corners():
     triangle = Mesh(np.array([[0, 0, 0], [4, 0, 0], [0, 4, 0]]), np.array([[0, 1, 2]]))
     points = np.array([[1, 1, 2], [2, -3, 4], [3, 3, 0], [7, -4, 0]], float)
-    found = distance_to_surface(points, triangle, np.zeros(len(points), int))
-    np.testing.assert_allclose(found, [2, 5, np.sqrt(2), 5])
+    distances = distance_to_surface(points, triangle, np.zeros(len(points), int))
+    np.testing.assert_allclose(distances, [2, 5, np.sqrt(2), 5])
 
 
 def test_the_distance_to_a_ball_does_not_depend_on_where_the_search_starts(ball):
     random = np.random.default_rng(0)
     points = random.uniform(-25, 25, (200, 3))
-    found = distance_to_surface(points, ball, random.integers(len(ball.vertices), size=200))
+    distances = distance_to_surface(points, ball, random.integers(len(ball.vertices), size=200))
     # The flat triangles lie a little inside the sphere.
-    np.testing.assert_allclose(found, np.abs(np.linalg.norm(points, axis=1) - 20), atol=0.03)
+    np.testing.assert_allclose(distances, np.abs(np.linalg.norm(points, axis=1) - 20), atol=0.03)

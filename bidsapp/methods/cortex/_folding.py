@@ -22,23 +22,27 @@ _VOXEL_MM = 1.0
 _CLOSING_MM = 12.0
 # A sulcus's whole area arrives on a line of the hull, so the ratio needs about a gyrus's width.
 _SIGMA_MM = 10.0
-_STEP_MM, _LONGEST_PATH_MM = 0.5, 90.0
+_STEP_MM = 0.5
+_LONGEST_PATH_MM = 90.0
 
 # From above the mesh's edges to the width of a gyrus with its sulcus.
 _BOXES_MM = np.geomspace(3.0, 20.0, 8)
 # Each count is a mean over shifted grids, so that the head's position does not matter.
 _SHIFTS = np.arange(5)[:, None] * np.array([1, 2, 3]) % 5 / 5
 
-_ROUNDS, _STEPS_PER_ROUND = 20, 10
+_ROUNDS = 20
+_STEPS_PER_ROUND = 10
 _MOMENTUM = 0.9
 # The share of each edge's first length that resists smoothing.
-_STIFFNESS = 0.5
+_SPRING_SHARE = 0.5
 # The edges of so many vertices stay in the nearest cache.
 _BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Folding:
+    """Depths and local gyrification at the vertices (V,), and the area of the hull."""
+
     depth_mm: Array
     path_depth_mm: Array
     gyrification: Array
@@ -110,7 +114,7 @@ def inflate(mesh: Mesh) -> tuple[Mesh, Array]:
     for _ in range(_ROUNDS):
         vertices, spare = mesh.vertices.copy(), np.empty_like(mesh.vertices)
         for _ in range(_STEPS_PER_ROUND):
-            _step(vertices, mesh.rings, lengths, velocity, spare)
+            _inflation_step(vertices, mesh.rings, lengths, velocity, spare)
             vertices, spare = spare, vertices
         moved = mesh.moved_to(vertices)
         earlier, normals = normals, moved.normals()
@@ -124,7 +128,7 @@ def _pull(x: Array, y: Array, z: Array, lengths: Array) -> None:
     # Turns edges into forces. This loop is by itself, so that its roots and divisions vectorise.
     for n in range(lengths.size):
         now = max(np.sqrt(x[n] * x[n] + y[n] * y[n] + z[n] * z[n]), np.float32(0.5) * lengths[n])
-        tension = np.float32(1) - np.float32(_STIFFNESS) * lengths[n] / now
+        tension = np.float32(1) - np.float32(_SPRING_SHARE) * lengths[n] / now
         x[n], y[n], z[n] = tension * x[n], tension * y[n], tension * z[n]
 
 
@@ -154,6 +158,8 @@ def _step_block(
 
 
 @parallel_kernel
-def _step(vertices: Array, rings: Rings, lengths: Array, velocity: Array, moved: Array) -> None:
+def _inflation_step(
+    vertices: Array, rings: Rings, lengths: Array, velocity: Array, moved: Array
+) -> None:
     for block in prange((len(vertices) + _BLOCK - 1) // _BLOCK):
         _step_block(vertices, rings, lengths, signed(block) * _BLOCK, velocity, moved)

@@ -37,13 +37,18 @@ class Gain(NamedTuple):
 
 
 class Follower:
-    """`inner` is what the WM gains from the cortex, and `outer` what that gains from the CSF."""
+    """A person's mean hemisphere, ready to be fitted to each scan.
+
+    `inner` is what the WM gains from the cortex, and `outer` what that gains from the CSF.
+    """
 
     def __init__(
         self, mean: Hemisphere, average: AverageHemisphere, inner: Gain, outer: Gain
     ) -> None:
         self._mean, self._average = mean, average
-        self._meshes = [Mesh(one, mean.faces) for one in (mean.white, mean.midthickness, mean.pial)]
+        self._meshes = [
+            Mesh(vertices, mean.faces) for vertices in (mean.white, mean.midthickness, mean.pial)
+        ]
         self._shifts_mm = [
             self._shifts(self._meshes[0], inner),
             self._shifts(self._meshes[2], outer),
@@ -52,10 +57,10 @@ class Follower:
         self._hits = SphereLookup(average.sphere).cast(mean.registered_sphere)
 
     def _shifts(self, surface: Mesh, gain: Gain) -> Array:
-        """How far outwards each vertex must move to enclose the gain: (scans, V)."""
+        """Find how far outwards each vertex must move to enclose the gain: (scans, V)."""
         count, cortex = len(surface.vertices), self._mean.labels > 0
         _, nearest = KDTree(surface.vertices).query(gain.points_mm, distance_upper_bound=_REACH_MM)
-        amounts = [np.bincount(nearest, one, count + 1)[:count] for one in gain.gains_mm3]
+        amounts = [np.bincount(nearest, gains, count + 1)[:count] for gains in gain.gains_mm3]
         middle = self._meshes[1]
         totals = np.column_stack([*amounts, surface.vertex_areas()])
         dense = totals / np.maximum(middle.vertex_areas(), 1e-6)[:, None]
@@ -64,17 +69,17 @@ class Follower:
         return np.asarray(np.clip(shifts_mm.T, -_LARGEST_SHIFT_MM, _LARGEST_SHIFT_MM) * cortex)
 
     def follow(self, scan: int, carried_mm: Callable[[Array], Array], fwhm_mm: float) -> Hemisphere:
-        """`carried_mm` warps points of the mean into the scan.
+        """Fit the hemisphere to a scan, into which `carried_mm` warps the points of the mean.
 
         The convexity, the spheres, the inflated surface and the checks stay those of the mean.
         """
         mean = self._mean
-        inner_mm, outer_mm = (one[scan] for one in self._shifts_mm)
-        white, middle, pial = (one.moved_to(carried_mm(one.vertices)) for one in self._meshes)
+        inner_mm, outer_mm = (shifts_mm[scan] for shifts_mm in self._shifts_mm)
+        white, middle, pial = (mesh.moved_to(carried_mm(mesh.vertices)) for mesh in self._meshes)
         before, normals = self._meshes[1].normals(), middle.normals()
 
         def width_mm(key: str, start: Mesh, share: float) -> Array:
-            """A layer that reaches outwards from `share` of its width below `start`, warped."""
+            """Warp a layer that reaches outwards from `share` of its width below `start`."""
             across_mm = mean.measures[key][:, None] * before
             low_mm = start.vertices - share * across_mm
             return row_dots(carried_mm(low_mm + across_mm) - carried_mm(low_mm), normals)
@@ -85,8 +90,8 @@ class Follower:
             np.maximum(width_mm("csf_thickness_mm", self._meshes[2], 0) - 2 * outer_mm, 0),
         )
         white, middle, pial = (
-            one.moved_to(one.vertices + shift_mm[:, None] * normals)
-            for one, shift_mm in (
+            mesh.moved_to(mesh.vertices + shift_mm[:, None] * normals)
+            for mesh, shift_mm in (
                 (white, inner_mm),
                 (middle, (inner_mm + outer_mm) / 2),
                 (pial, outer_mm),

@@ -23,7 +23,7 @@ _STEPS = np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1, 13, axis=0)
 
 @dataclass(frozen=True, eq=False)
 class Front:
-    """In voxels: each voxel's `distance` to the boundary point `points[source]`.
+    """Each voxel's `distance`, in voxels, to the boundary point `points[source]`.
 
     `source` is -1 and `distance` 0 where the front did not come.
     """
@@ -34,7 +34,7 @@ class Front:
 
 
 def neighbourhood(shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """The 26 neighbours' offsets in the flattened array, and their distances."""
+    """List the 26 neighbours' offsets in the flattened array, and their distances."""
     return _STEPS @ (shape[1] * shape[2], shape[2], 1), as_float32(np.linalg.norm(_STEPS, axis=1))
 
 
@@ -45,7 +45,7 @@ def march(image: Array, level: float, domain: Mask, reach: float) -> Front:
     time of arrival only decides which boundary point a voxel belongs to; the distance is straight.
     """
     waiting = domain & (image < level) & ~edge_voxels(image.shape)
-    shore = np.flatnonzero(waiting & grow_one_voxel(image >= level))
+    boundary = np.flatnonzero(waiting & grow_one_voxel(image >= level))
     # Two numbers for each voxel, side by side, because the front waits for the memory.
     cells = np.empty((image.size, 2), np.int32)
     distance = np.zeros(image.shape, np.float32)
@@ -53,7 +53,7 @@ def march(image: Array, level: float, domain: Mask, reach: float) -> Front:
         as_float32(image).ravel(),
         level,
         waiting.ravel(),
-        shore,
+        boundary,
         image.shape,
         reach,
         *neighbourhood(image.shape),
@@ -110,7 +110,7 @@ def _march(
     image: Array,
     level: float,
     waiting: Array,
-    shore: Array,
+    boundary: Array,
     shape: tuple[int, int, int],
     reach: float,
     offsets: Array,
@@ -130,11 +130,11 @@ def _march(
     buckets = int(3 * reach * _BUCKETS_PER_VOXEL)
     # The queue holds tickets, whose voxels lie near each other in the memory.
     ends, behind = new_queue(buckets, count)
-    voxels, batch, tickets = np.empty(count, np.int32), np.empty(count, np.int32), len(shore)
+    voxels, batch, tickets = np.empty(count, np.int32), np.empty(count, np.int32), len(boundary)
     faces = offsets[steps == 1]
 
-    points = np.empty((len(shore), 3), np.float32)
-    for number, voxel in enumerate(shore):
+    points = np.empty((len(boundary), 3), np.float32)
+    for number, voxel in enumerate(boundary):
         n, share = _nearest_crossing(image, level, voxel, offsets, steps)
         position = voxel // (ny * nz), voxel // nz % ny, voxel % nz
         for axis in range(3):
@@ -161,8 +161,8 @@ def _march(
                     x, y = divmod(np.uint32(line), np.uint32(ny))
                     lag = 1 / min(max(values[2 * voxel + 1] - 1, _SLOWEST), 1.0) - 1
                     place = signed(x), signed(y), signed(z)
-                    found = _best_source(cells, values, voxel, place, ways, lag)
-                    cells[2 * voxel], distance[voxel], values[2 * voxel + 1] = found
+                    reached = _best_source(cells, values, voxel, place, ways, lag)
+                    cells[2 * voxel], distance[voxel], values[2 * voxel + 1] = reached
                 if distance[voxel] >= reach:
                     continue
                 for face in range(6):

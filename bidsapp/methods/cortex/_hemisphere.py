@@ -12,7 +12,7 @@ from bidsapp.compute.threads import run_parallel
 from bidsapp.methods._progress import Progress
 from bidsapp.methods.cortex._folding import fractal_dimension, inflate, measure_folding
 from bidsapp.methods.cortex._measures import LayerWidths, measure_vertices
-from bidsapp.methods.cortex._partition import Half
+from bidsapp.methods.cortex._partition import HemisphereVolumes
 from bidsapp.methods.cortex._registration import add_film, assign_labels, find_wall, register
 from bidsapp.methods.cortex._result import Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings
@@ -28,7 +28,7 @@ from bidsapp.volume.resample import sample_points
 
 
 def reconstruct_hemisphere(
-    half: Half,
+    half: HemisphereVolumes,
     t1w: Volume | None,
     average: AverageHemisphere,
     world_to_template: Array,
@@ -44,8 +44,8 @@ def reconstruct_hemisphere(
     position = Volume(maps.position, Grid(maps.position.shape, maps.voxel_to_world))
 
     announce("extracting surfaces", 0.25)
-    found = extract_midthickness(position, label)
-    middle, middle_crossing = untangle(found.mesh)
+    extracted = extract_midthickness(position, label)
+    middle, middle_crossing = untangle(extracted.mesh)
     thickness_mm = maps.thickness_at(middle.vertices)
     (white, white_crossing), (pial, pial_crossing) = (
         untangle(offset_surface(middle, thickness_mm / 2, position, outwards), middle)
@@ -105,11 +105,11 @@ def reconstruct_hemisphere(
             **summary,
             "global_gyrification": middle.area() / folding.hull_area_mm2,
             "fractal_dimension": dimension,
-            "defects": found.defects,
+            "defects": extracted.defects,
         },
         checks={
-            "cut_ml": found.cut_ml,
-            "filled_ml": found.filled_ml,
+            "cut_ml": extracted.cut_ml,
+            "filled_ml": extracted.filled_ml,
             "white_crossing_percent": 100 * white_crossing,
             "midthickness_crossing_percent": 100 * middle_crossing,
             "pial_crossing_percent": 100 * pial_crossing,

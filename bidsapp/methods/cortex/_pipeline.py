@@ -1,4 +1,4 @@
-"""Both hemispheres."""
+"""From a segmented brain to the cortex of both hemispheres."""
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -91,7 +91,9 @@ def reconstruct_cortex(
     # Threaded BLAS would make rounding depend on the thread count; the kernels do the work.
     with threadpool_limits(1, user_api="blas"):
         outcomes = dict(zip(SIDES, parallel_map(reconstruct, list(SIDES)), strict=True))
-    hemispheres = {name: one for name, one in outcomes.items() if isinstance(one, Hemisphere)}
+    hemispheres = {
+        name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Hemisphere)
+    }
     failures = [reason for reason in outcomes.values() if isinstance(reason, str)]
     if not hemispheres:
         raise UnusableImageError(" ".join(failures))

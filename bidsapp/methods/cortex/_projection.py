@@ -10,14 +10,15 @@ from bidsapp.volume.resample import value_at
 # A successor lies this much further from the boundary, per unit of the step (Dahnke 2018).
 _LEAST_GAIN, _MOST_GAIN = 0.5, 1.25
 # A path ends where the tissue is dimmed and brightens again: it has crossed a cleft.
-_DIMMED, _CLEFT_RISE = 0.85, 0.03
+_DIMMED = 0.85
+_CLEFT_RISE = 0.03
 # Voxels by which a ridge lies, on average, beyond the last voxel before it.
 _BEYOND_LAST = 0.3
 _RANKS_PER_VOXEL = 4
 
 
 def project(front: Front, tissue: Array) -> Array:
-    """The length, in voxels, of the whole path that each voxel of a front lies on.
+    """Measure the length, in voxels, of the whole path that each voxel of a front lies on.
 
     Each part of a path counts by the share of `tissue` there, from 0 to 1. So a cleft narrower
     than a voxel, which only dims the voxels around it, is still left out.
@@ -55,12 +56,12 @@ def _mark_successors(
     marks: Array,
 ) -> None:
     least, most = np.float32(_LEAST_GAIN) * step, np.float32(_MOST_GAIN) * step
-    own, beyond = distance[first:], distance[first + offset :]
-    own_share, share_beyond = share[first:], share[first + offset :]
+    here, beyond = distance[first:], distance[first + offset :]
+    share_here, share_beyond = share[first:], share[first + offset :]
     for n in range(marks.size):
-        gain = beyond[n] - own[n]
-        goes_on = share_beyond[n] < own_share[n] + np.float32(_CLEFT_RISE)
-        follows = (gain > least) & (gain < most) & (goes_on | (own_share[n] > np.float32(_DIMMED)))
+        gain = beyond[n] - here[n]
+        goes_on = share_beyond[n] < share_here[n] + np.float32(_CLEFT_RISE)
+        follows = (gain > least) & (gain < most) & (goes_on | (share_here[n] > np.float32(_DIMMED)))
         marks[n] |= bit if follows else np.int32(0)
 
 
@@ -78,7 +79,7 @@ def _link(
     # furthest: the voxel, and a bit for each neighbour that succeeds it.
     nz = tissue.shape[2]
     share, marks = tissue.ravel(), np.empty(nz, np.int32)
-    found, count = np.empty(((source >= 0).sum(), 3), np.int32), 0
+    ranked, count = np.empty(((source >= 0).sum(), 3), np.int32), 0
     for row in range(source.size // nz):
         first, stop = row * nz, (row + 1) * nz
         while first < stop and source[first] < 0:
@@ -96,30 +97,30 @@ def _link(
             if source[voxel] < 0:
                 continue
             if span[voxel - first]:
-                found[count, 0], found[count, 1] = voxel, span[voxel - first]
-                found[count, 2] = int(distance[voxel] * _RANKS_PER_VOXEL)
+                ranked[count, 0], ranked[count, 1] = voxel, span[voxel - first]
+                ranked[count, 2] = int(distance[voxel] * _RANKS_PER_VOXEL)
                 count += 1
             else:
                 lengths[voxel] = _tissue_on_line(
                     tissue, voxel, points, source[voxel], distance[voxel]
                 )
-    return _from_the_furthest(found[:count])
+    return _from_the_furthest(ranked[:count])
 
 
 @serial_kernel
-def _from_the_furthest(found: Array) -> Array:
+def _from_the_furthest(ranked: Array) -> Array:
     last = 0
-    for n in range(len(found)):
-        last = max(last, found[n, 2])
-    starts, links = np.zeros(last + 2, np.int64), np.empty((len(found), 2), np.int32)
-    for n in range(len(found)):
-        starts[last - found[n, 2] + 1] += 1
+    for n in range(len(ranked)):
+        last = max(last, ranked[n, 2])
+    starts, links = np.zeros(last + 2, np.int64), np.empty((len(ranked), 2), np.int32)
+    for n in range(len(ranked)):
+        starts[last - ranked[n, 2] + 1] += 1
     for rank in range(last):
         starts[rank + 1] += starts[rank]
-    for n in range(len(found)):
-        place = starts[last - found[n, 2]]
-        links[place, 0], links[place, 1] = found[n, 0], found[n, 1]
-        starts[last - found[n, 2]] += 1
+    for n in range(len(ranked)):
+        place = starts[last - ranked[n, 2]]
+        links[place, 0], links[place, 1] = ranked[n, 0], ranked[n, 1]
+        starts[last - ranked[n, 2]] += 1
     return links
 
 

@@ -20,14 +20,18 @@ from bidsapp.surface.vectors import dot, minus, plus, row, row_dots, unit_rows
 
 # Where the hemisphere was cut from the rest, the label map falls from WM to CSF within a voxel.
 _CUT_THICKNESS_MM = 0.8
-# Blur coats the bare corpus callosum with a film that reads as thick as this. It is sought only
-# about 8 mm around the atlas's wall, since elsewhere the cortex itself may be as thin.
-_FILM_MM, _FRINGE_ROUNDS = 1.5, 2
+# Blur coats the bare corpus callosum with a film that reads as thick as this.
+_FILM_MM = 1.5
+# It is sought only about 8 mm around the atlas's wall, since elsewhere cortex may be as thin.
+_FRINGE_ROUNDS = 2
 
 
 @dataclass(frozen=True)
-class _Level:
-    """Smoothing is in rounds of averaging on the average's mesh, whose edges are 3.8 mm."""
+class _Resolution:
+    """One level of the registration.
+
+    Smoothing is in rounds of averaging on the average's mesh, whose edges are 3.8 mm.
+    """
 
     feature_rounds: int
     step_rounds: int
@@ -39,16 +43,16 @@ class _Level:
 
 # The warp is kept stiff: a softer one matches single folds better and the regions worse.
 _LEVELS = (
-    _Level(8, 30, 50, (1.0, 0.0, 1.0), 12),
-    _Level(2, 16, 25, (1.0, 0.5, 1.0), 12),
-    _Level(1, 8, 10, (1.0, 0.7, 1.0), 10),
+    _Resolution(8, 30, 50, (1.0, 0.0, 1.0), 12),
+    _Resolution(2, 16, 25, (1.0, 0.5, 1.0), 12),
+    _Resolution(1, 8, 10, (1.0, 0.7, 1.0), 10),
 )
 _LONGEST_STEP = 0.03  # radians
 
 
 @dataclass(frozen=True, eq=False)
-class Registration:
-    """`sphere` is the subject's mesh on fsaverage's sphere. `correlation` is that of convexity."""
+class SphericalRegistration:
+    """The subject's mesh on fsaverage's `sphere`, and the `correlation` of their convexity."""
 
     sphere: Mesh
     correlation: float
@@ -61,32 +65,35 @@ def register(
     wall: Mask,
     places_mm: Array,
     average: AverageHemisphere,
-) -> Registration:
-    """`places_mm` (V, 3) are the midthickness's vertices, roughly in the average's space."""
+) -> SphericalRegistration:
+    """Align the subject's sphere with the average's by convexity, curvature and the medial wall.
+
+    `places_mm` (V, 3) are the midthickness's vertices, roughly in the average's space.
+    """
     grid = average.sphere.moved_to(unit_rows(average.sphere.vertices))
     lookup = SphereLookup(grid)
     _, nearest = cKDTree(places_mm[::8]).query(average.midthickness.vertices)
     rotation = best_rotation(sphere.vertices[::8][nearest], grid.vertices)
     turned = sphere.moved_to(unit_rows(sphere.vertices) @ rotation.T)
 
-    own = smooth_values(sphere, np.column_stack([convexity, curvature, wall]), 4.0)
-    moving = SphereLookup(turned).cast(grid.vertices).interpolate(own)
+    subject_maps = smooth_values(sphere, np.column_stack([convexity, curvature, wall]), 4.0)
+    moving = SphereLookup(turned).cast(grid.vertices).interpolate(subject_maps)
     fixed = np.column_stack([average.convexity, average.curvature, average.labels == 0])
     warped = grid
     for level in _LEVELS:
-        goal, own_features = (_features(grid, values, level) for values in (fixed, moving))
+        goal, moving_features = (_features(grid, values, level) for values in (fixed, moving))
         for _ in range(level.iterations):
-            warped = _step(grid, warped, lookup, goal, own_features, level)
+            warped = _step(grid, warped, lookup, goal, moving_features, level)
     matched = lookup.cast(warped.vertices).interpolate(moving[:, 0])
     cortex = average.labels > 0
     points = unit_rows(SphereLookup(warped).cast(turned.vertices).interpolate(grid.vertices))
-    return Registration(
+    return SphericalRegistration(
         sphere.moved_to(RADIUS_MM * unfold(sphere.moved_to(points)).vertices),
         float(np.corrcoef(matched[cortex], average.convexity[cortex])[0, 1]),
     )
 
 
-def _features(grid: Mesh, values: Array, level: _Level) -> Array:
+def _features(grid: Mesh, values: Array, level: _Resolution) -> Array:
     smooth = neighbour_mean(grid, values, level.feature_rounds)
     smooth[:, :2] = (smooth[:, :2] - smooth[:, :2].mean(axis=0)) / smooth[:, :2].std(axis=0)
     smooth[:, 2] *= 3
@@ -94,14 +101,15 @@ def _features(grid: Mesh, values: Array, level: _Level) -> Array:
 
 
 def _step(
-    grid: Mesh, warped: Mesh, lookup: SphereLookup, fixed: Array, moving: Array, level: _Level
+    grid: Mesh, warped: Mesh, lookup: SphereLookup, fixed: Array, moving: Array, level: _Resolution
 ) -> Mesh:
+    """Take one demons step, with a scalar for the Hessian, and regularise it by smoothing."""
     seen = lookup.cast(warped.vertices).interpolate(moving)
     slopes, residual = _gradients(grid, (seen + fixed) / 2), fixed - seen
-    force = np.einsum("vc,vcx->vx", residual, slopes)
-    stiffness = np.einsum("vcx,vcx->v", slopes, slopes)
-    stiffness += row_dots(residual, residual) / (2 * _LONGEST_STEP) ** 2
-    smooth = neighbour_mean(grid, np.column_stack([force, stiffness]), level.step_rounds)
+    gradient = np.einsum("vc,vcx->vx", residual, slopes)
+    hessian = np.einsum("vcx,vcx->v", slopes, slopes)
+    hessian += row_dots(residual, residual) / (2 * _LONGEST_STEP) ** 2
+    smooth = neighbour_mean(grid, np.column_stack([gradient, hessian]), level.step_rounds)
     step = 2 * smooth[:, :3] / (smooth[:, 3:] + 1e-9)
     shift = lookup.cast(grid.vertices + step).interpolate(warped.vertices - grid.vertices) + step
     shift = neighbour_mean(grid, shift, level.warp_rounds)
@@ -109,7 +117,7 @@ def _step(
 
 
 def _gradients(mesh: Mesh, values: Array) -> Array:
-    """(V, C, 3), on an even mesh."""
+    """Estimate the gradients (V, C, 3) of values (V, C) on an even mesh."""
     slopes = np.zeros((*values.shape, 3))
     _sum_slopes(mesh.vertices, mesh.rings, values, slopes)
     return slopes
@@ -129,7 +137,7 @@ def _sum_slopes(vertices: Array, rings: Rings, values: Array, slopes: Array) -> 
 
 
 def find_wall(middle: Mesh, thickness_mm: Array, near_centre: Mask) -> Mask:
-    """The one patch that has no cortex in the image."""
+    """Find the medial wall: the one patch that has no cortex in the image."""
     bare = neighbour_mean(middle, (thickness_mm < _CUT_THICKNESS_MM) | near_centre, 6) > 0.5
     return ~middle.largest_patch(~middle.largest_patch(bare))
 
@@ -144,7 +152,10 @@ def add_film(
 
 
 def assign_labels(hits: Hits, average: AverageHemisphere, wall: Mask) -> Array:
-    """`hits` place the subject's vertices on the average's sphere."""
+    """Give each vertex off the wall its region in the atlas.
+
+    `hits` place the subject's vertices on the average's sphere.
+    """
     votes = (average.labels[:, None] == np.arange(average.labels.max() + 1)).astype(float)
     # One round of smoothing takes the coarse mesh's zigzag out of the borders.
     votes = (votes + neighbour_mean(average.sphere, votes)).astype(np.float32)

@@ -8,7 +8,9 @@ from bidsapp.compute.arrays import Array
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Hemisphere:
-    """All surfaces share `faces` (F, 3), and all arrays one vertex order.
+    """One hemisphere's surfaces, maps and regional measures.
+
+    All surfaces share `faces` (F, 3), and all arrays one vertex order.
 
     Attributes
     ----------
@@ -53,9 +55,15 @@ class Hemisphere:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CortexResult:
-    """`hemispheres` has the keys "L" and "R". If one is missing, a finding gives the reason.
+    """The cortex of one brain.
 
-    `doubtful_regions` holds the hemisphere and name of each region that a finding names.
+    Attributes
+    ----------
+    hemispheres : dict of Hemisphere
+        By "L" and "R". If one is missing, a finding gives the reason.
+    findings : tuple of Finding
+    doubtful_regions : tuple of (str, str)
+        The hemisphere and name of each region that a finding names.
     """
 
     hemispheres: dict[str, Hemisphere]

@@ -8,7 +8,7 @@ from bidsapp.methods.cortex._thickness import METHODS
 
 @dataclass(frozen=True, kw_only=True)
 class CortexSettings:
-    """The defaults suit every ordinary scan.
+    """The parameters of `reconstruct_cortex`. The defaults suit every ordinary scan.
 
     Attributes
     ----------

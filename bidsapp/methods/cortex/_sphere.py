@@ -28,14 +28,16 @@ from bidsapp.surface.vectors import (
 )
 
 RADIUS_MM = 100.0
-_MOVES_PER_LEVEL, _FEWEST_SWEEPS, _MOST_SWEEPS = 400_000, 5, 150
+_MOVES_PER_LEVEL = 400_000
+_FEWEST_SWEEPS = 5
+_MOST_SWEEPS = 150
 # The weight of keeping areas against that of keeping lengths.
 _AREA_WEIGHT = 1.0
 _OVERRELAXATION = 1.6
 
 
 def map_to_sphere(surface: Mesh) -> Mesh:
-    """Keep lengths and areas as far as a sphere allows. It is turned as `surface` lies."""
+    """Map a surface to a sphere, turned as it lies. Keep lengths and areas as far as possible."""
     levels = _hierarchy(surface)
     mesh = levels[-1][1].coarse
     points = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / math.sqrt(3)
@@ -53,13 +55,13 @@ def map_to_sphere(surface: Mesh) -> Mesh:
 
 
 def best_rotation(sources: Array, targets: Array) -> Array:
-    """The rotation that brings directions (N, 3) nearest to others."""
+    """Find the rotation that brings directions (N, 3) nearest to others."""
     left, _, right = np.linalg.svd(targets.T @ sources)
     return np.asarray(left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right)
 
 
 def _hierarchy(mesh: Mesh) -> list[tuple[Mesh, Collapse]]:
-    """From fine to coarse: each mesh and its collapse."""
+    """List each mesh and its collapse, from fine to coarse."""
     levels = []
     while (count := len(mesh.vertices)) > 4:
         step = collapse_short_edges(mesh, count - 4, 1.0)
@@ -71,7 +73,7 @@ def _hierarchy(mesh: Mesh) -> list[tuple[Mesh, Collapse]]:
 
 
 def _goals(mesh: Mesh) -> tuple[Array, Array]:
-    """The edge length and the area for each entry of the rings, on the unit sphere."""
+    """Compute the edge length and the area for each entry of the rings, on the unit sphere."""
     lengths, areas = mesh.edge_lengths(), row_lengths(mesh.area_vectors())
     # Slivers would otherwise have no room to keep their orientation in.
     areas = np.maximum(areas, 0.2 * areas.mean())

@@ -31,7 +31,7 @@ _LOOKAHEAD_MM = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Midthickness:
-    """`defects` counts the handles before they were removed."""
+    """The mesh, the number of handles (`defects`) that it had, and the volume of their repair."""
 
     mesh: Mesh
     defects: int

@@ -35,13 +35,13 @@ _LAYER_REACH_MM = 7.5
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ThicknessMaps:
-    """Images with voxels of 0.5 mm, which `voxel_to_world` places.
+    """Thickness and relative depth, as images with voxels of 0.5 mm, which `voxel_to_world` places.
 
     Attributes
     ----------
-    thickness_mm : ndarray
+    thickness_mm : (I, J, K) ndarray
         In the cortex; 0 elsewhere.
-    position : ndarray
+    position : (I, J, K) ndarray
         From 0 at the outer boundary and beyond, to 1 at the inner one and within.
     """
 
@@ -69,6 +69,10 @@ def measure_thickness(
     voxel_to_world : (4, 4) ndarray
         From indices to millimetres.
     method : {"projection", "laplace"}
+
+    Returns
+    -------
+    ThicknessMaps
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {method!r}.")
@@ -114,7 +118,7 @@ def projection_thickness(label: Array, voxel_mm: float) -> tuple[Array, Array]:
 
 
 def _hidden_blades(label: Array, from_csf: Front, voxel_mm: float) -> Mask:
-    """The inverse pass: where paths from the CSF meet in bright GM, a thin gyrus has its WM."""
+    """Find the WM of thin gyri by the inverse pass: paths from the CSF meet there in bright GM."""
     beyond = project(from_csf, np.ones(label.shape, np.float32))
     beyond -= from_csf.distance
     white, bright = label >= 2.5, label > BLADE_LABEL

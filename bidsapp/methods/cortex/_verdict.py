@@ -33,11 +33,8 @@ from bidsapp.volume.resample import sample_points
 
 # Headers round a voxel's size by less.
 _ROUNDING_MM = 0.01
-
 # On the tissue scale. The white surface belongs at 2.5, and this far from it lies in pure tissue.
 _WHITE_SLACK = 0.4
-
-
 # These vary almost twice as much: they are small, end at the medial wall or the skull's base, or
 # are so myelinated that their thickness depends on the scan's contrast.
 _VARIABLE = (
@@ -48,19 +45,21 @@ _VARIABLE = (
 # The average's thickness is FreeSurfer's, so it is compared with ours of that definition.
 _THICKNESS = "thickness_nearest_mm"
 
-
 Region = tuple[str, str]
 
 
 def judge(
     hemispheres: Mapping[str, Hemisphere], failures: Sequence[str], spacing_mm: Array
 ) -> tuple[Finding, ...]:
+    """Check the voxels and each hemisphere as a whole. `failures` say why one is missing."""
     findings = [HEMISPHERE_FAILED.found(reason=reason) for reason in failures]
     size = " x ".join(f"{edge:.2g}" for edge in spacing_mm)
     findings += COARSE_VOXELS.test(spacing_mm.max() - _ROUNDING_MM, size=size)
     areas = [hemisphere.summary["area_mm2"] for hemisphere in hemispheres.values()]
     findings += ASYMMETRIC_CORTEX.test(1 - min(areas) / max(areas))
-    return (*findings, *(one for item in hemispheres.items() for one in _judge_hemisphere(*item)))
+    for hemi, hemisphere in hemispheres.items():
+        findings += _judge_hemisphere(hemi, hemisphere)
+    return tuple(findings)
 
 
 def _judge_hemisphere(hemi: str, hemisphere: Hemisphere) -> Iterator[Finding]:
@@ -84,7 +83,7 @@ def _judge_hemisphere(hemi: str, hemisphere: Hemisphere) -> Iterator[Finding]:
 
 
 def find_misfit(label: Volume, white_mm: Array, middle_mm: Array, thickness_mm: Array) -> Mask:
-    """The vertices at which the surfaces do not enclose cortex, as after a repair or in dura."""
+    """Mark the vertices where the surfaces do not enclose cortex, as after a repair or in dura."""
     astray = np.abs(sample_points(label, white_mm) - 2.5) > _WHITE_SLACK
     astray |= np.abs(sample_points(label, middle_mm) - 2) > 0.5
     return np.asarray(astray | (thickness_mm < THINNEST_MM) | (thickness_mm > THICKEST_MM))
@@ -93,21 +92,23 @@ def find_misfit(label: Volume, white_mm: Array, middle_mm: Array, thickness_mm: 
 def judge_regions(
     hemispheres: Mapping[str, Hemisphere],
 ) -> tuple[list[Finding], tuple[Region, ...]]:
-    """At most one warning of each kind, and the regions that they name, the worst first."""
+    """Give at most one warning of each kind, and the regions that they name, the worst first."""
     doubts = sorted(_doubts(hemispheres), key=lambda doubt: -doubt.excess)
     findings = [
         check.found(
-            parts=[" ".join(region) for doubt in own if doubt.is_part for region in doubt.regions],
-            regions=", ".join(doubt.text for doubt in own),
+            parts=[
+                " ".join(region) for doubt in raised if doubt.is_part for region in doubt.regions
+            ],
+            regions=", ".join(doubt.text for doubt in raised),
         )
         for check in (IMPLAUSIBLE_REGION, ASYMMETRIC_REGION, POOR_REGION_FIT)
-        if (own := [doubt for doubt in doubts if doubt.check is check])
+        if (raised := [doubt for doubt in doubts if doubt.check is check])
     ]
-    return findings, tuple(dict.fromkeys(one for doubt in doubts for one in doubt.regions))
+    return findings, tuple(dict.fromkeys(region for doubt in doubts for region in doubt.regions))
 
 
 class _Doubt(NamedTuple):
-    """`excess` is the measure as a multiple of its limit.
+    """A region's result in one check. `excess` is the measure as a multiple of its limit.
 
     A poor fit voids its finding's parts, so a slight one is told of without being a part.
     """
@@ -125,16 +126,16 @@ def _doubts(hemispheres: Mapping[str, Hemisphere]) -> Iterator[_Doubt]:
 
 def _candidates(hemispheres: Mapping[str, Hemisphere]) -> Iterator[_Doubt]:
     # An empty region has a warning of its own.
-    found_mm = {
+    measured_mm = {
         (hemi, name): row[_THICKNESS]
-        for hemi, one in hemispheres.items()
-        for name, row in one.regions.items()
+        for hemi, hemisphere in hemispheres.items()
+        for name, row in hemisphere.regions.items()
         if row[_THICKNESS] > 0
     }
     average_mm = {(hemi, name): mm for hemi in hemispheres for name, mm in _average_mm(hemi)}
     # Age and protocol change all regions together, and the mean has its own check.
-    scale = np.median([mm / average_mm[region] for region, mm in found_mm.items()])
-    for (hemi, name), mm in found_mm.items():
+    scale = np.median([mm / average_mm[region] for region, mm in measured_mm.items()])
+    for (hemi, name), mm in measured_mm.items():
         place, expected_mm = f"{SIDES[hemi]} {name}", scale * average_mm[hemi, name]
         yield _Doubt(
             IMPLAUSIBLE_REGION,
@@ -151,7 +152,7 @@ def _candidates(hemispheres: Mapping[str, Hemisphere]) -> Iterator[_Doubt]:
             text,
             misfit > VOID_MISFIT,
         )
-        if hemi == "L" and (right_mm := found_mm.get(("R", name))):
+        if hemi == "L" and (right_mm := measured_mm.get(("R", name))):
             yield _Doubt(
                 ASYMMETRIC_REGION,
                 2 * abs(mm - right_mm) / (mm + right_mm) / _limit(ASYMMETRIC_REGION, name),

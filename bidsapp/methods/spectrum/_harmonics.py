@@ -18,11 +18,23 @@ LARGEST_BANDWIDTH = 1024
 _NEGLIGIBLE = 1e-200
 
 # With six samples to the shortest wave, cubic splines are right to a few thousandths.
-_OVERSAMPLING, _SMALLEST_BANDWIDTH = 3, 32
+_OVERSAMPLING = 3
+_SMALLEST_BANDWIDTH = 32
 
 
 def grid_angles(bandwidth: int) -> tuple[Array, Array]:
-    """The 2B colatitudes, from the positive z axis, and the 2B longitudes, from x towards y."""
+    """Give the angles at which a function is sampled for the transform.
+
+    Parameters
+    ----------
+    bandwidth : int
+        B, the number of degrees.
+
+    Returns
+    -------
+    colatitudes, longitudes : (2B,) ndarray
+        In radians: from the positive z axis, and from x towards y.
+    """
     steps = np.arange(2 * bandwidth)
     return np.pi * (2 * steps + 1) / (4 * bandwidth), np.pi * steps / bandwidth
 
@@ -59,7 +71,20 @@ def forward_transform(samples: Array) -> Array:
 
 
 def inverse_transform(coefficients: Array, bandwidth: int | None = None) -> Array:
-    """Sum coefficients (L, L) on the grid of a `bandwidth` from L up; by default, L."""
+    """Sum spherical harmonics on the grid of `grid_angles`.
+
+    Parameters
+    ----------
+    coefficients : (L, L) complex ndarray
+        As from `forward_transform`.
+    bandwidth : int, optional
+        B, of the grid, from L up. By default it is L.
+
+    Returns
+    -------
+    (2B, 2B) ndarray
+        By colatitude and longitude.
+    """
     degrees = len(coefficients)
     bandwidth = degrees if bandwidth is None else bandwidth
     if coefficients.shape != (degrees,) * 2 or not 1 <= degrees <= bandwidth <= LARGEST_BANDWIDTH:
@@ -76,13 +101,13 @@ def inverse_transform(coefficients: Array, bandwidth: int | None = None) -> Arra
 
 
 def degree_power(coefficients: Array) -> Array:
-    """The sum of the squared amplitudes over the orders -l to l, for each degree l."""
+    """Sum the squared amplitudes over the orders -l to l, for each degree l."""
     squares = coefficients.real**2 + coefficients.imag**2
     return np.asarray(2 * squares.sum(axis=1) - squares[:, 0])
 
 
 def ring_weights(bandwidth: int) -> Array:
-    """Fejér's first rule for the colatitudes. The weights sum to 2."""
+    """Weigh the colatitudes by Fejér's first rule. The weights sum to 2."""
     colatitudes, odd = grid_angles(bandwidth)[0], 2 * np.arange(bandwidth) + 1
     series = (np.sin(np.outer(colatitudes, odd)) / odd).sum(axis=1)
     return np.asarray(2 / bandwidth * np.sin(colatitudes) * series)
@@ -138,6 +163,8 @@ def band_values(coefficients: Array, directions: Array, *, lowest: int = 0, high
         As from `forward_transform`.
     directions : (N, 3) ndarray
         Such as the vertices of a sphere about the origin.
+    lowest, highest : int
+        The band's first and last degree, below B.
 
     Returns
     -------
@@ -157,8 +184,8 @@ def band_values(coefficients: Array, directions: Array, *, lowest: int = 0, high
         np.arctan2(y, x) % (2 * np.pi) * bandwidth / np.pi,
     ]
     columns = []
-    for one in band.reshape(-1, *band.shape[-2:]):
-        samples = inverse_transform(one, bandwidth)
+    for signal in band.reshape(-1, *band.shape[-2:]):
+        samples = inverse_transform(signal, bandwidth)
         # Continued over the poles, the grid is periodic in both directions.
         torus = np.vstack([samples, np.roll(samples[::-1], bandwidth, axis=1)])
         columns.append(ndimage.map_coordinates(torus, at, order=3, mode="grid-wrap"))

@@ -16,7 +16,7 @@ _MOST_DISTORTION = 0.6
 
 
 def checked_surface(vertices: Array, faces: Array, maps: dict[str, Array]) -> Mesh:
-    """The surface, facing outwards."""
+    """Check the surface and its maps, and turn its triangles outwards."""
     if fault := topological_fault(vertices, faces):
         raise UnusableImageError(
             f"The surface {fault}. A spectrum needs one closed surface without handles."
@@ -34,7 +34,7 @@ def checked_surface(vertices: Array, faces: Array, maps: dict[str, Array]) -> Me
 
 
 def checked_sphere(surface: Mesh, points: Array) -> Mesh:
-    """The surface's triangles on `points`, moved so that their sphere lies about the origin."""
+    """Put the surface's triangles on `points`, centre that sphere, and check that it matches."""
     advice = "It must be the sphere of this very surface."
     if points.shape != surface.vertices.shape or not np.isfinite(points).all():
         raise UnusableImageError(
@@ -61,6 +61,9 @@ def checked_sphere(surface: Mesh, points: Array) -> Mesh:
 
 
 def flipped_share(sphere: Mesh) -> float:
-    """A mirrored sphere has the same spectrum, so the rarer orientation counts as flipped."""
+    """Measure the share of the triangles that are flipped.
+
+    A mirrored sphere has the same spectrum, so the rarer orientation counts as flipped.
+    """
     share = float(flipped_faces(sphere).mean())
     return min(share, 1 - share)

@@ -47,6 +47,10 @@ def measure_spectrum(
         Both are clipped to three standard deviations about their mean.
     settings : SpectrumSettings, optional
 
+    Returns
+    -------
+    SpectrumResult
+
     Raises
     ------
     UnusableImageError

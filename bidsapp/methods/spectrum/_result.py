@@ -15,13 +15,19 @@ _RELEVANT_SHARE = 0.997
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """One signal's `coefficients` (B, B), as from `forward_transform`."""
+    """The spherical harmonic expansion of one signal.
+
+    Attributes
+    ----------
+    coefficients : (B, B) complex ndarray
+        By degree and order, as from `forward_transform`, in the signal's unit.
+    """
 
     coefficients: Array
 
     @property
     def power(self) -> Array:
-        """By degree. The mean, at degree 0, is left out."""
+        """The power (B,) by degree. The mean, at degree 0, is left out."""
         power = degree_power(self.coefficients)
         power[0] = 0
         return power
@@ -68,27 +74,35 @@ class SpectrumResult:
     findings: tuple[Finding, ...]
 
     def rebuild(self, highest: int) -> Array:
-        """The vertices (V, 3) of the surface that the degrees up to `highest` describe."""
+        """Rebuild the vertices (V, 3), in mm, that the degrees up to `highest` describe."""
         return band_values(self.shape, self.directions, highest=highest)
 
 
-class Line(NamedTuple):
-    """log10 of the power is `intercept` plus `slope` times log10 of the degree."""
+class RegressionLine(NamedTuple):
+    """The line on which log10 of the power is `intercept` + `slope` * log10 of the degree."""
 
     slope: float
     intercept: float
 
 
 def scaled_amplitudes(spectrum: Spectrum, scaling: str) -> Array:
-    """By degree and order. With either other scaling, degree 0 is the signal's mean."""
+    """Scale the amplitudes (B, B) by one of the conventions of `SpectrumSettings`.
+
+    By degree and order. Unless they are orthonormal, degree 0 is the signal's mean.
+    """
     degrees = np.arange(len(spectrum.coefficients))[:, None]
     squares = 2 * degrees + 1 if scaling == "schmidt" else 1 if scaling == "geodesy" else 4 * np.pi
     return np.asarray(np.abs(spectrum.coefficients) * np.sqrt(squares / (4 * np.pi)))
 
 
-def regression_line(spectrum: Spectrum, settings: SpectrumSettings) -> Line | None:
-    """None if its span reaches beyond the bandwidth, or has a degree without power."""
+def regression_line(spectrum: Spectrum, settings: SpectrumSettings) -> RegressionLine | None:
+    """Fit a line to log power over log degree.
+
+    Returns None if its span reaches beyond the bandwidth, or has a degree without power.
+    """
     degrees = np.arange(settings.line_from_degree, settings.line_to_degree + 1)
     if degrees[-1] >= spectrum.power.size or not spectrum.power[degrees].all():
         return None
-    return Line(*map(float, np.polyfit(np.log10(degrees), np.log10(spectrum.power[degrees]), 1)))
+    return RegressionLine(
+        *map(float, np.polyfit(np.log10(degrees), np.log10(spectrum.power[degrees]), 1))
+    )

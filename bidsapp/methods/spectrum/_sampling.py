@@ -8,7 +8,7 @@ from bidsapp.surface.rays import RadialHits
 
 
 def grid_rays(bandwidth: int) -> Array:
-    """Unit vectors (2B * 2B, 3), row by row."""
+    """Make the grid's unit vectors (2B * 2B, 3), row by row."""
     colatitudes, longitudes = grid_angles(bandwidth)
     rays = np.empty((colatitudes.size, longitudes.size, 3))
     rays[..., 0] = np.outer(np.sin(colatitudes), np.cos(longitudes))
@@ -18,13 +18,16 @@ def grid_rays(bandwidth: int) -> Array:
 
 
 def largest_hit_score(faces: Array, bandwidth: int) -> float:
-    """The thesis's MTQ: the weighted rays of the most-hit triangle. It grows with the bandwidth."""
+    """Count the weighted rays on the most-hit triangle: the thesis's MTQ.
+
+    It grows with the bandwidth.
+    """
     sines = np.sin(grid_angles(bandwidth)[0])
     return float(np.bincount(faces, np.repeat(2 * sines / sines.sum(), 2 * bandwidth)).max())
 
 
 def projection_diagnostics(hits: RadialHits, radii_mm: Array) -> dict[str, float]:
-    """What a direct projection hides and magnifies. `radii_mm` are those of the vertices."""
+    """Measure what a direct projection hides and magnifies. `radii_mm` are the vertices'."""
     projected_mm = hits.distances[hits.counts > 0]
     mean_mm, sd_mm = float(projected_mm.mean()), float(projected_mm.std())
     spans = {
@@ -50,7 +53,7 @@ def projection_diagnostics(hits: RadialHits, radii_mm: Array) -> dict[str, float
 
 
 def projection_histograms(hits: RadialHits, radii_mm: Array) -> dict[str, Array]:
-    """Shares of the rays by their number of hits, and of rays and vertices by millimetre."""
+    """Count shares of the rays by their number of hits, and of rays and vertices by millimetre."""
     reach = int(radii_mm.max()) + 1
     projected = hits.distances[hits.counts > 0]
     return {

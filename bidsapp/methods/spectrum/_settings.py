@@ -8,7 +8,7 @@ from bidsapp.methods.spectrum._harmonics import LARGEST_BANDWIDTH
 
 @dataclass(frozen=True, kw_only=True)
 class SpectrumSettings:
-    """The defaults are the thesis's.
+    """The parameters of `measure_spectrum`. The defaults are the thesis's.
 
     Attributes
     ----------

@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bidsapp.atlas.fsaverage import SIDES, load_average
-from bidsapp.compute.arrays import Array, Mask, as_float32
+from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.compute.threads import parallel_dict
 from bidsapp.methods.cortex import CortexResult, Hemisphere
 from bidsapp.report.doubtful_figure import draw_closeup
@@ -36,16 +36,16 @@ def draw_cortex_figures(
     template_to_world: Array,
     ratios: Mapping[str, Array],
 ) -> dict[str, bytes]:
-    """WebP pictures by the names that the stage's template uses. `ratios` may be empty."""
+    """Draw WebP pictures, by the names that the stage's template uses. `ratios` may be empty."""
     hemispheres = cortex.hemispheres
     anatomy = Volume(as_float32(anatomy.data), anatomy.grid)
     view = View.upright(
-        np.vstack([one.pial for one in hemispheres.values()]), template_to_world, 5.0
+        np.vstack([side.pial for side in hemispheres.values()]), template_to_world, 5.0
     )
     outlines = [
-        Outline(Mesh(vertices, one.faces), LINES[name])
-        for one in hemispheres.values()
-        for name, vertices in (("white", one.white), ("pial", one.pial))
+        Outline(Mesh(vertices, side.faces), LINES[name])
+        for side in hemispheres.values()
+        for name, vertices in (("white", side.white), ("pial", side.pial))
     ]
     window = grey_window(anatomy.data, anatomy.data[wm.data > 0.9])
     anatomy = Face.before(brain, rotation_of(template_to_world)).hidden_in(anatomy)
@@ -67,16 +67,20 @@ def draw_cortex_figures(
         )
 
     turn = rotation_of(template_to_world)
-    meshes = {hemi: Mesh(one.midthickness @ turn, one.faces) for hemi, one in hemispheres.items()}
+    meshes = {
+        hemi: Mesh(side.midthickness @ turn, side.faces) for hemi, side in hemispheres.items()
+    }
     scale = ScalarMappable(Normalize(*_THICKNESS_MM), "turbo")
     by_thickness: dict[str, Array] = {}
     by_region: dict[str, Array] = {}
-    for hemi, one in hemispheres.items():
+    for hemi, side in hemispheres.items():
         colours = load_average(hemi).colours
         table = np.zeros((max(colours) + 1, 4))
         table[list(colours)] = list(colours.values())
-        by_thickness[hemi] = with_wall(scale.to_rgba(one.measures["thickness_mm"]), one.labels > 0)
-        by_region[hemi] = with_wall(0.15 + 0.85 * table[one.labels], one.labels > 0)
+        by_thickness[hemi] = with_wall(
+            scale.to_rgba(side.measures["thickness_mm"]), side.labels > 0
+        )
+        by_region[hemi] = with_wall(0.15 + 0.85 * table[side.labels], side.labels > 0)
     figures["thickness"] = partial(
         draw_surfaces, both_sides(meshes, by_thickness), 4, (scale, "Thickness (mm)")
     )
@@ -93,7 +97,7 @@ def draw_cortex_figures(
     return parallel_dict(figures)
 
 
-def with_wall(colours: Array, has_value: Mask, grey: float = WALL_GREY) -> Array:
+def with_wall(colours: Array, has_value: Array, grey: float = WALL_GREY) -> Array:
     """Paint the medial wall, and any other vertex without a value, grey. Returns RGB (V, 3)."""
     return np.where(has_value[:, None], colours[:, :3], grey)
 
@@ -113,28 +117,30 @@ def both_sides(meshes: Mapping[str, Mesh], colours: Mapping[str, Array]) -> list
 
 
 def _draw_region(
-    one: Hemisphere,
+    side: Hemisphere,
     hemi: str,
     name: str,
     anatomy: Volume,
     window: tuple[float, float],
     template_to_world: Array,
 ) -> bytes:
-    """The surfaces are drawn only within the region, which thus stands out."""
+    """Draw a close view, with the surfaces only within the region, which thus stands out."""
     numbers = {name: number for number, name in load_average(hemi).names.items()}
-    inside = one.labels == numbers[name]
-    faces = one.faces[inside[one.faces].any(axis=1)]
-    outlines = [Outline(Mesh(getattr(one, kind), faces), LINES[kind]) for kind in ("white", "pial")]
-    points_mm = one.midthickness[inside]
+    inside = side.labels == numbers[name]
+    faces = side.faces[inside[side.faces].any(axis=1)]
+    outlines = [
+        Outline(Mesh(getattr(side, kind), faces), LINES[kind]) for kind in ("white", "pial")
+    ]
+    points_mm = side.midthickness[inside]
     return draw_closeup(anatomy, window, points_mm, template_to_world, outlines=outlines)
 
 
 def _draw_histogram(cortex: CortexResult) -> bytes:
     figure = Figure((9, 3), 160, layout="constrained")
     axes = figure.subplots()
-    for hemi, one in cortex.hemispheres.items():
-        area_cm2 = one.measures["area_mm2"] * (one.labels > 0) / 100
-        counts, edges = np.histogram(one.measures["thickness_mm"], 70, (0, 7), weights=area_cm2)
+    for hemi, side in cortex.hemispheres.items():
+        area_cm2 = side.measures["area_mm2"] * (side.labels > 0) / 100
+        counts, edges = np.histogram(side.measures["thickness_mm"], 70, (0, 7), weights=area_cm2)
         axes.stairs(counts, edges, color=HEMISPHERES[hemi], lw=1.6, label=SIDES[hemi].capitalize())
     axes.set(xlabel="Thickness (mm)", ylabel="cm² per 0.1 mm", xlim=(0, 7))
     axes.spines[["top", "right"]].set_visible(False)

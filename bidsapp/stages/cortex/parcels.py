@@ -31,7 +31,7 @@ class Measured:
         return Ribbon.from_arrays(self.white, self.pial, self.faces, self.labels)
 
     def regions(self, atlas: Parcellation) -> dict[int, dict[str, float]]:
-        """Each vertex of the cortex takes the label of the atlas's nearest one on the sphere."""
+        """Summarise an atlas's regions. A vertex takes the label nearest to it on the sphere."""
         if (count := len(atlas.labels)) not in self._nearest:
             directions = standard_directions(count, self.hemi)
             self._nearest[count] = nearest_vertices(self.registered_sphere, directions)
@@ -40,7 +40,7 @@ class Measured:
 
 
 def regional_rows(regions: Mapping[str, Mapping[str, Mapping[str, float]]]) -> list[dict[str, Any]]:
-    """Of Desikan-Killiany's regions. A hemisphere that failed keeps its rows, without values."""
+    """List Desikan-Killiany's rows. A hemisphere that failed keeps its rows, without values."""
     return [
         {
             "index": FIRST_INDEX[hemi] + number,
@@ -57,8 +57,11 @@ def regional_rows(regions: Mapping[str, Mapping[str, Mapping[str, float]]]) -> l
 def parcel_rows(
     atlas: Mapping[str, Parcellation], hemispheres: Mapping[str, Measured]
 ) -> Iterator[dict[str, Any]]:
-    """A region without a vertex keeps its row, without values, as do a failed hemisphere's."""
+    """List the rows of any parcellation.
+
+    A region without a vertex keeps its row, without values, as do a failed hemisphere's.
+    """
     for hemi, side in atlas.items():
-        found = hemispheres[hemi].regions(side) if hemi in hemispheres else {}
+        rows = hemispheres[hemi].regions(side) if hemi in hemispheres else {}
         for number, name in side.names.items():
-            yield {"index": number, "hemi": hemi, "name": name, **found.get(number, {})}
+            yield {"index": number, "hemi": hemi, "name": name, **rows.get(number, {})}

@@ -25,8 +25,23 @@ from bidsapp.dataset.writing.rounding import to_bits
 from bidsapp.methods.cortex import CortexResult, CortexSettings, Hemisphere, reconstruct_cortex
 from bidsapp.methods.quality import cortex_errors
 from bidsapp.methods.tissue import ends_of_the_data
-from bidsapp.stages import cortex as own
 from bidsapp.stages import tissue
+from bidsapp.stages.cortex import (
+    ALIGNED_SPHERE,
+    ATLAS,
+    AVERAGE_MAP,
+    FSLR_MAP,
+    MAP,
+    MEASURES,
+    PARCEL_TABLE,
+    PER_HEMISPHERE,
+    RATIO_MAP,
+    REGION_TABLE,
+    REGIONS,
+    SMOOTHED_MAP,
+    SMOOTHED_THICKNESS,
+    SURFACE,
+)
 from bidsapp.stages.cortex.figures import draw_cortex_figures
 from bidsapp.stages.cortex.parcels import Measured, parcel_rows, regional_rows
 from bidsapp.stages.job import Job, Outcome, Steps
@@ -38,12 +53,13 @@ from bidsapp.surface.packing import SHOWN_STEP_MM, in_spiral_order, rounded_vert
 from bidsapp.volume.grid import Volume, bounding_box
 from bidsapp.volume.resample import sample_points
 
-_PER_HEMISPHERE = [one.key for one in own.PER_HEMISPHERE]
+_PER_HEMISPHERE = [metric.key for metric in PER_HEMISPHERE]
 _REPORTED = ("hemi", "name", "thickness_mm", "area_mm2", "volume_mm3", "thickness_error_mm")
 # Enough for the method, and to show the skull in the pictures.
 _MARGIN_MM = 16.0
 # Peak memory: a fixed part, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 1900, 2.5e-5
+_BASE_MB = 1900
+_MB_PER_VOXEL = 2.5e-5
 
 # A vertex moves by 0.004 mm at most along each axis, a fiftieth of the surfaces' own error.
 _STEP_MM = 1 / 128
@@ -77,19 +93,19 @@ def run(job: Job[CortexSettings]) -> Outcome:
     cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
     ratios = _write_ratios(job, cortex) if job.has(tissue.RATIO) else {}
     ratings = job.earlier[job.scan, tissue.STAGE.name].metrics
-    regional = regional_rows({hemi: one.regions for hemi, one in cortex.hemispheres.items()})
+    regional = regional_rows({hemi: side.regions for hemi, side in cortex.hemispheres.items()})
     rows = [row | cortex_errors(row, ratings) for row in regional]
     folder = SubjectFolder(job, t1w, labels.data)
     refusal = folder.refusal()
-    checks = {SIDES[hemi]: one.checks for hemi, one in cortex.hemispheres.items()}
+    checks = {SIDES[hemi]: side.checks for hemi, side in cortex.hemispheres.items()}
 
     def write() -> None:
         files = product((_write_surfaces, _write_maps), cortex.hemispheres.items())
-        run_parallel(*(partial(store, job.writer, *one) for store, one in files))
-        job.writer.file(own.ATLAS, json_text(DESCRIPTION))
-        job.writer.table(own.REGION_TABLE, rows)
+        run_parallel(*(partial(store, job.writer, *side) for store, side in files))
+        job.writer.file(ATLAS, json_text(DESCRIPTION))
+        job.writer.table(REGION_TABLE, rows)
         run_parallel(
-            *(partial(one, job.writer, cortex) for one in (_write_parcels, _write_fslr_maps))
+            *(partial(store, job.writer, cortex) for store in (_write_parcels, _write_fslr_maps))
         )
         if not refusal:
             voids = job.voids(cortex.findings, {"checks": checks})
@@ -118,18 +134,19 @@ def _read_tissue(job: Job[CortexSettings]) -> list[Volume]:
 
 
 def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) -> list[Finding]:
-    found = job.earlier[job.scan, tissue.STAGE.name].findings
-    if not any(one["code"] == BRAIN_CUT_OFF.code for one in found):
+    """Warn of the regions that reach the cut, if the tissue stage found the brain cut off."""
+    of_tissue = job.earlier[job.scan, tissue.STAGE.name].findings
+    if not any(finding["code"] == BRAIN_CUT_OFF.code for finding in of_tissue):
         return []
     ends = Volume(as_float32(ends_of_the_data(t1w)), t1w.grid)
     regions = []
-    for hemi, one in cortex.hemispheres.items():
+    for hemi, side in cortex.hemispheres.items():
         # Stripping may follow the pial surface.
-        points_mm = one.white if job.detail(tissue.IS_STRIPPED) else one.pial
+        points_mm = side.white if job.detail(tissue.IS_STRIPPED) else side.pial
         is_cut = (sample_points(ends, points_mm) > 0) | ~t1w.grid.contains(points_mm)
         for number, name in load_average(hemi).names.items():
-            own = is_cut[one.labels == number]
-            if number and own.size and REGION_CUT_OFF.fails(own.mean()):
+            cut_in_region = is_cut[side.labels == number]
+            if number and cut_in_region.size and REGION_CUT_OFF.fails(cut_in_region.mean()):
                 regions.append((hemi, name))
     names = ", ".join(f"{SIDES[hemi]} {name}" for hemi, name in regions)
     return [REGION_CUT_OFF.found(parts=map(" ".join, regions), regions=names)] if regions else []
@@ -138,14 +155,15 @@ def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) ->
 def _warned_places(cortex: CortexResult) -> dict[str, list[float]]:
     places = {}
     for hemi, name in cortex.doubtful_regions:
-        one, numbers = cortex.hemispheres[hemi], {y: x for x, y in load_average(hemi).names.items()}
-        if (inside := one.labels == numbers[name]).any():
-            places[f"{SIDES[hemi].capitalize()} {name}"] = central_point(one.midthickness[inside])
+        side = cortex.hemispheres[hemi]
+        numbers = {region: number for number, region in load_average(hemi).names.items()}
+        if (inside := side.labels == numbers[name]).any():
+            places[f"{SIDES[hemi].capitalize()} {name}"] = central_point(side.midthickness[inside])
     return places
 
 
 def _metrics(cortex: CortexResult) -> dict[str, float | None]:
-    """Totals over the brain are missing unless both hemispheres are there."""
+    """Gather the metrics. Totals over the brain are missing unless both hemispheres are there."""
     left, right = (
         cortex.hemispheres[hemi].summary
         if hemi in cortex.hemispheres
@@ -154,7 +172,9 @@ def _metrics(cortex: CortexResult) -> dict[str, float | None]:
     )
     area_mm2 = left["area_mm2"] + right["area_mm2"]
     values = {
-        "thickness_mm": sum(one["thickness_mm"] * one["area_mm2"] for one in (left, right))
+        "thickness_mm": sum(
+            summary["thickness_mm"] * summary["area_mm2"] for summary in (left, right)
+        )
         / area_mm2,
         "area_mm2": area_mm2,
         "volume_mm3": left["volume_mm3"] + right["volume_mm3"],
@@ -167,11 +187,13 @@ def _metrics(cortex: CortexResult) -> dict[str, float | None]:
 def _write_ratios(job: Job[CortexSettings], cortex: CortexResult) -> dict[str, Array]:
     image = job.reader.image(tissue.RATIO)
     ratios = {
-        hemi: middle_median(image, Ribbon.from_arrays(one.white, one.pial, one.faces, one.labels))
-        for hemi, one in cortex.hemispheres.items()
+        hemi: middle_median(
+            image, Ribbon.from_arrays(side.white, side.pial, side.faces, side.labels)
+        )
+        for hemi, side in cortex.hemispheres.items()
     }
     for hemi, values in ratios.items():
-        job.writer.file(own.RATIO_MAP(hemi), gifti.shape_xml(values, hemi, "t1wt2wratio"))
+        job.writer.file(RATIO_MAP(hemi), gifti.shape_xml(values, hemi, "t1wt2wratio"))
     return ratios
 
 
@@ -179,49 +201,57 @@ def _write_surfaces(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere)
     def xml(vertices: Array, kind: str) -> str:
         return gifti.surface_xml(Mesh(vertices, hemisphere.faces), hemi, kind)
 
-    for kind in own.SURFACE.variants:
-        writer.file(own.SURFACE(hemi, kind), xml(getattr(hemisphere, kind), kind))
-    writer.file(own.ALIGNED_SPHERE(hemi), xml(hemisphere.registered_sphere, "sphere"))
+    for kind in SURFACE.variants:
+        writer.file(SURFACE(hemi, kind), xml(getattr(hemisphere, kind), kind))
+    writer.file(ALIGNED_SPHERE(hemi), xml(hemisphere.registered_sphere, "sphere"))
 
 
 def _write_maps(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> None:
     for kind, maps in (
-        (own.MAP, hemisphere.measures),
-        (own.AVERAGE_MAP, hemisphere.fsaverage5),
-        (own.SMOOTHED_MAP, hemisphere.fsaverage5_smoothed),
+        (MAP, hemisphere.measures),
+        (AVERAGE_MAP, hemisphere.fsaverage5),
+        (SMOOTHED_MAP, hemisphere.fsaverage5_smoothed),
     ):
         for key, values in maps.items():
-            suffix = own.MEASURES[key][0]
-            is_tested = kind is own.SMOOTHED_MAP and suffix == "thickness"
-            file = own.SMOOTHED_THICKNESS if is_tested else kind
+            suffix = MEASURES[key][0]
+            is_tested = kind is SMOOTHED_MAP and suffix == "thickness"
+            file = SMOOTHED_THICKNESS if is_tested else kind
             writer.file(file(hemi, suffix), gifti.shape_xml(values, hemi, suffix))
     atlas = load_average(hemi)
     content = gifti.label_xml(hemisphere.labels, hemi, "DK", atlas.names, atlas.colours)
-    writer.file(own.REGIONS(hemi), content, SpatialReference=writer.sources[0])
-    writer.label_names(own.REGIONS(hemi), atlas.names)
+    writer.file(REGIONS(hemi), content, SpatialReference=writer.sources[0])
+    writer.label_names(REGIONS(hemi), atlas.names)
 
 
 def _write_parcels(writer: DerivativeWriter, cortex: CortexResult) -> None:
     sides = {
         hemi: Measured(
-            hemi, one.registered_sphere, one.faces, one.white, one.pial, one.labels, one.measures
+            hemi,
+            side.registered_sphere,
+            side.faces,
+            side.white,
+            side.pial,
+            side.labels,
+            side.measures,
         )
-        for hemi, one in cortex.hemispheres.items()
+        for hemi, side in cortex.hemispheres.items()
     }
     for name in PARCELLATIONS:
         atlas = {hemi: load_parcellation(name, hemi) for hemi in SIDES}
-        writer.table(own.PARCEL_TABLE(name), parcel_rows(atlas, sides))
+        writer.table(PARCEL_TABLE(name), parcel_rows(atlas, sides))
 
 
 def _write_fslr_maps(writer: DerivativeWriter, cortex: CortexResult) -> None:
     resampled = {
-        hemi: resample_to_fslr(one.measures, one.labels > 0, one.registered_sphere, load_fslr(hemi))
-        for hemi, one in cortex.hemispheres.items()
+        hemi: resample_to_fslr(
+            side.measures, side.labels > 0, side.registered_sphere, load_fslr(hemi)
+        )
+        for hemi, side in cortex.hemispheres.items()
     }
     for key in next(iter(resampled.values())):
-        suffix = own.MEASURES[key][0]
-        maps = {hemi: one[key] for hemi, one in resampled.items()}
-        writer.file(own.FSLR_MAP(suffix), dense_scalar_bytes(maps, suffix))
+        suffix = MEASURES[key][0]
+        maps = {hemi: by_key[key] for hemi, by_key in resampled.items()}
+        writer.file(FSLR_MAP(suffix), dense_scalar_bytes(maps, suffix))
 
 
 def _as_stored(hemisphere: Hemisphere) -> Hemisphere:

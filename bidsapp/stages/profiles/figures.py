@@ -20,11 +20,12 @@ def draw_profile(
 ) -> bytes:
     """Draw an image's middle depth on the cortex, as WebP. `upright` turns row vectors."""
     middle = {hemi: values[len(shares) // 2] for hemi, values in profiles.items()}
-    known = np.concatenate([one[np.isfinite(one)] for one in middle.values()])
+    known = np.concatenate([values[np.isfinite(values)] for values in middle.values()])
     span = np.quantile(known, (0.02, 0.98)) if known.size else (0, 1)
     scale = ScalarMappable(Normalize(*span), "viridis")
     colours = {
-        hemi: with_wall(scale.to_rgba(one), np.isfinite(one)) for hemi, one in middle.items()
+        hemi: with_wall(scale.to_rgba(values), np.isfinite(values))
+        for hemi, values in middle.items()
     }
     meshes = {
         hemi: side.halfway.moved_to(side.halfway.vertices @ upright)

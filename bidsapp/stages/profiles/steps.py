@@ -24,14 +24,15 @@ from bidsapp.methods.profiles import (
     measure_profile,
 )
 from bidsapp.stages import cortex, tissue
-from bidsapp.stages import profiles as own
 from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.profiles import ANATOMICAL, FURTHER, PROFILE, REGION_TABLE, SURFACE
 from bidsapp.stages.profiles.figures import draw_profile
 from bidsapp.volume.grid import Volume, rotation_of
 from bidsapp.volume.wrap_around import find_rolls, roll
 
 # Peak memory: a fixed part, and a part for each voxel of the T1w.
-_BASE_MB, _MB_PER_VOXEL = 1200, 2.5e-5
+_BASE_MB = 1200
+_MB_PER_VOXEL = 2.5e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ def run(job: Job[ProfileSettings]) -> Outcome:
     sides = (hemi for hemi in SIDES if job.has(cortex.SURFACE(hemi, "pial")))
     layers = {hemi: Layers.of(_read_ribbon(job, hemi), job.settings.shares) for hemi in sides}
     for hemi, side in layers.items():
-        job.writer.file(own.SURFACE(hemi), gifti.surface_xml(side.halfway, hemi, "midthickness"))
+        job.writer.file(SURFACE(hemi), gifti.surface_xml(side.halfway, hemi, "midthickness"))
     t1w, mask = job.reader.images(tissue.CORRECTED, tissue.MASK)
     upright = rotation_of(np.array(job.detail(tissue.TEMPLATE_TO_WORLD)))
     findings: list[Finding] = []
@@ -59,7 +60,7 @@ def run(job: Job[ProfileSettings]) -> Outcome:
             files[image.label] = image.file
             picture = draw_profile(layers, image.result.values, job.settings.shares, upright)
             pictures[f"profile{image.label}"] = picture
-    job.writer.table(own.REGION_TABLE, rows)
+    job.writer.table(REGION_TABLE, rows)
     metrics = {"images": "+".join(files), "image_files": files}
     return Outcome(findings=findings, metrics=metrics, pictures=pictures, details={})
 
@@ -80,7 +81,7 @@ def _measure_images(
     """Read and measure the images one at a time, and add what is wrong with them to `findings`."""
     # The cortex stage has judged the T1w's voxels.
     yield _ImageProfile("T1w", str(job.scan.relative), measure_profile(t1w, layers, name="T1w"))
-    scans, taken = [*job.files(own.ANATOMICAL), *job.files(own.FURTHER)], {"T1w"}
+    scans, taken = [*job.files(ANATOMICAL), *job.files(FURTHER)], {"T1w"}
     for number, scan in enumerate(scans):
         name = scan.relative.name
         job.progress(f"reading {name}", (number + 1) / (len(scans) + 1))
@@ -99,35 +100,35 @@ def _measure_images(
         label = label if label not in taken else f"{label}{number + 2}"
         parts = (label,) if result.values else ()
         findings += [
-            IMAGE_FILE.found(parts=parts * is_ruinous(one), name=name, fault=one.message)
-            for one in loaded.findings
-            if one.is_warning and _is_signal(scan)
+            IMAGE_FILE.found(parts=parts * is_ruinous(finding), name=name, fault=finding.message)
+            for finding in loaded.findings
+            if finding.is_warning and _is_signal(scan)
         ]
-        findings += [replace(one, parts=parts) for one in result.findings]
+        findings += [replace(finding, parts=parts) for finding in result.findings]
         if result.values:
             taken.add(label)
             yield _ImageProfile(label, str(scan.relative), result)
 
 
 def _is_signal(scan: Scan) -> bool:
-    """A computed map may be clipped, negative or masked on purpose."""
+    """Tell a measured image from a map, which may be clipped, negative or masked on purpose."""
     return scan.is_raw and not scan.suffix.endswith("map")
 
 
 def image_label(scan: Scan) -> str:
-    """Its suffix and its own entities, as in ``T2wAcqhighRun2``."""
+    """Name an image by its suffix and its own entities, as in ``T2wAcqhighRun2``."""
     pairs = (x for x in scan.name.entities.items() if x[0] not in ("sub", "ses", "space"))
     words = scan.suffix + "".join(key.capitalize() + value for key, value in pairs)
-    return "".join(one for one in words if one.isascii() and one.isalnum())
+    return "".join(letter for letter in words if letter.isascii() and letter.isalnum())
 
 
 def _write(job: Job[ProfileSettings], image: _ImageProfile) -> list[tuple[Any, ...]]:
     """Write an image's maps, and return its rows of the regional table."""
     shares, rows = job.settings.shares, []
     for hemi, values in image.result.values.items():
-        maps = {f"{share:.3g}": one for share, one in zip(shares, values, strict=True)}
+        maps = {f"{share:.3g}": layer for share, layer in zip(shares, values, strict=True)}
         content = gifti.shapes_xml(maps, hemi)
-        job.writer.file(own.PROFILE(hemi, image.label), content, Image=image.file, Depths=shares)
+        job.writer.file(PROFILE(hemi, image.label), content, Image=image.file, Depths=shares)
         for label, means in image.result.regions[hemi].items():
             place = image.label, FIRST_INDEX[hemi] + label, hemi, load_average(hemi).names[label]
             rows += [(*place, share, mean) for share, mean in zip(shares, means, strict=True)]

@@ -16,7 +16,8 @@ from bidsapp.report.slices import as_webp
 from bidsapp.surface.mesh import Mesh
 
 _SIGNALS = ("radius", "convexity", "curvature")
-_HIGHEST_SHOWN, _HIGHEST_IN_TRIANGLE = 300, 64
+_HIGHEST_SHOWN = 300
+_HIGHEST_IN_TRIANGLE = 64
 _CORTEX_COLOUR = (0.93, 0.8, 0.72)
 
 
@@ -25,7 +26,7 @@ def draw_spectrum_figures(
     rebuilt: Mapping[str, Mapping[int, Mesh]],
     settings: SpectrumSettings,
 ) -> dict[str, bytes]:
-    """WebP pictures by the names that the stage's template uses."""
+    """Draw WebP pictures, by the names that the stage's template uses."""
     panels = [
         Panel(
             mesh,
@@ -123,7 +124,10 @@ def _draw_cumulative(results: Mapping[str, SpectrumResult]) -> bytes:
 
 
 def _draw_triangles(results: Mapping[str, SpectrumResult]) -> bytes:
-    """The left hemisphere takes the place of the negative orders, which repeat the positive."""
+    """Draw the amplitudes by degree and order.
+
+    The left hemisphere takes the place of the negative orders, which repeat the positive.
+    """
     figure, panels = _three_panels(3.2)
     size = min(next(iter(results.values())).cycles_per_cm.size, _HIGHEST_IN_TRIANGLE + 1)
     for axes, name in zip(panels, _SIGNALS, strict=True):

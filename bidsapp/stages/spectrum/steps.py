@@ -30,25 +30,38 @@ from bidsapp.methods.spectrum import (
     scaled_amplitudes,
 )
 from bidsapp.stages import cortex
-from bidsapp.stages import spectrum as own
 from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.spectrum import (
+    BANDS,
+    FREESURFER,
+    HARMONICS,
+    REBUILT,
+    REBUILT_DEGREES,
+    SPECTRUM,
+    UNITS,
+)
 from bidsapp.stages.spectrum.figures import draw_spectrum_figures
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.packing import SHOWN_STEP_MM, rounded_vertices
 
 _AMPLITUDES: dict[str, Any] = {"min": np.min, "mean": np.mean, "max": np.max}
 # These are 98 % of the coefficients, and so small that 0.2 % of them moves no vertex by 0.001 mm.
-_FIRST_ROUNDED_DEGREE, _FINE_BITS = 65, 9
+_FIRST_ROUNDED_DEGREE = 65
+_FINE_BITS = 9
 # Peak memory: a fixed part, a part for each ray, and one for each voxel if the scan is read.
-_BASE_MB, _MB_PER_RAY, _MB_PER_VOXEL = 700, 3e-4, 1e-5
+_BASE_MB = 700
+_MB_PER_RAY = 3e-4
+_MB_PER_VOXEL = 1e-5
 
 
 def run(job: Job[SpectrumSettings]) -> Outcome:
     job.progress("reading", 0.0)
     theirs = dict(
-        zip(FREESURFER_FILES, (one.path for one in job.files(own.FREESURFER)), strict=False)
+        zip(FREESURFER_FILES, (file.path for file in job.files(FREESURFER)), strict=False)
     )
-    surfaces, findings = _read_freesurfer(job.scan, theirs) if theirs else (_read_own(job), [])
+    surfaces, findings = (
+        _read_freesurfer(job.scan, theirs) if theirs else (_read_cortex_stage(job), [])
+    )
 
     def analyse(hemi: str) -> tuple[SpectrumResult, dict[int, Mesh]]:
         given = surfaces[hemi]
@@ -64,7 +77,7 @@ def run(job: Job[SpectrumSettings]) -> Outcome:
         except UnusableImageError as error:
             file = theirs.get(f"{hemi.lower()}h.pial", f"{SIDES[hemi]} hemisphere")
             raise UnusableImageError(f"{file}: {error}") from error
-        degrees = [degree for degree in own.REBUILT_DEGREES if degree < job.settings.bandwidth]
+        degrees = [degree for degree in REBUILT_DEGREES if degree < job.settings.bandwidth]
         pial = Mesh(given.pial, given.faces)
         return result, {degree: pial.moved_to(result.rebuild(degree)) for degree in degrees}
 
@@ -79,8 +92,8 @@ def run(job: Job[SpectrumSettings]) -> Outcome:
     parallel_map(lambda hemi: _write(job, hemi, *analyses[hemi]), list(analyses))
     metrics: dict[str, float | None] = {}
     for hemi, side in SIDES.items():
-        own_metrics = _metrics(results.get(hemi), job.settings)
-        metrics |= {f"{side}_{key}": value for key, value in own_metrics.items()}
+        of_side = _metrics(results.get(hemi), job.settings)
+        metrics |= {f"{side}_{key}": value for key, value in of_side.items()}
         if hemi in results:
             findings += [
                 replace(
@@ -98,16 +111,16 @@ def run(job: Job[SpectrumSettings]) -> Outcome:
         findings=findings,
         metrics={**metrics, **about},
         pictures=draw_spectrum_figures(results, rebuilt, job.settings),
-        details={"bands": own.BANDS, "checks": checks},
+        details={"bands": BANDS, "checks": checks},
     )
 
 
-def _read_own(job: Job[SpectrumSettings]) -> dict[str, Surfaces]:
+def _read_cortex_stage(job: Job[SpectrumSettings]) -> dict[str, Surfaces]:
     surfaces = {}
-    for hemi in (one for one in SIDES if job.has(cortex.SURFACE(one, "pial"))):
+    for hemi in (side for side in SIDES if job.has(cortex.SURFACE(side, "pial"))):
         pial, faces = job.reader.gifti(cortex.SURFACE(hemi, "pial"))
         others = cortex.SURFACE(hemi, "sphere"), cortex.MAP(hemi, "sulc"), cortex.MAP(hemi, "curv")
-        sphere, sulc, curv = (job.reader.gifti(one)[0] for one in others)
+        sphere, sulc, curv = (job.reader.gifti(file)[0] for file in others)
         surfaces[hemi] = Surfaces(pial, faces, sphere, sulc, curv)
     return surfaces
 
@@ -129,9 +142,9 @@ def _read_freesurfer(
 
 
 def _metrics(result: SpectrumResult | None, settings: SpectrumSettings) -> dict[str, float | None]:
-    """The same keys whatever is missing: a hemisphere, or a band beyond the bandwidth."""
+    """Gather the metrics, under the same keys even if a hemisphere or a band is missing."""
     metrics: dict[str, float | None] = {}
-    for name in own.UNITS:
+    for name in UNITS:
         spectrum = result.spectra[name] if result else None
         power = spectrum.power if spectrum else np.empty(0)
         degree = spectrum.relevant_degree if spectrum else None
@@ -143,7 +156,7 @@ def _metrics(result: SpectrumResult | None, settings: SpectrumSettings) -> dict[
         line = regression_line(spectrum, settings) if spectrum else None
         metrics[f"{name}_slope"] = round(line.slope, 4) if line else None
         metrics[f"{name}_intercept"] = round(line.intercept, 4) if line else None
-        for first, last in own.BANDS:
+        for first, last in BANDS:
             measured = last < power.size
             metrics[f"{name}_power_{first}_{last}"] = (
                 float(power[first : last + 1].sum()) if measured else None
@@ -163,15 +176,15 @@ def _write(
         for kind, summary in _AMPLITUDES.items():
             columns[f"{name}_amplitude_{kind}"] = list(map(summary, by_degree))
     rows = ({key: values[degree] for key, values in columns.items()} for degree in degrees)
-    writer.table(own.SPECTRUM(hemi), rows)
+    writer.table(SPECTRUM(hemi), rows)
 
-    arrays = {name: one.coefficients for name, one in result.spectra.items()} | {
+    arrays = {name: spectrum.coefficients for name, spectrum in result.spectra.items()} | {
         "shape": result.shape
     }
-    writer.file(own.HARMONICS(hemi), npz_bytes({key: _stored(x) for key, x in arrays.items()}))
+    writer.file(HARMONICS(hemi), npz_bytes({key: _stored(x) for key, x in arrays.items()}))
     for degree, mesh in rebuilt.items():
         shown = Mesh(rounded_vertices(mesh, SHOWN_STEP_MM), mesh.faces)
-        writer.file(own.REBUILT(hemi, degree), gifti.surface_xml(shown, hemi, "pial"))
+        writer.file(REBUILT(hemi, degree), gifti.surface_xml(shown, hemi, "pial"))
 
 
 def _stored(coefficients: Array) -> Array:
@@ -185,7 +198,7 @@ def _peak_mb(job: Job[SpectrumSettings]) -> float:
     voxels = 0
     # FreeSurfer's surfaces are analysed even if their scan cannot be read.
     with suppress(UserError):
-        voxels = job.voxel_count() if job.files(own.FREESURFER) else 0
+        voxels = job.voxel_count() if job.files(FREESURFER) else 0
     return float(_BASE_MB + _MB_PER_RAY * 4 * job.settings.bandwidth**2 + _MB_PER_VOXEL * voxels)
 
 

@@ -16,9 +16,9 @@ from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing import freesurfer, mne_subject
 from bidsapp.dataset.writing.atomic import Content
 from bidsapp.methods import Finding
-from bidsapp.stages import subject_folder as own
 from bidsapp.stages import tissue
 from bidsapp.stages.job import Job
+from bidsapp.stages.subject_folder import COMMON, FIDUCIALS, OF_CORTEX, OF_HEAD, SUBJECTS_DIR
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Grid, Volume, transform_points
 
@@ -32,24 +32,24 @@ mri/brain.mgz, nu.mgz and orig_nu.mgz are other names of brainmask.mgz, and show
 
 
 class SubjectPlace:
-    """Where the folder of a scan on the grid `source` is. `centre_mm` is its surfaces' origin."""
+    """The folder's place for a scan on the grid `source`. `centre_mm` is its surfaces' origin."""
 
     def __init__(self, job: Job[Any], source: Grid) -> None:
         self.job = job
         self.name = mne_subject.subject_name(job.scan, job.around.everything)
-        self.path = job.writer.output_dir / own.SUBJECTS_DIR / self.name
+        self.path = job.writer.output_dir / SUBJECTS_DIR / self.name
         template_to_world = np.array(job.detail(tissue.TEMPLATE_TO_WORLD))
         self.grid = conformed_grid(source, template_to_world, CONFORMED_AXES)
         self.centre_mm = transform_points(self.grid.voxel_to_world, np.array(self.grid.shape) / 2)
         self.world_to_mni305 = world_to_mni305(template_to_world)
 
     def refusal(self) -> list[Finding]:
-        """Why nothing may be written or deleted here, if so."""
+        """Say why nothing may be written or deleted here, if so."""
         output_dir = self.job.writer.output_dir
         records = read_records(output_dir, self.job.scan.participant)
         recorded = {output_dir / name for record in records for name in record.checksums}
-        names = self._names((own.COMMON, *own.OF_CORTEX, *own.OF_HEAD))
-        place = f"{own.SUBJECTS_DIR}/{self.name}"
+        names = self._names((COMMON, *OF_CORTEX, *OF_HEAD))
+        place = f"{SUBJECTS_DIR}/{self.name}"
         inside = (name.removeprefix(f"{place}/") for name in names)
         if not mne_subject.is_foreign(self.path, inside, recorded):
             return []
@@ -57,8 +57,8 @@ class SubjectPlace:
         return [FOREIGN_SUBJECT_FOLDER.found(folder=place)]
 
     def keeps_fiducials(self) -> bool:
-        """Whether the user has saved some, which then stay where they are."""
-        name = own.FIDUCIALS(self.name, self.name).name
+        """Tell whether the user has saved some, which then stay where they are."""
+        name = FIDUCIALS(self.name, self.name).name
         if is_users := mne_subject.has_users_fiducials(self.job.writer.output_dir / name):
             self.job.ledger.leave(name)
         return is_users
@@ -75,7 +75,7 @@ class SubjectPlace:
 
 
 class SubjectFolder(SubjectPlace):
-    """`t1w` and its `tissues` are the tissue stage's."""
+    """A subject folder to write into. `t1w` and its `tissues` are the tissue stage's."""
 
     def __init__(self, job: Job[Any], t1w: Volume, tissues: Array) -> None:
         super().__init__(job, t1w.grid)
@@ -91,17 +91,17 @@ class SubjectFolder(SubjectPlace):
         Those of a stage that no longer holds go, since they could lie on another grid.
         """
         job = self.job
-        job.ledger.retire(self._names((own.COMMON, *own.OF_CORTEX, *own.OF_HEAD)))
+        job.ledger.retire(self._names((COMMON, *OF_CORTEX, *OF_HEAD)))
         if job.is_minimal:
             return
         readme = _README.format(source=job.scan.relative, participant=job.scan.participant)
-        self.write(own.COMMON, ["README.txt"], readme)
-        self.write(own.COMMON, ["mri/T1.mgz"], freesurfer.mgz_bytes(self.t1w, self.grid))
+        self.write(COMMON, ["README.txt"], readme)
+        self.write(COMMON, ["mri/T1.mgz"], freesurfer.mgz_bytes(self.t1w, self.grid))
         talairach = freesurfer.talairach_text(self.world_to_mni305)
-        self.write(own.COMMON, ["mri/transforms/talairach.xfm"], talairach)
+        self.write(COMMON, ["mri/transforms/talairach.xfm"], talairach)
 
     def surface_bytes(self, mesh: Mesh) -> bytes:
-        """Of a mesh in scanner RAS."""
+        """Encode a mesh in scanner RAS as a FreeSurfer surface."""
         return freesurfer.surface_bytes(self.centred(mesh), self.centre_mm)
 
     def centred(self, mesh: Mesh) -> Mesh:

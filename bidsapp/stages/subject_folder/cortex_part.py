@@ -20,7 +20,16 @@ from bidsapp.dataset.writing.atomic import Content
 from bidsapp.dataset.writing.freesurfer_stats import Patch, Volumes, aparc_text, aseg_text
 from bidsapp.methods.cortex import Hemisphere
 from bidsapp.stages import cortex, tissue
-from bidsapp.stages import subject_folder as own
+from bidsapp.stages.subject_folder import (
+    ANNOTATION,
+    AVERAGE,
+    AVERAGE_NAME,
+    BRAIN_LINK,
+    BRAIN_NAMES,
+    STATISTICS,
+    SURFACE,
+    VOLUME,
+)
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Grid, Volume
@@ -32,7 +41,8 @@ _MAPS = {
     "thickness": "thickness_nearest_mm",
 }
 # No vertex has the corpus callosum's number, but readers count the entries of the colour table.
-_CALLOSUM, _CALLOSUM_COLOUR = 4, (120 / 255, 70 / 255, 50 / 255)
+_CALLOSUM = 4
+_CALLOSUM_COLOUR = (120 / 255, 70 / 255, 50 / 255)
 # Readers take black for no entry at all.
 _WALL_COLOUR = (25 / 255, 5 / 255, 25 / 255)
 # On the tissue scale, between GM and WM
@@ -47,7 +57,7 @@ fsaverage's MNI305 coordinates by an affine. {TERMS_FILE} gives the terms.
 def write_cortex(
     folder: SubjectFolder, hemispheres: Mapping[str, Hemisphere], regions: Volume, voids: Voids
 ) -> None:
-    """`regions` are the tissue stage's."""
+    """Write the volumes, surfaces, tables and the average. `regions` are the tissue stage's."""
     folder.begin()
     writer = folder.job.writer
     for path in mne_subject.morph_maps(folder.path):
@@ -64,20 +74,20 @@ def write_cortex(
         "aseg": plain,
         "aparc+aseg": divided,
     }.items():
-        folder.write(own.VOLUME, [name], freesurfer.mgz_bytes(data, folder.grid))
-    for name in own.BRAIN_NAMES:
-        writer.link(own.BRAIN_LINK(folder.name, name), own.VOLUME(folder.name, "brainmask"))
+        folder.write(VOLUME, [name], freesurfer.mgz_bytes(data, folder.grid))
+    for name in BRAIN_NAMES:
+        writer.link(BRAIN_LINK(folder.name, name), VOLUME(folder.name, "brainmask"))
     for hemi, hemisphere in hemispheres.items():
         for name, content in _surface_files(folder, hemisphere):
-            folder.write(own.SURFACE, [_PREFIXES[hemi], name], content)
-        folder.write(own.ANNOTATION, [_PREFIXES[hemi]], _aparc_bytes(hemisphere.labels, hemi))
+            folder.write(SURFACE, [_PREFIXES[hemi], name], content)
+        folder.write(ANNOTATION, [_PREFIXES[hemi]], _aparc_bytes(hemisphere.labels, hemi))
     _write_statistics(folder, hemispheres, plain, voids)
     average: dict[str, Content] = dict(file for hemi in SIDES for file in _average_files(hemi))
     average |= {"mri/brain.mgz": _average_brain(), TERMS_FILE: terms_text()}
-    if not mne_subject.is_foreign(folder.path.with_name(own.AVERAGE_NAME), average):
-        writer.file(own.AVERAGE("README.txt"), _AVERAGE_README)
+    if not mne_subject.is_foreign(folder.path.with_name(AVERAGE_NAME), average):
+        writer.file(AVERAGE("README.txt"), _AVERAGE_README)
         for name, file in average.items():
-            writer.file(own.AVERAGE(name), file)
+            writer.file(AVERAGE(name), file)
 
 
 def _surface_files(folder: SubjectFolder, hemisphere: Hemisphere) -> Iterator[tuple[str, bytes]]:
@@ -117,19 +127,21 @@ def _write_statistics(
         kept = voids.row(cortex.REGION_TABLE.measure, {**row, "hemi": hemi, "name": name})
         return _patch(hemispheres[hemi], inside, kept)
 
-    wholes = {hemi: patch(hemi, x.labels > 0, x.summary) for hemi, x in hemispheres.items()}
+    wholes = {
+        hemi: patch(hemi, side.labels > 0, side.summary) for hemi, side in hemispheres.items()
+    }
     voxels = np.bincount(labels.T[labels.T > 0], minlength=max(aseg.NAMES) + 1).tolist()
-    cortex_mm3 = {hemi: one.volume_mm3 for hemi, one in wholes.items()}
-    folder.write(own.STATISTICS, ["aseg"], aseg_text(folder.name, volumes, voxels, cortex_mm3))
-    for hemi, one in hemispheres.items():
+    cortex_mm3 = {hemi: whole.volume_mm3 for hemi, whole in wholes.items()}
+    folder.write(STATISTICS, ["aseg"], aseg_text(folder.name, volumes, voxels, cortex_mm3))
+    for hemi, side in hemispheres.items():
         regions = {
-            name: patch(hemi, one.labels == number, one.regions[name], name)
+            name: patch(hemi, side.labels == number, side.regions[name], name)
             for number, name in load_average(hemi).names.items()
             if number
         }
 
         text = aparc_text(folder.name, _PREFIXES[hemi], volumes, wholes[hemi], regions)
-        folder.write(own.STATISTICS, [f"{_PREFIXES[hemi]}.aparc"], text)
+        folder.write(STATISTICS, [f"{_PREFIXES[hemi]}.aparc"], text)
 
 
 def _patch(hemisphere: Hemisphere, inside: Mask, row: Mapping[str, float | None]) -> Patch:

@@ -75,9 +75,11 @@ def test_registration_undoes_a_turn_and_a_warp_of_the_average():
     sphere = average.sphere.moved_to(Rotation.from_rotvec((2, 1, 0)).apply(points))
     wall, places = average.labels == 0, average.midthickness.vertices + 3
 
-    found = register(sphere, average.convexity, average.curvature, wall, places, average).sphere
+    registered = register(
+        sphere, average.convexity, average.curvature, wall, places, average
+    ).sphere
 
-    assert np.linalg.norm(found.vertices - average.sphere.vertices, axis=1).mean() < 2
-    assert not flipped_faces(found).any()
-    labels = assign_labels(SphereLookup(average.sphere).cast(found.vertices), average, wall)
+    assert np.linalg.norm(registered.vertices - average.sphere.vertices, axis=1).mean() < 2
+    assert not flipped_faces(registered).any()
+    labels = assign_labels(SphereLookup(average.sphere).cast(registered.vertices), average, wall)
     assert np.mean([dice(labels == n, average.labels == n) for n in average.names]) > 0.93

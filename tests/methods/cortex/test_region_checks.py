@@ -27,7 +27,7 @@ def hemisphere(hemi, scale=1.0, misfit=None, **factors):
 
 def judged(left, right):
     findings, regions = judge_regions({"L": hemisphere("L", **left), "R": hemisphere("R", **right)})
-    return {one.code: one.message for one in findings}, regions
+    return {finding.code: finding.message for finding in findings}, regions
 
 
 @pytest.mark.parametrize("scale", [0.75, 1, 1.3])
@@ -62,7 +62,7 @@ def test_a_poor_fit_is_named():
 
 def test_an_empty_region_and_a_missing_hemisphere_hide_no_other_doubt():
     findings, regions = judge_regions({"L": hemisphere("L", insula=np.nan, precuneus=1.5)})
-    assert [one.code for one in findings] == ["implausible_region"]
+    assert [finding.code for finding in findings] == ["implausible_region"]
     assert regions == (("L", "precuneus"),)
 
 

@@ -59,8 +59,8 @@ def test_the_width_of_a_slanted_sheet(width_mm):
     grid, normal = Grid((30, 30, 30), translation(np.full(3, -15))), np.array([6, 3, 2]) / 7
     height = sum(normal[n] * grid.coordinate_mm(n) for n in range(3))
     sheet = Volume(np.clip(width_mm / 2 + 0.5 - np.abs(height), 0, 1), grid)
-    found = layer_width_mm(sheet, normal[None] * (width_mm / 2 - 0.3))
-    assert found == pytest.approx([width_mm], abs=0.3)
+    measured_mm = layer_width_mm(sheet, normal[None] * (width_mm / 2 - 0.3))
+    assert measured_mm == pytest.approx([width_mm], abs=0.3)
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,8 @@ def test_one_of_scipys_harmonics_gives_one_coefficient(degree, order):
     harmonic = sph_harm_y(degree, order, colatitudes[:, None], longitudes)
     expected = np.zeros((64, 64), complex)
     expected[degree, order] = 0.5 - 1j if order else 1
-    found = forward_transform(harmonic.real + 2 * harmonic.imag)
-    np.testing.assert_allclose(found, expected, atol=1e-12)
+    coefficients = forward_transform(harmonic.real + 2 * harmonic.imag)
+    np.testing.assert_allclose(coefficients, expected, atol=1e-12)
 
 
 @given(st.integers(1, 40), st.integers(0, 100))
@@ -67,8 +67,8 @@ def test_nothing_underflows_at_the_largest_bandwidth():
 def test_the_thesis_rows_for_the_orange_to_four_digits(waves, row):
     coefficients = GEODESY * forward_transform(orange_radius_mm(*grid_angles(512), waves, waves))
     power = Spectrum(coefficients).power
-    found = coefficients[0, 0].real, folded(coefficients).max(), power[waves], np.sort(power)[-2]
-    assert [float(f"{value:.4g}") for value in found] == list(row)
+    figures = coefficients[0, 0].real, folded(coefficients).max(), power[waves], np.sort(power)[-2]
+    assert [float(f"{value:.4g}") for value in figures] == list(row)
     assert power.argmax() == waves
 
 
@@ -87,8 +87,8 @@ def test_a_band_at_any_direction_equals_the_plain_sum():
     harmonics = sph_harm_y_all(23, 23, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))[:, :24]
     terms = (coefficients * np.where(np.arange(24), 2, 1))[..., None] * harmonics
     expected = terms[5:21].sum(axis=(0, 1)).real
-    found = band_values(coefficients, directions, lowest=5, highest=20)
-    np.testing.assert_allclose(found, expected, atol=1e-2 * expected.std())
+    values = band_values(coefficients, directions, lowest=5, highest=20)
+    np.testing.assert_allclose(values, expected, atol=1e-2 * expected.std())
 
 
 def test_the_relevant_degree_leaves_out_the_mean():

@@ -39,8 +39,8 @@ def test_smoothing_lowers_the_curvatures_relevant_degree_alone(ball):
     def degrees(width_mm):
         settings = SpectrumSettings(bandwidth=64, curvature_fwhm_mm=width_mm)
         given = ball.vertices, ball.faces, ball.vertices
-        found = measure_spectrum(*given, convexity=noise, curvature=noise, settings=settings)
-        return [found.spectra[name].relevant_degree for name in ("convexity", "curvature")]
+        measured = measure_spectrum(*given, convexity=noise, curvature=noise, settings=settings)
+        return [measured.spectra[name].relevant_degree for name in ("convexity", "curvature")]
 
     (convexity, curvature), smoothed = degrees(0), degrees(4)
     assert smoothed[0] == convexity
