@@ -40,6 +40,8 @@ def test_labels_against_freesurfer(aomic):
 
 
 def test_rescan_agrees(heads):
+    # It is 0.126 mm. The two protocols read 0.112 mm apart on average, so this is no pure noise:
+    # without that offset, 0.084 mm remain.
     assert measures.rescan_difference_mm(heads) <= 0.13
 
 

@@ -88,7 +88,8 @@ def test_a_band_at_any_direction_equals_the_plain_sum():
     terms = (coefficients * np.where(np.arange(24), 2, 1))[..., None] * harmonics
     expected = terms[5:21].sum(axis=(0, 1)).real
     values = band_values(coefficients, directions, lowest=5, highest=20)
-    np.testing.assert_allclose(values, expected, atol=1e-2 * expected.std())
+    # Cubic splines through six samples to the shortest wave err by 0.0027 here.
+    np.testing.assert_allclose(values, expected, atol=3e-3 * expected.std())
 
 
 def test_the_relevant_degree_leaves_out_the_mean():
