@@ -36,7 +36,7 @@ _COARSE_VERTICES = 2562
 class AverageHemisphere:
     """One hemisphere of fsaverage5.
 
-    All in one vertex order. `convexity` and `curvature` are positive in sulci.
+    All arrays share one vertex order. `convexity` and `curvature` are positive in sulci.
 
     `midthickness` is in MNI305 millimetres. `names` and RGBA `colours` go by the `labels`' numbers.
     """

@@ -15,7 +15,7 @@ from bidsapp.surface.vectors import cross, dot, minus, row, unit, unit_rows
 class Curvature:
     """The principal curvatures at the vertices.
 
-    Per unit of length, with `larger` >= `smaller`. As in FreeSurfer, hollows are positive.
+    They are per length, with `larger` >= `smaller`. As in FreeSurfer, hollows are positive.
     """
 
     larger: Array

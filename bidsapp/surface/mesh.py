@@ -42,7 +42,7 @@ class Rings(NamedTuple):
 class Mesh:
     """A triangle mesh.
 
-    `vertices` (V, 3) and `faces` (F, 3), whose corners run anticlockwise seen from outside.
+    `vertices` are (V, 3). The corners of the `faces` (F, 3) run anticlockwise seen from outside.
     """
 
     vertices: Array

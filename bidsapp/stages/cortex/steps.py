@@ -50,7 +50,7 @@ from bidsapp.stages.subject_folder.cortex_part import write_cortex
 from bidsapp.stages.tissue.places import central_point
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.packing import SHOWN_STEP_MM, in_spiral_order, rounded_vertices
-from bidsapp.volume.grid import Volume, bounding_box
+from bidsapp.volume.grid import Box, Volume, bounding_box
 from bidsapp.volume.resample import sample_points
 
 _PER_HEMISPHERE = [metric.key for metric in PER_HEMISPHERE]
@@ -74,7 +74,9 @@ _MAP_BITS = 9
 def run(job: Job[CortexSettings]) -> Outcome:
     job.progress("reading", 0.0)
     template_to_world = np.array(job.detail(tissue.TEMPLATE_TO_WORLD))
-    gm, wm, regions, around = _read_tissue(job)
+    box, (gm, wm, regions) = _read_tissue(job)
+    t1w = job.reader.image(tissue.CORRECTED)
+    around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
     cortex = reconstruct_cortex(
         gm.data,
         wm.data,
@@ -87,7 +89,7 @@ def run(job: Job[CortexSettings]) -> Outcome:
     )
 
     job.progress("writing and drawing", 0.82)
-    t1w, labels = job.reader.images(tissue.CORRECTED, tissue.LABELS)
+    labels = job.reader.image(tissue.LABELS)
     stored = parallel_map(_as_stored, list(cortex.hemispheres.values()))
     cortex = replace(cortex, hemispheres=dict(zip(cortex.hemispheres, stored, strict=True)))
     cortex = replace(cortex, findings=(*cortex.findings, *_cut_regions(job, cortex, t1w)))
@@ -123,14 +125,11 @@ def run(job: Job[CortexSettings]) -> Outcome:
     return Outcome(findings=findings, metrics=metrics, pictures=pictures, details=details)
 
 
-def _read_tissue(job: Job[CortexSettings]) -> list[Volume]:
-    """Read GM, WM, regions and T1w. Keep the part around the brain, a third of a usual scan."""
-    gm, wm, regions, t1w = job.reader.images(
-        tissue.FRACTION("GM"), tissue.FRACTION("WM"), tissue.REGIONS, tissue.CORRECTED
-    )
-    box = bounding_box(regions.data > 0, int(_MARGIN_MM / regions.grid.spacing_mm.min()))
-    around = Volume(as_float32(t1w.data[box]), t1w.grid.cropped(box))
-    return [gm.cropped(box), wm.cropped(box), regions.cropped(box), around]
+def _read_tissue(job: Job[CortexSettings]) -> tuple[Box, list[Volume]]:
+    """Read GM, WM and regions. Keep only the part around the brain, a third of a usual scan."""
+    maps = job.reader.images(tissue.FRACTION("GM"), tissue.FRACTION("WM"), tissue.REGIONS)
+    box = bounding_box(maps[2].data > 0, int(_MARGIN_MM / maps[2].grid.spacing_mm.min()))
+    return box, [whole.cropped(box) for whole in maps]
 
 
 def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) -> list[Finding]:
