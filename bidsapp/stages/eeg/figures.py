@@ -37,7 +37,7 @@ def draw_eeg_figures(
     colours = {}
     for hemi, hits in result.sources.hits.items():
         values = result.sources.on_average(hemi, result.sampling.sensitivity_uv)
-        is_cortex = (values[hits.corners] > 0).all(axis=1)
+        is_cortex = np.min(values[hits.corners], axis=1) > 0
         colours[hemi] = with_wall(scale.to_rgba(hits.interpolate(values)), is_cortex)
     meshes = {hemi: one.moved_to(one.vertices @ upright) for hemi, one in inflated.items()}
     bar = scale, "RMS potential on the cap (µV)"
