@@ -29,21 +29,21 @@ _PLANTED = "planted"
 def rescans(work_dir: Path) -> list[Row]:
     for dataset, people in _RESCANS.items():
         run_kopfwerk(DATA / dataset, work_dir / "rescans", *people, stage="change")
-    return rescan_rows(work_dir / "rescans", [one for x in _RESCANS.values() for one in x])
+    return rescan_rows(work_dir / "rescans", [person for x in _RESCANS.values() for person in x])
 
 
 def rescan_rows(output_dir: Path, people: Sequence[str]) -> list[Row]:
     rows, figures = [], []
     for person in people:
         brain = metrics(output_dir, f"sub-{person}_ses-2")["brain_change_percent"]
-        own = [abs(brain), *rescan_differences(output_dir, person)]
+        of_person = [abs(brain), *rescan_differences(output_dir, person)]
         rows.append(
             Row(
                 f"{person}: brain, %; hippocampi, %; regional thickness, mm; the same per scan",
-                _listed([brain, *own[1:]]),
+                _listed([brain, *of_person[1:]]),
             )
         )
-        figures.append(own)
+        figures.append(of_person)
     brain, hippocampus, thickness_mm, per_scan_mm = np.mean(figures, axis=0)
     return [
         *rows,
@@ -92,21 +92,21 @@ def planted(work_dir: Path) -> list[Row]:
 
 def atrophy_rows(output_dir: Path, person: str) -> Iterator[Row]:
     def percent(*sessions: str) -> float:
-        visits = [read_visit(output_dir, f"sub-{person}_ses-{one}") for one in sessions]
+        visits = [read_visit(output_dir, f"sub-{person}_ses-{session}") for session in sessions]
         first, second = (fit.volumes.brain_ml for fit in measure_change(visits).fits)
         return 100 * (second / first - 1)
 
-    found = {}
+    measured = {}
     for kind in ("even", "sulcal"):
-        found[kind] = [
+        measured[kind] = [
             percent("base", cases.atrophy_session(kind, x)) for x in cases.LOSSES_PERCENT
         ]
-        slope, offset = np.polyfit(np.negative(cases.LOSSES_PERCENT), found[kind], 1)
-        yield Row(f"{kind}: change for losses of 0.5, 1, 2 and 4 %", _listed(found[kind]))
+        slope, offset = np.polyfit(np.negative(cases.LOSSES_PERCENT), measured[kind], 1)
+        yield Row(f"{kind}: change for losses of 0.5, 1, 2 and 4 %", _listed(measured[kind]))
         yield Row(f"{kind}: slope", f"{slope:.3f}", "0.85 to 1.15", bool(abs(slope - 1) <= 0.15))
         yield at_most(f"{kind}: offset", abs(offset), 0.1)
     b, c = cases.atrophy_session("sulcal", 2), cases.atrophy_session("even", 4)
-    direct, chained = found["even"][3], _chained(found["sulcal"][2], percent(b, c))
+    direct, chained = measured["even"][3], _chained(measured["sulcal"][2], percent(b, c))
     yield at_most("A to C, against A to B to C: points", abs(direct - chained), 0.15)
     yield at_most("There and back: points", abs(_chained(direct, percent(c, "base"))), 0.02)
     yield at_most(
@@ -139,7 +139,7 @@ def strangers(work_dir: Path) -> list[Row]:
     run_kopfwerk(DATA / "heads", output_dir, "aomic", "ecog", "pair", "lesions")
     names = (path.name for path in output_dir.glob("sub-*/logs/*_desc-tissue_record.json"))
     return stranger_rows(
-        {x: read_visit(output_dir, x) for x in sorted(one.partition("_desc")[0] for one in names)}
+        {x: read_visit(output_dir, x) for x in sorted(name.partition("_desc")[0] for name in names)}
     )
 
 
@@ -201,8 +201,8 @@ def _volume(path: Path) -> Volume:
 
 
 def _found_and_elsewhere(title: str, lost: dict[int, float], target: int) -> Iterator[Row]:
-    found = lost.pop(target)
-    yield Row(f"{title}: share found", f"{found:.2f}", "0.75 to 1.25", abs(found - 1) <= 0.25)
+    share = lost.pop(target)
+    yield Row(f"{title}: share found", f"{share:.2f}", "0.75 to 1.25", abs(share - 1) <= 0.25)
     yield at_most(f"{title}: the most in any other region", max(map(abs, lost.values())), 0.25)
 
 
@@ -211,4 +211,4 @@ def _chained(first_percent: float, second_percent: float) -> float:
 
 
 def _listed(values: Sequence[float]) -> str:
-    return "; ".join(f"{one:.3f}" for one in values)
+    return "; ".join(f"{value:.3f}" for value in values)

@@ -46,7 +46,9 @@ def planted_cases(scan: Volume, stem: Path) -> Iterator[Case]:
         gm + wm,
         scan.grid,
     )
-    csf_level, gm_level, wm_level = (np.median(corrected[one > 0.95]) for one in (csf, gm, wm))
+    csf_level, gm_level, wm_level = (
+        np.median(corrected[fraction > 0.95]) for fraction in (csf, gm, wm)
+    )
     seeds = iter(range(100))
 
     def case(session: str, source: Volume = scan, **change: Any) -> Case:

@@ -14,7 +14,7 @@ from bidsapp.methods.eeg.modes import find_modes
 
 _WHOLE_HEADS = ("adi", "aomic", "brainweb", "child", "ecog", "pair", "stroke")
 _PAIR = ("sub-pair_ses-1", "sub-pair_ses-2")
-_VISITS = (*(f"sub-{one}" for one in _WHOLE_HEADS if one != "pair"), *_PAIR)
+_VISITS = (*(f"sub-{person}" for person in _WHOLE_HEADS if person != "pair"), *_PAIR)
 _SHOWN = {
     "electrode_spacing_mm": "Spacing, mm",
     "strict_electrode_spacing_mm": "The same for 99.9 % of the energy",
@@ -37,14 +37,16 @@ def on_spheres(_: Path) -> list[Row]:
     head, modes = Conductor(layers), find_modes(layers[-1])
     transfer, rows = head.transfer(50), []
     for depth_mm in (4, 6, 10, 20, 60):
-        found = measures.against_series(head, transfer, depth_mm)
+        comparison = measures.against_series(head, transfer, depth_mm)
         rows += [
-            at_most(f"Largest error of a topography, {depth_mm} mm deep", max(found[0]), 0.05),
-            Row("Its size over the series'", f"{min(found[1]):.3f} to {max(found[1]):.3f}"),
+            at_most(f"Largest error of a topography, {depth_mm} mm deep", max(comparison[0]), 0.05),
+            Row(
+                "Its size over the series'", f"{min(comparison[1]):.3f} to {max(comparison[1]):.3f}"
+            ),
         ]
     thin = Conductor(measures.spheres(_THIN_RADII_MM))
-    found = measures.against_series(thin, thin.transfer(50), 4, _THIN_RADII_MM)
-    rows.append(Row("The same at 4 mm, under 2 mm of skull", f"{max(found.differences):.3f}"))
+    comparison = measures.against_series(thin, thin.transfer(50), 4, _THIN_RADII_MM)
+    rows.append(Row("The same at 4 mm, under 2 mm of skull", f"{max(comparison.differences):.3f}"))
     off = []
     for ratio in (25, 50, 80):
         to_modes = head.transfer(ratio, modes.readings)
@@ -115,15 +117,15 @@ def beside_mne(output: Path) -> list[Row]:
     with threadpool_limits(1):
         # This compiles both programs' kernels.
         measures.against_mne(output, "sub-aomic", ico=2)
-        found, ours_s, theirs_s = measures.against_mne(output, "sub-aomic", ico=4)
-    ratio = float(np.median(found.ratios))
+        comparison, ours_s, theirs_s = measures.against_mne(output, "sub-aomic", ico=4)
+    ratio = float(np.median(comparison.ratios))
     return [
         at_most(
             "aomic: median difference from MNE-Python's topographies",
-            float(np.median(found.differences)),
+            float(np.median(comparison.differences)),
             0.02,
         ),
-        Row("Largest difference", f"{found.differences.max():.3f}"),
+        Row("Largest difference", f"{comparison.differences.max():.3f}"),
         Row("Median ratio of magnitudes", f"{ratio:.3f}", "0.97 to 1.03", abs(ratio - 1) <= 0.03),
         Row("Processor seconds for one solution", f"{ours_s:.1f}", peer=f"{theirs_s:.1f}"),
         at_least("Times as fast", theirs_s / ours_s, 3),

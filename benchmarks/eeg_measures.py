@@ -40,7 +40,7 @@ class Comparison(NamedTuple):
 
 def compare(ours: Array, theirs: Array) -> Comparison:
     """Of topographies in columns, each about its mean."""
-    ours, theirs = (one.T - one.T.mean(axis=1, keepdims=True) for one in (ours, theirs))
+    ours, theirs = (gain.T - gain.T.mean(axis=1, keepdims=True) for gain in (ours, theirs))
     differences = row_lengths(unit_rows(ours) - unit_rows(theirs))
     return Comparison(differences, row_lengths(ours) / row_lengths(theirs))
 
@@ -88,16 +88,16 @@ def sphere_position_errors_mm(radius_mm: float = 92.0) -> dict[str, float]:
 def against_mne(output: Path, subject: str, ico: int) -> tuple[Comparison, float, float]:
     """At the 10-05 positions, for 1,000 cortical dipoles. Also the CPU seconds of each solution."""
     model = mne.make_bem_model(ico=ico, conductivity=(0.3, 0.006, 0.3), **where(output, subject))
-    layers = [Mesh(1000 * one["rr"], one["tris"]) for one in reversed(model)]
-    inner, _, scalp = (Shell(one, layers[0].vertices.mean(axis=0)) for one in layers)
+    layers = [Mesh(1000 * surface["rr"], surface["tris"]) for surface in reversed(model)]
+    inner, _, scalp = (Shell(layer, layers[0].vertices.mean(axis=0)) for layer in layers)
     to_surface = world_to_surface(output, subject)
     sides = [
         Mesh(*read_gifti(derivative(output, subject, f"hemi-{x}_white.surf.gii"))) for x in "LR"
     ]
-    chosen = np.random.default_rng(0).choice(sum(len(one.vertices) for one in sides), 1000, False)
-    white_mm = apply_affine(to_surface, np.vstack([one.vertices for one in sides])[chosen])
+    chosen = np.random.default_rng(0).choice(sum(len(side.vertices) for side in sides), 1000, False)
+    white_mm = apply_affine(to_surface, np.vstack([side.vertices for side in sides])[chosen])
     places_mm = keep_inside(white_mm, inner)[0]
-    moments = np.vstack([one.normals() for one in sides])[chosen]
+    moments = np.vstack([side.normals() for side in sides])[chosen]
     hits = scalp.hits(apply_affine(to_surface, positions_mm(output, subject)))
 
     started = time.process_time()

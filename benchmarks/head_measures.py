@@ -103,8 +103,8 @@ def planted_error_mm(number: int) -> float:
     truth = truth @ translation(-pdw.grid.centre_mm)
     moved = Volume(Sampler(pdw.grid, np.linalg.inv(truth)).linear(pdw), pdw.grid)
     brain = np.isin(read_reference("brainweb", "labels"), (1, 2, 3))
-    found = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).fixed_to_moving
-    return float(apart_mm(found, truth, t1w.grid.points_mm(brain)).max())
+    estimate = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).fixed_to_moving
+    return float(apart_mm(estimate, truth, t1w.grid.points_mm(brain)).max())
 
 
 def mirror_ratios(output: Path, stem: str, suffix: str) -> list[float]:
@@ -131,8 +131,11 @@ def bias_phantom_percent() -> tuple[float, float]:
         Volume(image.astype(np.float32), Grid(image.shape, np.eye(4))), 2, PDW_STIFFNESS_MM
     )
     adaptive, plain = (
-        one > centres.mean()
-        for one, centres in ((image / classes.field, classes.centres), (image, isodata(image, 2)))
+        values > centres.mean()
+        for values, centres in (
+            (image / classes.field, classes.centres),
+            (image, isodata(image, 2)),
+        )
     )
     return 100 * float((adaptive == bright).mean()), 100 * float((plain == bright).mean())
 

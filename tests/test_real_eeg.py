@@ -36,9 +36,9 @@ def test_electrodes_lie_over_the_cortex_that_they_are_named_for(output):
 
 
 def test_the_defaced_nasion_is_the_only_doubt(output):
-    found = measures.metrics(output, STEM)
-    assert found["warning_codes"] == ["landmark_estimated"]
-    assert found["landmarks"] == dict.fromkeys(("LPA", "RPA", "INI"), "scalp") | {
+    stored = measures.metrics(output, STEM)
+    assert stored["warning_codes"] == ["landmark_estimated"]
+    assert stored["landmarks"] == dict.fromkeys(("LPA", "RPA", "INI"), "scalp") | {
         "NAS": "average head"
     }
 
@@ -49,9 +49,9 @@ def test_the_spacing_is_an_adults(output):
 
 def test_the_solution_is_mnes_on_the_same_coarse_meshes(output):
     mne.set_log_level("warning")
-    found, _, _ = measures.against_mne(output, STEM, ico=3)
-    assert np.median(found.differences) < 0.02
-    assert np.median(found.ratios) == pytest.approx(1, abs=0.03)
+    comparison, _, _ = measures.against_mne(output, STEM, ico=3)
+    assert np.median(comparison.differences) < 0.02
+    assert np.median(comparison.ratios) == pytest.approx(1, abs=0.03)
 
 
 def test_the_lead_field_gives_the_map_of_sensitivity(output):

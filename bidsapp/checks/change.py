@@ -16,7 +16,7 @@ _FEW_YEARS = 2
 
 
 def _spans_few_years(stored: Mapping[str, Any]) -> bool:
-    return bool(max(one["metrics"].get("years") or 0 for one in stored["shares"]) <= _FEW_YEARS)
+    return bool(max(share["metrics"].get("years") or 0 for share in stored["shares"]) <= _FEW_YEARS)
 
 
 CHECKS = Checks()
@@ -90,7 +90,7 @@ CHANGED_CONTRAST = CHECKS.add(
     voids=[*_OF_ANOTHER_PROTOCOL, measures.TISSUE_CHANGE],
 )
 UNLIKE_SESSIONS = {
-    one.code for one in (CHANGED_SCANNER, CHANGED_PROTOCOL, CHANGED_VOXELS, CHANGED_CONTRAST)
+    check.code for check in (CHANGED_SCANNER, CHANGED_PROTOCOL, CHANGED_VOXELS, CHANGED_CONTRAST)
 }
 # Scanners drift by a few tenths of a percent in volume.
 LARGE_SCANNER_SCALE = CHECKS.add(

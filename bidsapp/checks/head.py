@@ -145,10 +145,10 @@ COARSE_PDW = CHECKS.add(
 
 # Here the reader speaks of the PDw. Registration settles its sides, and a refused one is harmless.
 REFUSALS = tuple(
-    one.code for one in (PDW_MISMATCH, PDW_WRONG_CONTRAST, PDW_WITHOUT_SKULL, PDW_UNREADABLE)
+    check.code for check in (PDW_MISMATCH, PDW_WRONG_CONTRAST, PDW_WITHOUT_SKULL, PDW_UNREADABLE)
 )
 _BY_THE_PDW = (measures.SKULL.unless(*REFUSALS, PDW_MIRRORED.code),)
 CHECKS += [
-    replace(one, voids=_BY_THE_PDW if one.voids and one.voids != measures.SIDES else ())
-    for one in mri_files.of_the_reader(without=[mri_files.NEGATIVE_VALUES])
+    replace(check, voids=_BY_THE_PDW if check.voids and check.voids != measures.SIDES else ())
+    for check in mri_files.of_the_reader(without=[mri_files.NEGATIVE_VALUES])
 ]

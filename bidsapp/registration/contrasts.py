@@ -66,7 +66,7 @@ def match_companion(
 ) -> Match:
     """As `align`, and then with left and right swapped, since a head nearly fits its mirror."""
     fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
-    found = _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
+    direct = _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
     mirror = Volume(moving.data, Grid(moving.grid.shape, _MIRROR @ moving.grid.voxel_to_world))
     # The headers' pose is right for the mirror if a sign in the header was wrong. If the voxels
     # were reversed instead, it is that about the middle of the grid.
@@ -78,7 +78,7 @@ def match_companion(
     points_mm = _draw(fixed.grid, np.flatnonzero(brain), 60_000, np.random.default_rng(0))
     places = [
         transform_points(pose, points_mm)
-        for pose in (found.fixed_to_moving, _MIRROR @ other.fixed_to_moving)
+        for pose in (direct.fixed_to_moving, _MIRROR @ other.fixed_to_moving)
     ]
     seen, ratio = moving.grid.contains(np.array(places)).all(axis=0), 1.0
     if seen.mean() >= _LEAST_SEEN:
@@ -91,8 +91,8 @@ def match_companion(
         )
         ratio = mirrored / max(straight, 1e-6)
     is_mirrored = ratio > MIRRORED_RATIO and other.sharpness >= least_sharpness
-    is_same_head = found.sharpness >= least_sharpness and not is_mirrored
-    return Match(found.fixed_to_moving, found.sharpness, ratio, is_same_head, is_mirrored)
+    is_same_head = direct.sharpness >= least_sharpness and not is_mirrored
+    return Match(direct.fixed_to_moving, direct.sharpness, ratio, is_same_head, is_mirrored)
 
 
 def align(
@@ -157,7 +157,7 @@ def _starts(fixed: Volume, region: Mask, moving: Volume) -> list[Array]:
         heads_mm.append(coarse.grid.points_mm(coarse.data > 0.2 * coarse.data.max()))
     starts = []
     for (depth_mm, drop_mm), degrees in product(_DEPTHS_AND_DROPS_MM, _NODS_DEGREES):
-        centres = [one[one[:, 2] > one[:, 2].max() - depth_mm].mean(axis=0) for one in heads_mm]
+        centres = [head[head[:, 2] > head[:, 2].max() - depth_mm].mean(axis=0) for head in heads_mm]
         turn = translation(centres[1] - (0, 0, drop_mm))
         turn[:3, :3] = Rotation.from_euler("x", degrees, degrees=True).as_matrix()
         starts.append(turn @ translation(-centres[0]))

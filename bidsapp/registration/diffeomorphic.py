@@ -123,12 +123,12 @@ def _compose_plane(field: Array, step_mm: Array, per_mm: Array, i: int, composed
                     target[k] = source[k]
                 padded[n, j, 0], target[nz] = source[0], source[nz - 1]
         for j in range(ny):
-            rows, result, own = _around(j, ny, width), composed[axis, i, j], step_mm[axis, i, j]
+            rows, result, along = _around(j, ny, width), composed[axis, i, j], step_mm[axis, i, j]
             x, y, z = step_mm[0, i, j], step_mm[1, i, j], step_mm[2, i, j]
             for k in range(nz):
                 places = np.uint64(k), np.uint64(k + 1), np.uint64(k + 2)
                 dy, dz = y[k] * to_y, z[k] * to_z
-                result[k] = own[k] + _between(
+                result[k] = along[k] + _between(
                     _in_plane(back, rows, places, dy, dz),
                     _in_plane(level, rows, places, dy, dz),
                     _in_plane(front, rows, places, dy, dz),

@@ -44,7 +44,9 @@ def refine_rigid(
         information, by_value = mutual_information(values, sampled[0])
         by_entry = (sampled[1:] * (by_value / (2 * reach_mm))) @ homogeneous
         changes = [(matrix(parameters + step) - now)[:3] / 1e-4 for step in 1e-4 * np.eye(count)]
-        return -100 * information, -100 * np.array([(by_entry * one).sum() for one in changes])
+        return -100 * information, -100 * np.array(
+            [(by_entry * change).sum() for change in changes]
+        )
 
     best = optimize.minimize(
         cost,

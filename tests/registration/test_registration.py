@@ -26,9 +26,9 @@ def texture():
     return Volume(0.6 + 0.2 * noise / noise.std(), GRID)
 
 
-def largest_error_mm(found, truth):
+def largest_error_mm(estimate, truth):
     points = GRID.points_mm(BALL)
-    return np.linalg.norm(transform_points(found - truth, points), axis=1).max()
+    return np.linalg.norm(transform_points(estimate - truth, points), axis=1).max()
 
 
 def test_correlation_derivative_matches_a_finite_difference(texture):
@@ -70,9 +70,9 @@ def test_search_finds_a_far_and_turned_pose(texture):
 )
 def test_a_companion_is_told_from_its_mirror(texture, kind, is_same_head, is_mirrored):
     # As in a head, most of the pattern is the same on both sides.
-    own = texture.data if kind != "symmetric" else texture.data[::-1] / 2 + texture.data / 2
-    own = 0.7 * own + 0.3 * own[::-1]
-    other = (1.2 - own) * BALL
+    pattern = texture.data if kind != "symmetric" else texture.data[::-1] / 2 + texture.data / 2
+    pattern = 0.7 * pattern + 0.3 * pattern[::-1]
+    other = (1.2 - pattern) * BALL
     pose = translation(np.array([4.0, -3, 2]))
     pose[:3, :3] = Rotation.from_euler("z", 6, degrees=True).as_matrix()
     if kind == "negated axis":
@@ -82,12 +82,12 @@ def test_a_companion_is_told_from_its_mirror(texture, kind, is_same_head, is_mir
         Grid(GRID.shape, pose @ GRID.voxel_to_world),
     )
     inner = erode(BALL, 8.0, GRID.spacing_mm)
-    found = match_companion(
-        Volume(own * BALL, GRID), BALL, inner, moving, least_sharpness=1.8, finest_mm=4.0
+    match = match_companion(
+        Volume(pattern * BALL, GRID), BALL, inner, moving, least_sharpness=1.8, finest_mm=4.0
     )
-    assert (found.is_same_head, found.is_mirrored) == (is_same_head, is_mirrored)
+    assert (match.is_same_head, match.is_mirrored) == (is_same_head, is_mirrored)
     if kind == "symmetric":
-        assert found.mirror_ratio == pytest.approx(1, abs=0.05)
+        assert match.mirror_ratio == pytest.approx(1, abs=0.05)
 
 
 def test_known_deformation_is_recovered_without_folds(texture):
@@ -127,5 +127,7 @@ def test_a_composed_step_is_the_field_where_the_step_leads():
     composed = np.empty_like(field)
     _compose(field, step_mm, np.full(3, 1 / spacing_mm, np.float32), composed)
     places = np.indices(field.shape[1:]) + step_mm / spacing_mm
-    expected = [ndimage.map_coordinates(one, places, order=1, mode="nearest") for one in field]
+    expected = [
+        ndimage.map_coordinates(component, places, order=1, mode="nearest") for component in field
+    ]
     np.testing.assert_allclose(composed, expected + step_mm, atol=1e-5)

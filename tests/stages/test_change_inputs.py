@@ -90,7 +90,7 @@ def scans_table(session, date):
 def test_the_interval_is_right_or_absent(tmp_path, files, years, codes):
     line = timeline(tmp_path, files)
     assert line.years.get(line.scans[1]) == (years and pytest.approx(years, abs=0.01))
-    assert [one.code for one in line.findings] == codes
+    assert [finding.code for finding in line.findings] == codes
     assert line.has_rates == (years is not None and years > 0.5)
 
 
@@ -112,8 +112,8 @@ def test_times_come_before_labels(tmp_path):
 )
 def test_without_times_labels_are_in_natural_order(tmp_path, order, code):
     line = timeline(tmp_path, {}, order[::-1])
-    assert list(map(session_of, line.scans)) == [f"ses-{one}" for one in order]
-    assert [one.code for one in line.findings] == [code]
+    assert list(map(session_of, line.scans)) == [f"ses-{label}" for label in order]
+    assert [finding.code for finding in line.findings] == [code]
 
 
 def test_a_participants_single_age_says_whether_the_skull_grows(tmp_path):
@@ -154,7 +154,7 @@ def test_only_a_much_poorer_scan_is_left_out(tmp_path, first, second, reason):
     scans = scans_of(tmp_path, 1, 2)
     poor = too_poor(dict(zip(scans, (record(**first), record(**second)), strict=True)))
     assert list(poor) == (scans[1:] if reason else [])
-    assert all(reason in one.message for one in poor.values())
+    assert all(reason in finding.message for finding in poor.values())
 
 
 @pytest.mark.parametrize(
@@ -170,7 +170,7 @@ def test_a_changed_acquisition_is_named(tmp_path, keys, voxel_mm, codes):
     for scan, sidecar in zip(scans_of(tmp_path, 1, 2), (usual, usual | keys), strict=True):
         scan.path.with_suffix(".json").write_text(json.dumps(sidecar))
     records = dict(zip(scans_of(tmp_path, 1, 2), (record(), record(voxel_mm)), strict=True))
-    assert [one.code for one in differences(records)] == codes
+    assert [finding.code for finding in differences(records)] == codes
 
 
 def test_a_serial_number_is_said_to_differ_and_is_not_shown(tmp_path):

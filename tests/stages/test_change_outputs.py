@@ -45,7 +45,7 @@ def run(study, *options, level="participant"):
 def test_the_planted_loss_is_found_without_a_warning(output):
     first, later = (metrics(output, stem) for stem in STEMS)
     assert later["brain_change_percent"] == pytest.approx(-100 * DEMO_LOSS, rel=0.15)
-    brains_ml = [one["gm_ml"] + one["wm_ml"] for one in (first, later)]
+    brains_ml = [session["gm_ml"] + session["wm_ml"] for session in (first, later)]
     assert later["brain_change_percent"] == pytest.approx(
         100 * (brains_ml[1] / brains_ml[0] - 1), abs=1e-3
     )
@@ -59,30 +59,30 @@ def test_the_planted_loss_is_found_without_a_warning(output):
 
 @pytest.mark.parametrize("atlas", ["aseg", "DK"])
 def test_the_tables_have_the_per_scan_rows_and_columns(output, atlas):
-    own, single = (
+    joint, single = (
         read_table(derivative(output, LATER, f"atlas-{atlas}{desc}_morph.tsv"))
         for desc in ("_desc-change", "")
     )
-    assert list(own[0]) == [key for key in single[0] if key != "gw_contrast_percent"]
-    assert [row["index"] for row in own] == [row["index"] for row in single]
-    assert "n/a" not in {value for row in own for value in row.values()}
+    assert list(joint[0]) == [key for key in single[0] if key != "gw_contrast_percent"]
+    assert [row["index"] for row in joint] == [row["index"] for row in single]
+    assert "n/a" not in {value for row in joint for value in row.values()}
 
 
 def test_the_values_are_near_the_per_scan_ones(output):
     for key in ("gm_ml", "wm_ml", "csf_ml"):
-        own, single = (
+        joint, single = (
             np.mean([read(output, x)[key] for x in STEMS]) for read in (metrics, read_metrics)
         )
-        assert own == pytest.approx(single, rel=0.03)
-    own, single = (column(output, FIRST, x, "thickness_mm") for x in ("DK_desc-change", "DK"))
-    assert np.mean([abs(own[n] - single[n]) for n in own]) < 0.15
+        assert joint == pytest.approx(single, rel=0.03)
+    joint, single = (column(output, FIRST, x, "thickness_mm") for x in ("DK_desc-change", "DK"))
+    assert np.mean([abs(joint[n] - single[n]) for n in joint]) < 0.15
 
 
 def test_one_mesh_lies_on_the_white_matter_of_each_scan(output):
     meshes = []
     for stem in STEMS:
         surface = nib.load(derivative(output, stem, "hemi-L_desc-change_white.surf.gii"))
-        meshes.append(Mesh(*(one.data for one in surface.darrays)))
+        meshes.append(Mesh(*(array.data for array in surface.darrays)))
         image = nib.load(derivative(output, stem, "label-WM_probseg.nii.gz"))
         wm, mesh = Volume(image.get_fdata(), Grid(image.shape, image.affine)), meshes[-1]
         inside, outside = (sample_points(wm, mesh.vertices + x * mesh.normals()) for x in (-1, 1))

@@ -59,7 +59,7 @@ def test_a_sidecar_gives_voxels_under_the_usual_names(prepare):
     stated = {"Nasion": [1, 2, 3], "lpa_ses1": [0, 0, 0], "Iz": [0, 0, 0.5], "AC": [4, 4, 4]}
     job, folder = prepare(stated)
     given, findings = landmarks.read_given(job, GRID, folder)
-    assert {name: one.tolist() for name, one in given.items()} == {
+    assert {name: point.tolist() for name, point in given.items()} == {
         "NAS": [-3, 3, 13],
         "LPA": [-9, 4, 7],
         "INI": [-8, 4, 7],
@@ -82,7 +82,7 @@ def test_landmarks_follow_their_voxels_when_a_wrap_around_is_undone(prepare):
 def test_what_is_no_point_is_refused_with_a_warning(prepare, stated):
     job, folder = prepare(stated)
     given, findings = landmarks.read_given(job, GRID, folder)
-    assert (given, [one.code for one in findings]) == ({}, ["landmark_refused"])
+    assert (given, [finding.code for finding in findings]) == ({}, ["landmark_refused"])
 
 
 def test_fiducials_that_mne_saved_win_over_ours_and_are_kept(prepare):
@@ -110,7 +110,7 @@ def test_fiducials_that_mne_saved_win_over_ours_and_are_kept(prepare):
 
 def test_further_scans_of_a_session_are_told_apart_by_acq(make_dataset):
     names = ("acq-a_run-1", "acq-a_run-2", "acq-b", "rec-norm")
-    root = make_dataset({f"sub-1/ses-x/anat/sub-1_ses-x_{one}_T1w.nii": IMAGE for one in names})
+    root = make_dataset({f"sub-1/ses-x/anat/sub-1_ses-x_{name}_T1w.nii": IMAGE for name in names})
     stems = [tables.cap_stem(job) for job in jobs(root, "eeg", stages=["eeg"])]
     endings = ["", "_acq-arun2", "_acq-b", "_acq-recnorm"]
     assert stems == [f"sub-1_ses-x{ending}" for ending in endings]

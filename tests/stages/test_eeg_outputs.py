@@ -57,7 +57,7 @@ def test_mne_gets_the_landmarks_of_the_coordsystem(output):
     points_mm = [stated["AnatomicalLandmarkCoordinates"][name] for name in ("LPA", "NAS", "RPA")]
     saved, _ = mne.io.read_fiducials(subjects_dir(output) / f"{STEM}/bem/{STEM}-fiducials.fif")
     expected_mm = apply_affine(world_to_surface(output, STEM), points_mm)
-    np.testing.assert_allclose([1000 * one["r"] for one in saved], expected_mm, atol=0.01)
+    np.testing.assert_allclose([1000 * point["r"] for point in saved], expected_mm, atol=0.01)
 
 
 def silent_recording(folder, names):
@@ -105,11 +105,11 @@ def test_mne_bids_puts_a_recordings_channels_on_the_scalp_as_the_docs_say(output
 
 
 def test_the_spacings_are_ordered_as_physics_has_them(output):
-    found = measures.metrics(output, STEM)
+    stored = measures.metrics(output, STEM)
     prefixes = ("strict_", "skull25_", "", "skull80_")
-    spacings_mm = [found[f"{prefix}electrode_spacing_mm"] for prefix in prefixes]
+    spacings_mm = [stored[f"{prefix}electrode_spacing_mm"] for prefix in prefixes]
     assert spacings_mm == sorted(set(spacings_mm))
-    assert found["electrodes_needed"] == math.ceil(found["cap_area_mm2"] / spacings_mm[2] ** 2)
+    assert stored["electrodes_needed"] == math.ceil(stored["cap_area_mm2"] / spacings_mm[2] ** 2)
     spectrum, transfer = (
         table(output, f"{x}_spectrum.tsv") for x in ("desc-scalp", "hemi-R_desc-transfer")
     )
@@ -136,7 +136,7 @@ def test_the_group_takes_the_measures(output):
 
 
 def test_the_report_says_when_the_skull_is_doubtful(output):
-    (record,) = (one for one in read_records(output, "demo") if one.stage == "eeg")
+    (record,) = (record for record in read_records(output, "demo") if record.stage == "eeg")
     section = asdict(record) | {"figures": {}}
     doubt = {"code": "doubtful_head", "message": "", "is_warning": True}
     assert "The skull is doubtful" not in participant_page("demo", [section])

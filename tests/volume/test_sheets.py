@@ -14,9 +14,9 @@ def contrast(image, voxel_size=1.0):
 @pytest.mark.parametrize("height", [0.4, -0.4])
 def test_a_sheet_has_its_height_in_any_direction(across, height):
     # Some of the profile is left at the sides, and on the grid an oblique sheet is not quite flat.
-    found = contrast(2 + height * np.exp(-(across**2) / (2 * 0.7**2)))
-    assert found[10, 10, 10] == pytest.approx(height, rel=0.25)
-    assert np.abs(found[np.abs(across) > 2]).max() < 0.01
+    measured = contrast(2 + height * np.exp(-(across**2) / (2 * 0.7**2)))
+    assert measured[10, 10, 10] == pytest.approx(height, rel=0.25)
+    assert np.abs(measured[np.abs(across) > 2]).max() < 0.01
 
 
 def test_a_step_is_no_sheet():

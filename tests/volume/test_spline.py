@@ -16,11 +16,11 @@ def test_it_equals_scipy_through_a_pose_and_a_field():
     pose[:3, :3] = Rotation.from_rotvec([0.05, -0.1, 0.08]).as_matrix()
     shift_mm, where = rng.normal(0, 0.3, (3, 9, 9, 9)), rng.random(target.shape) < 0.8
 
-    found = Spline(source).sampled(Sampler(target, pose, shift_mm), where)
+    sampled = Spline(source).sampled(Sampler(target, pose, shift_mm), where)
 
     places_mm = transform_points(pose, target.points_mm(where) + shift_mm[:, where].T)
     voxels = transform_points(source.grid.world_to_voxel, places_mm)
     voxels = np.clip(voxels, 0, np.array(source.grid.shape) - 1)
     expected = ndimage.map_coordinates(source.data, voxels.T, order=3, mode="mirror")
-    np.testing.assert_allclose(found[where], expected, atol=1e-4)
-    assert not found[~where].any()
+    np.testing.assert_allclose(sampled[where], expected, atol=1e-4)
+    assert not sampled[~where].any()

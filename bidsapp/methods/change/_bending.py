@@ -61,7 +61,7 @@ def _dot(a: Array, b: Array) -> float:
 def _laplacian(field: Array, factor: np.float32, extra: np.float32, result: Array) -> None:
     # Negated, with no flow across the array's faces.
     _, nx, ny, nz = field.shape
-    own = np.float32(6) + extra
+    diagonal = np.float32(6) + extra
     for plane in prange(nx):
         i = signed(plane)
         for c in range(3):
@@ -71,7 +71,7 @@ def _laplacian(field: Array, factor: np.float32, extra: np.float32, result: Arra
                 y0, y1 = field[c, i, max(j - 1, 0)], field[c, i, min(j + 1, ny - 1)]
                 for k in range(nz):
                     along = row[max(k - 1, 0)] + row[min(k + 1, nz - 1)]
-                    out[k] = factor * (own * row[k] - x0[k] - x1[k] - y0[k] - y1[k] - along)
+                    out[k] = factor * (diagonal * row[k] - x0[k] - x1[k] - y0[k] - y1[k] - along)
 
 
 @parallel_kernel

@@ -39,7 +39,10 @@ class Borders:
 
 
 def measure_borders(match: Match, anatomy: Anatomy, regions: Array) -> Borders:
-    gm, wm = (gaussian(one, _SIGMA_MM, anatomy.grid.spacing_mm) for one in (anatomy.gm, anatomy.wm))
+    gm, wm = (
+        gaussian(fraction, _SIGMA_MM, anatomy.grid.spacing_mm)
+        for fraction in (anatomy.gm, anatomy.wm)
+    )
     csf = np.maximum(1 - gm - wm, 0)
     by_wm = np.minimum(wm / _TRACE, 1)
     in_reach = np.minimum((1 - wm) / _TRACE, 1) * np.minimum((1 - csf) / _TRACE, 1) * match.weight
@@ -51,7 +54,8 @@ def measure_borders(match: Match, anatomy: Anatomy, regions: Array) -> Borders:
         voxels = np.flatnonzero(share * in_reach > 0)
         factor = (share * in_reach).flat[voxels] / contrast
         return Border(
-            voxels, as_float32(np.array([one.flat[voxels] * factor for one in match.misfits]))
+            voxels,
+            as_float32(np.array([residual.flat[voxels] * factor for residual in match.misfits])),
         )
 
     return Borders(

@@ -52,18 +52,22 @@ class Harmony:
         smooth = gaussian(mean, _PICK_SIGMA_MM, spacing_mm)
         flat = compared / (1 + (gradient_magnitude(smooth, spacing_mm) / _EDGE_SLOPE_PER_MM) ** 2)
         self._pure = [
-            as_float32(flat * np.clip(one / min(float(one[compared].max()), 1) - _PURE, 0, 1))
-            for one in (gaussian(x, _PICK_SIGMA_MM / 2, spacing_mm) for x in (1 - gm - wm, gm, wm))
+            as_float32(
+                flat * np.clip(fraction / min(float(fraction[compared].max()), 1) - _PURE, 0, 1)
+            )
+            for fraction in (
+                gaussian(x, _PICK_SIGMA_MM / 2, spacing_mm) for x in (1 - gm - wm, gm, wm)
+            )
         ]
-        self.levels = Levels(*(float(np.average(mean, weights=one)) for one in self._pure))
+        self.levels = Levels(*(float(np.average(mean, weights=purity)) for purity in self._pure))
         csf, grey, white = self.levels
         by_wm = gaussian(wm, _PICK_SIGMA_MM, spacing_mm)
         self._pure[1] *= np.minimum(by_wm / np.float32(_WM_NEARBY), 1) ** 2
         # Myelin brightens the motor and visual cortex, which are no mixture with WM for that.
-        own = self._smooth(mean, self._pure[1], _GM_SIGMA_MM)
-        own = np.clip(own, (csf + 3 * grey) / 4, (grey + 2 * white) / 3)
-        self._to_csf = as_float32(np.clip((own - mean) / (own - csf), 0, 1))
-        self._to_wm = as_float32(np.clip((mean - own) / (white - own), 0, 1))
+        local_grey = self._smooth(mean, self._pure[1], _GM_SIGMA_MM)
+        local_grey = np.clip(local_grey, (csf + 3 * grey) / 4, (grey + 2 * white) / 3)
+        self._to_csf = as_float32(np.clip((local_grey - mean) / (local_grey - csf), 0, 1))
+        self._to_wm = as_float32(np.clip((mean - local_grey) / (white - local_grey), 0, 1))
         # Thin sulci darken when they widen, which is much like less blur. The WM's edge does not.
         inner = compared & (smooth > grey) & (gaussian(compared, _PICK_SIGMA_MM) > 1 - 1e-2)
         self._edge = np.flatnonzero(inner)[::_BLUR_SAMPLE_STEP] if with_blur else None

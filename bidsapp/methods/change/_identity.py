@@ -51,9 +51,9 @@ def group_by_person(visits: Sequence[Visit]) -> Groups:
         return value >= DIFFERENT_PERSON.low
 
     for n in range(len(visits)):
-        own = [group for group in groups if any(are_alike(n, other) for other in group)]
-        groups = [group for group in groups if group not in own]
-        groups.append(sorted([n, *(other for group in own for other in group)]))
+        joined = [group for group in groups if any(are_alike(n, other) for other in group)]
+        groups = [group for group in groups if group not in joined]
+        groups.append(sorted([n, *(other for group in joined for other in group)]))
     return Groups(sorted(groups, key=len, reverse=True), best)
 
 
@@ -71,8 +71,8 @@ def _outline(visit: Visit) -> tuple[list[Texture], Array]:
 
 
 def _likeness(pair: Sequence[Visit], outlines: Sequence[tuple[list[Texture], Array]]) -> float:
-    points_mm, poses = np.vstack([one for _, one in outlines]), list(map(_to_scan, pair))
+    points_mm, poses = np.vstack([folds_mm for _, folds_mm in outlines]), list(map(_to_scan, pair))
     for level, (_, steps) in enumerate(COARSE_LEVELS):
-        fit = refine_poses([one[level] for one, _ in outlines], points_mm, poses, steps)
+        fit = refine_poses([pyramid[level] for pyramid, _ in outlines], points_mm, poses, steps)
         poses = fit.to_scans
     return fit.agreement

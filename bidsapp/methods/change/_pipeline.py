@@ -87,7 +87,7 @@ def measure_change(
     with threadpool_limits(1, user_api="blas"):
         progress("finding the mean position", 0.0)
         space = find_mean_space(visits)
-        skulls = [float(np.linalg.det(one)) for one in space.by_skull or ()]
+        skulls = [float(np.linalg.det(pose)) for pose in space.by_skull or ()]
         if skulls and LARGE_SCANNER_SCALE.fails(max(skulls) / min(skulls) - 1):
             holds_skull = False
         progress("warping the sessions", 0.2)

@@ -99,7 +99,9 @@ def refine_poses(
     points_mm, levers = points_mm[seen], levers[seen]
     for _ in range(steps):
         values = sampled(np.zeros(3))
-        rises = [(sampled(one) - sampled(-one)).mean(axis=0) for one in reach_mm * np.eye(3)]
+        rises = [
+            (sampled(step_mm) - sampled(-step_mm)).mean(axis=0) for step_mm in reach_mm * np.eye(3)
+        ]
         design = np.hstack([rise[:, None] / (2 * reach_mm) * levers for rise in rises])
         misfit = values.mean(axis=0) - values
         weighted = design.T / (1 + 2 * misfit.var(axis=0, ddof=1) / _OUTLIER_SD**2)

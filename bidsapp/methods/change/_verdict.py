@@ -20,7 +20,9 @@ from bidsapp.methods.change._visit import Visit
 
 def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Finding]:
     digests = [visit.digest for visit in visits]
-    if copies := [name for name, one in zip(names, digests, strict=True) if digests.count(one) > 1]:
+    if copies := [
+        name for name, digest in zip(names, digests, strict=True) if digests.count(digest) > 1
+    ]:
         yield SAME_SCAN.found(names=" and ".join(copies))
     contrasts = [visit.contrast for visit in visits]
     low, high = int(np.argmin(contrasts)), int(np.argmax(contrasts))

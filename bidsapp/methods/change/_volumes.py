@@ -50,8 +50,8 @@ class Ledger:
         self._fractions = anatomy.gm[self._inside], anatomy.wm[self._inside]
         self._owners = {}
         for name, numbers in (("csf", _FLUID), ("gm", _GREY), ("wm", _WHITE)):
-            own = np.where(aseg.is_in(regions, numbers), regions, 0)
-            self._owners[name] = nearest_label(own, anatomy.grid.spacing_mm).astype(np.uint8)
+            of_tissue = np.where(aseg.is_in(regions, numbers), regions, 0)
+            self._owners[name] = nearest_label(of_tissue, anatomy.grid.spacing_mm).astype(np.uint8)
 
     @property
     def grey_owner(self) -> Array:
@@ -73,4 +73,4 @@ class Ledger:
                 tissue_ml[tissue] += sign * moved_ml
         # The warp follows the brain and knows nothing of the skull. CSF fills what is left.
         region_ml[aseg.CSF] += skull_factor * self._numbers.size * self._voxel_ml - region_ml.sum()
-        return Volumes(*(np.maximum(one, 0) for one in (region_ml, gm_ml, wm_ml)))
+        return Volumes(*(np.maximum(sums_ml, 0) for sums_ml in (region_ml, gm_ml, wm_ml)))

@@ -95,7 +95,7 @@ def match_visits(visits: Sequence[Visit], space: MeanSpace) -> Match:
         grid = _coarser(space.grid, level.factor)
         comparison = _Comparison(visits, warps, grid, is_finest=level.factor == 1)
         coarse = _coarser(grid, 2)
-        fields = [Sampler(coarse).channels(one, warps.field_grid) for one in warps.fields_mm]
+        fields = [Sampler(coarse).channels(field, warps.field_grid) for field in warps.fields_mm]
         warps = Warps(warps.affines, fields, coarse)
         for step in range(level.steps):
             # The scanner's part hardly changes with a small step, and is costly in fine voxels.
@@ -142,7 +142,7 @@ class _Comparison:
             self._levels = harmony.levels
             self._explained = _two_at_a_time(lambda x: harmony.explained(x)[self._compared], images)
             common = np.mean(self._explained, axis=0)
-            self._explained = [one - common for one in self._explained]
+            self._explained = [part - common for part in self._explained]
         spread = np.zeros_like(mean)
         for image, explained in zip(images, self._explained, strict=True):
             image[self._compared] -= explained
@@ -182,10 +182,10 @@ def _improved(match: Match, level: _Level, edge_mm: float) -> Warps:
     bending = Bending(stiffness, field_mm, cost_mm2)
 
     def moved(n: int) -> Array:
-        force = -np.stack([rescale(one * match.misfits[n], shape) for one in weighted])
+        force = -np.stack([rescale(slope * match.misfits[n], shape) for slope in weighted])
         return warps.fields_mm[n] + bending.step(warps.fields_mm[n], force, level.solver_iterations)
 
     fields = _two_at_a_time(moved, range(len(match.misfits)))
     # The solver stops early, each scan's at a slightly different point.
     drift = sum(fields[1:], fields[0]) / np.float32(len(fields))
-    return Warps(warps.affines, [one - drift for one in fields], warps.field_grid)
+    return Warps(warps.affines, [field - drift for field in fields], warps.field_grid)

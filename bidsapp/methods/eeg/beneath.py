@@ -33,13 +33,13 @@ def look_beneath(
     electrodes_mm: Array, cortex: Mapping[str, Hemisphere], skull: Sequence[Shell]
 ) -> Beneath:
     """`skull` are its inner and outer surface, and `skull_mm` is where the line meets the first."""
-    sides = np.concatenate([np.full(one.labels.size, hemi) for hemi, one in cortex.items()])
-    labels = np.concatenate([one.labels for one in cortex.values()])
-    pial_mm = np.concatenate([one.pial.vertices for one in cortex.values()])
+    sides = np.concatenate([np.full(side.labels.size, hemi) for hemi, side in cortex.items()])
+    labels = np.concatenate([side.labels for side in cortex.values()])
+    pial_mm = np.concatenate([side.pial.vertices for side in cortex.values()])
     outside_wall = np.flatnonzero(labels > 0)
-    distances_mm, found = KDTree(pial_mm[outside_wall], balanced_tree=False).query(electrodes_mm)
-    nearest = outside_wall[found]
-    inner_mm, outer_mm = (one.crossing(pial_mm[nearest], electrodes_mm) for one in skull)
+    distances_mm, closest = KDTree(pial_mm[outside_wall], balanced_tree=False).query(electrodes_mm)
+    nearest = outside_wall[closest]
+    inner_mm, outer_mm = (shell.crossing(pial_mm[nearest], electrodes_mm) for shell in skull)
     return Beneath(
         cortex_mm=pial_mm[nearest],
         hemispheres=sides[nearest],
@@ -51,12 +51,12 @@ def look_beneath(
     )
 
 
-def region_distances_mm(electrodes_mm: Array, own: Hemisphere) -> dict[int, Array]:
+def region_distances_mm(electrodes_mm: Array, side: Hemisphere) -> dict[int, Array]:
     """For each region, the mean distance from its pial surface to each electrode."""
-    areas_mm2, distances_mm = own.pial.vertex_areas(), {}
-    for label in np.unique(own.labels[own.labels > 0]):
-        vertices = np.flatnonzero(own.labels == label)
+    areas_mm2, distances_mm = side.pial.vertex_areas(), {}
+    for label in np.unique(side.labels[side.labels > 0]):
+        vertices = np.flatnonzero(side.labels == label)
         vertices = vertices[:: -(-vertices.size // _REGION_SAMPLES)]
-        away_mm = cdist(own.pial.vertices[vertices], electrodes_mm)
+        away_mm = cdist(side.pial.vertices[vertices], electrodes_mm)
         distances_mm[int(label)] = np.average(away_mm, axis=0, weights=areas_mm2[vertices])
     return distances_mm

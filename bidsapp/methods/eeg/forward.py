@@ -36,8 +36,8 @@ class Conductor:
             return np.hstack([solid_angles(mesh, inner), -solid_angles(mesh, outer)])
 
         coupling = np.vstack([from_skull(inner), from_skull(outer)])
-        own = [coupling[: self._size, : self._size], solid_angles(scalp, scalp)]
-        self._isolated, closed = parallel_map(_factor_alone, own)
+        self_angles = [coupling[: self._size, : self._size], solid_angles(scalp, scalp)]
+        self._isolated, closed = parallel_map(_factor_alone, self_angles)
         # The scalp's potentials, from the skull's times their step in conductivity
         self._to_scalp = _solve(closed, from_skull(scalp), is_transposed=False)
         back = np.vstack([solid_angles(inner, scalp), solid_angles(outer, scalp)])
@@ -112,9 +112,9 @@ def _solve(factors: _Factors, sides: Array, *, is_transposed: bool) -> Array:
     def fill(start: int) -> None:
         piece = slice(start, start + _PIECE)
         # scipy counts the pivots from 1 while it works, so threads cannot share them.
-        own = factors[0], factors[1].copy()
+        unshared = factors[0], factors[1].copy()
         result[:, piece] = lu_solve(
-            own, sides[:, piece], int(not is_transposed), check_finite=False
+            unshared, sides[:, piece], int(not is_transposed), check_finite=False
         )
 
     parallel_map(fill, range(0, sides.shape[1], _PIECE))
@@ -126,8 +126,8 @@ def _dipoles(places: Array, sources: Array, moments: Array, volts: Array) -> Non
     xs, ys, zs = places[0], places[1], places[2]
     for n in prange(len(sources)):
         sx, sy, sz = sources[n, 0], sources[n, 1], sources[n, 2]
-        mx, my, mz, own = moments[n, 0], moments[n, 1], moments[n, 2], volts[n]
-        for v in range(own.size):
+        mx, my, mz, of_dipole = moments[n, 0], moments[n, 1], moments[n, 2], volts[n]
+        for v in range(of_dipole.size):
             x, y, z = xs[v] - sx, ys[v] - sy, zs[v] - sz
             squared = x * x + y * y + z * z
-            own[v] = (x * mx + y * my + z * mz) / (squared * np.sqrt(squared))
+            of_dipole[v] = (x * mx + y * my + z * mz) / (squared * np.sqrt(squared))

@@ -141,9 +141,9 @@ def _doubts(
     scalp: Shell, points_mm: Mapping[str, Array], origins: Mapping[str, str]
 ) -> list[Finding]:
     findings = []
-    if estimated := [WORDS[name] for name, one in origins.items() if one == "average head"]:
+    if estimated := [WORDS[name] for name, origin in origins.items() if origin == "average head"]:
         findings.append(LANDMARK_ESTIMATED.found(places=", the ".join(estimated)))
-    for name in (name for name, one in origins.items() if one == "user"):
+    for name in (name for name, origin in origins.items() if origin == "user"):
         off_mm = abs(scalp.depths_mm(points_mm[name][None])[0])
         findings += LANDMARK_OFF_SCALP.test(off_mm, landmark=WORDS[name])
     return findings

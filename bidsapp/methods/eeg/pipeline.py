@@ -69,9 +69,11 @@ def model_eeg(
             beneath,
             is_on_skin=scalp.hits(places_mm).interpolate(landmarks.is_cut) < 0.5,
             is_over_vault=skull[0].hits(beneath.skull_mm).interpolate(vault) > 0.5,
-            regions_mm={hemi: region_distances_mm(places_mm, one) for hemi, one in cortex.items()},
+            regions_mm={
+                hemi: region_distances_mm(places_mm, side) for hemi, side in cortex.items()
+            },
         )
-        coarse = [one.coarse() for one in shells]
+        coarse = [shell.coarse() for shell in shells]
         sources = place_sources(cortex, coarse[0])
         sampling = sample_scalp(
             coarse,

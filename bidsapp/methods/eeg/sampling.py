@@ -66,14 +66,16 @@ def sample_scalp(
     head: Conductor
     modes: Modes
     head, modes = run_parallel(
-        lambda: Conductor([one.mesh for one in layers]), lambda: find_modes(scalp.mesh)
+        lambda: Conductor([layer.mesh for layer in layers]), lambda: find_modes(scalp.mesh)
     )
     progress("solving for three skulls", 0.25)
     ratios = (settings.skull_ratio, *_OTHER_SKULL_RATIOS)
     transfer, *others = parallel_map(lambda ratio: head.transfer(ratio, modes.readings), ratios)
 
     progress("measuring topographies", 0.6)
-    across, radial = (_MICRO * MOMENT_AM * one for one in (sources.normals, sources.towards_skull))
+    across, radial = (
+        _MICRO * MOMENT_AM * directions for directions in (sources.normals, sources.towards_skull)
+    )
     amplitudes = head.read_out(transfer, sources.places_mm, across)
     counted, sensitivity_uv = _on_cap(modes, amplitudes, cap_mm2)
     if not counted.any():
@@ -98,7 +100,7 @@ def sample_scalp(
         **_electrodes_needed(spacings_mm, float(cap_mm2.sum())),
         "cap_area_mm2": float(cap_mm2.sum()),
         "moved_sources_percent": 100 * float(sources.is_moved.mean()),
-        "gyral_gain_percent": 100 * float(np.mean([one[gyral] for one in gains.values()])),
+        "gyral_gain_percent": 100 * float(np.mean([gain[gyral] for gain in gains.values()])),
     }
     return Sampling(
         cycles_per_cm=modes.cycles_per_cm,
@@ -137,8 +139,10 @@ def _gains(sources: Sources, amplitudes: Array, modes: Modes, cap_mm2: Array) ->
     areas_mm2 = as_float32(row_lengths(sources.area_vectors_mm2))
 
     def of_side(hemi: str) -> Array:
-        own = sources.hemispheres == hemi
-        return gain_by_degree(amplitudes[:, own] * areas_mm2[own], sources.on_sphere[own], to_cap)
+        on_side = sources.hemispheres == hemi
+        return gain_by_degree(
+            amplitudes[:, on_side] * areas_mm2[on_side], sources.on_sphere[on_side], to_cap
+        )
 
     return dict(zip(sources.hits, parallel_map(of_side, list(sources.hits)), strict=True))
 
@@ -156,7 +160,7 @@ def _lead_field(
     if settings.lead_field == "fixed":
         return head.read_out(transfer, places_mm, sources.normals)
     axes = (np.broadcast_to(axis, places_mm.shape) for axis in np.eye(3))
-    return np.stack([head.read_out(transfer, places_mm, one) for one in axes], axis=-1)
+    return np.stack([head.read_out(transfer, places_mm, moments) for moments in axes], axis=-1)
 
 
 def judge(summary: Mapping[str, float], finest_mm: float) -> Iterator[Finding]:

@@ -61,13 +61,13 @@ class Sources:
 def place_sources(cortex: Mapping[str, Hemisphere], inner_skull: Shell) -> Sources:
     """They keep their distance from the coarse `inner_skull`, on which the potential is solved."""
     hits, parts = {}, []
-    for hemi, own in cortex.items():
+    for hemi, side in cortex.items():
         average = load_average(hemi)
-        hits[hemi] = SphereLookup(average.sphere).cast(own.aligned_sphere)
+        hits[hemi] = SphereLookup(average.sphere).cast(side.aligned_sphere)
         vertices = np.flatnonzero(average.labels > 0)
-        tree = KDTree(unit_rows(own.aligned_sphere))
+        tree = KDTree(unit_rows(side.aligned_sphere))
         nearest = tree.query(unit_rows(average.sphere.vertices[vertices]))[1]
-        at_vertices_mm2 = own.white.share_out(own.white.area_vectors())
+        at_vertices_mm2 = side.white.share_out(side.white.area_vectors())
         patches_mm2 = np.zeros((len(average.labels), 3))
         shares_mm2 = hits[hemi].weights[:, :, None] * at_vertices_mm2[:, None]
         np.add.at(patches_mm2, hits[hemi].corners, shares_mm2)
@@ -77,7 +77,7 @@ def place_sources(cortex: Mapping[str, Hemisphere], inner_skull: Shell) -> Sourc
         patches_mm2[is_empty] = at_vertices_mm2[nearest[is_empty]]
         sides = np.full(vertices.size, hemi)
         parts.append(
-            (sides, vertices, own.white.vertices[nearest], patches_mm2, own.sphere[nearest])
+            (sides, vertices, side.white.vertices[nearest], patches_mm2, side.sphere[nearest])
         )
     sides, vertices, places_mm, patches_mm2, on_sphere = map(
         np.concatenate, zip(*parts, strict=True)

@@ -64,16 +64,16 @@ def prepare_pdw(
         return None, {"pdw_sharpness": 0.0}, [mismatch]
     corrected, beyond_mm = correct_pdw(pdw), contrasts.beyond_mm
     region, cavity = beyond_mm < _REGISTERED_MM, beyond_mm == 0
-    found = match_companion(
+    match = match_companion(
         t1w, region, cavity, corrected, least_sharpness=PDW_MISMATCH.low, scaled=scaled
     )
-    checks = {"pdw_sharpness": found.sharpness, "pdw_mirror_ratio": found.mirror_ratio}
-    if found.is_mirrored:
-        return None, checks, [PDW_MIRRORED.found(found.mirror_ratio)]
-    if not found.is_same_head:
+    checks = {"pdw_sharpness": match.sharpness, "pdw_mirror_ratio": match.mirror_ratio}
+    if match.is_mirrored:
+        return None, checks, [PDW_MIRRORED.found(match.mirror_ratio)]
+    if not match.is_same_head:
         return None, checks, [mismatch]
 
-    sampler = Sampler(t1w.grid, found.fixed_to_moving)
+    sampler = Sampler(t1w.grid, match.fixed_to_moving)
     aligned, seen = Volume(sampler.linear(corrected), t1w.grid), sampler.inside(corrected.grid)
     seen &= ~cavity | (aligned.data > 0)
     deep = seen & erode(cavity, _DEEP_MM, t1w.grid.spacing_mm)
@@ -85,7 +85,7 @@ def prepare_pdw(
     if PDW_WRONG_CONTRAST.fails(ratio):
         return None, checks, findings
     contrast = pdw_contrast(aligned, seen, beyond_mm)
-    return Pdw(corrected, float(np.median(wm)), found.fixed_to_moving, contrast), checks, findings
+    return Pdw(corrected, float(np.median(wm)), match.fixed_to_moving, contrast), checks, findings
 
 
 def _judge(csf_over_wm: float, voxel_mm: float) -> list[Finding]:

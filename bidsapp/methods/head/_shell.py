@@ -71,7 +71,7 @@ class Rays:
         """Bulge where world points would lie outside, on this mesh or on MNE-Python's."""
         offsets_mm = points_mm - self.centre_mm
         needed_mm = row_lengths(offsets_mm) + margin_mm
-        casts = [SphereLookup(one).cast(offsets_mm) for one in (self.sphere, coarse_sphere())]
+        casts = [SphereLookup(sphere).cast(offsets_mm) for sphere in (self.sphere, coarse_sphere())]
         for rounds in (4, 4, 2, 2, 1, 1, 0):
             lift_mm = np.zeros(radii_mm.size)
             for hits in casts:

@@ -51,12 +51,12 @@ def draw_volume_change(mean: Volume, percent: Array) -> bytes:
 
 def draw_thickness_change(mean: Mapping[str, Hemisphere], changes_mm: Mapping[str, Array]) -> bytes:
     scale = ScalarMappable(Normalize(-_THICKNESS_MM, _THICKNESS_MM), _COLOURS)
-    meshes, colours = {hemi: Mesh(one.midthickness, one.faces) for hemi, one in mean.items()}, {}
-    for hemi, one in mean.items():
+    meshes, colours = {hemi: Mesh(side.midthickness, side.faces) for hemi, side in mean.items()}, {}
+    for hemi, side in mean.items():
         smooth_mm = smooth_values(
-            meshes[hemi], changes_mm[hemi], _THICKNESS_FWHM_MM, one.labels > 0
+            meshes[hemi], changes_mm[hemi], _THICKNESS_FWHM_MM, side.labels > 0
         )
-        colours[hemi] = with_wall(scale.to_rgba(smooth_mm), one.labels > 0, _WALL_GREY)
+        colours[hemi] = with_wall(scale.to_rgba(smooth_mm), side.labels > 0, _WALL_GREY)
     return draw_surfaces(both_sides(meshes, colours), 4, (scale, "Change of thickness (mm)"))
 
 

@@ -40,17 +40,21 @@ _SECRET = "DeviceSerialNumber"
 def acquisition(scan: Scan) -> dict[str, Any]:
     """The tissue stage has already told of a sidecar that cannot be read."""
     with suppress(UserError):
-        return {key: one for key, one in scan.sidecar().items() if key in (*_SCANNER, *_PROTOCOL)}
+        return {
+            key: value for key, value in scan.sidecar().items() if key in (*_SCANNER, *_PROTOCOL)
+        }
     return {}
 
 
 def too_poor(records: Mapping[Scan, Record]) -> dict[Scan, Finding]:
     """By the tissue stage's records."""
-    found = {}
+    left_out = {}
     for scan, record in records.items():
         if reasons := list(_faults(record, list(records.values()))):
-            found[scan] = POOR_SESSION.found(name=short_name(scan), reasons=", and ".join(reasons))
-    return found
+            left_out[scan] = POOR_SESSION.found(
+                name=short_name(scan), reasons=", and ".join(reasons)
+            )
+    return left_out
 
 
 def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
@@ -70,17 +74,19 @@ def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
     )
     if ripple > max(limits["ripple"], limits["stronger"] * least):
         yield f"its ghosts are {ripple:.1%} of the contrast, against {least:.1%} in another scan"
-    if codes := [one["code"] for one in record.findings if one["code"] in _NOT_SEGMENTED]:
+    if codes := [
+        finding["code"] for finding in record.findings if finding["code"] in _NOT_SEGMENTED
+    ]:
         yield f"the tissue stage warned of {' and '.join(codes)}"
 
 
 def differences(records: Mapping[Scan, Record]) -> Iterator[Finding]:
     """`records` are the tissue stage's, from the first scan on."""
     keys = {scan: acquisition(scan) for scan in records}
-    for scan, own in keys.items():
-        own |= {f"the name's {key}": scan.name.entities.get(key, "none") for key in _ENTITIES}
-        own["the name's suffix"] = scan.suffix
-        own["The voxel size"] = sorted(records[scan].details["voxel_mm"])
+    for scan, stated in keys.items():
+        stated |= {f"the name's {key}": scan.name.entities.get(key, "none") for key in _ENTITIES}
+        stated["the name's suffix"] = scan.suffix
+        stated["The voxel size"] = sorted(records[scan].details["voxel_mm"])
     named = [key for key in next(iter(keys.values())) if key.startswith("the name's")]
     for check, own_keys in (
         (CHANGED_SCANNER, _SCANNER),
@@ -95,11 +101,11 @@ def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> s
     sentences = []
     for key in keys:
         given = [
-            (short_name(x), one[key])
-            for x, one in values.items()
-            if one.get(key) not in (None, "", "n/a")
+            (short_name(x), stated[key])
+            for x, stated in values.items()
+            if stated.get(key) not in (None, "", "n/a")
         ]
-        if other := next((one for one in given if not _are_alike(one[1], given[0][1])), None):
+        if other := next((pair for pair in given if not _are_alike(pair[1], given[0][1])), None):
             first, later = (f"{_shown(value)} in {name}" for name, value in (given[0], other))
             how = f"is {first} and {later}"
             if key == _SECRET:

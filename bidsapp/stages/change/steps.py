@@ -25,7 +25,7 @@ from bidsapp.methods.change._settings import ChangeSettings
 from bidsapp.methods.change._verdict import judge_change, judge_visits
 from bidsapp.methods.change._visit import Visit, make_visit
 from bidsapp.report.face import Face
-from bidsapp.stages import change as own
+from bidsapp.stages import change as stage
 from bidsapp.stages import tissue
 from bidsapp.stages.change.figures import draw_session, draw_trajectories, draw_volume_change
 from bidsapp.stages.change.screening import acquisition, differences, too_poor
@@ -59,14 +59,18 @@ def run(job: Job[ChangeSettings]) -> Outcome:
     else:
         left_out |= {scan: NO_SECOND_SESSION.found(name=short_name(scan)) for scan in kept}
         outcome = Outcome(findings=[], metrics={}, pictures={}, details={})
-    shares = {x: Share(findings=[one], metrics={}, is_left_out=True) for x, one in left_out.items()}
-    nothing = dict.fromkeys(one.key for one in job.stage.each_metric())
+    shares = {
+        x: Share(findings=[reason], metrics={}, is_left_out=True) for x, reason in left_out.items()
+    }
+    nothing = dict.fromkeys(metric.key for metric in job.stage.each_metric())
     return replace(
         outcome,
         findings=[*left_out.values(), *outcome.findings],
         shares={
-            scan: replace(one, metrics={**nothing, **one.metrics, "likeness": likeness.get(scan)})
-            for scan, one in {**outcome.shares, **shares}.items()
+            scan: replace(
+                share, metrics={**nothing, **share.metrics, "likeness": likeness.get(scan)}
+            )
+            for scan, share in {**outcome.shares, **shares}.items()
         },
     )
 
@@ -88,8 +92,8 @@ def _read_visit(job: Job[ChangeSettings], scan: Scan) -> Visit:
 
 def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Scan, Finding]]:
     """The person with the most sessions is the participant. In a tie, nobody is."""
-    scans, found = list(visits), group_by_person(list(visits.values()))
-    people = [[scans[n] for n in group] for group in found.members]
+    scans, groups = list(visits), group_by_person(list(visits.values()))
+    people = [[scans[n] for n in group] for group in groups.members]
     counts = [len({scan.visit for scan in person}) for person in people]
     strangers = {}
     for person, count in zip(people, counts, strict=True):
@@ -97,7 +101,9 @@ def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Sc
             others = " or ".join(short_name(scan) for scan in scans if scan not in person)
             for scan in person:
                 strangers[scan] = DIFFERENT_PERSON.found(name=short_name(scan), others=others)
-    return {scan: round(one, 3) for scan, one in zip(scans, found.likeness, strict=True)}, strangers
+    return {
+        scan: round(value, 3) for scan, value in zip(scans, groups.likeness, strict=True)
+    }, strangers
 
 
 def _compare(
@@ -134,14 +140,14 @@ def _compare(
         for scan, fit in zip(scans, change.fits, strict=True)
         if change.is_rescaled and fit.skull_factor
     }
-    is_unlike = any(one.code in UNLIKE_SESSIONS for one in findings)
+    is_unlike = any(finding.code in UNLIKE_SESSIONS for finding in findings)
     trajectory = Trajectory(timeline, measured, scales, is_unlike=is_unlike)
     sessions = {"Sessions": list(dict.fromkeys(map(session_of, scans)))}
-    for scan, one in measured.items():
-        job.writer.of(scan).table(own.VOLUME_TABLE, volume_rows(one), **sessions)
-        job.writer.of(scan).table(own.CORTEX_TABLE, one.cortex_rows, **sessions)
+    for scan, measures in measured.items():
+        job.writer.of(scan).table(stage.VOLUME_TABLE, volume_rows(measures), **sessions)
+        job.writer.of(scan).table(stage.CORTEX_TABLE, measures.cortex_rows, **sessions)
     if timeline.has_rates:
-        job.writer.table(own.RATE_TABLE, trajectory.rate_rows(), **sessions)
+        job.writer.table(stage.RATE_TABLE, trajectory.rate_rows(), **sessions)
     places = [timeline.years.get(scan, n) for n, scan in enumerate(scans)]
     pictures["changetrajectories"] = draw_trajectories(
         names, places, trajectory.curves(), is_timed=bool(timeline.years)
@@ -168,7 +174,7 @@ def _write_images(
     """Takes each visit out of `visits` when it is written, and returns the pictures."""
     grid, fits = change.anatomy.grid, dict(zip(timeline.scans, change.fits, strict=True))
     frame = Frame(grid.voxel_to_world, ALIGNED_CODE, tuple(grid.spacing_mm))
-    template = {"SpatialReference": f"bids::{job.scan.beside(own.ALIGNED.name)}"}
+    template = {"SpatialReference": f"bids::{job.scan.beside(stage.ALIGNED.name)}"}
     first = np.mean([change.jacobian(fits[scan]) for scan in timeline.first], axis=0)
     shown = (change.regions > 0) & (change.regions != aseg.CSF) & change.anatomy.in_view
     face = Face.before(Volume(change.regions, grid), np.eye(3))
@@ -182,13 +188,13 @@ def _write_images(
         )
         mean += warped / len(fits)
         percent = np.where(shown, 100 * (change.jacobian(fit) / np.maximum(first, 0.1) - 1), 0)
-        writer.image(own.ALIGNED, aligned, frame, **template)
-        writer.image(own.VOLUME_CHANGE, percent, frame, **template)
+        writer.image(stage.ALIGNED, aligned, frame, **template)
+        writer.image(stage.VOLUME_CHANGE, percent, frame, **template)
         pictures[f"changesession{n}"] = draw_session(face.hidden_in(Volume(aligned, grid)))
     pictures["changemap"] = draw_volume_change(face.hidden_in(Volume(mean, grid)), percent)
-    job.writer.image(own.ALIGNED, mean, frame, **template)
-    job.writer.image(own.REGIONS, change.regions, frame, **template)
-    job.writer.label_names(own.REGIONS, aseg.NAMES)
+    job.writer.image(stage.ALIGNED, mean, frame, **template)
+    job.writer.image(stage.REGIONS, change.regions, frame, **template)
+    job.writer.label_names(stage.REGIONS, aseg.NAMES)
     return pictures
 
 
@@ -216,7 +222,7 @@ def _causes(job: Job[ChangeSettings]) -> list[object]:
     timeline = arrange(job.members, times)
     return [
         [(scan.stem, timeline.years.get(scan), acquisition(scan)) for scan in timeline.scans],
-        [one.code for one in timeline.findings],
+        [finding.code for finding in timeline.findings],
         timeline.error_years,
         _holds_skull(job.settings, times),
     ]

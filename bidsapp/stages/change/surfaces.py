@@ -26,7 +26,7 @@ from bidsapp.methods.cortex import (
     Hemisphere,
     reconstruct_cortex,
 )
-from bidsapp.stages import change as own
+from bidsapp.stages import change as stage
 from bidsapp.stages import cortex
 from bidsapp.stages.change.figures import draw_thickness_change
 from bidsapp.stages.change.timeline import Timeline
@@ -73,10 +73,10 @@ def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) 
             regions[scan, hemi] = fitted.regions
             thickness_mm[scan, hemi] = fitted.measures["thickness_mm"].astype(np.float32)
         content = gifti.label_xml(fitted.labels, hemi, "DK", atlas.names, atlas.colours)
-        job.writer.file(own.PARCELS(hemi), content)
-        job.writer.label_names(own.PARCELS(hemi), atlas.names)
+        job.writer.file(stage.PARCELS(hemi), content)
+        job.writer.label_names(stage.PARCELS(hemi), atlas.names)
         sphere = Mesh(fitted.registered_sphere, fitted.faces)
-        job.writer.file(own.ALIGNED_SPHERE(hemi), gifti.surface_xml(sphere, hemi, "sphere"))
+        job.writer.file(stage.ALIGNED_SPHERE(hemi), gifti.surface_xml(sphere, hemi, "sphere"))
 
     parallel_map(follow, list(mean.hemispheres))
     changes_mm = {
@@ -90,9 +90,9 @@ def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) 
             for scan in scans
         },
         findings=[
-            DOUBTFUL_MESH.found(parts=_voided_parts(one, mean), fault=one.message)
-            for one in mean.findings
-            if one.is_warning
+            DOUBTFUL_MESH.found(parts=_voided_parts(finding, mean), fault=finding.message)
+            for finding in mean.findings
+            if finding.is_warning
         ],
         pictures={"changethickness": draw_thickness_change(mean.hemispheres, changes_mm)},
     )
@@ -104,7 +104,7 @@ def _voided_parts(finding: Finding, mean: CortexResult) -> list[str]:
     def is_voided(part: str) -> bool:
         checks = mean.hemispheres[part[0]].checks
         sets = cortex.STAGE.checks.voiding(finding)
-        return any(not one.condition or one.condition.holds(checks) for one in sets)
+        return any(not voided.condition or voided.condition.holds(checks) for voided in sets)
 
     return list(filter(is_voided, finding.parts))
 
@@ -117,9 +117,9 @@ def _gain(change: Change, border: Border, structure: int) -> Gain:
 
 
 def _write(writer: DerivativeWriter, hemi: str, fitted: Hemisphere, fit: Fit) -> None:
-    for kind in own.SURFACE.variants:
+    for kind in stage.SURFACE.variants:
         mesh = Mesh(transform_points(fit.steady_to_scan, getattr(fitted, kind)), fitted.faces)
-        writer.file(own.SURFACE(hemi, kind), gifti.surface_xml(mesh, hemi, kind))
+        writer.file(stage.SURFACE(hemi, kind), gifti.surface_xml(mesh, hemi, kind))
     as_map = partial(gifti.shape_xml, part=hemi, name="thickness")
-    writer.file(own.THICKNESS(hemi), as_map(fitted.measures["thickness_mm"]))
-    writer.file(own.SMOOTHED_THICKNESS(hemi), as_map(fitted.fsaverage5_smoothed["thickness_mm"]))
+    writer.file(stage.THICKNESS(hemi), as_map(fitted.measures["thickness_mm"]))
+    writer.file(stage.SMOOTHED_THICKNESS(hemi), as_map(fitted.fsaverage5_smoothed["thickness_mm"]))

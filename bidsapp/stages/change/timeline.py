@@ -52,16 +52,18 @@ def natural_order(scans: Sequence[Scan]) -> list[Scan]:
     """Runs of digits count as numbers, so ``ses-2`` comes before ``ses-10``."""
 
     def parts(text: str) -> list[tuple[int, str]]:
-        found = re.findall(r"(\d+)|(\D+)", text.casefold())
-        return [(int(digits or -1), words) for digits, words in found]
+        runs = re.findall(r"(\d+)|(\D+)", text.casefold())
+        return [(int(digits or -1), words) for digits, words in runs]
 
     return sorted(scans, key=lambda scan: (parts(scan.visit), parts(scan.stem), scan.stem))
 
 
 def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
     ordered = natural_order(scans)
-    dates, ages = (_of_all(one, ordered) for one in (times.dates, times.ages))
-    findings = [UNREADABLE_TIMES.found(problem=one, is_warning=not dates) for one in times.problems]
+    dates, ages = (_of_all(column, ordered) for column in (times.dates, times.ages))
+    findings = [
+        UNREADABLE_TIMES.found(problem=problem, is_warning=not dates) for problem in times.problems
+    ]
     if not (given := dates or ages):
         ordered, doubts = _without_times(ordered, times)
         return Timeline(ordered, {}, 0.0, [*findings, *doubts])
@@ -111,9 +113,11 @@ def _without_times(scans: list[Scan], times: Times) -> tuple[list[Scan], list[Fi
     timed = {session_of(scan) for scan in ordered if scan in times.dates or scan in times.ages}
     findings = []
     if 0 < len(timed) < len(sessions):
-        lacking = " and ".join(one for one in sessions if one not in timed)
+        lacking = " and ".join(session for session in sessions if session not in timed)
         findings.append(INCOMPLETE_TIMES.found(lacking=lacking, order=order))
-    partial = ({x.visit: one[x] for x in ordered if x in one} for one in (times.dates, times.ages))
+    partial = (
+        {x.visit: column[x] for x in ordered if x in column} for column in (times.dates, times.ages)
+    )
     if not meant or any(list(x.values()) != sorted(x.values()) for x in partial):
         findings.append(GUESSED_ORDER.found(order=order))
     return ordered, findings or [NO_TIMES.found(order=order)]

@@ -39,7 +39,7 @@ def draw_eeg_figures(
         values = result.sources.on_average(hemi, result.sampling.sensitivity_uv)
         is_cortex = np.min(values[hits.corners], axis=1) > 0
         colours[hemi] = with_wall(scale.to_rgba(hits.interpolate(values)), is_cortex)
-    meshes = {hemi: one.moved_to(one.vertices @ upright) for hemi, one in inflated.items()}
+    meshes = {hemi: mesh.moved_to(mesh.vertices @ upright) for hemi, mesh in inflated.items()}
     bar = scale, "RMS potential on the cap (µV)"
     return parallel_dict(
         {
@@ -66,25 +66,27 @@ def _draw_cap(cap: Cap, upright: Array) -> bytes:
     return draw_surfaces(panels, 3)
 
 
-def _draw_spectra(found: Sampling, cycles_per_cm: Mapping[str, Array]) -> bytes:
+def _draw_spectra(sampling: Sampling, cycles_per_cm: Mapping[str, Array]) -> bytes:
     figure = Figure((12, 3.8), 150)
     margins = {"left": 0.07, "right": 0.985, "bottom": 0.14, "top": 0.9, "wspace": 0.2}
     cortex, scalp = figure.subplots(1, 2, sharex=True, gridspec_kw=margins)
-    for hemi, gains in found.gains.items():
+    for hemi, gains in sampling.gains.items():
         label = SIDES[hemi].capitalize()
         cortex.plot(cycles_per_cm[hemi], gains, color=HEMISPHERES[hemi], label=label)
     cortex.set(title="From the cortex to the scalp", xlabel="Cycles per cm along the cortex")
     cortex.set_ylabel("Gain")
     for power, colour, label in (
-        (found.power_uv2, "#222", "This cortex"),
-        (found.unfolded_power_uv2, "#e08214", "Without its folds"),
+        (sampling.power_uv2, "#222", "This cortex"),
+        (sampling.unfolded_power_uv2, "#e08214", "Without its folds"),
     ):
-        scalp.plot(found.cycles_per_cm, power, ".", color=colour, label=label, ms=3.5)
+        scalp.plot(sampling.cycles_per_cm, power, ".", color=colour, label=label, ms=3.5)
     scalp.set(title="On the scalp", xlabel="Cycles per cm along the scalp", xlim=(0, 0.7))
     scalp.set_ylabel("Power of a mode (µV²)")
-    nyquist = 10 / (2 * found.summary["electrode_spacing_mm"])
+    nyquist = 10 / (2 * sampling.summary["electrode_spacing_mm"])
     scalp.axvline(nyquist, color="#222", ls=":", label="What the spacing samples")
-    gyri = np.mean([one[np.array(GYRAL_DEGREES) - 1] for one in cycles_per_cm.values()], axis=0)
+    gyri = np.mean(
+        [cycles[np.array(GYRAL_DEGREES) - 1] for cycles in cycles_per_cm.values()], axis=0
+    )
     for axes in (cortex, scalp):
         axes.axvspan(*gyri, color="#eee", zorder=0, label="Gyri")
         axes.set_yscale("log")

@@ -84,4 +84,6 @@ def _in_sidecar(job: Job[Any]) -> Any:
 
 def _is_point(value: Any) -> bool:
     is_triple = isinstance(value, list) and len(value) == 3
-    return is_triple and all(type(one) in (int, float) and abs(one) < np.inf for one in value)
+    return is_triple and all(
+        type(number) in (int, float) and abs(number) < np.inf for number in value
+    )

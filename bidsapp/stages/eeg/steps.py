@@ -44,18 +44,18 @@ def run(job: Job[EegSettings]) -> Outcome:
     )
 
     job.progress("writing", 0.85)
-    cap, found = result.cap, result.sampling
+    cap, sampling = result.cap, result.sampling
     rows = tables.electrode_rows(cap, reader.moved(tissue.FROM_TEMPLATE, cap.beneath.cortex_mm))
     cycles_per_cm = tables.transfer_cycles_per_cm(result, hemispheres)
     tables.write_cap(job, cap, rows)
     tables.write_regions(job.writer, result)
     tables.write_spectra(job.writer, result, cycles_per_cm)
-    if found.lead_field is not None:
-        tables.write_lead_field(job.writer, result, found.lead_field)
-    findings += [*cap.landmarks.findings, *found.findings]
+    if sampling.lead_field is not None:
+        tables.write_lead_field(job.writer, result, sampling.lead_field)
+    findings += [*cap.landmarks.findings, *sampling.findings]
     findings += landmarks.write_fiducials(folder, cap.landmarks.points_mm)
     shown = [row for row in rows if row["system"] == "10-20"]
-    metrics = found.summary | {
+    metrics = sampling.summary | {
         "scalp_to_cortex_mm": float(np.mean([row["scalp_to_cortex_mm"] for row in shown]))
     }
 
@@ -72,7 +72,9 @@ def run(job: Job[EegSettings]) -> Outcome:
         pictures=draw_eeg_figures(result, inflated, cycles_per_cm, upright),
         details={
             "electrodes": shown,
-            "is_skull_from_t1w": any(one["code"] == T1W_ONLY.code for one in skull.findings),
+            "is_skull_from_t1w": any(
+                finding["code"] == T1W_ONLY.code for finding in skull.findings
+            ),
         },
     )
 
@@ -81,7 +83,7 @@ def _read_hemisphere(job: Job[EegSettings], hemi: str) -> Hemisphere:
     white = Mesh(*job.reader.gifti(cortex.SURFACE(hemi, "white")))
     others = [cortex.SURFACE(hemi, "pial"), cortex.SURFACE(hemi, "sphere")]
     others += [cortex.ALIGNED_SPHERE(hemi), cortex.REGIONS(hemi)]
-    pial, sphere, aligned, labels = (job.reader.gifti(one)[0] for one in others)
+    pial, sphere, aligned, labels = (job.reader.gifti(product)[0] for product in others)
     return Hemisphere(white, white.moved_to(pial), sphere, aligned, labels)
 
 

@@ -16,7 +16,7 @@ from bidsapp.dataset.writing.mne_subject import subject_name
 from bidsapp.methods.eeg.pipeline import Cap, EegResult
 from bidsapp.methods.eeg.positions import SYSTEMS, system_of
 from bidsapp.methods.eeg.sources import Hemisphere
-from bidsapp.stages import eeg as own
+from bidsapp.stages import eeg as stage
 from bidsapp.stages.job import Job
 from bidsapp.surface.vectors import row_lengths
 from bidsapp.volume.grid import transform_points, translation
@@ -39,7 +39,7 @@ def electrode_rows(cap: Cap, in_template_mm: Array) -> list[dict[str, Any]]:
         *(map(int, flags) for flags in (cap.is_on_skin, cap.is_over_vault)),
     ]
     rows = zip(*columns, strict=True)
-    return [dict(zip(own.ELECTRODES.columns, row, strict=True)) for row in rows]
+    return [dict(zip(stage.ELECTRODES.columns, row, strict=True)) for row in rows]
 
 
 def cap_stem(job: Job[Any]) -> str:
@@ -52,23 +52,23 @@ def cap_stem(job: Job[Any]) -> str:
 
 def write_cap(job: Job[Any], cap: Cap, rows: list[dict[str, Any]]) -> None:
     scan, reference = job.scan, job.scan.uri
-    relative = scan.folder.with_name(own.ELECTRODES.datatype) / scan.relative.name
+    relative = scan.folder.with_name(stage.ELECTRODES.datatype) / scan.relative.name
     writer = job.writer.named_like(replace(scan, relative=relative, own_stem=cap_stem(job)))
-    writer.table(own.ELECTRODES, rows, SpatialReference=reference)
+    writer.table(stage.ELECTRODES, rows, SpatialReference=reference)
     landmarks_mm = cap.landmarks.points_mm
     keys: dict[str, Any] = {"LandmarkOrigins": cap.landmarks.origins}
     image = {"IntendedFor": reference} if scan.is_raw else {}
-    writer.json(own.COORDINATES, image | _frame_keys("Other", _SCANNER, landmarks_mm) | keys)
+    writer.json(stage.COORDINATES, image | _frame_keys("Other", _SCANNER, landmarks_mm) | keys)
 
     to_captrak = _world_to_captrak(landmarks_mm)
     places_mm = transform_points(to_captrak, cap.places_mm).round(2)
     writer.table(
-        own.CAPTRAK_ELECTRODES,
+        stage.CAPTRAK_ELECTRODES,
         zip(cap.names, *places_mm.T, strict=True),
         SpatialReference=reference,
     )
     moved_mm = {name: transform_points(to_captrak, x) for name, x in landmarks_mm.items()}
-    writer.json(own.CAPTRAK_COORDINATES, _frame_keys("CapTrak", _CAPTRAK, moved_mm) | keys)
+    writer.json(stage.CAPTRAK_COORDINATES, _frame_keys("CapTrak", _CAPTRAK, moved_mm) | keys)
 
 
 def _frame_keys(system: str, description: str, landmarks_mm: Mapping[str, Array]) -> dict[str, Any]:
@@ -102,7 +102,7 @@ def write_regions(writer: DerivativeWriter, result: EegResult) -> None:
         average = load_average(hemi)
         sensitivity_uv = sources.on_average(hemi, result.sampling.sensitivity_uv)
         areas_mm2 = sources.on_average(hemi, row_lengths(sources.area_vectors_mm2))
-        writer.file(own.SENSITIVITY(hemi), gifti.shape_xml(sensitivity_uv, hemi, "sensitivity"))
+        writer.file(stage.SENSITIVITY(hemi), gifti.shape_xml(sensitivity_uv, hemi, "sensitivity"))
         for label, distances_mm in regions_mm.items():
             row: list[Any] = [FIRST_INDEX[hemi] + label, hemi, average.names[label]]
             for rank in range(len(SYSTEMS)):
@@ -110,7 +110,7 @@ def write_regions(writer: DerivativeWriter, result: EegResult) -> None:
                 row += [cap.names[nearest], round(distances_mm[nearest], 1)]
             mean_uv = np.average(sensitivity_uv, weights=areas_mm2 * (average.labels == label))
             rows.append([*row, round(float(mean_uv), 4)])
-    writer.table(own.REGION_TABLE, rows)
+    writer.table(stage.REGION_TABLE, rows)
 
 
 def transfer_cycles_per_cm(result: EegResult, cortex: Mapping[str, Hemisphere]) -> dict[str, Array]:
@@ -124,13 +124,13 @@ def transfer_cycles_per_cm(result: EegResult, cortex: Mapping[str, Hemisphere]) 
 def write_spectra(
     writer: DerivativeWriter, result: EegResult, cycles_per_cm: Mapping[str, Array]
 ) -> None:
-    found = result.sampling
-    columns = np.array([found.cycles_per_cm, found.power_uv2, found.unfolded_power_uv2])
+    sampling = result.sampling
+    columns = np.array([sampling.cycles_per_cm, sampling.power_uv2, sampling.unfolded_power_uv2])
     rows = enumerate([(0.0, 0.0, 0.0), *columns.T])
-    writer.table(own.SPECTRUM, ((mode, *values) for mode, values in rows))
-    for hemi, gains in found.gains.items():
+    writer.table(stage.SPECTRUM, ((mode, *values) for mode, values in rows))
+    for hemi, gains in sampling.gains.items():
         degrees = range(1, gains.size + 1)
-        writer.table(own.TRANSFER(hemi), zip(degrees, cycles_per_cm[hemi], gains, strict=True))
+        writer.table(stage.TRANSFER(hemi), zip(degrees, cycles_per_cm[hemi], gains, strict=True))
 
 
 def write_lead_field(writer: DerivativeWriter, result: EegResult, gain: Array) -> None:
@@ -146,4 +146,4 @@ def write_lead_field(writer: DerivativeWriter, result: EegResult, gain: Array) -
         normal=sources.normals,
         area_mm2=row_lengths(sources.area_vectors_mm2),
     )
-    writer.file(own.LEAD_FIELD, buffer.getvalue())
+    writer.file(stage.LEAD_FIELD, buffer.getvalue())

@@ -13,7 +13,7 @@ from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.errors import UserError
 from bidsapp.methods import Finding
 from bidsapp.methods.head import HeadResult, HeadSettings, model_head
-from bidsapp.stages import head as own
+from bidsapp.stages import head as stage
 from bidsapp.stages import tissue
 from bidsapp.stages.head.figures import draw_head_figures
 from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
@@ -81,30 +81,30 @@ def _read_pdw(
     job: Job[HeadSettings],
 ) -> tuple[tuple[Array, Array] | None, str | None, list[Finding]]:
     """The image with its affine, its path in the dataset, and what the reader noticed."""
-    if not (scan := job.companion(own.PDW)):
+    if not (scan := job.companion(stage.PDW)):
         return None, None, []
     try:
         loaded = read_companion(scan)
     except UserError as error:
         return None, str(scan.relative), [PDW_UNREADABLE.found(error=error)]
-    notes = [replace(one, message=f"In the PDw: {one.message}") for one in loaded.findings]
+    notes = [replace(note, message=f"In the PDw: {note.message}") for note in loaded.findings]
     return (loaded.volume.data, loaded.volume.grid.voxel_to_world), str(scan.relative), notes
 
 
 def _write(
     writer: DerivativeWriter, head: HeadResult, meshes: dict[str, Mesh], frame: Frame
 ) -> None:
-    writer.image(own.LABELS, head.labels, frame)
-    writer.label_names(own.LABELS, _COMPARTMENTS)
+    writer.image(stage.LABELS, head.labels, frame)
+    writer.label_names(stage.LABELS, _COMPARTMENTS)
     for name, mesh in meshes.items():
-        writer.file(own.SURFACE(name), gifti.surface_xml(mesh, "head", name))
-    writer.file(own.THICKNESS, gifti.shape_xml(head.skull_thickness_mm, "head", "skullthickness"))
+        writer.file(stage.SURFACE(name), gifti.surface_xml(mesh, "head", name))
+    writer.file(stage.THICKNESS, gifti.shape_xml(head.skull_thickness_mm, "head", "skullthickness"))
     for key in _EVIDENCE:
         name = key.replace("_", "")
-        writer.file(own.EVIDENCE(name), gifti.shape_xml(getattr(head, key), "head", name))
+        writer.file(stage.EVIDENCE(name), gifti.shape_xml(getattr(head, key), "head", name))
     if head.aligned_pdw is not None and head.t1w_to_pdw is not None:
-        writer.image(own.ALIGNED_PDW, head.aligned_pdw, frame)
-        writer.file(own.FROM_PDW, itk.affine_text(head.t1w_to_pdw))
+        writer.image(stage.ALIGNED_PDW, head.aligned_pdw, frame)
+        writer.file(stage.FROM_PDW, itk.affine_text(head.t1w_to_pdw))
 
 
 STEPS = Steps(

@@ -15,7 +15,7 @@ def test_it_finds_the_step_of_least_cost():
     step = Bending(stiffness, voxel_mm, cost_mm2).step(field, force, 150)
 
     differences = [np.diff(np.eye(size), axis=0) for size in shape]
-    x, y, z = (one.T @ one for one in differences)
+    x, y, z = (difference.T @ difference for difference in differences)
     laplacian = sparse.kronsum(sparse.kronsum(z, y), x).toarray() / voxel_mm**2
     bending = np.kron(np.eye(3), cost_mm2 * (laplacian @ laplacian + laplacian / _FADE_MM**2))
     images = np.block([[np.diag((a * b).ravel()) for b in slopes] for a in slopes])

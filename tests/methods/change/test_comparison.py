@@ -33,8 +33,8 @@ class Small:
         brightness = aseg.typical_brightness(head.labels)
         wm = np.clip(brightness - 2, 0, 1)
         self.gm, self.wm = (
-            coarsen(Volume(one, head.t1w.grid), 2.0).data
-            for one in (np.clip(brightness - 1, 0, 1) - wm, wm)
+            coarsen(Volume(fraction, head.t1w.grid), 2.0).data
+            for fraction in (np.clip(brightness - 1, 0, 1) - wm, wm)
         )
         labels = np.where(head.labels > 0, head.labels, aseg.CSF * head.intracranial)
         self.regions = Sampler(coarse.grid).labels(Volume(labels, head.t1w.grid))
@@ -47,7 +47,7 @@ class Small:
         sampler = Sampler(self.grid, pose)
         moved = Spline(Volume(self.image if image is None else image, self.grid)).sampled(sampler)
         scan = add_rician_noise(moved * bias_field(self.tissue > 0.5, 6, rng), 10, rng)
-        gm, wm = (sampler.linear(Volume(one, self.grid)) for one in (self.gm, self.wm))
+        gm, wm = (sampler.linear(Volume(fraction, self.grid)) for fraction in (self.gm, self.wm))
         regions = sampler.labels(Volume(self.regions, self.grid))
         if is_stripped := options.get("is_stripped", False):
             scan *= regions > 0
@@ -76,7 +76,7 @@ def brain_percent(change, later=1):
 
 
 def codes(change, holds_skull=True):
-    return [one.code for one in judge_change(change, "abc", holds_skull=holds_skull)]
+    return [finding.code for finding in judge_change(change, "abc", holds_skull=holds_skull)]
 
 
 def test_a_planted_loss_is_found_and_becomes_csf(shrunken):
@@ -143,9 +143,9 @@ def test_a_copy_and_another_contrast_are_noticed(shrunken):
     (first, later), _ = shrunken
     assert list(judge_visits([first, later], "ab")) == []
     paler = replace(later, contrast=0.7 * first.contrast)
-    found = list(judge_visits([first, paler, first], "abc"))
-    assert [one.code for one in found] == ["same_scan", "changed_contrast"]
-    assert found[0].message.startswith("a and c hold")
+    findings = list(judge_visits([first, paler, first], "abc"))
+    assert [finding.code for finding in findings] == ["same_scan", "changed_contrast"]
+    assert findings[0].message.startswith("a and c hold")
 
 
 def test_other_folds_are_someone_else(small, shrunken):

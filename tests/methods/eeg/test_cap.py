@@ -45,8 +45,8 @@ def landmarks(*arguments, given=None, **options):
     return find_landmarks(*head(*arguments, **options), np.eye(4), given or {})
 
 
-def cap(found):
-    return np.array(list(place_electrodes(found.scalp, found.points_mm).values()))
+def cap(located):
+    return np.array(list(place_electrodes(located.scalp, located.points_mm).values()))
 
 
 @pytest.fixture(scope="module")
@@ -72,7 +72,7 @@ def test_cz_halves_both_arcs_of_a_crooked_head(whole):
     points_mm = whole.points_mm | {"LPA": whole.points_mm["LPA"] + (0, 12, 15)}
     placed = place_electrodes(whole.scalp, points_mm)
     for names in ("Nz NFpz Fpz", "Iz OIz Oz"), ("T9 T9h T7", "T10 T10h T8"):
-        first, last = (np.array([placed[name] for name in one.split()]) for one in names)
+        first, last = (np.array([placed[name] for name in arc.split()]) for arc in names)
         steps_mm = row_lengths(np.diff([first, last], axis=1))
         assert np.ptp(steps_mm) < 0.1
     ring = [placed[name] for name in ("N1", "F9", "P9", "F10", "I2")]
@@ -87,40 +87,45 @@ def placed_landmarks(placed):
 
 @pytest.mark.parametrize("is_masked", [False, True])
 def test_a_whole_head_has_its_landmarks_on_the_skin_and_no_warning(is_masked):
-    found = landmarks(is_masked=is_masked)
-    assert (set(found.origins.values()), found.findings) == ({"scalp"}, [])
-    on_ellipsoid = row_lengths((np.array(list(found.points_mm.values())) - CENTRE_MM) / AXES_MM)
+    located = landmarks(is_masked=is_masked)
+    assert (set(located.origins.values()), located.findings) == ({"scalp"}, [])
+    on_ellipsoid = row_lengths((np.array(list(located.points_mm.values())) - CENTRE_MM) / AXES_MM)
     np.testing.assert_allclose(on_ellipsoid, 1, atol=0.002)
 
 
 @pytest.mark.parametrize("is_masked", [False, True])
 @pytest.mark.parametrize("plane", PLANES)
 def test_a_defacing_plane_sets_no_nasion_and_hardly_moves_the_cap(whole, plane, is_masked):
-    found = landmarks(PLANES[plane], is_masked=is_masked)
-    assert found.origins == whole.origins | {"NAS": "average head"}
-    np.testing.assert_allclose(found.points_mm["NAS"], LANDMARKS_MNI305_MM["NAS"])
-    assert [one.code for one in found.findings] == ["landmark_estimated"]
-    assert row_lengths(cap(found) - cap(whole)).max() < 5
+    located = landmarks(PLANES[plane], is_masked=is_masked)
+    assert located.origins == whole.origins | {"NAS": "average head"}
+    np.testing.assert_allclose(located.points_mm["NAS"], LANDMARKS_MNI305_MM["NAS"])
+    assert [finding.code for finding in located.findings] == ["landmark_estimated"]
+    assert row_lengths(cap(located) - cap(whole)).max() < 5
 
 
 def test_a_crown_beyond_the_image_is_continued(whole):
-    found = landmarks(top_mm=78)
-    assert found.is_cut[RAYS[:, 2] > 0.99].all()
-    assert row_lengths(cap(found) - cap(whole)).max() < 3
+    located = landmarks(top_mm=78)
+    assert located.is_cut[RAYS[:, 2] > 0.99].all()
+    assert row_lengths(cap(located) - cap(whole)).max() < 3
 
 
 def test_the_users_landmarks_win_also_where_the_face_is_gone(whole):
     nasion_mm = whole.scalp.nearest_points(np.array([[2.0, 88, -28]]))[0]
-    found = landmarks(PLANES["oblique"], given={"NAS": nasion_mm})
-    assert (found.origins["NAS"], found.findings) == ("user", [])
-    assert row_lengths(place_electrodes(found.scalp, found.points_mm)["Nz"] - nasion_mm) < 0.3
+    located = landmarks(PLANES["oblique"], given={"NAS": nasion_mm})
+    assert (located.origins["NAS"], located.findings) == ("user", [])
+    assert row_lengths(place_electrodes(located.scalp, located.points_mm)["Nz"] - nasion_mm) < 0.3
 
 
 def test_swapped_ears_are_refused_and_a_point_in_the_air_is_doubted(whole):
-    own = whole.points_mm
-    found = landmarks(given={"LPA": own["RPA"], "RPA": own["LPA"], "INI": own["INI"] - (0, 20, 0)})
-    assert [one.code for one in found.findings] == [*["landmark_refused"] * 2, "landmark_off_scalp"]
-    assert found.origins == whole.origins | {"INI": "user"}
+    true_mm = whole.points_mm
+    located = landmarks(
+        given={"LPA": true_mm["RPA"], "RPA": true_mm["LPA"], "INI": true_mm["INI"] - (0, 20, 0)}
+    )
+    assert [finding.code for finding in located.findings] == [
+        *["landmark_refused"] * 2,
+        "landmark_off_scalp",
+    ]
+    assert located.origins == whole.origins | {"INI": "user"}
 
 
 def test_layers_are_measured_along_the_line_to_the_nearest_cortex():

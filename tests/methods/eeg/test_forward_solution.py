@@ -44,9 +44,9 @@ def test_the_series_is_mnes_sphere_model():
     model = mne.make_sphere_model((0, 0, 0), 0.092, None, radii, (0.3, 0.006, 0.3))
     theirs = measures.mne_gain(model, RADII_MM[2] * directions, source_mm[None])[:, 0]
     ours = [scalp_potentials(directions, source_mm, axis, 50) for axis in np.eye(3)]
-    found = measures.compare(np.transpose(ours), theirs)
-    assert found.differences.max() < 0.01
-    np.testing.assert_allclose(found.ratios, 1, atol=0.01)
+    comparison = measures.compare(np.transpose(ours), theirs)
+    assert comparison.differences.max() < 0.01
+    np.testing.assert_allclose(comparison.ratios, 1, atol=0.01)
 
 
 def test_solid_angles_are_those_of_a_fine_quadrature():
@@ -70,9 +70,9 @@ def test_rows_sum_to_one_inside_a_half_on_and_nothing_outside():
 @pytest.mark.parametrize("depth_mm", [4, 10, 60])
 def test_topographies_are_those_of_the_series(solved, depth_mm):
     head, _, transfer = solved
-    found = measures.against_series(head, transfer, depth_mm)
-    assert found.differences.max() < 0.05
-    assert np.median(found.ratios) == pytest.approx(1, abs=0.03)
+    comparison = measures.against_series(head, transfer, depth_mm)
+    assert comparison.differences.max() < 0.05
+    assert np.median(comparison.ratios) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow
@@ -118,12 +118,12 @@ def test_the_harmonics_are_orthonormal():
 def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr(forward, "_PIECE", 50)
     places_mm, moments = np.random.default_rng(0).uniform(-30, 30, (2, 120, 3))
-    found, most = [], numba.get_num_threads()
+    volts, most = [], numba.get_num_threads()
     for threads in (1, most):
         numba.set_num_threads(threads)
         head = Conductor([small_sphere(radius) for radius in RADII_MM])
-        found.append(head.read_out(head.transfer(50), places_mm, moments))
-    np.testing.assert_array_equal(*found)
+        volts.append(head.read_out(head.transfer(50), places_mm, moments))
+    np.testing.assert_array_equal(*volts)
 
 
 def test_only_sources_near_or_beyond_the_skull_are_moved():
@@ -140,4 +140,4 @@ def test_only_sources_near_or_beyond_the_skull_are_moved():
 )
 def test_the_models_limits_are_warned_of(moved, strict_mm, codes):
     summary = {"moved_sources_percent": moved, "strict_electrode_spacing_mm": strict_mm}
-    assert [one.code for one in judge(summary, 14.0)] == codes
+    assert [finding.code for finding in judge(summary, 14.0)] == codes

@@ -29,7 +29,9 @@ def scene(head):
 
 def model(given, pdw):
     head = model_head(**given, pdw=(pdw, given["voxel_to_world"]))
-    return head, [one.code for one in head.findings if one.is_warning and "pdw" in one.code]
+    return head, [
+        finding.code for finding in head.findings if finding.is_warning and "pdw" in finding.code
+    ]
 
 
 @pytest.mark.parametrize("code", ["pdw_mirrored", "pdw_wrong_contrast", "pdw_without_skull"])
