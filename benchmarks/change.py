@@ -17,9 +17,7 @@ from bidsapp.checks.change import DIFFERENT_PERSON
 from bidsapp.compute.arrays import Array
 from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing.simulated import write_simulated_dataset
-from bidsapp.methods.change._identity import group_by_person
-from bidsapp.methods.change._pipeline import measure_change
-from bidsapp.methods.change._visit import Visit, make_visit
+from bidsapp.methods.change import ChangeSettings, Visit, group_by_person, measure_change
 from bidsapp.volume.grid import Grid, Volume
 
 _RESCANS = {"heads": ("pair",), "labelled": ("1003", "1018")}
@@ -93,7 +91,8 @@ def planted(work_dir: Path) -> list[Row]:
 def atrophy_rows(output_dir: Path, person: str) -> Iterator[Row]:
     def percent(*sessions: str) -> float:
         visits = [read_visit(output_dir, f"sub-{person}_ses-{session}") for session in sessions]
-        first, second = (fit.volumes.brain_ml for fit in measure_change(visits).fits)
+        change = measure_change(visits, settings=ChangeSettings(scanner_scale="skull"))
+        first, second = (fit.volumes.brain_ml for fit in change.fits)
         return 100 * (second / first - 1)
 
     measured = {}
@@ -144,20 +143,20 @@ def strangers(work_dir: Path) -> list[Row]:
 
 
 def stranger_rows(visits: dict[str, Visit]) -> list[Row]:
-    likeness: dict[bool, list[float]] = {True: [], False: []}
+    correlations: dict[bool, list[float]] = {True: [], False: []}
     for a, b in combinations(visits, 2):
         is_same = a.partition("_")[0] == b.partition("_")[0]
-        likeness[is_same].append(group_by_person([visits[a], visits[b]]).likeness[0])
-    same, other = min(likeness[True]), max(likeness[False])
+        correlations[is_same].append(group_by_person([visits[a], visits[b]]).correlations[0])
+    same, other = min(correlations[True]), max(correlations[False])
     return [
         Row(
-            f"Least likeness of {len(likeness[True])} true pairs",
+            f"Least likeness of {len(correlations[True])} true pairs",
             f"{same:.2f}",
             f"≥ {DIFFERENT_PERSON.low}",
             same >= DIFFERENT_PERSON.low,
         ),
         at_most(
-            f"Most likeness of {len(likeness[False])} pairs of strangers",
+            f"Most likeness of {len(correlations[False])} pairs of strangers",
             other,
             DIFFERENT_PERSON.low,
         ),
@@ -183,14 +182,16 @@ def read_visit(output_dir: Path, stem: str) -> Visit:
         return np.ascontiguousarray(read_array(derivative(output_dir, stem, f"{name}.nii.gz")))
 
     gm, wm, wmh = (image(f"label-{name}_probseg") for name in ("GM", "WM", "WMH"))
-    return make_visit(
-        _volume(derivative(output_dir, stem, "desc-preproc_T1w.nii.gz")),
-        gm,
-        wm,
-        wmh,
-        image("atlas-aseg_dseg"),
-        np.array(details["template_to_world"]),
-        is_stripped=details["skull_stripped"],
+    corrected = _volume(derivative(output_dir, stem, "desc-preproc_T1w.nii.gz"))
+    return Visit(
+        corrected.data,
+        corrected.grid.voxel_to_world,
+        gm=gm,
+        wm=wm,
+        wmh=wmh,
+        regions=image("atlas-aseg_dseg"),
+        template_to_world=np.array(details["template_to_world"]),
+        skull_stripped=details["skull_stripped"],
     )
 
 

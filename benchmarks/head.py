@@ -21,7 +21,6 @@ from benchmarks.running import (
     shared_run,
 )
 from bidsapp.methods.head import model_head
-from bidsapp.registration.contrasts import align
 from bidsapp.volume.morphology import dilate
 
 _PAIR = "sub-pair_ses-1"
@@ -62,7 +61,7 @@ def accuracy(work_dir: Path, peers: Path) -> list[Row]:
     brain = read_array(derivative(output, _PAIR, "dseg.nii.gz")) > 0
     numba.set_num_threads(min(THREADS, numba.get_num_threads()))
     started = time.perf_counter()
-    align(t1w, dilate(brain, 18, t1w.grid.spacing_mm), brain, pdw, scaled=False)
+    measures.align(t1w, dilate(brain, 18, t1w.grid.spacing_mm), brain, pdw, scaled=False)
     seconds, peer = time.perf_counter() - started, float(ants["seconds"])
     transform = measures.stored_transform(output, _PAIR)
     return [

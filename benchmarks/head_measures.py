@@ -11,13 +11,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative, read_array, read_reference
-from bidsapp.compute.arrays import Array
+from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.head import HeadResult, model_head
 from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
 from bidsapp.methods.head._images import PDW_STIFFNESS_MM
 from bidsapp.methods.tissue import segment_tissue
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
-from bidsapp.registration.contrasts import align
+from bidsapp.registration.contrasts import _align, _from_zero_to_one
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.raster import inside_mask
 from bidsapp.volume.filters import gaussian
@@ -91,6 +91,12 @@ def brainweb_head_from_t2w() -> HeadResult:
     )
 
 
+def align(fixed: Volume, region: Mask, brain: Mask, moving: Volume, *, scaled: bool) -> Array:
+    """Register as `match_companion` does, without its second run on the mirror image."""
+    fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
+    return _align(fixed, region, brain, moving, scaled, 1.0, [np.eye(4)]).fixed_to_moving
+
+
 def planted_error_mm(number: int) -> float:
     """The largest over BrainWeb's brain, after its PDw has been moved within its own grid."""
     t1w, pdw = (
@@ -103,7 +109,7 @@ def planted_error_mm(number: int) -> float:
     truth = truth @ translation(-pdw.grid.centre_mm)
     moved = Volume(Sampler(pdw.grid, np.linalg.inv(truth)).linear(pdw), pdw.grid)
     brain = np.isin(read_reference("brainweb", "labels"), (1, 2, 3))
-    estimate = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True).fixed_to_moving
+    estimate = align(t1w, dilate(brain, 18, np.ones(3)), brain, moved, scaled=True)
     return float(apart_mm(estimate, truth, t1w.grid.points_mm(brain)).max())
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from bidsapp.checks.companions import MIRRORED_RATIO
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.registration.information import mutual_information
-from bidsapp.registration.pyramid import blurred_for
+from bidsapp.registration.pyramid import blurred_for, jittered_points_mm
 from bidsapp.registration.rigid import refine_rigid
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.orientation import to_ras_order
@@ -64,7 +64,11 @@ def match_companion(
     scaled: bool = False,
     finest_mm: float = 1.0,
 ) -> Match:
-    """As `align`, and then with left and right swapped, since a head nearly fits its mirror."""
+    """Register `moving` rigidly to `fixed`, and judge whether it shows the same head.
+
+    The images are compared in `region` and judged in `brain`, both on the fixed image's grid. This
+    is repeated with left and right swapped, since a head nearly fits its mirror.
+    """
     fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
     direct = _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
     mirror = Volume(moving.data, Grid(moving.grid.shape, _MIRROR @ moving.grid.voxel_to_world))
@@ -75,7 +79,9 @@ def match_companion(
     poses = [np.eye(4), _MIRROR @ upright.voxel_to_world @ reverse @ upright.world_to_voxel]
     other = _align(fixed, region, brain, mirror, scaled, max(finest_mm, _MIRROR_MM), poses)
 
-    points_mm = _draw(fixed.grid, np.flatnonzero(brain), 60_000, np.random.default_rng(0))
+    points_mm = jittered_points_mm(
+        fixed.grid, np.flatnonzero(brain), 60_000, np.random.default_rng(0)
+    )
     places = [
         transform_points(pose, points_mm)
         for pose in (direct.fixed_to_moving, _MIRROR @ other.fixed_to_moving)
@@ -95,20 +101,6 @@ def match_companion(
     return Match(direct.fixed_to_moving, direct.sharpness, ratio, is_same_head, is_mirrored)
 
 
-def align(
-    fixed: Volume,
-    region: Mask,
-    brain: Mask,
-    moving: Volume,
-    *,
-    scaled: bool = False,
-    finest_mm: float = 1.0,
-) -> Alignment:
-    """The images are compared in `region`, on the fixed image's grid."""
-    fixed, moving = _from_zero_to_one(fixed), _from_zero_to_one(moving)
-    return _align(fixed, region, brain, moving, scaled, finest_mm, [np.eye(4)])
-
-
 def _align(
     fixed: Volume,
     region: Mask,
@@ -123,7 +115,7 @@ def _align(
     for spacing_mm, count, kept in _LEVELS:
         if spacing_mm < finest_mm:
             break
-        points_mm = _draw(fixed.grid, candidates, count, rng)
+        points_mm = jittered_points_mm(fixed.grid, candidates, count, rng)
         values = sample_points(blurred_for(fixed, spacing_mm), points_mm)
         blurred = blurred_for(moving, spacing_mm)
         # The size is left alone while poses still compete.
@@ -133,15 +125,8 @@ def _align(
         ]
         starts = [fit.fixed_to_moving for fit in sorted(fits, key=lambda fit: -fit.similarity)]
         starts = starts[:kept]
-    brain_mm = _draw(fixed.grid, np.flatnonzero(brain), 60_000, rng)
+    brain_mm = jittered_points_mm(fixed.grid, np.flatnonzero(brain), 60_000, rng)
     return Alignment(starts[0], _sharpness(fixed, brain_mm, moving, starts[0]))
-
-
-def _draw(grid: Grid, voxels: Array, count: int, rng: np.random.Generator) -> Array:
-    # Off the grid, or interpolation would favour poses in which the two grids coincide.
-    picked = np.unravel_index(np.sort(rng.choice(voxels, count)), grid.shape)
-    positions = np.column_stack(picked) + rng.uniform(-0.5, 0.5, (count, 3))
-    return transform_points(grid.voxel_to_world, positions)
 
 
 def _from_zero_to_one(image: Volume) -> Volume:

@@ -18,7 +18,7 @@ _TIE_SIGMA_MM, _TIE_WEIGHT, _TIE_MARGIN_VOXELS = 1.0, 0.9, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Anatomy:
+class MeanAnatomy:
     """`lesions` are those of any scan. `in_view` is where every scan's field of view reaches."""
 
     grid: Grid
@@ -28,7 +28,9 @@ class Anatomy:
     in_view: Mask
 
 
-def fuse_tissue(visits: Sequence[Visit], samplers: Iterable[Sampler], *, sharp: bool) -> Anatomy:
+def fuse_tissue(
+    visits: Sequence[Visit], samplers: Iterable[Sampler], *, sharp: bool
+) -> MeanAnatomy:
     """`sharp` interpolates by splines, which keeps the sulci as open as they are in the scans."""
     for n, (visit, sampler) in enumerate(zip(visits, samplers, strict=True)):
         if not n:
@@ -45,7 +47,7 @@ def fuse_tissue(visits: Sequence[Visit], samplers: Iterable[Sampler], *, sharp: 
         lesions |= sampler.linear(Volume(visit.lesions, visit.grid)) > 0.5
     totals /= STEPS * np.maximum(count, 1)
     wm = np.clip(totals[1], 0, 1)
-    return Anatomy(grid, np.clip(totals[0], 0, 1 - wm), wm, lesions, count == len(visits))
+    return MeanAnatomy(grid, np.clip(totals[0], 0, 1 - wm), wm, lesions, count == len(visits))
 
 
 def fuse_regions(visits: Sequence[Visit], samplers: Iterable[Sampler]) -> Array:

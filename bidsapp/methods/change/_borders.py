@@ -1,7 +1,7 @@
 """What the warps leave: tissue that a scan has gained at a border, read from its brightness.
 
 A sulcus that is narrower than a voxel does not widen in the image. It darkens, which no warp
-explains. So the misfit is summed across each border, over the contrast of its two tissues.
+explains. So the residual is summed across each border, over the contrast of its two tissues.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,8 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, as_float32
-from bidsapp.methods.change._anatomy import Anatomy
-from bidsapp.methods.change._warps import Match
+from bidsapp.methods.change._anatomy import MeanAnatomy
+from bidsapp.methods.change._warps import GroupMatch
 from bidsapp.volume.filters import gaussian
 
 # As wide as a scanner's blur, and independent of any one scan's noise.
@@ -38,7 +38,7 @@ class Borders:
     csf_wm: Border
 
 
-def measure_borders(match: Match, anatomy: Anatomy, regions: Array) -> Borders:
+def measure_borders(match: GroupMatch, anatomy: MeanAnatomy, regions: Array) -> Borders:
     gm, wm = (
         gaussian(fraction, _SIGMA_MM, anatomy.grid.spacing_mm)
         for fraction in (anatomy.gm, anatomy.wm)
@@ -55,7 +55,7 @@ def measure_borders(match: Match, anatomy: Anatomy, regions: Array) -> Borders:
         factor = (share * in_reach).flat[voxels] / contrast
         return Border(
             voxels,
-            as_float32(np.array([residual.flat[voxels] * factor for residual in match.misfits])),
+            as_float32(np.array([residual.flat[voxels] * factor for residual in match.residuals])),
         )
 
     return Borders(

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import linalg
 
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.change._poses import (
+from bidsapp.methods.change._visit import MARGIN_MM, STEPS, Visit
+from bidsapp.registration.groupwise_affine import (
     COARSE_LEVELS,
     FINE_LEVELS,
+    GroupPoses,
     fit_poses,
-    scattered_points_mm,
 )
-from bidsapp.methods.change._visit import MARGIN_MM, STEPS, Visit
+from bidsapp.registration.pyramid import jittered_points_mm
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.grid import (
     Grid,
@@ -39,7 +40,7 @@ _VAULT_MM = (3.0, 10.0)
 _BASE_MM, _BASE_SLOPE = -45.0, 0.3
 # Less of the vault leaves its size open. So does a worse match: where only one scan suppresses
 # fat, the marrow comes and goes, and the skull's edges seem to move.
-_LEAST_VAULT_SEEN, _LEAST_VAULT_AGREEMENT = 0.75, 0.8
+_LEAST_VAULT_SEEN, _LEAST_VAULT_CORRELATION = 0.75, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +63,16 @@ def find_mean_space(visits: Sequence[Visit]) -> MeanSpace:
 
     def share(masks: Sequence[Mask]) -> Array:
         parts = zip(visits, poses, masks, strict=True)
-        placed = [Sampler(search, pose).linear(Volume(mask, x.grid)) for x, pose, mask in parts]
+        placed = [
+            Sampler(search, pose).linear(Volume(mask, visit.grid)) for visit, pose, mask in parts
+        ]
         return np.asarray(np.mean(placed, axis=0))
 
     brain = share([visit.gm.astype(np.int16) + visit.wm > STEPS / 2 for visit in visits]) > 0.5
     inner = erode(brain, _SEARCH_VOXEL_MM, search.spacing_mm)
-    points_mm = scattered_points_mm(inner, search, _POINTS)
-    poses = fit_poses(visits, points_mm, poses, (*COARSE_LEVELS, FINE_LEVELS[-1])).to_scans
+    poses = _fit_within(
+        Volume(inner, search), visits, poses, (*COARSE_LEVELS, FINE_LEVELS[-1])
+    ).to_scans
     rigid = [_with_matrix(pose, rotation_of(pose)) for pose in poses]
 
     by_skull = None
@@ -84,11 +88,25 @@ def _by_skull(visits: Sequence[Visit], inside: Volume, rigid: list[Array]) -> li
     away_mm = distance_mm(inside.data, grid.spacing_mm)
     vault = (away_mm > _VAULT_MM[0]) & (away_mm <= _VAULT_MM[1])
     vault &= grid.coordinate_mm(2) > _BASE_MM + _BASE_SLOPE * grid.coordinate_mm(1)
-    fit = fit_poses(visits, scattered_points_mm(vault, grid, _POINTS), rigid, FINE_LEVELS)
-    if fit.seen_share < _LEAST_VAULT_SEEN or fit.agreement < _LEAST_VAULT_AGREEMENT:
+    fit = _fit_within(Volume(vault, grid), visits, rigid, FINE_LEVELS)
+    if fit.seen_share < _LEAST_VAULT_SEEN or fit.correlation < _LEAST_VAULT_CORRELATION:
         return None
     stretches = [linalg.polar(pose[:3, :3])[1] for pose in fit.to_scans]
-    return [_with_matrix(x, x[:3, :3] @ s) for x, s in zip(rigid, stretches, strict=True)]
+    return [
+        _with_matrix(pose, pose[:3, :3] @ stretch)
+        for pose, stretch in zip(rigid, stretches, strict=True)
+    ]
+
+
+def _fit_within(
+    mask: Volume,
+    visits: Sequence[Visit],
+    starts: Sequence[Array],
+    levels: Sequence[tuple[float, int]],
+) -> GroupPoses:
+    rng = np.random.default_rng(0)
+    points_mm = jittered_points_mm(mask.grid, np.flatnonzero(mask.data), _POINTS, rng)
+    return fit_poses([(visit.image, visit.seen) for visit in visits], points_mm, starts, levels)
 
 
 def _with_matrix(pose: Array, matrix: Array) -> Array:

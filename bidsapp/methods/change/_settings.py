@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from bidsapp.methods._parameters import require_choice, require_flag
 
+_GROWN_YEARS = 20
+
 
 @dataclass(frozen=True, kw_only=True)
 class ChangeSettings:
-    """The defaults suit every ordinary study.
+    """The parameters of the comparison. The defaults suit every ordinary study.
 
     Attributes
     ----------
@@ -15,7 +17,8 @@ class ChangeSettings:
         "skull" takes a change in the skull's size for the scanner's. "auto" does so unless the
         participant's age is under 20.
     leave_out_poor : bool
-        Whether a scan that is much poorer than the participant's best is left out.
+        Whether the stage leaves out a scan that is much poorer than the participant's best.
+        `measure_change` compares all that it is given.
     """
 
     scanner_scale: str = "auto"
@@ -24,3 +27,10 @@ class ChangeSettings:
     def __post_init__(self) -> None:
         require_choice(self, "scanner_scale", ("auto", "skull", "none"))
         require_flag(self, "leave_out_poor")
+
+    def holds_skull(self, age_years: float | None) -> bool:
+        """Say whether the skull of a person of this age is taken to keep its size."""
+        if self.scanner_scale == "auto":
+            # Without an age, a child's growth could not be told from the scanner's drift.
+            return age_years is not None and age_years >= _GROWN_YEARS
+        return self.scanner_scale == "skull"

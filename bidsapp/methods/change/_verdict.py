@@ -14,7 +14,7 @@ from bidsapp.checks.change import (
     POOR_MATCH,
     SAME_SCAN,
 )
-from bidsapp.methods.change._pipeline import Change
+from bidsapp.methods.change._result import ChangeResult
 from bidsapp.methods.change._visit import Visit
 
 
@@ -32,7 +32,9 @@ def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Find
         )
 
 
-def judge_change(change: Change, names: Sequence[str], *, holds_skull: bool) -> Iterator[Finding]:
+def judge_change(
+    change: ChangeResult, names: Sequence[str], *, holds_skull: bool
+) -> Iterator[Finding]:
     skulls = [fit.skull_factor for fit in change.fits if fit.skull_factor]
     if not holds_skull or not skulls:
         reason = (
@@ -44,6 +46,6 @@ def judge_change(change: Change, names: Sequence[str], *, holds_skull: bool) -> 
     else:
         yield from LARGE_SCANNER_SCALE.test(max(skulls) / min(skulls) - 1)
     yield from PARTIAL_OVERLAP.test(change.in_view_share)
-    worst = int(np.argmax([fit.misfit for fit in change.fits]))
-    yield from POOR_MATCH.test(change.fits[worst].misfit, name=names[worst])
+    worst = int(np.argmax([fit.residual for fit in change.fits]))
+    yield from POOR_MATCH.test(change.fits[worst].residual, name=names[worst])
     yield from FOLDED_CHANGE.test(max(fit.folded_share for fit in change.fits))

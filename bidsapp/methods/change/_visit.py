@@ -1,7 +1,6 @@
 """One segmented scan, reduced to what a comparison needs, so that many fit into memory."""
 
 import hashlib
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,70 +25,83 @@ STEPS = 255
 CENTRE_MM = np.array([0.0, -20.0, 10.0])
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Visit:
-    """All arrays lie on the grid of `image`, in which WM is 1. `gm` and `wm` run to `STEPS`.
+    """One scan for `measure_change`: a cropped, compact copy of `segment_tissue`'s result.
 
-    `seen` is False where stripping or defacing has blanked the scan. `pose` takes the middle of an
-    upright brain at the origin into the scan, rigidly. `digest` stands for the voxels.
-    `contrast` is the share by which GM is darker than WM.
+    Parameters
+    ----------
+    corrected : (X, Y, Z) ndarray
+        The bias-corrected T1w.
+    voxel_to_world : (4, 4) ndarray
+        From indices to RAS millimetres.
+    gm, wm, wmh : (X, Y, Z) ndarray
+        Fractions from 0 to 1.
+    regions : (X, Y, Z) ndarray
+        FreeSurfer's aseg numbers.
+    template_to_world : (4, 4) ndarray
+        The ``affine`` of that result's ``warp``.
+    skull_stripped : bool
     """
 
+    # All arrays lie on the grid of `image`, in which WM is 1. `gm` and `wm` run to `STEPS`.
     image: Volume
-    seen: Mask
     gm: Array
     wm: Array
     lesions: Mask
     regions: Array
+    # False where stripping or defacing has blanked the scan
+    seen: Mask
+    # Takes the middle of an upright brain at the origin into the scan, rigidly
     pose: Array
-    template_to_world: Array
-    is_stripped: bool
+    # The share by which GM is darker than WM
     contrast: float
+    # Stands for the voxels
     digest: str
+
+    def __init__(
+        self,
+        corrected: Array,
+        voxel_to_world: Array,
+        *,
+        gm: Array,
+        wm: Array,
+        wmh: Array,
+        regions: Array,
+        template_to_world: Array,
+        skull_stripped: bool,
+    ) -> None:
+        shapes = [image.shape for image in (corrected, gm, wm, wmh, regions)]
+        if corrected.ndim != 3 or len(set(shapes)) > 1:
+            raise ValueError(
+                f"corrected, gm, wm, wmh and regions must be 3-D and of one shape, got {shapes}."
+            )
+        source = Volume(corrected, Grid(corrected.shape, voxel_to_world))
+        native_mm = source.grid.spacing_mm
+        box = bounding_box(regions > 0, int(np.ceil(MARGIN_MM / native_mm.min())))
+        crop, labels = source.cropped(box), np.ascontiguousarray(regions[box], np.uint8)
+        blank = crop.data == (np.median(crop.data[labels == 0]) if skull_stripped else 0)
+        blank &= dilate(opening(blank, _BLANK_RADIUS_MM, native_mm), _BLANK_RADIUS_MM, native_mm)
+        image = as_float32(crop.data / np.median(crop.data[wm[box] >= _PURE * wm[box].max()]))
+        if blank.any():
+            image[blank] = weighted_gaussian(image, ~blank, _FILL_SIGMA_MM, native_mm)[blank]
+
+        grid = crop.grid.with_spacing(np.where(native_mm < _FINEST_MM, _REDUCED_MM, native_mm))
+
+        def in_steps(fraction: Array) -> Array:
+            reduced = np.clip(rescale(fraction[box], grid.shape), 0, 1)
+            return np.asarray(np.round(reduced * STEPS), np.uint8)
+
+        self.image = Volume(rescale(image, grid.shape), grid)
+        self.seen = rescale(blank, grid.shape) < 0.5
+        self.gm, self.wm = in_steps(gm), in_steps(wm)
+        self.lesions = in_steps(wmh) > STEPS / 2
+        self.regions = Sampler(grid).labels(Volume(labels, crop.grid)).astype(np.uint8)
+        self.pose = translation(template_to_world[:3] @ [*CENTRE_MM, 1.0])
+        self.pose[:3, :3] = rotation_of(template_to_world)
+        self.template_to_world, self.is_stripped = template_to_world, skull_stripped
+        self.contrast = 1 - float(np.median(image[gm[box] >= _PURE * gm[box].max()]))
+        self.digest = hashlib.sha256(image.tobytes()).hexdigest()
 
     @property
     def grid(self) -> Grid:
         return self.image.grid
-
-
-def make_visit(
-    corrected: Volume,
-    gm: Array,
-    wm: Array,
-    wmh: Array,
-    regions: Array,
-    template_to_world: Array,
-    *,
-    is_stripped: bool,
-) -> Visit:
-    """From the tissue method's results, which share one grid."""
-    native_mm = corrected.grid.spacing_mm
-    box = bounding_box(regions > 0, int(np.ceil(MARGIN_MM / native_mm.min())))
-    crop, labels = corrected.cropped(box), np.ascontiguousarray(regions[box], np.uint8)
-    blank = crop.data == np.median(crop.data[labels == 0]) if is_stripped else crop.data == 0
-    blank &= dilate(opening(blank, _BLANK_RADIUS_MM, native_mm), _BLANK_RADIUS_MM, native_mm)
-    image = as_float32(crop.data / np.median(crop.data[wm[box] >= _PURE * wm[box].max()]))
-    if blank.any():
-        image[blank] = weighted_gaussian(image, ~blank, _FILL_SIGMA_MM, native_mm)[blank]
-
-    grid = crop.grid.with_spacing(np.where(native_mm < _FINEST_MM, _REDUCED_MM, native_mm))
-
-    def in_steps(fraction: Array) -> Array:
-        reduced = np.clip(rescale(fraction[box], grid.shape), 0, 1)
-        return np.asarray(np.round(reduced * STEPS), np.uint8)
-
-    pose = translation(template_to_world[:3] @ [*CENTRE_MM, 1.0])
-    pose[:3, :3] = rotation_of(template_to_world)
-    return Visit(
-        image=Volume(rescale(image, grid.shape), grid),
-        seen=rescale(blank, grid.shape) < 0.5,
-        gm=in_steps(gm),
-        wm=in_steps(wm),
-        lesions=in_steps(wmh) > STEPS / 2,
-        regions=Sampler(grid).labels(Volume(labels, crop.grid)).astype(np.uint8),
-        pose=pose,
-        template_to_world=template_to_world,
-        is_stripped=is_stripped,
-        contrast=1 - float(np.median(image[gm[box] >= _PURE * gm[box].max()])),
-        digest=hashlib.sha256(image.tobytes()).hexdigest(),
-    )

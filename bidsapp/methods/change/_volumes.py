@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.change._anatomy import Anatomy
+from bidsapp.methods.change._anatomy import MeanAnatomy
 from bidsapp.methods.change._borders import Borders
 from bidsapp.volume.distance import nearest_label
 
@@ -40,10 +40,10 @@ class Volumes:
         }
 
 
-class Ledger:
+class VolumeLedger:
     """A border's gain goes to the nearest region of that tissue, and is taken from the other's."""
 
-    def __init__(self, anatomy: Anatomy, regions: Array, borders: Borders) -> None:
+    def __init__(self, anatomy: MeanAnatomy, regions: Array, borders: Borders) -> None:
         self._voxel_ml, self._borders = anatomy.grid.voxel_ml, borders
         self._inside = (regions > 0) & anatomy.in_view
         self._numbers = regions[self._inside]

@@ -1,28 +1,25 @@
 """Warp all scans onto their mean at once. Their displacements sum to nothing."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.compute.threads import parallel_map
-from bidsapp.methods.change._anatomy import Anatomy, fuse_tissue
-from bidsapp.methods.change._bending import ENTRIES, Bending
-from bidsapp.methods.change._harmony import Harmony, Levels
+from bidsapp.methods.change._anatomy import MeanAnatomy, fuse_tissue
+from bidsapp.methods.change._harmonisation import IntensityHarmonisation, TissueLevels
 from bidsapp.methods.change._mean_space import VOXEL_MM, MeanSpace
 from bidsapp.methods.change._visit import Visit
+from bidsapp.registration.deformation import Deformation
+from bidsapp.registration.groupwise_warps import refine_warps, two_at_a_time
 from bidsapp.registration.pyramid import blurred_for
-from bidsapp.volume.filters import gaussian, gradient
+from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, shrink_one_voxel
 from bidsapp.volume.resample import Sampler
-from bidsapp.volume.rescale import rescale
 from bidsapp.volume.spline import Spline
-
-_Item = TypeVar("_Item")
 
 
 class _Level(NamedTuple):
@@ -43,60 +40,48 @@ _RIM_MM = 1.5
 _OUTLIER = 0.3
 _ALL_SEEN = 0.98
 # Averages the noise away, and keeps what is as wide as a gyrus.
-_MISFIT_SIGMA_VOXELS = 2.0
+_RESIDUAL_SIGMA_VOXELS = 2.0
 # Good scans of one protocol leave less unexplained. Beyond it, bending costs more by the square,
 # or the warp would follow their artefacts.
-_USUAL_MISFIT = 0.004
+_USUAL_RESIDUAL = 0.004
 
 
 @dataclass(frozen=True, eq=False)
-class Warps:
-    """A point x lies at ``affine @ (x + field(x))`` in a scan. The fields lie on `field_grid`."""
-
-    affines: list[Array]
-    fields_mm: list[Array]
-    field_grid: Grid
-
-    def sampler(self, n: int, grid: Grid) -> Sampler:
-        shift_mm = Sampler(grid).channels(self.fields_mm[n], self.field_grid)
-        return Sampler(grid, self.affines[n], shift_mm)
-
-    def samplers(self, grid: Grid) -> Iterator[Sampler]:
-        return (self.sampler(n, grid) for n in range(len(self.affines)))
-
-
-@dataclass(frozen=True, eq=False)
-class Match:
-    """`misfits` are each warped scan less the `mean`, without what is the scanner's.
+class GroupMatch:
+    """`residuals` are each warped scan less the `mean`, without what is the scanner's.
 
     They hold only where `weight` is positive, and it is 1 where the scans nearly agree.
     """
 
-    warps: Warps
+    warps: list[Deformation]
     mean: Array
-    levels: Levels
-    misfits: list[Array]
+    levels: TissueLevels
+    residuals: list[Array]
     weight: Array
 
     def unexplained(self, n: int) -> float:
-        """The root mean square of a scan's smoothed misfit, over the contrast of CSF and WM."""
-        compared, count = self.weight > 0, len(self.misfits)
-        smooth = gaussian(self.misfits[n] * compared, _MISFIT_SIGMA_VOXELS)[compared]
+        """The root mean square of a scan's smoothed residual, over the contrast of CSF and WM."""
+        compared, count = self.weight > 0, len(self.residuals)
+        smooth = gaussian(self.residuals[n] * compared, _RESIDUAL_SIGMA_VOXELS)[compared]
         # A scan is part of the mean that it is compared with.
         variance = float((smooth**2).mean(dtype=np.float64)) * count / (count - 1)
         return float(variance**0.5 / (self.levels.wm - self.levels.csf))
 
 
-def match_visits(visits: Sequence[Visit], space: MeanSpace) -> Match:
+def match_visits(visits: Sequence[Visit], space: MeanSpace) -> GroupMatch:
     still = np.zeros((3, 1, 1, 1), np.float32)
-    warps = Warps(space.by_brain, [still] * len(visits), space.grid.with_shape((1, 1, 1)))
+    warps = [Deformation(pose, still, space.grid.with_shape((1, 1, 1))) for pose in space.by_brain]
     edge_mm = max(float(visit.grid.spacing_mm.max()) for visit in visits)
     for level in _LEVELS:
         grid = _coarser(space.grid, level.factor)
         comparison = _Comparison(visits, warps, grid, is_finest=level.factor == 1)
         coarse = _coarser(grid, 2)
-        fields = [Sampler(coarse).channels(field, warps.field_grid) for field in warps.fields_mm]
-        warps = Warps(warps.affines, fields, coarse)
+        warps = [
+            Deformation(
+                warp.affine, Sampler(coarse).channels(warp.displacement_mm, warp.grid), coarse
+            )
+            for warp in warps
+        ]
         for step in range(level.steps):
             # The scanner's part hardly changes with a small step, and is costly in fine voxels.
             refit = not step or level.factor > 1
@@ -104,10 +89,9 @@ def match_visits(visits: Sequence[Visit], space: MeanSpace) -> Match:
     return comparison.match(warps, refit=True)
 
 
-def _two_at_a_time(function: Callable[[_Item], Array], items: Sequence[_Item]) -> list[Array]:
-    """Each call holds several volumes, so more at once would raise the peak of memory."""
-    pairs = (items[start : start + 2] for start in range(0, len(items), 2))
-    return [result for pair in pairs for result in parallel_map(function, pair)]
+def samplers_onto(grid: Grid, warps: Sequence[Deformation]) -> Iterator[Sampler]:
+    """Yield each scan's sampler in turn, since each holds a field of the grid's size."""
+    return (warp.to_fixed(grid) for warp in warps)
 
 
 def _coarser(grid: Grid, factor: int) -> Grid:
@@ -118,19 +102,19 @@ class _Comparison:
     """The scans at one resolution."""
 
     def __init__(
-        self, visits: Sequence[Visit], warps: Warps, grid: Grid, *, is_finest: bool
+        self, visits: Sequence[Visit], warps: list[Deformation], grid: Grid, *, is_finest: bool
     ) -> None:
         self._grid, self._is_finest, voxel_mm = grid, is_finest, float(grid.spacing_mm[0])
         self._splines = [Spline(blurred_for(visit.image, voxel_mm)) for visit in visits]
-        self._anatomy = fuse_tissue(visits, warps.samplers(grid), sharp=False)
+        self._anatomy = fuse_tissue(visits, samplers_onto(grid, warps), sharp=False)
         self._compared = _compared(visits, warps, self._anatomy)
         # Filters reach a little beyond what is compared.
         self._sampled = dilate(self._compared, 3 * voxel_mm, grid.spacing_mm)
         self._explained: list[Array] = []
 
-    def match(self, warps: Warps, *, refit: bool) -> Match:
+    def match(self, warps: list[Deformation], *, refit: bool) -> GroupMatch:
         def warped(n: int) -> Array:
-            return self._splines[n].sampled(warps.sampler(n, self._grid), self._sampled)
+            return self._splines[n].sampled(warps[n].to_fixed(self._grid), self._sampled)
 
         images = [warped(n) for n in range(len(self._splines))]
         mean = sum(images[1:], images[0]) / np.float32(len(images))
@@ -138,9 +122,13 @@ class _Comparison:
             image -= mean
         if refit:
             gm, wm = self._anatomy.gm, self._anatomy.wm
-            harmony = Harmony(mean, self._grid, gm, wm, self._compared, with_blur=self._is_finest)
-            self._levels = harmony.levels
-            self._explained = _two_at_a_time(lambda x: harmony.explained(x)[self._compared], images)
+            harmonisation = IntensityHarmonisation(
+                mean, self._grid, gm, wm, self._compared, with_blur=self._is_finest
+            )
+            self._levels = harmonisation.levels
+            self._explained = two_at_a_time(
+                lambda image: harmonisation.explained(image)[self._compared], images
+            )
             common = np.mean(self._explained, axis=0)
             self._explained = [part - common for part in self._explained]
         spread = np.zeros_like(mean)
@@ -149,15 +137,15 @@ class _Comparison:
             spread += image**2
         limit = _OUTLIER * (self._levels.wm - self._levels.csf)
         spread *= np.float32(2 / (len(images) - 1) / limit**2)
-        return Match(warps, mean, self._levels, images, self._compared / (1 + spread**2))
+        return GroupMatch(warps, mean, self._levels, images, self._compared / (1 + spread**2))
 
 
-def _compared(visits: Sequence[Visit], warps: Warps, anatomy: Anatomy) -> Mask:
+def _compared(visits: Sequence[Visit], warps: list[Deformation], anatomy: MeanAnatomy) -> Mask:
     grid = anatomy.grid
     reach_mm = max(_RIM_MM, float(grid.spacing_mm[0]))
     near = dilate(anatomy.gm + anatomy.wm > 0.5, reach_mm, grid.spacing_mm)
     compared = shrink_one_voxel(anatomy.in_view) & ~anatomy.lesions
-    for visit, sampler in zip(visits, warps.samplers(grid), strict=True):
+    for visit, sampler in zip(visits, samplers_onto(grid, warps), strict=True):
         if not visit.seen.all():
             compared &= sampler.linear(Volume(visit.seen, visit.grid), None) > _ALL_SEEN
         fluid = Volume(aseg.is_in(visit.regions, aseg.VENTRICLES), visit.grid)
@@ -165,27 +153,18 @@ def _compared(visits: Sequence[Visit], warps: Warps, anatomy: Anatomy) -> Mask:
     return np.asarray(compared & near)
 
 
-def _improved(match: Match, level: _Level, edge_mm: float) -> Warps:
-    """One Gauss-Newton step. All scans share its matrix, so their steps cancel.
-
-    `edge_mm` is the longest edge of any scan's voxels.
-    """
-    warps, shape = match.warps, match.warps.field_grid.shape
-    field_mm, contrast = float(warps.field_grid.spacing_mm[0]), match.levels.wm - match.levels.csf
-    slopes = gradient(match.mean, field_mm / 2)
-    weighted = slopes * (match.weight / np.float32(contrast**2))
-    stiffness = np.stack([rescale(weighted[a] * slopes[b], shape) for a, b in ENTRIES])
+def _improved(match: GroupMatch, level: _Level, edge_mm: float) -> list[Deformation]:
+    """Refine the warps once. `edge_mm` is the longest edge of any scan's voxels."""
     cost_mm2 = _BENDING_COST_MM2 * max(level.factor, edge_mm / VOXEL_MM) ** 2
     if level.factor == 1:
-        variance = np.mean([match.unexplained(n) ** 2 for n in range(len(match.misfits))])
-        cost_mm2 *= max(float(variance) / _USUAL_MISFIT**2, 1)
-    bending = Bending(stiffness, field_mm, cost_mm2)
-
-    def moved(n: int) -> Array:
-        force = -np.stack([rescale(slope * match.misfits[n], shape) for slope in weighted])
-        return warps.fields_mm[n] + bending.step(warps.fields_mm[n], force, level.solver_iterations)
-
-    fields = _two_at_a_time(moved, range(len(match.misfits)))
-    # The solver stops early, each scan's at a slightly different point.
-    drift = sum(fields[1:], fields[0]) / np.float32(len(fields))
-    return Warps(warps.affines, [field - drift for field in fields], warps.field_grid)
+        variance = np.mean([match.unexplained(n) ** 2 for n in range(len(match.residuals))])
+        cost_mm2 *= max(float(variance) / _USUAL_RESIDUAL**2, 1)
+    contrast = match.levels.wm - match.levels.csf
+    return refine_warps(
+        match.warps,
+        match.mean,
+        match.residuals,
+        match.weight / np.float32(contrast**2),
+        cost_mm2=cost_mm2,
+        iterations=level.solver_iterations,
+    )

@@ -19,25 +19,27 @@ from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.nifti_writer import ALIGNED_CODE
 from bidsapp.methods import Finding
-from bidsapp.methods.change._identity import group_by_person
-from bidsapp.methods.change._pipeline import Change, measure_change
-from bidsapp.methods.change._settings import ChangeSettings
-from bidsapp.methods.change._verdict import judge_change, judge_visits
-from bidsapp.methods.change._visit import Visit, make_visit
+from bidsapp.methods.change import (
+    ChangeResult,
+    ChangeSettings,
+    Trajectory,
+    Visit,
+    group_by_person,
+    measure_change,
+)
 from bidsapp.report.face import Face
 from bidsapp.stages import change as stage
 from bidsapp.stages import tissue
 from bidsapp.stages.change.figures import draw_session, draw_trajectories, draw_volume_change
 from bidsapp.stages.change.screening import acquisition, differences, too_poor
 from bidsapp.stages.change.surfaces import follow_cortex
-from bidsapp.stages.change.tables import Measured, Trajectory, volume_rows
+from bidsapp.stages.change.tables import curves, scan_metrics, volume_rows, with_errors
 from bidsapp.stages.change.timeline import Timeline, arrange, session_of, short_name
 from bidsapp.stages.job import Job, Outcome, Share, Steps
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.spline import Spline
 
-_GROWN_YEARS = 20
 # Peak memory: the cortex of the mean, a part for each scan, and reading the largest one.
 _BASE_MB, _MB_PER_SCAN, _MB_PER_VOXEL = 1800, 50, 1e-5
 
@@ -49,7 +51,7 @@ def run(job: Job[ChangeSettings]) -> Outcome:
     job.progress("reading and recognising", 0.0)
     ordered = [scan for scan in arrange(job.members, times).scans if scan not in left_out]
     visits = {scan: _read_visit(job, scan) for scan in ordered if job.stage.has_enough(ordered)}
-    likeness, strangers = _recognise(visits)
+    correlations, strangers = _recognise(visits)
     left_out |= strangers
     kept = [scan for scan in ordered if scan not in left_out]
     if job.stage.has_enough(kept):
@@ -60,7 +62,8 @@ def run(job: Job[ChangeSettings]) -> Outcome:
         left_out |= {scan: NO_SECOND_SESSION.found(name=short_name(scan)) for scan in kept}
         outcome = Outcome(findings=[], metrics={}, pictures={}, details={})
     shares = {
-        x: Share(findings=[reason], metrics={}, is_left_out=True) for x, reason in left_out.items()
+        scan: Share(findings=[reason], metrics={}, is_left_out=True)
+        for scan, reason in left_out.items()
     }
     nothing = dict.fromkeys(metric.key for metric in job.stage.each_metric())
     return replace(
@@ -68,7 +71,7 @@ def run(job: Job[ChangeSettings]) -> Outcome:
         findings=[*left_out.values(), *outcome.findings],
         shares={
             scan: replace(
-                share, metrics={**nothing, **share.metrics, "likeness": likeness.get(scan)}
+                share, metrics={**nothing, **share.metrics, "likeness": correlations.get(scan)}
             )
             for scan, share in {**outcome.shares, **shares}.items()
         },
@@ -79,14 +82,15 @@ def _read_visit(job: Job[ChangeSettings], scan: Scan) -> Visit:
     reader = job.reader.of(scan)
     fractions = map(tissue.FRACTION, ("GM", "WM", "WMH"))
     corrected, gm, wm, wmh, regions = reader.images(tissue.CORRECTED, *fractions, tissue.REGIONS)
-    return make_visit(
-        corrected,
-        gm.data,
-        wm.data,
-        wmh.data,
-        regions.data,
-        np.array(job.detail(tissue.TEMPLATE_TO_WORLD, scan)),
-        is_stripped=job.detail(tissue.IS_STRIPPED, scan),
+    return Visit(
+        corrected.data,
+        corrected.grid.voxel_to_world,
+        gm=gm.data,
+        wm=wm.data,
+        wmh=wmh.data,
+        regions=regions.data,
+        template_to_world=np.array(job.detail(tissue.TEMPLATE_TO_WORLD, scan)),
+        skull_stripped=job.detail(tissue.IS_STRIPPED, scan),
     )
 
 
@@ -102,7 +106,7 @@ def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Sc
             for scan in person:
                 strangers[scan] = DIFFERENT_PERSON.found(name=short_name(scan), others=others)
     return {
-        scan: round(value, 3) for scan, value in zip(scans, groups.likeness, strict=True)
+        scan: round(value, 3) for scan, value in zip(scans, groups.correlations, strict=True)
     }, strangers
 
 
@@ -112,18 +116,14 @@ def _compare(
     """Empties `visits` before the cortex, which needs their memory."""
     scans, names = timeline.scans, list(map(short_name, timeline.scans))
     records = {scan: job.earlier[scan, tissue.STAGE.name] for scan in scans}
-    holds_skull = _holds_skull(job.settings, times)
     change = measure_change(
         [visits[scan] for scan in scans],
-        holds_skull=holds_skull,
+        age_years=times.any_age,
+        names=names,
+        settings=job.settings,
         progress=lambda step, share: job.progress(step, 0.08 + 0.3 * share),
     )
-    findings = [
-        *differences(records),
-        *judge_visits([visits[scan] for scan in scans], names),
-        *judge_change(change, names, holds_skull=holds_skull),
-        *timeline.findings,
-    ]
+    findings = [*differences(records), *change.findings, *timeline.findings]
     job.progress("writing images", 0.38)
     pictures = _write_images(job, timeline, change, visits)
     return_freed_memory()
@@ -131,45 +131,39 @@ def _compare(
     findings += cortex.findings
 
     job.progress("writing tables", 0.97)
-    measured = {
-        scan: Measured(fit.volumes, cortex.rows[scan], records[scan].metrics)
+    measured = [
+        with_errors(fit, cortex.rows[scan], records[scan].metrics)
         for scan, fit in zip(scans, change.fits, strict=True)
-    }
-    scales = {
-        scan: fit.skull_factor
-        for scan, fit in zip(scans, change.fits, strict=True)
-        if change.is_rescaled and fit.skull_factor
-    }
+    ]
     is_unlike = any(finding.code in UNLIKE_SESSIONS for finding in findings)
-    trajectory = Trajectory(timeline, measured, scales, is_unlike=is_unlike)
+    first = [scans.index(scan) for scan in timeline.first]
+    trajectory = Trajectory(change, measured, first=first, is_unlike=is_unlike)
     sessions = {"Sessions": list(dict.fromkeys(map(session_of, scans)))}
-    for scan, measures in measured.items():
+    for scan, measures in zip(scans, measured, strict=True):
         job.writer.of(scan).table(stage.VOLUME_TABLE, volume_rows(measures), **sessions)
         job.writer.of(scan).table(stage.CORTEX_TABLE, measures.cortex_rows, **sessions)
     if timeline.has_rates:
-        job.writer.table(stage.RATE_TABLE, trajectory.rate_rows(), **sessions)
+        job.writer.table(
+            stage.RATE_TABLE, trajectory.regional_rates(timeline.years_in_order), **sessions
+        )
     places = [timeline.years.get(scan, n) for n, scan in enumerate(scans)]
     pictures["changetrajectories"] = draw_trajectories(
-        names, places, trajectory.curves(), is_timed=bool(timeline.years)
+        names, places, curves(trajectory), is_timed=bool(timeline.years)
     )
     return Outcome(
         findings=findings,
         metrics={},
         pictures=pictures | cortex.pictures,
         details=_details(scans, change, records),
-        shares={x: Share(findings=findings, metrics=trajectory.metrics(x)) for x in scans},
+        shares={
+            scan: Share(findings=findings, metrics=scan_metrics(trajectory, timeline, n))
+            for n, scan in enumerate(scans)
+        },
     )
 
 
-def _holds_skull(settings: ChangeSettings, times: Times) -> bool:
-    if settings.scanner_scale == "auto":
-        # Without an age, a child's growth could not be told from the scanner's drift.
-        return times.any_age is not None and times.any_age >= _GROWN_YEARS
-    return settings.scanner_scale == "skull"
-
-
 def _write_images(
-    job: Job[ChangeSettings], timeline: Timeline, change: Change, visits: dict[Scan, Visit]
+    job: Job[ChangeSettings], timeline: Timeline, change: ChangeResult, visits: dict[Scan, Visit]
 ) -> dict[str, bytes]:
     """Takes each visit out of `visits` when it is written, and returns the pictures."""
     grid, fits = change.anatomy.grid, dict(zip(timeline.scans, change.fits, strict=True))
@@ -184,7 +178,7 @@ def _write_images(
         spline, seen = Spline(visit.image), Volume(visit.seen, visit.grid)
         aligned, warped = (
             spline.sampled(sampler, sampler.linear(seen) > 0.5)
-            for sampler in (Sampler(grid, fit.steady_to_scan), fit.warps.sampler(fit.number, grid))
+            for sampler in (Sampler(grid, fit.steady_to_scan), fit.warp.to_fixed(grid))
         )
         mean += warped / len(fits)
         percent = np.where(shown, 100 * (change.jacobian(fit) / np.maximum(first, 0.1) - 1), 0)
@@ -199,7 +193,7 @@ def _write_images(
 
 
 def _details(
-    scans: Sequence[Scan], change: Change, records: Mapping[Scan, Record]
+    scans: Sequence[Scan], change: ChangeResult, records: Mapping[Scan, Record]
 ) -> dict[str, Any]:
     return {
         "sessions": [
@@ -208,7 +202,7 @@ def _details(
                 "grade": records[scan].metrics["grade"],
                 "iqr_rps": records[scan].metrics["iqr_rps"],
                 "motion_rps": records[scan].metrics.get("motion_rps"),
-                "misfit": fit.misfit,
+                "misfit": fit.residual,
             }
             for scan, fit in zip(scans, change.fits, strict=True)
         ],
@@ -224,7 +218,7 @@ def _causes(job: Job[ChangeSettings]) -> list[object]:
         [(scan.stem, timeline.years.get(scan), acquisition(scan)) for scan in timeline.scans],
         [finding.code for finding in timeline.findings],
         timeline.error_years,
-        _holds_skull(job.settings, times),
+        job.settings.holds_skull(times.any_age),
     ]
 
 

@@ -15,9 +15,7 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.methods import Finding
-from bidsapp.methods.change._borders import Border
-from bidsapp.methods.change._pipeline import Change, Fit
-from bidsapp.methods.change._settings import ChangeSettings
+from bidsapp.methods.change import ChangeResult, ChangeSettings, VisitFit
 from bidsapp.methods.cortex import (
     CortexResult,
     CortexSettings,
@@ -44,7 +42,9 @@ class FollowedCortex(NamedTuple):
     pictures: dict[str, bytes]
 
 
-def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) -> FollowedCortex:
+def follow_cortex(
+    job: Job[ChangeSettings], timeline: Timeline, change: ChangeResult
+) -> FollowedCortex:
     """With the settings that the cortex stage had. Writes the surfaces and their maps."""
     scans, anatomy = timeline.scans, change.anatomy
     settings = CortexSettings(**job.earlier[scans[0], cortex.STAGE.name].details["settings"])
@@ -64,7 +64,8 @@ def follow_cortex(job: Job[ChangeSettings], timeline: Timeline, change: Change) 
     def follow(hemi: str) -> None:
         atlas, side = load_average(hemi), aseg.CORTEX[list(SIDES).index(hemi)]
         inner, outer = (
-            _gain(change, x, side) for x in (change.borders.gm_wm, change.borders.csf_gm)
+            Gain(*change.gains_at(border, side))
+            for border in (change.borders.gm_wm, change.borders.csf_gm)
         )
         follower = Follower(mean.hemispheres[hemi], atlas, inner, outer)
         for scan, fit in zip(scans, change.fits, strict=True):
@@ -109,14 +110,7 @@ def _voided_parts(finding: Finding, mean: CortexResult) -> list[str]:
     return list(filter(is_voided, finding.parts))
 
 
-def _gain(change: Change, border: Border, structure: int) -> Gain:
-    grid, is_own = change.anatomy.grid, change.grey_owner.flat[border.voxels] == structure
-    voxels = np.column_stack(np.unravel_index(border.voxels[is_own], grid.shape))
-    points_mm = transform_points(grid.voxel_to_world, voxels)
-    return Gain(points_mm, border.gains[:, is_own] * (1000 * grid.voxel_ml))
-
-
-def _write(writer: DerivativeWriter, hemi: str, fitted: Hemisphere, fit: Fit) -> None:
+def _write(writer: DerivativeWriter, hemi: str, fitted: Hemisphere, fit: VisitFit) -> None:
     for kind in stage.SURFACE.variants:
         mesh = Mesh(transform_points(fit.steady_to_scan, getattr(fitted, kind)), fitted.faces)
         writer.file(stage.SURFACE(hemi, kind), gifti.surface_xml(mesh, hemi, kind))

@@ -35,6 +35,10 @@ class Timeline(NamedTuple):
         return [scan for scan in self.scans if scan.visit == self.scans[0].visit]
 
     @property
+    def years_in_order(self) -> list[float]:
+        return [self.years[scan] for scan in self.scans] if self.years else []
+
+    @property
     def has_rates(self) -> bool:
         return max(self.years.values(), default=0) >= SHORT_INTERVAL.low
 

@@ -1,5 +1,6 @@
 """Known change in the simulated head at half its size, which is eight times as quick."""
 
+from copy import copy
 from dataclasses import replace
 
 import numba
@@ -7,10 +8,9 @@ import numpy as np
 import pytest
 
 from bidsapp.atlas import aseg
-from bidsapp.methods.change._identity import group_by_person
-from bidsapp.methods.change._pipeline import measure_change
+from bidsapp.methods.change import ChangeSettings, Visit, group_by_person, measure_change
 from bidsapp.methods.change._verdict import judge_change, judge_visits
-from bidsapp.methods.change._visit import CENTRE_MM, make_visit
+from bidsapp.methods.change._visit import CENTRE_MM
 from bidsapp.phantoms import follow_up
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
 from bidsapp.volume.filters import gaussian
@@ -21,6 +21,7 @@ from bidsapp.volume.spline import Spline
 from tests.strangers import with_other_folds
 
 LOSS = 0.03
+ADULT_YEARS = 70
 
 
 class Small:
@@ -52,8 +53,15 @@ class Small:
         if is_stripped := options.get("is_stripped", False):
             scan *= regions > 0
         to_world = translation(self.centre_mm) @ np.diag([0.45] * 3 + [1]) @ translation(-CENTRE_MM)
-        return make_visit(
-            Volume(scan, self.grid), gm, wm, 0 * wm, regions, to_world, is_stripped=is_stripped
+        return Visit(
+            scan,
+            self.grid.voxel_to_world,
+            gm=gm,
+            wm=wm,
+            wmh=0 * wm,
+            regions=regions,
+            template_to_world=to_world,
+            skull_stripped=is_stripped,
         )
 
 
@@ -68,15 +76,15 @@ def shrunken(small):
     pull_mm = follow_up.scaled_to_loss(pull_mm, small.tissue, small.grid, LOSS)
     later = follow_up.pulled(Volume(small.image, small.grid), pull_mm)
     visits = [small.visit(1), small.visit(2, later.data)]
-    return visits, measure_change(visits)
+    return visits, measure_change(visits, age_years=ADULT_YEARS)
 
 
 def brain_percent(change, later=1):
     return 100 * (change.fits[later].volumes.brain_ml / change.fits[0].volumes.brain_ml - 1)
 
 
-def codes(change, holds_skull=True):
-    return [finding.code for finding in judge_change(change, "abc", holds_skull=holds_skull)]
+def codes(findings):
+    return [finding.code for finding in findings]
 
 
 def test_a_planted_loss_is_found_and_becomes_csf(shrunken):
@@ -86,7 +94,7 @@ def test_a_planted_loss_is_found_and_becomes_csf(shrunken):
     first, later = (fit.volumes.totals_ml for fit in change.fits)
     assert later["csf"] - first["csf"] == pytest.approx(first["brain"] - later["brain"], rel=1e-6)
     assert later["ventricles"] > first["ventricles"]
-    assert codes(change) == []
+    assert codes(change.findings) == []
 
 
 def test_the_order_and_the_thread_count_change_nothing(shrunken):
@@ -94,7 +102,7 @@ def test_the_order_and_the_thread_count_change_nothing(shrunken):
     threads = numba.get_num_threads()
     numba.set_num_threads(1)
     try:
-        reverse = measure_change(visits[::-1])
+        reverse = measure_change(visits[::-1], age_years=ADULT_YEARS)
     finally:
         numba.set_num_threads(threads)
     for fit, other in zip(change.fits, reverse.fits[::-1], strict=True):
@@ -104,47 +112,51 @@ def test_the_order_and_the_thread_count_change_nothing(shrunken):
 def test_blur_and_another_contrast_are_no_change(small):
     blurred = gaussian(small.image, np.array([0.0, 0.5, 0.0]))
     paler = small.image + 40 * gaussian(small.gm, 0.5)
-    change = measure_change([small.visit(1), small.visit(2, blurred), small.visit(3, paler)])
+    change = measure_change(
+        [small.visit(1), small.visit(2, blurred), small.visit(3, paler)], age_years=ADULT_YEARS
+    )
     assert abs(brain_percent(change, 1)) < 0.3
     assert abs(brain_percent(change, 2)) < 0.5
 
 
 def test_a_scanners_drift_is_taken_out_by_the_skull(small):
-    change = measure_change([small.visit(1), small.visit(2, scale=1.005)])
+    change = measure_change([small.visit(1), small.visit(2, scale=1.005)], age_years=ADULT_YEARS)
     assert brain_percent(change) == pytest.approx(0, abs=0.3)
-    assert (change.is_rescaled, codes(change)) == (True, [])
+    assert (change.is_rescaled, codes(change.findings)) == (True, [])
 
 
 @pytest.mark.parametrize(
-    ("options", "holds_skull", "percent", "code"),
+    ("options", "age_years", "percent", "code"),
     [
-        ({}, True, 3.03, "large_scanner_scale"),
-        ({}, False, 3.03, "no_scanner_scale"),
-        ({"is_stripped": True}, True, 3.03, "no_scanner_scale"),
+        ({}, ADULT_YEARS, 3.03, "large_scanner_scale"),
+        ({}, 9, 3.03, "no_scanner_scale"),
+        ({"is_stripped": True}, ADULT_YEARS, 3.03, "no_scanner_scale"),
     ],
 )
 def test_a_head_that_grows_more_than_a_scanner_drifts_keeps_its_growth(
-    small, options, holds_skull, percent, code
+    small, options, age_years, percent, code
 ):
     visits = [small.visit(1, **options), small.visit(2, scale=1.01, **options)]
-    change = measure_change(visits, holds_skull=holds_skull)
+    change = measure_change(visits, age_years=age_years)
     assert brain_percent(change) == pytest.approx(percent, abs=0.3)
-    assert codes(change, holds_skull) == [code]
+    assert codes(change.findings) == [code]
 
 
 def test_doubts_of_a_comparison_are_warnings(shrunken):
     _, change = shrunken
-    poor = replace(change.fits[1], misfit=0.05, folded_share=0.01)
+    poor = replace(change.fits[1], residual=0.05, folded_share=0.01)
     doubtful = replace(change, fits=[change.fits[0], poor], in_view_share=0.9)
-    assert codes(doubtful) == ["partial_overlap", "poor_match", "folded_change"]
+    findings = judge_change(doubtful, "ab", holds_skull=True)
+    assert codes(findings) == ["partial_overlap", "poor_match", "folded_change"]
 
 
 def test_a_copy_and_another_contrast_are_noticed(shrunken):
     (first, later), _ = shrunken
     assert list(judge_visits([first, later], "ab")) == []
-    paler = replace(later, contrast=0.7 * first.contrast)
+    paler = copy(later)
+    paler.contrast = 0.7 * first.contrast
     findings = list(judge_visits([first, paler, first], "abc"))
-    assert [finding.code for finding in findings] == ["same_scan", "changed_contrast"]
+    assert codes(findings) == ["same_scan", "changed_contrast"]
     assert findings[0].message.startswith("a and c hold")
 
 
@@ -152,3 +164,19 @@ def test_other_folds_are_someone_else(small, shrunken):
     (first, later), _ = shrunken
     stranger = small.visit(3, with_other_folds(small.image))
     assert group_by_person([stranger, first, later]).members == [[1, 2], [0]]
+
+
+@pytest.mark.parametrize(
+    ("scanner_scale", "age_years", "holds"),
+    [("auto", 20, True), ("auto", None, False), ("skull", 9, True), ("none", 70, False)],
+)
+def test_the_setting_and_the_age_say_whether_the_skull_holds(scanner_scale, age_years, holds):
+    assert ChangeSettings(scanner_scale=scanner_scale).holds_skull(age_years) == holds
+
+
+def test_one_scan_or_too_few_names_are_refused(small):
+    visit = small.visit(1)
+    with pytest.raises(ValueError, match="two or more scans, got 1"):
+        measure_change([visit])
+    with pytest.raises(ValueError, match="each of the 2 visits, got 1"):
+        measure_change([visit, visit], names=["a"])

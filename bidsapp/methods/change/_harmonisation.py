@@ -32,13 +32,13 @@ _BLUR_SAMPLE_STEP = 5
 _AXIS_PAIRS = list(combinations_with_replacement(range(3), 2))
 
 
-class Levels(NamedTuple):
+class TissueLevels(NamedTuple):
     csf: float
     gm: float
     wm: float
 
 
-class Harmony:
+class IntensityHarmonisation:
     """Explains a scan's difference from the `mean` of all, as far as it is the scanner's.
 
     `compared` is where all scans have data. `gm` and `wm` are the person's fractions. Blur is
@@ -59,7 +59,9 @@ class Harmony:
                 gaussian(x, _PICK_SIGMA_MM / 2, spacing_mm) for x in (1 - gm - wm, gm, wm)
             )
         ]
-        self.levels = Levels(*(float(np.average(mean, weights=purity)) for purity in self._pure))
+        self.levels = TissueLevels(
+            *(float(np.average(mean, weights=purity)) for purity in self._pure)
+        )
         csf, grey, white = self.levels
         by_wm = gaussian(wm, _PICK_SIGMA_MM, spacing_mm)
         self._pure[1] *= np.minimum(by_wm / np.float32(_WM_NEARBY), 1) ** 2
@@ -72,32 +74,38 @@ class Harmony:
         inner = compared & (smooth > grey) & (gaussian(compared, _PICK_SIGMA_MM) > 1 - 1e-2)
         self._edge = np.flatnonzero(inner)[::_BLUR_SAMPLE_STEP] if with_blur else None
         if self._edge is not None:
-            self._bends = np.array([_bend(smooth, *x).flat[self._edge] for x in _AXIS_PAIRS], float)
+            self._second_derivatives = np.array(
+                [_second_derivative(smooth, *x).flat[self._edge] for x in _AXIS_PAIRS], float
+            )
 
     def explained(self, difference: Array) -> Array:
         """The part of `difference` that other tissue levels and another blur would give."""
-        left, grid = difference.copy(), self._grid
+        residual, grid = difference.copy(), self._grid
         csf, gm, wm = self._pure
         for _ in range(_ROUNDS):
-            trust = 1 / (1 + (left / np.float32(_OUTLIER)) ** 4)
-            left -= self._mean * self._smooth(left / self.levels.wm, wm * trust, _CONTRAST_SIGMA_MM)
-            left -= (1 - self._to_wm) * self._smooth(left, gm * trust, _GM_SIGMA_MM)
-            left -= self._to_csf * self._smooth(left, csf * trust, _CONTRAST_SIGMA_MM)
-            gain = left / np.maximum(self._mean, np.float32(self.levels.csf + self.levels.gm) / 2)
-            left -= self._mean * self._smooth(gain, (gm + wm) * trust, _BIAS_SIGMA_MM)
+            trust = 1 / (1 + (residual / np.float32(_OUTLIER)) ** 4)
+            residual -= self._mean * self._smooth(
+                residual / self.levels.wm, wm * trust, _CONTRAST_SIGMA_MM
+            )
+            residual -= (1 - self._to_wm) * self._smooth(residual, gm * trust, _GM_SIGMA_MM)
+            residual -= self._to_csf * self._smooth(residual, csf * trust, _CONTRAST_SIGMA_MM)
+            gain = residual / np.maximum(
+                self._mean, np.float32(self.levels.csf + self.levels.gm) / 2
+            )
+            residual -= self._mean * self._smooth(gain, (gm + wm) * trust, _BIAS_SIGMA_MM)
             if self._edge is not None:
-                smooth = gaussian(left, _PICK_SIGMA_MM, grid.spacing_mm).flat[self._edge]
-                sizes = np.linalg.lstsq(self._bends.T, smooth, rcond=None)[0]
+                smooth = gaussian(residual, _PICK_SIGMA_MM, grid.spacing_mm).flat[self._edge]
+                sizes = np.linalg.lstsq(self._second_derivatives.T, smooth, rcond=None)[0]
                 for size, axes in zip(sizes, _AXIS_PAIRS, strict=True):
-                    left -= np.float32(size) * _bend(self._mean, *axes)
-        return np.asarray(difference - left)
+                    residual -= np.float32(size) * _second_derivative(self._mean, *axes)
+        return np.asarray(difference - residual)
 
     def _smooth(self, values: Array, weight: Array, sigma_mm: float) -> Array:
         overall = float((values * weight).sum(dtype=np.float64) / weight.sum(dtype=np.float64))
         return local_average(values, weight, self._grid, sigma_mm, overall, _OVERALL_SHARE)
 
 
-def _bend(image: Array, a: int, b: int) -> Array:
+def _second_derivative(image: Array, a: int, b: int) -> Array:
     """A second derivative, per voxel squared, and 0 on the array's faces."""
     result, step = np.zeros_like(image), np.eye(3, dtype=int)
 
