@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import eeg_measures as measures
 from benchmarks.running import DATA, Row, at_least, at_most, derivative, run_kopfwerk, shared_run
-from bidsapp.methods.eeg.forward import Conductor
-from bidsapp.methods.eeg.modes import find_modes
+from bidsapp.methods.eeg._forward import Conductor
+from bidsapp.methods.eeg._modes import find_modes
 
 _WHOLE_HEADS = ("adi", "aomic", "brainweb", "child", "ecog", "pair", "stroke")
 _PAIR = ("sub-pair_ses-1", "sub-pair_ses-2")

@@ -11,9 +11,7 @@ from matplotlib.figure import Figure
 from bidsapp.atlas.fsaverage import SIDES
 from bidsapp.compute.arrays import Array
 from bidsapp.compute.threads import parallel_dict
-from bidsapp.methods.eeg.pipeline import Cap, EegResult
-from bidsapp.methods.eeg.positions import SYSTEMS, heights_over_ring_mm, system_of
-from bidsapp.methods.eeg.sampling import GYRAL_DEGREES, Sampling
+from bidsapp.methods.eeg import GYRAL_DEGREES, SYSTEMS, Cap, EegResult
 from bidsapp.report.palette import ELECTRODES, HEMISPHERES
 from bidsapp.report.shading import Mark, Panel, draw_surfaces
 from bidsapp.report.slices import as_webp
@@ -26,10 +24,7 @@ _DOT_PX = dict(zip(SYSTEMS, (13, 9, 5), strict=True))
 
 
 def draw_eeg_figures(
-    result: EegResult,
-    inflated: Mapping[str, Mesh],
-    cycles_per_cm: Mapping[str, Array],
-    upright: Array,
+    result: EegResult, inflated: Mapping[str, Mesh], upright: Array
 ) -> dict[str, bytes]:
     """WebP pictures by the names that the stage's template uses. `upright` turns row vectors."""
     span_uv = np.quantile(result.sampling.sensitivity_uv, (0.002, 0.99))
@@ -45,28 +40,30 @@ def draw_eeg_figures(
         {
             "sensitivity": partial(draw_surfaces, both_sides(meshes, colours), 4, bar),
             "cap": partial(_draw_cap, result.cap, upright),
-            "scalpspectra": partial(_draw_spectra, result.sampling, cycles_per_cm),
+            "scalpspectra": partial(_draw_spectra, result),
         }
     )
 
 
 def _draw_cap(cap: Cap, upright: Array) -> bytes:
     landmarks, scalp = cap.landmarks, cap.landmarks.scalp
-    is_high = heights_over_ring_mm(scalp.mesh.vertices, landmarks.points_mm) > 0
+    is_high = landmarks.is_above_ring
     kept, faces = np.unique(scalp.mesh.faces[scalp.mesh.faces_at(is_high)], return_inverse=True)
     mesh = Mesh(scalp.mesh.vertices[kept] @ upright, faces)
     colours = np.where(landmarks.is_cut[kept, None], _NO_SKIN, _SKIN)
     normals = scalp.normals[scalp.nearest_vertices(cap.places_mm)] @ upright
     marks = []
-    for name, place_mm, normal in zip(cap.names, cap.places_mm @ upright, normals, strict=True):
-        system = "Landmark" if name in ("Nz", "Iz", "T9", "T10") else system_of(name)
+    electrodes = zip(cap.names, cap.systems, cap.places_mm @ upright, normals, strict=True)
+    for name, sparsest, place_mm, normal in electrodes:
+        system = "Landmark" if name in ("Nz", "Iz", "T9", "T10") else sparsest
         label = name if system in ("Landmark", SYSTEMS[0]) else ""
         marks.append(Mark(place_mm, normal, ELECTRODES[system], _DOT_PX.get(system, 13), label))
     panels = [Panel(mesh, colours, side, title, marks) for side, title in _SIDES.items()]
     return draw_surfaces(panels, 3)
 
 
-def _draw_spectra(sampling: Sampling, cycles_per_cm: Mapping[str, Array]) -> bytes:
+def _draw_spectra(result: EegResult) -> bytes:
+    sampling, cycles_per_cm = result.sampling, result.cortical_cycles_per_cm
     figure = Figure((12, 3.8), 150)
     margins = {"left": 0.07, "right": 0.985, "bottom": 0.14, "top": 0.9, "wspace": 0.2}
     cortex, scalp = figure.subplots(1, 2, sharex=True, gridspec_kw=margins)

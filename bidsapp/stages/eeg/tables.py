@@ -13,9 +13,7 @@ from bidsapp.compute.arrays import Array
 from bidsapp.dataset.writing import gifti
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.mne_subject import subject_name
-from bidsapp.methods.eeg.pipeline import Cap, EegResult
-from bidsapp.methods.eeg.positions import SYSTEMS, system_of
-from bidsapp.methods.eeg.sources import Hemisphere
+from bidsapp.methods.eeg import SYSTEMS, Cap, EegResult
 from bidsapp.stages import eeg as stage
 from bidsapp.stages.job import Job
 from bidsapp.surface.vectors import row_lengths
@@ -31,7 +29,7 @@ def electrode_rows(cap: Cap, in_template_mm: Array) -> list[dict[str, Any]]:
     columns = [
         cap.names,
         *cap.places_mm.T.round(2),
-        map(system_of, cap.names),
+        cap.systems,
         *np.round([under.distances_mm, under.scalp_thickness_mm, under.skull_thickness_mm], 2),
         map(str, under.hemispheres),
         (load_average(hemi).names[label] for hemi, label in sides_and_labels),
@@ -67,7 +65,7 @@ def write_cap(job: Job[Any], cap: Cap, rows: list[dict[str, Any]]) -> None:
         zip(cap.names, *places_mm.T, strict=True),
         SpatialReference=reference,
     )
-    moved_mm = {name: transform_points(to_captrak, x) for name, x in landmarks_mm.items()}
+    moved_mm = {name: transform_points(to_captrak, point) for name, point in landmarks_mm.items()}
     writer.json(stage.CAPTRAK_COORDINATES, _frame_keys("CapTrak", _CAPTRAK, moved_mm) | keys)
 
 
@@ -97,7 +95,7 @@ def _world_to_captrak(landmarks_mm: Mapping[str, Array]) -> Array:
 
 def write_regions(writer: DerivativeWriter, result: EegResult) -> None:
     cap, sources, rows = result.cap, result.sources, []
-    ranks = np.array([SYSTEMS.index(system_of(name)) for name in cap.names])
+    ranks = np.array([SYSTEMS.index(system) for system in cap.systems])
     for hemi, regions_mm in cap.regions_mm.items():
         average = load_average(hemi)
         sensitivity_uv = sources.on_average(hemi, result.sampling.sensitivity_uv)
@@ -113,18 +111,8 @@ def write_regions(writer: DerivativeWriter, result: EegResult) -> None:
     writer.table(stage.REGION_TABLE, rows)
 
 
-def transfer_cycles_per_cm(result: EegResult, cortex: Mapping[str, Hemisphere]) -> dict[str, Array]:
-    """As in the spectrum stage: along a sphere with the pial surface's area."""
-    return {
-        hemi: 10 * np.arange(1, gains.size + 1) / np.sqrt(np.pi * cortex[hemi].pial.area())
-        for hemi, gains in result.sampling.gains.items()
-    }
-
-
-def write_spectra(
-    writer: DerivativeWriter, result: EegResult, cycles_per_cm: Mapping[str, Array]
-) -> None:
-    sampling = result.sampling
+def write_spectra(writer: DerivativeWriter, result: EegResult) -> None:
+    sampling, cycles_per_cm = result.sampling, result.cortical_cycles_per_cm
     columns = np.array([sampling.cycles_per_cm, sampling.power_uv2, sampling.unfolded_power_uv2])
     rows = enumerate([(0.0, 0.0, 0.0), *columns.T])
     writer.table(stage.SPECTRUM, ((mode, *values) for mode, values in rows))

@@ -9,11 +9,12 @@ import pytest
 from benchmarks.eeg_measures import sphere_position_errors_mm
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
-from bidsapp.methods.eeg.beneath import look_beneath
-from bidsapp.methods.eeg.landmarks import find_landmarks
-from bidsapp.methods.eeg.positions import heights_over_ring_mm, place_electrodes, system_of
-from bidsapp.methods.eeg.shell import Shell, nested_shells
-from bidsapp.methods.eeg.sources import Hemisphere
+from bidsapp.methods.eeg import model_eeg
+from bidsapp.methods.eeg._beneath import look_beneath
+from bidsapp.methods.eeg._landmarks import find_landmarks
+from bidsapp.methods.eeg._positions import heights_over_ring_mm, place_electrodes, system_of
+from bidsapp.methods.eeg._shell import Shell, nested_shells
+from bidsapp.methods.eeg._sources import CortexMeshes
 from bidsapp.surface.vectors import row_lengths, unit_rows
 from bidsapp.volume.grid import Volume, upright_grid
 
@@ -133,8 +134,26 @@ def test_layers_are_measured_along_the_line_to_the_nearest_cortex():
     inner, outer, scalp = nested_shells(layers)
     np.testing.assert_allclose(scalp.centre_mm, CENTRE_MM, atol=1e-6)
     # The lower half is medial wall.
-    cortex = {"R": Hemisphere(pial, pial, RAYS, RAYS, 7 * (RAYS[:, 2] > 0))}
+    cortex = {"R": CortexMeshes(pial, pial, RAYS, RAYS, 7 * (RAYS[:, 2] > 0))}
     under = look_beneath(CENTRE_MM + np.array([[0, 0, 92], [0, 0, -92]]), cortex, [inner, outer])
     found_mm = under.distances_mm[0], under.scalp_thickness_mm[0], under.skull_thickness_mm[0]
     np.testing.assert_allclose(found_mm, (15, 7, 5), atol=0.1)
     assert under.distances_mm[1] >= np.hypot(92, 77)
+
+
+@pytest.mark.parametrize(
+    ("count", "given", "message"),
+    [(2, {}, "outer skull and scalp, got 2"), (3, {"nasion": (0, 90, 0)}, r"got \['nasion'\]")],
+)
+def test_a_missing_layer_or_an_unknown_landmark_is_refused(count, given, message):
+    with pytest.raises(ValueError, match=message):
+        model_eeg(
+            np.ones((2, 2, 2)),
+            np.eye(4),
+            template_to_world=np.eye(4),
+            hemispheres={},
+            layers=[RAYS] * count,
+            faces=SPHERE.faces,
+            vault=RAYS[:, 2] > 0,
+            landmarks_mm=given,
+        )

@@ -8,14 +8,14 @@ from scipy.spatial import ConvexHull
 
 from benchmarks import eeg_measures as measures
 from bidsapp.atlas.fsaverage import coarse_sphere
-from bidsapp.methods.eeg import forward
-from bidsapp.methods.eeg.forward import Conductor
-from bidsapp.methods.eeg.gain import gain_by_degree, real_harmonics
-from bidsapp.methods.eeg.modes import find_modes
-from bidsapp.methods.eeg.sampling import judge
-from bidsapp.methods.eeg.shell import Shell
-from bidsapp.methods.eeg.solid_angles import solid_angles
-from bidsapp.methods.eeg.sources import keep_inside
+from bidsapp.methods.eeg import _forward
+from bidsapp.methods.eeg._forward import Conductor
+from bidsapp.methods.eeg._gain import gain_by_degree, real_harmonics
+from bidsapp.methods.eeg._modes import find_modes
+from bidsapp.methods.eeg._sampling import judge
+from bidsapp.methods.eeg._shell import Shell
+from bidsapp.methods.eeg._solid_angles import solid_angles
+from bidsapp.methods.eeg._sources import keep_inside
 from bidsapp.phantoms.spheres import RADII_MM, layer_gains, scalp_potentials
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.spheres import flipped_faces
@@ -116,7 +116,7 @@ def test_the_harmonics_are_orthonormal():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(forward, "_PIECE", 50)
+    monkeypatch.setattr(_forward, "_PIECE", 50)
     places_mm, moments = np.random.default_rng(0).uniform(-30, 30, (2, 120, 3))
     volts, most = [], numba.get_num_threads()
     for threads in (1, most):

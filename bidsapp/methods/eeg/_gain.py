@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import sph_legendre_p_all
 
 from bidsapp.compute.arrays import Array, as_float32
-from bidsapp.methods.eeg.forward import multiply
+from bidsapp.methods.eeg._forward import multiply
 
 # 10,242 sources have five to a wavelength at this degree.
 HIGHEST_DEGREE = 40

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.eeg.shell import Shell
+from bidsapp.methods.eeg._shell import Shell
 from bidsapp.surface.vectors import row_lengths, unit_rows
 
 SYSTEMS = ("10-20", "10-10", "10-05")

@@ -14,7 +14,7 @@ from scipy.linalg import lu_factor, lu_solve
 
 from bidsapp.compute.arrays import Array, as_float32, parallel_kernel
 from bidsapp.compute.threads import parallel_map
-from bidsapp.methods.eeg.solid_angles import solid_angles
+from bidsapp.methods.eeg._solid_angles import solid_angles
 from bidsapp.surface.mesh import Mesh
 
 CONDUCTIVITY_S_PER_M = 0.3

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.checks.eeg import MANY_MOVED_SOURCES
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.eeg.shell import Shell
+from bidsapp.methods.eeg._shell import Shell
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.rays import Hits, SphereLookup
 from bidsapp.surface.vectors import row_lengths, unit_rows
@@ -20,7 +20,7 @@ _MOVES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Hemisphere:
+class CortexMeshes:
     """The cortex stage's surfaces in one vertex order. `labels` are 0 on the medial wall."""
 
     white: Mesh
@@ -58,7 +58,7 @@ class Sources:
         return result
 
 
-def place_sources(cortex: Mapping[str, Hemisphere], inner_skull: Shell) -> Sources:
+def place_sources(cortex: Mapping[str, CortexMeshes], inner_skull: Shell) -> Sources:
     """They keep their distance from the coarse `inner_skull`, on which the potential is solved."""
     hits, parts = {}, []
     for hemi, side in cortex.items():

@@ -13,8 +13,8 @@ from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
 from bidsapp.checks import Finding
 from bidsapp.checks.eeg import LANDMARK_ESTIMATED, LANDMARK_OFF_SCALP, LANDMARK_REFUSED, REACH_MM
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.eeg.positions import heights_over_ring_mm
-from bidsapp.methods.eeg.shell import Shell
+from bidsapp.methods.eeg._positions import heights_over_ring_mm
+from bidsapp.methods.eeg._shell import Shell
 from bidsapp.surface.vectors import row_lengths, unit_rows
 from bidsapp.volume.grid import Volume, rotation_of, transform_points
 from bidsapp.volume.resample import sample_points
@@ -53,6 +53,11 @@ class Landmarks:
     scalp: Shell
     is_cut: Mask
     findings: list[Finding]
+
+    @property
+    def is_above_ring(self) -> Mask:
+        """The scalp's vertices that lie above the ring through the landmarks."""
+        return heights_over_ring_mm(self.scalp.mesh.vertices, self.points_mm) > 0
 
 
 def find_landmarks(

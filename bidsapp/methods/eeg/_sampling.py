@@ -12,13 +12,12 @@ from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.compute.threads import parallel_map, run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress
-from bidsapp.methods.eeg.forward import Conductor, multiply
-from bidsapp.methods.eeg.gain import gain_by_degree
-from bidsapp.methods.eeg.modes import Modes, find_modes
-from bidsapp.methods.eeg.positions import heights_over_ring_mm
-from bidsapp.methods.eeg.settings import EegSettings
-from bidsapp.methods.eeg.shell import Shell
-from bidsapp.methods.eeg.sources import Sources
+from bidsapp.methods.eeg._forward import Conductor, multiply
+from bidsapp.methods.eeg._gain import gain_by_degree
+from bidsapp.methods.eeg._modes import Modes, find_modes
+from bidsapp.methods.eeg._positions import heights_over_ring_mm
+from bidsapp.methods.eeg._shell import Shell
+from bidsapp.methods.eeg._sources import Sources
 from bidsapp.surface.vectors import row_lengths
 
 # A usual dipole of an evoked response
@@ -55,7 +54,9 @@ def sample_scalp(
     sources: Sources,
     landmarks_mm: Mapping[str, Array],
     electrodes_mm: Array,
-    settings: EegSettings,
+    *,
+    skull_ratio: float,
+    lead_field: str,
     progress: Progress,
 ) -> Sampling:
     """`layers` are the coarse ones, from the innermost."""
@@ -69,7 +70,7 @@ def sample_scalp(
         lambda: Conductor([layer.mesh for layer in layers]), lambda: find_modes(scalp.mesh)
     )
     progress("solving for three skulls", 0.25)
-    ratios = (settings.skull_ratio, *_OTHER_SKULL_RATIOS)
+    ratios = (skull_ratio, *_OTHER_SKULL_RATIOS)
     transfer, *others = parallel_map(lambda ratio: head.transfer(ratio, modes.readings), ratios)
 
     progress("measuring topographies", 0.6)
@@ -108,7 +109,7 @@ def sample_scalp(
         unfolded_power_uv2=np.square(unfolded).mean(axis=1, dtype=float),
         gains=gains,
         sensitivity_uv=sensitivity_uv,
-        lead_field=_lead_field(head, scalp, electrodes_mm, sources, settings),
+        lead_field=_lead_field(head, scalp, electrodes_mm, sources, skull_ratio, lead_field),
         summary=summary,
         findings=list(
             judge(summary, np.pi / modes.radians_per_mm[int(SPACING_UNRESOLVED.limits["mode"])])
@@ -148,16 +149,21 @@ def _gains(sources: Sources, amplitudes: Array, modes: Modes, cap_mm2: Array) ->
 
 
 def _lead_field(
-    head: Conductor, scalp: Shell, electrodes_mm: Array, sources: Sources, settings: EegSettings
+    head: Conductor,
+    scalp: Shell,
+    electrodes_mm: Array,
+    sources: Sources,
+    skull_ratio: float,
+    kind: str,
 ) -> Array | None:
     """Against the scalp's mean. It is solved for by itself, so no mode is left out of it."""
-    if settings.lead_field == "none":
+    if kind == "none":
         return None
     areas_mm2 = scalp.mesh.vertex_areas()
     at_vertices = np.eye(areas_mm2.size, dtype=np.float32)
     readings = scalp.hits(electrodes_mm).interpolate(at_vertices) - areas_mm2 / areas_mm2.sum()
-    transfer, places_mm = head.transfer(settings.skull_ratio, readings), sources.places_mm
-    if settings.lead_field == "fixed":
+    transfer, places_mm = head.transfer(skull_ratio, readings), sources.places_mm
+    if kind == "fixed":
         return head.read_out(transfer, places_mm, sources.normals)
     axes = (np.broadcast_to(axis, places_mm.shape) for axis in np.eye(3))
     return np.stack([head.read_out(transfer, places_mm, moments) for moments in axes], axis=-1)

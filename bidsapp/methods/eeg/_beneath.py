@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.eeg.shell import Shell
-from bidsapp.methods.eeg.sources import Hemisphere
+from bidsapp.methods.eeg._shell import Shell
+from bidsapp.methods.eeg._sources import CortexMeshes
 from bidsapp.surface.vectors import row_lengths
 
 # So many vertices of a region give its mean distance to a few tenths of a millimetre.
@@ -30,7 +30,7 @@ class Beneath:
 
 
 def look_beneath(
-    electrodes_mm: Array, cortex: Mapping[str, Hemisphere], skull: Sequence[Shell]
+    electrodes_mm: Array, cortex: Mapping[str, CortexMeshes], skull: Sequence[Shell]
 ) -> Beneath:
     """`skull` are its inner and outer surface, and `skull_mm` is where the line meets the first."""
     sides = np.concatenate([np.full(side.labels.size, hemi) for hemi, side in cortex.items()])
@@ -51,7 +51,7 @@ def look_beneath(
     )
 
 
-def region_distances_mm(electrodes_mm: Array, side: Hemisphere) -> dict[int, Array]:
+def region_distances_mm(electrodes_mm: Array, side: CortexMeshes) -> dict[int, Array]:
     """For each region, the mean distance from its pial surface to each electrode."""
     areas_mm2, distances_mm = side.pial.vertex_areas(), {}
     for label in np.unique(side.labels[side.labels > 0]):
