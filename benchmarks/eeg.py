@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import eeg_measures as measures
 from benchmarks.running import DATA, Row, at_least, at_most, derivative, run_kopfwerk, shared_run
 from bidsapp.methods.eeg._forward import Conductor
-from bidsapp.methods.eeg._modes import find_modes
+from bidsapp.methods.eeg._spectra import find_modes
 
 _WHOLE_HEADS = ("adi", "aomic", "brainweb", "child", "ecog", "pair", "stroke")
 _PAIR = ("sub-pair_ses-1", "sub-pair_ses-2")

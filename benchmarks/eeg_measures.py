@@ -16,11 +16,11 @@ from benchmarks.handover_measures import where, world_to_surface
 from benchmarks.running import derivative
 from bidsapp.atlas.fsaverage import coarse_sphere, load_average
 from bidsapp.compute.arrays import Array
+from bidsapp.methods.eeg._electrodes import place_electrodes
 from bidsapp.methods.eeg._forward import Conductor
-from bidsapp.methods.eeg._modes import Modes
-from bidsapp.methods.eeg._positions import place_electrodes
 from bidsapp.methods.eeg._shell import Shell
 from bidsapp.methods.eeg._sources import keep_inside
+from bidsapp.methods.eeg._spectra import Modes
 from bidsapp.phantoms.spheres import RADII_MM, scalp_potentials
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row_lengths, unit_rows

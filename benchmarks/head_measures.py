@@ -13,8 +13,7 @@ from benchmarks.measures import dice
 from benchmarks.running import DATA, derivative, read_array, read_reference
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.head import HeadResult, model_head
-from bidsapp.methods.head._classify import adaptive_fuzzy_c_means
-from bidsapp.methods.head._images import PDW_STIFFNESS_MM
+from bidsapp.methods.head._images import PDW_STIFFNESS_MM, adaptive_fuzzy_c_means
 from bidsapp.methods.tissue import segment_tissue
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field
 from bidsapp.registration.contrasts import _align, _from_zero_to_one

@@ -74,8 +74,9 @@ def two_at_a_time(function: Callable[[_Item], Array], items: Sequence[_Item]) ->
 
 
 class BendingSolver:
-    """Finds the step that minimises ``∫ (residual + slope · step)² + cost_mm2 · |Δ(field + step)|²``.
+    """The solver for one step of a field.
 
+    It minimises ``∫ (residual + slope · step)² + cost_mm2 · |Δ(field + step)|²``.
     `hessian` (6, X, Y, Z) holds the mean products of the image's slopes in cubic voxels.
     """
 

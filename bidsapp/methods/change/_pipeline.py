@@ -1,23 +1,60 @@
-"""The order of the steps."""
+"""The comparison's settings, the order of its steps, and its warnings."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from bidsapp.checks.change import LARGE_SCANNER_SCALE
+from bidsapp.checks import Finding
+from bidsapp.checks.change import (
+    CHANGED_CONTRAST,
+    FOLDED_CHANGE,
+    LARGE_SCANNER_SCALE,
+    NO_SCANNER_SCALE,
+    PARTIAL_OVERLAP,
+    POOR_MATCH,
+    SAME_SCAN,
+)
+from bidsapp.methods._parameters import require_choice, require_flag
 from bidsapp.methods._progress import Progress, silent
-from bidsapp.methods.change._anatomy import fuse_regions, fuse_tissue
-from bidsapp.methods.change._borders import measure_borders
 from bidsapp.methods.change._mean_space import find_mean_space
 from bidsapp.methods.change._result import ChangeResult, VisitFit, steady_jacobian
-from bidsapp.methods.change._settings import ChangeSettings
-from bidsapp.methods.change._verdict import judge_change, judge_visits
-from bidsapp.methods.change._visit import Visit
-from bidsapp.methods.change._volumes import VolumeLedger
+from bidsapp.methods.change._visit import Visit, fuse_regions, fuse_tissue
+from bidsapp.methods.change._volumes import VolumeLedger, measure_borders
 from bidsapp.methods.change._warps import match_visits, samplers_onto
+
+_GROWN_YEARS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChangeSettings:
+    """The parameters of the comparison. The defaults suit every ordinary study.
+
+    Attributes
+    ----------
+    scanner_scale : {"auto", "skull", "none"}
+        "skull" takes a change in the skull's size for the scanner's. "auto" does so unless the
+        participant's age is under 20.
+    leave_out_poor : bool
+        Whether the stage leaves out a scan that is much poorer than the participant's best.
+        `measure_change` compares all that it is given.
+    """
+
+    scanner_scale: str = "auto"
+    leave_out_poor: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice(self, "scanner_scale", ("auto", "skull", "none"))
+        require_flag(self, "leave_out_poor")
+
+    def holds_skull(self, age_years: float | None) -> bool:
+        """Say whether the skull of a person of this age is taken to keep its size."""
+        if self.scanner_scale == "auto":
+            # Without an age, a child's growth could not be told from the scanner's drift.
+            return age_years is not None and age_years >= _GROWN_YEARS
+        return self.scanner_scale == "skull"
 
 
 def measure_change(
@@ -107,3 +144,36 @@ def _compare(visits: Sequence[Visit], holds_skull: bool, progress: Progress) -> 
         is_rescaled=holds_skull and bool(skulls),
         findings=(),
     )
+
+
+def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Finding]:
+    digests = [visit.digest for visit in visits]
+    if copies := [
+        name for name, digest in zip(names, digests, strict=True) if digests.count(digest) > 1
+    ]:
+        yield SAME_SCAN.found(names=" and ".join(copies))
+    contrasts = [visit.contrast for visit in visits]
+    low, high = int(np.argmin(contrasts)), int(np.argmax(contrasts))
+    if contrasts[high] > (1 + CHANGED_CONTRAST.high) * contrasts[low]:
+        yield CHANGED_CONTRAST.found(
+            weakest=contrasts[low], weak=names[low], strongest=contrasts[high], strong=names[high]
+        )
+
+
+def judge_change(
+    change: ChangeResult, names: Sequence[str], *, holds_skull: bool
+) -> Iterator[Finding]:
+    skulls = [fit.skull_factor for fit in change.fits if fit.skull_factor]
+    if not holds_skull or not skulls:
+        reason = (
+            "The skull is missing, cut off or unlike between the scans"
+            if holds_skull
+            else "The skull is free to grow, as in a child or without an age"
+        )
+        yield NO_SCANNER_SCALE.found(reason=reason)
+    else:
+        yield from LARGE_SCANNER_SCALE.test(max(skulls) / min(skulls) - 1)
+    yield from PARTIAL_OVERLAP.test(change.in_view_share)
+    worst = int(np.argmax([fit.residual for fit in change.fits]))
+    yield from POOR_MATCH.test(change.fits[worst].residual, name=names[worst])
+    yield from FOLDED_CHANGE.test(max(fit.folded_share for fit in change.fits))

@@ -6,9 +6,8 @@ import numpy as np
 
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.change._anatomy import MeanAnatomy
-from bidsapp.methods.change._borders import Border, Borders
-from bidsapp.methods.change._volumes import Volumes
+from bidsapp.methods.change._visit import MeanAnatomy
+from bidsapp.methods.change._volumes import Border, Borders, Volumes
 from bidsapp.registration.deformation import Deformation, jacobian_determinant
 from bidsapp.volume.grid import Grid, Volume, transform_points
 from bidsapp.volume.resample import sample_points

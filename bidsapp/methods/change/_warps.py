@@ -8,10 +8,9 @@ import numpy as np
 
 from bidsapp.atlas import aseg
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.change._anatomy import MeanAnatomy, fuse_tissue
 from bidsapp.methods.change._harmonisation import IntensityHarmonisation, TissueLevels
 from bidsapp.methods.change._mean_space import VOXEL_MM, MeanSpace
-from bidsapp.methods.change._visit import Visit
+from bidsapp.methods.change._visit import MeanAnatomy, Visit, fuse_tissue
 from bidsapp.registration.deformation import Deformation
 from bidsapp.registration.groupwise_warps import refine_warps, two_at_a_time
 from bidsapp.registration.pyramid import blurred_for

@@ -13,7 +13,7 @@ from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
 from bidsapp.checks import Finding
 from bidsapp.checks.eeg import LANDMARK_ESTIMATED, LANDMARK_OFF_SCALP, LANDMARK_REFUSED, REACH_MM
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.eeg._positions import heights_over_ring_mm
+from bidsapp.methods.eeg._electrodes import heights_over_ring_mm
 from bidsapp.methods.eeg._shell import Shell
 from bidsapp.surface.vectors import row_lengths, unit_rows
 from bidsapp.volume.grid import Volume, rotation_of, transform_points

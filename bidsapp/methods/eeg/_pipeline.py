@@ -1,6 +1,7 @@
-"""The order of the steps."""
+"""The model's settings, and the order of its steps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,21 +10,45 @@ from threadpoolctl import threadpool_limits
 from bidsapp.anatomy.conformed import world_to_mni305
 from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
 from bidsapp.compute.arrays import Array, Mask
+from bidsapp.methods._parameters import require_choice, require_number
 from bidsapp.methods._progress import Progress, silent
-from bidsapp.methods.eeg._beneath import look_beneath, region_distances_mm
+from bidsapp.methods.eeg._electrodes import (
+    look_beneath,
+    place_electrodes,
+    region_distances_mm,
+    system_of,
+)
 from bidsapp.methods.eeg._landmarks import find_landmarks
-from bidsapp.methods.eeg._positions import place_electrodes, system_of
 from bidsapp.methods.eeg._result import Cap, EegResult
 from bidsapp.methods.eeg._sampling import sample_scalp
-from bidsapp.methods.eeg._settings import EegSettings
 from bidsapp.methods.eeg._shell import nested_shells
 from bidsapp.methods.eeg._sources import CortexMeshes, place_sources
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Grid, Volume
 
 
+@dataclass(frozen=True, kw_only=True)
+class EegSettings:
+    """The parameters of the model. The defaults suit every ordinary scan.
+
+    Attributes
+    ----------
+    skull_ratio : float
+        How many times better brain and scalp conduct than the skull, from 10 to 200.
+    lead_field : {"none", "fixed", "free"}
+        Whether to give the lead field, for dipoles across the cortex or along all three axes.
+    """
+
+    skull_ratio: float = 50.0
+    lead_field: str = "none"
+
+    def __post_init__(self) -> None:
+        require_number(self, "skull_ratio", 10, 200)
+        require_choice(self, "lead_field", ("none", "fixed", "free"))
+
+
 class CorticalSurfaces(Protocol):
-    """The arrays that `model_eeg` reads of a hemisphere. Those of `reconstruct_cortex` have them."""
+    """The arrays that `model_eeg` reads of a hemisphere of `reconstruct_cortex`."""
 
     @property
     def faces(self) -> Array: ...

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.eeg._beneath import Beneath
+from bidsapp.methods.eeg._electrodes import Beneath
 from bidsapp.methods.eeg._landmarks import Landmarks
 from bidsapp.methods.eeg._sampling import Sampling
 from bidsapp.methods.eeg._sources import Sources

@@ -12,12 +12,11 @@ from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.compute.threads import parallel_map, run_parallel
 from bidsapp.methods._errors import UnusableImageError
 from bidsapp.methods._progress import Progress
+from bidsapp.methods.eeg._electrodes import heights_over_ring_mm
 from bidsapp.methods.eeg._forward import Conductor, multiply
-from bidsapp.methods.eeg._gain import gain_by_degree
-from bidsapp.methods.eeg._modes import Modes, find_modes
-from bidsapp.methods.eeg._positions import heights_over_ring_mm
 from bidsapp.methods.eeg._shell import Shell
 from bidsapp.methods.eeg._sources import Sources
+from bidsapp.methods.eeg._spectra import Modes, find_modes, gain_by_degree
 from bidsapp.surface.vectors import row_lengths
 
 # A usual dipole of an evoked response

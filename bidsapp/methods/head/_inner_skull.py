@@ -2,13 +2,13 @@
 
 As in Burkhardt 2000, it starts from the intracranial mask and is seen on the PDw, where CSF is
 bright. On rays without one, the T1w's faint step from CSF to bone has to serve. Costs are in the
-unit of `_surfaces`: a clear edge gains 1.
+unit of `_pipeline`: a clear edge gains 1.
 """
 
 import numpy as np
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.head._elastic import STEP_MM, best_radii, edge_strength, settle
+from bidsapp.methods.head._rays import STEP_MM, best_radii, edge_strength, settle
 from bidsapp.methods.head._scene import BASE_COST_PER_MM2, THINNEST_SKIN_MM, Scene
 
 # From the brain mask to the bone: dura, and at most a venous sinus, of which a third is usual.

@@ -2,7 +2,7 @@
 
 As in Burkhardt 2000, it is seen on the T1w and sought from outside, so that the bright diploë
 cannot catch it. He paints the outer 7 mm of the head bright; here skin and fascia have depths
-that shrink with a thin scalp. Costs are in the unit of `_surfaces`: a clear edge gains 1.
+that shrink with a thin scalp. Costs are in the unit of `_pipeline`: a clear edge gains 1.
 
 The "way" is the distance from the inner skull to the air, straight across the layers. A ray
 crosses them at a slant, and is longer by the factor `slant`.
@@ -11,7 +11,7 @@ crosses them at a slant, and is longer by the factor `slant`.
 import numpy as np
 
 from bidsapp.compute.arrays import Array
-from bidsapp.methods.head._elastic import STEP_MM, best_radii, edge_strength, settle
+from bidsapp.methods.head._rays import STEP_MM, best_radii, edge_strength, settle
 from bidsapp.methods.head._scene import BASE_COST_PER_MM2, THINNEST_SKIN_MM, Scene
 
 # Candidates end far enough beyond the thickest skull for an edge to show there.

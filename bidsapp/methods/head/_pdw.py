@@ -1,4 +1,4 @@
-"""Register the PDw, and check that it is one, of this head, and where it shows the skull."""
+"""The second image, which shows the inner skull: a PDw, or a T2w in its place."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ from bidsapp.checks.head import (
     PDW_WRONG_CONTRAST,
 )
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.methods.head._images import Contrasts, correct_pdw, pdw_contrast
-from bidsapp.methods.head._shell import Rays
+from bidsapp.methods.head._images import Contrasts, bone_level, correct_pdw, pdw_contrast
+from bidsapp.methods.head._rays import Rays
 from bidsapp.registration.contrasts import match_companion
 from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.morphology import erode
@@ -28,6 +28,11 @@ _DEEP_MM = 6.0
 _NEEDED_MM, _BRAIN_MM, _SCALP_MM = (-3.0, 8.0), (-5.0, -4.0, -3.0), tuple(range(5, 16))
 # Of white matter's signal. Scalp has more than this even where the coil's profile is weak.
 _LEAST_SIGNAL = 0.1
+
+# CSF has at least twice the signal of WM, so this weight lifts it to 1 however dark the T1w has it.
+_WEIGHT_OF_WM = 0.5
+# About a PDw's CSF. Brighter voxels would draw the edge towards themselves.
+_BRIGHTEST = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +96,20 @@ def prepare_pdw(
 def _judge(csf_over_wm: float, voxel_mm: float) -> list[Finding]:
     refusal = PDW_WRONG_CONTRAST.test(csf_over_wm)
     return refusal or [*PDW_LIKE_T2W.test(csf_over_wm), *COARSE_PDW.test(voxel_mm)]
+
+
+def prepare_t2w(t2w: Volume, labels: Array, contrasts: Contrasts) -> Pdw | None:
+    """Make a PDw's contrast of a T2w, which lies on the grid of `labels` and is 0 where it ends.
+
+    Alone, it shows dura and venous sinuses as dark as bone. The T1w shows those and lacks the CSF,
+    so a sum of the two has all that lies inside the skull at about 1, as a PDw has.
+    """
+    values, bone = (
+        t2w.data[(labels == 2) & (t2w.data > 0)],
+        bone_level(t2w.data, contrasts.beyond_mm),
+    )
+    if not values.size or (wm := float(np.median(values))) <= bone:
+        return None
+    scaled = np.maximum(t2w.data - bone, 0) / (wm - bone)
+    both = np.minimum(contrasts.soft.data + _WEIGHT_OF_WM * scaled, _BRIGHTEST)
+    return Pdw(t2w, wm, np.eye(4), Volume(both, t2w.grid))

@@ -1,4 +1,22 @@
-"""The order of the steps."""
+"""The head model's settings, and the order in which its surfaces are found.
+
+| Burkhardt 2000                            | Here              | Module         |
+|-------------------------------------------|-------------------|----------------|
+| The mesh of the intracranial mask         | `outline_cavity`  | `_scene`       |
+| The mesh of the head mask                 | `fit_scalp`       | `_scene`       |
+| The inner mesh, grown on the PDw          | `fit_inner_skull` | `_inner_skull` |
+| The outer mesh, shrunk on the altered T1w | `fit_outer_skull` | `_outer_skull` |
+
+His meshes move from the masks until they meet a threshold, which thin outer tables and dark fascia
+mislead. Here each ray has candidate radii instead, and each candidate a cost: a sum of terms, in a
+unit in which a full step from tissue to bone gains 1. `_rays.best_radii` chooses among them,
+and only then do his forces, in `_rays.settle`, find the chosen edge more exactly.
+
+Arrays have the shape (V,) for the rays, (K,) for the candidates' offsets, or (V, K). Smoothing
+is counted in rounds of `Rays.smooth`: n rounds reach about 2 mm times the root of n.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -8,23 +26,15 @@ from bidsapp.checks.head import PDW_WITHOUT_SKULL
 from bidsapp.compute.arrays import Array, Mask, as_float32, in_c_order
 from bidsapp.compute.threads import by_slabs
 from bidsapp.methods._errors import UnusableImageError
+from bidsapp.methods._parameters import require_choice, require_number
 from bidsapp.methods._progress import Progress, silent
 from bidsapp.methods.head._images import t1w_contrasts
-from bidsapp.methods.head._pdw import Pdw, prepare_pdw
-from bidsapp.methods.head._result import HeadResult
-from bidsapp.methods.head._settings import HeadSettings
-from bidsapp.methods.head._shell import Rays
-from bidsapp.methods.head._surfaces import (
-    Scene,
-    fit_inner_skull,
-    fit_outer_skull,
-    fit_scalp,
-    outline_cavity,
-    uneven_share,
-)
-from bidsapp.methods.head._t2w import prepare_t2w
-from bidsapp.methods.head._verdict import judge, require_nested
-from bidsapp.methods.head._zones import find_zones
+from bidsapp.methods.head._inner_skull import fit_inner_skull
+from bidsapp.methods.head._outer_skull import fit_outer_skull, uneven_share
+from bidsapp.methods.head._pdw import Pdw, prepare_pdw, prepare_t2w
+from bidsapp.methods.head._rays import Rays
+from bidsapp.methods.head._result import HeadResult, judge, require_nested
+from bidsapp.methods.head._scene import Scene, find_zones, fit_scalp, outline_cavity
 from bidsapp.surface.raster import inside_mask
 from bidsapp.volume.grid import Grid, Volume, transform_points, uncrop
 from bidsapp.volume.morphology import shrink_one_voxel
@@ -36,6 +46,26 @@ _MARGIN_MM = 62.0
 # Finer scans are averaged to this size, which bounds time and memory.
 _FINEST_MM = 0.85
 _BRAIN_MARGIN_MM = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeadSettings:
+    """The defaults suit every ordinary scan.
+
+    Attributes
+    ----------
+    registration : {"rigid", "scaled"}
+        Of the PDw. "scaled" has Burkhardt's nine parameters, for scanners that differ in scale.
+    minimum_gap_mm : float
+        The least thickness of skull and of scalp, from 0.5 to 6.
+    """
+
+    registration: str = "rigid"
+    minimum_gap_mm: float = 1.5
+
+    def __post_init__(self) -> None:
+        require_choice(self, "registration", ("rigid", "scaled"))
+        require_number(self, "minimum_gap_mm", 0.5, 6)
 
 
 def model_head(

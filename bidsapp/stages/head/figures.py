@@ -59,7 +59,7 @@ def draw_head_figures(
     skull = Mesh(head.outer_skull @ rotation_of(template_to_world), head.faces)
     scale = ScalarMappable(Normalize(*_THICKNESS_MM), "turbo")
     colours = {name: np.array(to_rgb(colour)) for name, colour in EVIDENCE.items()}
-    shown = head.from_pdw if head.from_t2w is None else head.from_pdw | head.from_t2w
+    shown = head.from_pdw | head.from_t2w
     evidence = np.where(shown[:, None], colours["From a PDw or T2w"], colours["From the T1w alone"])
     evidence[head.skull_enforced | head.scalp_enforced] = colours["Gap enforced"]
     thickness = scale.to_rgba(head.skull_thickness_mm)[:, :3]

@@ -9,7 +9,7 @@ import pytest
 
 from bidsapp.atlas import aseg
 from bidsapp.methods.change import ChangeSettings, Visit, group_by_person, measure_change
-from bidsapp.methods.change._verdict import judge_change, judge_visits
+from bidsapp.methods.change._pipeline import judge_change, judge_visits
 from bidsapp.methods.change._visit import CENTRE_MM
 from bidsapp.phantoms import follow_up
 from bidsapp.phantoms.artefacts import add_rician_noise, bias_field

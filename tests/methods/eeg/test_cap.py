@@ -10,9 +10,13 @@ from benchmarks.eeg_measures import sphere_position_errors_mm
 from bidsapp.atlas.fsaverage import load_average
 from bidsapp.atlas.landmarks import LANDMARKS_MNI305_MM
 from bidsapp.methods.eeg import model_eeg
-from bidsapp.methods.eeg._beneath import look_beneath
+from bidsapp.methods.eeg._electrodes import (
+    heights_over_ring_mm,
+    look_beneath,
+    place_electrodes,
+    system_of,
+)
 from bidsapp.methods.eeg._landmarks import find_landmarks
-from bidsapp.methods.eeg._positions import heights_over_ring_mm, place_electrodes, system_of
 from bidsapp.methods.eeg._shell import Shell, nested_shells
 from bidsapp.methods.eeg._sources import CortexMeshes
 from bidsapp.surface.vectors import row_lengths, unit_rows

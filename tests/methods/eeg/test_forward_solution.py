@@ -9,13 +9,11 @@ from scipy.spatial import ConvexHull
 from benchmarks import eeg_measures as measures
 from bidsapp.atlas.fsaverage import coarse_sphere
 from bidsapp.methods.eeg import _forward
-from bidsapp.methods.eeg._forward import Conductor
-from bidsapp.methods.eeg._gain import gain_by_degree, real_harmonics
-from bidsapp.methods.eeg._modes import find_modes
+from bidsapp.methods.eeg._forward import Conductor, solid_angles
 from bidsapp.methods.eeg._sampling import judge
 from bidsapp.methods.eeg._shell import Shell
-from bidsapp.methods.eeg._solid_angles import solid_angles
 from bidsapp.methods.eeg._sources import keep_inside
+from bidsapp.methods.eeg._spectra import find_modes, gain_by_degree, real_harmonics
 from bidsapp.phantoms.spheres import RADII_MM, layer_gains, scalp_potentials
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.spheres import flipped_faces

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from benchmarks.head_measures import bias_phantom_percent
 from bidsapp.methods import UnusableImageError
 from bidsapp.methods.head import HeadSettings
-from bidsapp.methods.head._elastic import STEP_MM, settle
-from bidsapp.methods.head._shell import Rays
-from bidsapp.methods.head._verdict import require_nested
+from bidsapp.methods.head._rays import STEP_MM, Rays, settle
+from bidsapp.methods.head._result import require_nested
 from bidsapp.registration.information import mutual_information
 
 RAYS = Rays(np.array([3.0, -20.0, 11.0]))

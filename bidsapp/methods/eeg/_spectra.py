@@ -1,4 +1,4 @@
-"""The scalp's own spatial frequencies, and the spacing that samples a topography.
+"""Spatial frequencies: the scalp's own modes, and the gain of the cortex's spherical harmonics.
 
 Graichen U et al. (2015). SPHARA: a generalized spatial Fourier analysis for multi-sensor systems
 with non-uniformly arranged sensors. PLoS ONE 10:e0121741.
@@ -8,13 +8,18 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import sph_legendre_p_all
 
 from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.methods.eeg._forward import multiply
 from bidsapp.surface.mesh import Mesh
 from bidsapp.surface.vectors import row_dots, row_lengths
 
 # On 2,562 vertices, the last has under three to a wavelength.
 MODES = 900
+
+# 10,242 sources have five to a wavelength at this degree.
+HIGHEST_DEGREE = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +61,31 @@ def find_modes(surface: Mesh) -> Modes:
     kept, weights = vectors[:, 1:MODES], roots_mm[:, None] / np.sqrt(surface.area())
     radians_per_mm = np.sqrt(squares[1:MODES].astype(float))
     return Modes(radians_per_mm, as_float32((kept * weights).T), as_float32(kept / weights))
+
+
+def gain_by_degree(amplitudes: Array, on_sphere: Array, to_cap: Array) -> Array:
+    """For the degrees from 1: the RMS over the cap and the orders, relative to the first.
+
+    `amplitudes` (modes, S) are those of each source's patch. `to_cap` turns them into potentials
+    whose squares sum to the mean over the cap.
+    """
+    patterns, degrees = real_harmonics(on_sphere, HIGHEST_DEGREE)
+    squares = np.square(multiply(to_cap, multiply(amplitudes, patterns.T))).sum(axis=0)
+    rms = np.sqrt(np.bincount(degrees, squares)[1:] / np.bincount(degrees)[1:])
+    return np.asarray(rms / rms[0])
+
+
+def real_harmonics(directions: Array, highest: int) -> tuple[Array, Array]:
+    """Orthonormal on the unit sphere, from degree 1: their values (H, N), and their degrees."""
+    x, y, z = directions.T
+    patterns = np.empty(((highest + 1) ** 2 - 1, len(directions)), np.float32)
+    # Negative orders follow the others, which are all that is needed.
+    legendre = sph_legendre_p_all(highest, highest, as_float32(np.arccos(z.clip(-1, 1))))[0]
+    angles = np.outer(np.arange(1, highest + 1), np.arctan2(y, x))
+    cosines, sines = np.sqrt(2) * np.cos(angles), np.sqrt(2) * np.sin(angles)
+    for degree in range(1, highest + 1):
+        zonal, *others = legendre[degree, : degree + 1]
+        rows = [zonal, *(others * cosines[:degree]), *(others * sines[:degree])]
+        patterns[degree**2 - 1 : (degree + 1) ** 2 - 1] = rows
+    degrees = np.arange(1, highest + 1)
+    return patterns, np.repeat(degrees, 2 * degrees + 1)
