@@ -21,7 +21,7 @@ def _spans_few_years(stored: Mapping[str, Any]) -> bool:
 
 CHECKS = Checks()
 
-# docs/benchmarks.md has the likeness of true pairs and of strangers, which lie to either side.
+# docs/benchmarks.md has the correlations of true pairs and of strangers, which lie to either side.
 DIFFERENT_PERSON = CHECKS.add(
     "different_person",
     "A scan's folds correlate below {low} with those of the others. It gets no change",

@@ -1,1 +1,1 @@
-"""Private: the one registration engine. Transforms map fixed points to moving points."""
+"""Private: the optimisers of registration. Transforms map fixed points to moving points."""

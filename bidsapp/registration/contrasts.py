@@ -34,7 +34,11 @@ _MIRROR = np.diag([-1.0, 1, 1, 1])
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """`sharpness` is the information in the brain, over that when one image is displaced."""
+    """A rigid fit.
+
+    `sharpness` is the peak ratio of the mutual information: that in the brain, over that when one
+    image is displaced.
+    """
 
     fixed_to_moving: Array
     sharpness: float
@@ -42,8 +46,9 @@ class Alignment:
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """`mirror_ratio` is the information in the brain with the mirror image, over that without.
+    """An `Alignment`, with the verdict on it.
 
+    `mirror_ratio` is the mutual information in the brain with the mirror image, over that without.
     Neither `is_same_head` nor `is_mirrored` holds for another person's head.
     """
 

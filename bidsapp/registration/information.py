@@ -8,7 +8,7 @@ _BINS = 32
 
 
 def mutual_information(fixed: Array, moving: Array) -> tuple[float, Array]:
-    """In bits, between samples from 0 to 1, and its derivative by each sample of `moving`.
+    """Measure the bits that samples from 0 to 1 share, and the derivative by each of `moving`.
 
     A moving sample is spread over three bins by a quadratic spline, so the value is smooth.
     """

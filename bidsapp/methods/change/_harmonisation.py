@@ -16,9 +16,10 @@ _PICK_SIGMA_MM = 1.0
 _PURE = 0.7
 # A slope of this share of WM's brightness per millimetre halves a voxel's weight.
 _EDGE_SLOPE_PER_MM = 0.03
-# Bias is steepest at the crowns of the gyri, next to the coils, and would move them. The levels
-# of WM and CSF vary with the flip angle, and so only across the head.
-_BIAS_SIGMA_MM, _CONTRAST_SIGMA_MM = 4.0, 25.0
+# Bias is steepest at the crowns of the gyri, next to the coils, and would move them.
+_BIAS_SIGMA_MM = 4.0
+# The levels of WM and CSF vary with the flip angle, and so only across the head.
+_CONTRAST_SIGMA_MM = 25.0
 # The cortex differs in myelin from gyrus to gyrus, and each protocol shows that in its own way.
 _GM_SIGMA_MM = 6.0
 # The crowns hold little pure tissue, so the brain's overall value must count for even less.

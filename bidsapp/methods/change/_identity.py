@@ -26,9 +26,10 @@ _POINTS = 20_000
 
 
 class People(NamedTuple):
-    """`members` are the numbers of each person's scans, the largest group first.
+    """The scans, grouped by whom they show.
 
-    `correlations` are each scan's with the most similar other scan that it was tried on.
+    `members` are the numbers of each person's scans, the largest group first. `correlations` are
+    each scan's with the most similar other scan that it was tried on.
     """
 
     members: list[list[int]]
@@ -36,7 +37,10 @@ class People(NamedTuple):
 
 
 def group_by_person(visits: Sequence[Visit]) -> People:
-    """A scan joins all groups in which it is like any scan, as a brain may change step by step."""
+    """Group the scans by the correlation of their folds.
+
+    A scan joins all groups in which it is like any scan, as a brain may change step by step.
+    """
 
     @cache
     def outline(n: int) -> tuple[list[NormalisedImage], Array]:

@@ -35,17 +35,21 @@ _SEARCH_VOXEL_MM = 2.0
 _POINTS = 60_000
 # From the inside of the skull outwards. Nearer points see the brain, and further ones the skin.
 _VAULT_MM = (3.0, 10.0)
-# Below the brain's middle, a plane that passes over the eyes and under the occiput: its height
-# there, and its rise towards the front. Jaw, eyes and neck move.
-_BASE_MM, _BASE_SLOPE = -45.0, 0.3
-# Less of the vault leaves its size open. So does a worse match: where only one scan suppresses
-# fat, the marrow comes and goes, and the skull's edges seem to move.
-_LEAST_VAULT_SEEN, _LEAST_VAULT_CORRELATION = 0.75, 0.8
+# Jaw, eyes and neck move. So the vault ends at a plane that passes over the eyes and under the
+# occiput, at this height below the brain's middle.
+_BASE_MM = -45.0
+# That plane's rise towards the front.
+_BASE_SLOPE = 0.3
+# Less of the vault leaves its size open.
+_LEAST_VAULT_SEEN = 0.75
+# So does a worse match: where only one scan suppresses fat, the marrow comes and goes, and the
+# skull's edges seem to move.
+_LEAST_VAULT_CORRELATION = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class MeanSpace:
-    """The affines take its points into each scan, and have the same turn and shift.
+    """A grid, and affines that take its points into each scan with the same turn and shift.
 
     `by_brain` are stretched as the brain is. `by_skull` are stretched as the skull is, or None if
     that could not be measured. `rigid` are not stretched.
@@ -58,6 +62,7 @@ class MeanSpace:
 
 
 def find_mean_space(visits: Sequence[Visit]) -> MeanSpace:
+    """Register the scans to their mean position, by the brain and then by the vault."""
     poses = [visit.pose for visit in visits]
     search = upright_grid(_extent_mm(visits, poses), _SEARCH_VOXEL_MM, MARGIN_MM)
 

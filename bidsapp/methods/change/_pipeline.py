@@ -147,6 +147,7 @@ def _compare(visits: Sequence[Visit], holds_skull: bool, progress: Progress) -> 
 
 
 def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Finding]:
+    """Warn of scans that are copies of each other, or differ in contrast."""
     digests = [visit.digest for visit in visits]
     if copies := [
         name for name, digest in zip(names, digests, strict=True) if digests.count(digest) > 1
@@ -163,6 +164,7 @@ def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Find
 def judge_change(
     change: ChangeResult, names: Sequence[str], *, holds_skull: bool
 ) -> Iterator[Finding]:
+    """Warn of the scanner's scale, a partial overlap, a large residual and a folded warp."""
     skulls = [fit.skull_factor for fit in change.fits if fit.skull_factor]
     if not holds_skull or not skulls:
         reason = (

@@ -17,8 +17,10 @@ from bidsapp.volume.spline import Spline
 
 # Around the inside of the skull: the vault, and room to blur it.
 MARGIN_MM = 14.0
-# Finer voxels are averaged to this size, which bounds the memory.
-_FINEST_MM, _REDUCED_MM = 0.85, 0.9
+# Finer voxels are averaged, which bounds the memory.
+_FINEST_MM = 0.85
+# The size to which they are averaged.
+_REDUCED_MM = 0.9
 # A blanked region holds a ball of this radius. Single zeros also occur in bone and CSF.
 _BLANK_RADIUS_MM = 2.0
 # Blanks take their neighbours' brightness, or interpolation would ring at their edge.
@@ -28,8 +30,11 @@ STEPS = 255
 # The middle of the brain in MNI space.
 CENTRE_MM = np.array([0.0, -20.0, 10.0])
 
-# Two scans that disagree tie, and the neighbours' votes decide. They count this much.
-_TIE_SIGMA_MM, _TIE_WEIGHT, _TIE_MARGIN_VOXELS = 1.0, 0.9, 3
+# Two scans that disagree tie, and the neighbours' votes within this distance decide.
+_TIE_SIGMA_MM = 1.0
+# They count this much.
+_TIE_WEIGHT = 0.9
+_TIE_MARGIN_VOXELS = 3
 
 
 class Visit:
@@ -116,7 +121,10 @@ class Visit:
 
 @dataclass(frozen=True, eq=False)
 class MeanAnatomy:
-    """`lesions` are those of any scan. `in_view` is where every scan's field of view reaches."""
+    """The person's tissue fractions in the mean space.
+
+    `lesions` are those of any scan. `in_view` is where every scan's field of view reaches.
+    """
 
     grid: Grid
     gm: Array
@@ -128,7 +136,10 @@ class MeanAnatomy:
 def fuse_tissue(
     visits: Sequence[Visit], samplers: Iterable[Sampler], *, sharp: bool
 ) -> MeanAnatomy:
-    """`sharp` interpolates by splines, which keeps the sulci as open as they are in the scans."""
+    """Average the scans' warped tissue maps.
+
+    `sharp` interpolates by splines, which keeps the sulci as open as they are in the scans.
+    """
     for n, (visit, sampler) in enumerate(zip(visits, samplers, strict=True)):
         if not n:
             grid = sampler.target

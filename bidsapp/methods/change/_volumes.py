@@ -31,8 +31,11 @@ _COUNT = max(aseg.NAMES) + 1
 
 @dataclass(frozen=True, eq=False)
 class Border:
-    """`voxels` are flat indices. `gains` (scans, voxels) is the fraction that the brighter tissue
-    has there beyond the person's mean, and the darker one lacks."""
+    """The voxels, as flat indices, through which the border of two tissues passes.
+
+    `gains` (scans, voxels) is the fraction that the brighter tissue has there beyond the person's
+    mean, and the darker one lacks.
+    """
 
     voxels: Array
     gains: Array
@@ -46,6 +49,7 @@ class Borders:
 
 
 def measure_borders(match: GroupMatch, anatomy: MeanAnatomy, regions: Array) -> Borders:
+    """Turn each scan's residual into a gain of tissue at the three kinds of border."""
     gm, wm = (
         gaussian(fraction, _SIGMA_MM, anatomy.grid.spacing_mm)
         for fraction in (anatomy.gm, anatomy.wm)
@@ -97,7 +101,10 @@ class Volumes:
 
 
 class VolumeLedger:
-    """A border's gain goes to the nearest region of that tissue, and is taken from the other's."""
+    """The accounts of the regions' volumes.
+
+    A border's gain goes to the nearest region of that tissue, and is taken from the other's.
+    """
 
     def __init__(self, anatomy: MeanAnatomy, regions: Array, borders: Borders) -> None:
         self._voxel_ml, self._borders = anatomy.grid.voxel_ml, borders
@@ -115,7 +122,7 @@ class VolumeLedger:
         return self._owners["gm"]
 
     def volumes(self, n: int, jacobian: Array, skull_factor: float) -> Volumes:
-        """Of scan `n`. The inside of its skull is `skull_factor` times as large as the mean."""
+        """Sum the volumes of scan `n`, whose skull holds `skull_factor` times the mean's."""
         size_ml = jacobian[self._inside] * self._voxel_ml
         region_ml, gm_ml, wm_ml = (
             np.bincount(self._numbers, size_ml * share, _COUNT) for share in (1, *self._fractions)

@@ -47,9 +47,10 @@ _USUAL_RESIDUAL = 0.004
 
 @dataclass(frozen=True, eq=False)
 class GroupMatch:
-    """`residuals` are each warped scan less the `mean`, without what is the scanner's.
+    """The scans as warped onto their `mean`.
 
-    They hold only where `weight` is positive, and it is 1 where the scans nearly agree.
+    `residuals` are each warped scan less the mean, without what is the scanner's. They hold only
+    where `weight` is positive, and it is 1 where the scans nearly agree.
     """
 
     warps: list[Deformation]
@@ -68,6 +69,7 @@ class GroupMatch:
 
 
 def match_visits(visits: Sequence[Visit], space: MeanSpace) -> GroupMatch:
+    """Alternate between harmonising the intensities and refining the warps, from coarse to fine."""
     still = np.zeros((3, 1, 1, 1), np.float32)
     warps = [Deformation(pose, still, space.grid.with_shape((1, 1, 1))) for pose in space.by_brain]
     edge_mm = max(float(visit.grid.spacing_mm.max()) for visit in visits)

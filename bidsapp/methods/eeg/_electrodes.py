@@ -22,13 +22,16 @@ SYSTEMS = ("10-20", "10-10", "10-05")
 
 # From the nasion to the inion, in steps of 5 %
 _ROWS = "N NFp Fp AFp AF AFF F FFC FC FCC C CCP CP CPP P PPO PO POO O OI I".split()
-# A half row from its ring to the midline, and the rings from the lowest, on the left
-_HALF_ROW, _RINGS = ("7h", "5", "5h", "3", "3h", "1", "1h"), ("9", "9h", "7")
+# A half row from its ring to the midline, on the left
+_HALF_ROW = ("7h", "5", "5h", "3", "3h", "1", "1h")
+# The rings from the lowest, on the left
+_RINGS = ("9", "9h", "7")
 _IN_10_20 = "Fp1 Fpz Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 Oz O2".split()
 # Of the whole rows and numbers, the 74 of the usual cap lack these.
 _NOT_IN_10_10 = "AF9 AF5 AF1 AF2 AF6 AF10 TP9 TP10 PO5 PO1 PO2 PO6".split()
 _WHOLE_ROWS = "Fp AF F FC FT C T CP TP P PO O I".split()
-_CZ_TOLERANCE_MM, _MOST_CZ_ROUNDS = 0.1, 20
+_CZ_TOLERANCE_MM = 0.1
+_MOST_CZ_ROUNDS = 20
 # They leave under 4 mm between the points of an arc, which shortens it by under 0.1 mm.
 _ARC_RAYS = 49
 _BEYOND_ANY_HEAD_MM = 200.0
@@ -76,7 +79,7 @@ def system_of(name: str) -> str:
 
 
 def heights_over_ring_mm(points_mm: Array, landmarks_mm: Mapping[str, Array]) -> Array:
-    """Over the ring through the landmarks, whose halves each lie in a plane."""
+    """Measure the heights over the ring through the landmarks, whose halves each lie in a plane."""
     nasion, inion, left, right = (landmarks_mm[name] for name in ("NAS", "INI", "LPA", "RPA"))
     forwards, offsets_mm = nasion - inion, points_mm - inion
     up_left, up_right = unit_rows(np.cross(forwards, [left - inion, inion - right]))
@@ -136,7 +139,10 @@ def _evenly(line_mm: Array, steps: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Beneath:
-    """Along the line from each electrode to the nearest pial vertex, which is `cortex_mm`."""
+    """The layers along the line from each electrode to the nearest pial vertex, `cortex_mm`.
+
+    `skull_mm` is where the line meets the inner skull.
+    """
 
     cortex_mm: Array
     hemispheres: Array
@@ -150,7 +156,7 @@ class Beneath:
 def look_beneath(
     electrodes_mm: Array, cortex: Mapping[str, CortexMeshes], skull: Sequence[Shell]
 ) -> Beneath:
-    """`skull` are its inner and outer surface, and `skull_mm` is where the line meets the first."""
+    """Find the cortex nearest to each electrode. `skull` are its inner and outer surface."""
     sides = np.concatenate([np.full(side.labels.size, hemi) for hemi, side in cortex.items()])
     labels = np.concatenate([side.labels for side in cortex.values()])
     pial_mm = np.concatenate([side.pial.vertices for side in cortex.values()])

@@ -70,7 +70,7 @@ class Conductor:
         return np.float32(-skull) * _solve(self._isolated, weights, is_transposed=True).T
 
     def read_out(self, transfer: Array, sources_mm: Array, moments_am: Array) -> Array:
-        """In volts: a row for each of the `transfer`, and a column for each dipole (S, 3)."""
+        """Compute volts: a row for each of the `transfer`, a column for each dipole (S, 3)."""
 
         def one_piece(start: int) -> Array:
             piece = slice(start, start + _PIECE)
@@ -101,15 +101,16 @@ def multiply(left: Array, right: Array) -> Array:
     return result
 
 
-def _factor_alone(own_angles: Array) -> _Factors:
-    """Of a surface with nothing that conducts around it. The last term fixes the free constant."""
-    system = np.float32(1 / len(own_angles)) - own_angles
+def _factor_alone(self_angles: Array) -> _Factors:
+    """Factor the system of a surface with nothing that conducts around it."""
+    # The first term fixes the free constant.
+    system = np.float32(1 / len(self_angles)) - self_angles
     system[np.diag_indices_from(system)] += 0.5
     return _factor(system)
 
 
 def _factor(system: Array) -> _Factors:
-    """Of its transpose, which LAPACK takes in place."""
+    """Factor the transpose by LU, which LAPACK does in place."""
     lower_upper, pivots = lu_factor(system.T, overwrite_a=True, check_finite=False)
     return lower_upper, pivots
 
@@ -212,7 +213,7 @@ def _fill(
     faces: Array,
     midpoints: Array,
     areas: Array,
-    is_own: bool,
+    is_self: bool,
     shares: Array,
 ) -> None:
     for block in prange(-(-len(points) // _ROWS_AT_ONCE)):
@@ -225,7 +226,7 @@ def _fill(
             sums[:] = 0
             for f in range(len(faces)):
                 i, j, k = np.uint32(faces[f, 0]), np.uint32(faces[f, 1]), np.uint32(faces[f, 2])
-                if is_own and (i == n or j == n or k == n):
+                if is_self and (i == n or j == n or k == n):
                     continue
                 if away[f] < _EXACT_WITHIN_MM:
                     u, v, w = _exact(
@@ -243,5 +244,5 @@ def _fill(
             for vertex in range(len(vertices)):
                 total += sums[vertex]
                 shares[n, vertex] = sums[vertex] / (4 * np.pi)
-            if is_own:
+            if is_self:
                 shares[n, n] = 0.5 - total / (4 * np.pi)

@@ -25,25 +25,30 @@ WORDS = {"NAS": "nasion", "LPA": "left ear's point", "RPA": "right ear's point",
 _EDGE_MM = 1.0
 # Air has single zeros. A blanked region holds a cube of them, this wide.
 _BLANK_WIDTH_MM = 3.0
-# From the scalp to such a cube's middle: at a cut, and with a rim of air that a mask has left
-_AT_BLANK_MM, _NEAR_BLANK_MM = 4, 8
-# No defacing reaches this part of MNI space. If so much of it is near zeros, the whole background
-# was blanked, and they tell little.
-_SPARED_BEHIND_MM, _SPARED_ABOVE_MM, _MASKED_SHARE = 30.0, 0.0, 0.05
+# From the scalp to such a cube's middle, at a cut
+_AT_BLANK_MM = 4
+# The same with a rim of air that a mask has left
+_NEAR_BLANK_MM = 8
+# No defacing reaches this part of MNI space.
+_SPARED_BEHIND_MM = 30.0
+_SPARED_ABOVE_MM = 0.0
+# If so much of it is near zeros, the whole background was blanked, and they tell little.
+_MASKED_SHARE = 0.05
 # No skin at the landmarks' height faces further down. A plane that took the face does.
 _STEEPEST_SKIN = -0.6
 # A plane that takes less of a head is under 2 mm deep. The underside of a brow is smaller too.
 _SMALLEST_CUT_MM2 = 1000.0
-# An adult's skin is seldom further inside the average head's. Behind a blank, that is a cut, which
-# goes on as far as the scalp stays this near to its plane.
-_DEEPEST_MASKED_MM, _LEVEL_MM = 6.0, 1.0
+# An adult's skin is seldom further inside the average head's. Behind a blank, that is a cut.
+_DEEPEST_MASKED_MM = 6.0
+# The cut goes on as far as the scalp stays this near to its plane.
+_LEVEL_MM = 1.0
 # The mended scalp ends freely this far below the landmarks.
 _MENDED_BELOW_MM = 20.0
 
 
 @dataclass(frozen=True, eq=False)
 class Landmarks:
-    """`origins` are "user", "scalp" or "average head".
+    """The four landmarks, whose `origins` are "user", "scalp" or "average head".
 
     The `scalp` is continued smoothly over its vertices that the scan does not show, `is_cut`.
     """
@@ -63,7 +68,10 @@ class Landmarks:
 def find_landmarks(
     scalp: Shell, scan: Volume, world_to_mni305: Array, given_mm: Mapping[str, Array]
 ) -> Landmarks:
-    """`scan` is as stored, with its zeros. What is `given_mm` wins, if it can be that point."""
+    """Find the landmarks on the scalp, and mend it where the scan has none.
+
+    `scan` is as stored, with its zeros. What is `given_mm` wins, if it can be that point.
+    """
     average_mm = np.array(list(LANDMARKS_MNI305_MM.values()))
     expected_mm = transform_points(np.linalg.inv(world_to_mni305), average_mm)
     to_blank_mm = _distances_to_blank_mm(scalp, scan)
@@ -95,7 +103,7 @@ def find_landmarks(
 
 
 def _distances_to_blank_mm(scalp: Shell, scan: Volume) -> Array:
-    """Along the normals, and infinite if none is near."""
+    """Measure along the normals how far a blanked region is, or infinity if none is near."""
     corners_mm = _BLANK_WIDTH_MM / 2 * np.array([(0, 0, 0), *product((-1, 1), repeat=3)])
     steps_mm = np.arange(_NEAR_BLANK_MM, 0, -1)
     centres_mm = scalp.mesh.vertices + steps_mm[:, None, None] * scalp.normals

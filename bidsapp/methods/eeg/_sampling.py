@@ -22,8 +22,11 @@ from bidsapp.surface.vectors import row_lengths
 # A usual dipole of an evoked response
 MOMENT_AM = 10e-9
 _MICRO = 1e6
-# The share of a topography's energy that must be sampled, and of the sources that may need more
-_SHARE, _STRICT_SHARE, _UNSERVED_PERCENT = 0.99, 0.999, 5
+# The share of a topography's energy that must be sampled
+_SHARE = 0.99
+_STRICT_SHARE = 0.999
+# The sources that may need a finer spacing
+_UNSERVED_PERCENT = 5
 _OTHER_SKULL_RATIOS = (25, 80)
 # Another skull keeps the sources in nearly the same order, so only the finest can set its spacing.
 _VARIED_PERCENT = 25
@@ -33,8 +36,9 @@ GYRAL_DEGREES = (8, 20)
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Potentials are those of `MOMENT_AM`, in microvolts. The spectra start with the first mode.
+    """What the sources show on the scalp.
 
+    Potentials are those of `MOMENT_AM`, in microvolts. The spectra start with the first mode.
     `lead_field` is in volts per ampere-metre: (electrodes, S), or (electrodes, S, 3) if it is free.
     """
 
@@ -58,7 +62,7 @@ def sample_scalp(
     lead_field: str,
     progress: Progress,
 ) -> Sampling:
-    """`layers` are the coarse ones, from the innermost."""
+    """Solve the forward problem and find the spacings. `layers` are coarse, from the innermost."""
     scalp = layers[-1]
     is_cap = heights_over_ring_mm(scalp.mesh.vertices, landmarks_mm) > 0
     cap_mm2 = scalp.mesh.vertex_areas() * is_cap
@@ -155,7 +159,7 @@ def _lead_field(
     skull_ratio: float,
     kind: str,
 ) -> Array | None:
-    """Against the scalp's mean. It is solved for by itself, so no mode is left out of it."""
+    """Solve for the lead field against the scalp's mean, by itself so that it lacks no mode."""
     if kind == "none":
         return None
     areas_mm2 = scalp.mesh.vertex_areas()

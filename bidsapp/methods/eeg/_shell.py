@@ -22,7 +22,7 @@ _HALVINGS = 18
 
 @dataclass(frozen=True, eq=False)
 class Shell:
-    """The `mesh` has fsaverage5's triangles, or those of its first vertices."""
+    """A surface about `centre_mm`, with fsaverage5's triangles or those of its first vertices."""
 
     mesh: Mesh
     centre_mm: Array
@@ -84,13 +84,13 @@ class Shell:
         return self.along_rays(points_mm - heights_mm[:, None] * normals)
 
     def depths_mm(self, points_mm: Array) -> Array:
-        """Negative outside."""
+        """Measure the distance of points (N, 3) to it, which is negative outside."""
         away_mm = distance_to_surface(points_mm, self.mesh, self.nearest_vertices(points_mm))
         return np.where(self.contains(points_mm), away_mm, -away_mm)
 
 
 def nested_shells(meshes: Sequence[Mesh]) -> list[Shell]:
-    """Of the head stage's surfaces, from the innermost. Like vertices lie on one ray."""
+    """Make shells of the head's surfaces, from the innermost, whose like vertices share a ray."""
     along = unit_rows(meshes[-1].vertices - meshes[0].vertices)
     across = np.eye(3) - along[:, :, None] * along[:, None, :]
     centre_mm = np.linalg.solve(across.sum(0), np.einsum("vij,vj->i", across, meshes[0].vertices))

@@ -21,7 +21,7 @@ _MOVES = 4
 
 @dataclass(frozen=True, eq=False)
 class CortexMeshes:
-    """The cortex stage's surfaces in one vertex order. `labels` are 0 on the medial wall."""
+    """A hemisphere's surfaces in one vertex order. `labels` are 0 on the medial wall."""
 
     white: Mesh
     pial: Mesh
@@ -32,8 +32,9 @@ class CortexMeshes:
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """`vertices` are fsaverage5's, and `on_sphere` their places on the hemisphere's own sphere.
+    """The dipoles of both hemispheres.
 
+    `vertices` are fsaverage5's, and `on_sphere` their places on the hemisphere's own sphere.
     `area_vectors_mm2` sum each one's patch. `towards_skull` is the unit normal of the nearest inner
     skull. `hits` place each hemisphere's own vertices among fsaverage5's.
     """
@@ -53,13 +54,13 @@ class Sources:
 
     def on_average(self, hemi: str, values: Array) -> Array:
         """One hemisphere's share of the sources' values, with 0 on fsaverage5's medial wall."""
-        result, is_own = np.zeros(len(load_average(hemi).labels)), self.hemispheres == hemi
-        result[self.vertices[is_own]] = values[is_own]
+        result, on_side = np.zeros(len(load_average(hemi).labels)), self.hemispheres == hemi
+        result[self.vertices[on_side]] = values[on_side]
         return result
 
 
 def place_sources(cortex: Mapping[str, CortexMeshes], inner_skull: Shell) -> Sources:
-    """They keep their distance from the coarse `inner_skull`, on which the potential is solved."""
+    """Place the dipoles, away from the coarse `inner_skull` on which the potential is solved."""
     hits, parts = {}, []
     for hemi, side in cortex.items():
         average = load_average(hemi)
@@ -90,7 +91,7 @@ def place_sources(cortex: Mapping[str, CortexMeshes], inner_skull: Shell) -> Sou
 
 
 def keep_inside(places_mm: Array, inner_skull: Shell) -> tuple[Array, Mask]:
-    """Also returns which were moved."""
+    """Move points that lie too near the inner skull inwards, and say which were moved."""
     places_mm = places_mm.copy()
     is_moved = inner_skull.depths_mm(places_mm) < LEAST_DEPTH_MM
     for _ in range(_MOVES if is_moved.any() else 0):

@@ -24,7 +24,7 @@ HIGHEST_DEGREE = 40
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Of a closed surface, without the constant one.
+    """The Laplacian's eigenmodes of a closed surface, without the constant one.
 
     ``readings @ potentials`` are their amplitudes, and ``shapes @ amplitudes`` the potentials about
     their mean. The amplitudes' squares sum to the variance over the surface. Of a topography,
@@ -64,10 +64,11 @@ def find_modes(surface: Mesh) -> Modes:
 
 
 def gain_by_degree(amplitudes: Array, on_sphere: Array, to_cap: Array) -> Array:
-    """For the degrees from 1: the RMS over the cap and the orders, relative to the first.
+    """Measure how strongly each degree of activity on the cortex shows on the cap.
 
-    `amplitudes` (modes, S) are those of each source's patch. `to_cap` turns them into potentials
-    whose squares sum to the mean over the cap.
+    The gain is the RMS over the cap and the orders, for the degrees from 1 and relative to the
+    first. `amplitudes` (modes, S) are those of each source's patch. `to_cap` turns them into
+    potentials whose squares sum to the mean over the cap.
     """
     patterns, degrees = real_harmonics(on_sphere, HIGHEST_DEGREE)
     squares = np.square(multiply(to_cap, multiply(amplitudes, patterns.T))).sum(axis=0)
@@ -76,7 +77,7 @@ def gain_by_degree(amplitudes: Array, on_sphere: Array, to_cap: Array) -> Array:
 
 
 def real_harmonics(directions: Array, highest: int) -> tuple[Array, Array]:
-    """Orthonormal on the unit sphere, from degree 1: their values (H, N), and their degrees."""
+    """Evaluate the orthonormal real harmonics from degree 1: values (H, N), and their degrees."""
     x, y, z = directions.T
     patterns = np.empty(((highest + 1) ** 2 - 1, len(directions)), np.float32)
     # Negative orders follow the others, which are all that is needed.

@@ -14,8 +14,10 @@ from bidsapp.volume.rescale import rescale
 from bidsapp.volume.smooth_field import SmoothField
 
 _SIGMA_MM = 0.5
-# The T1w is corrected already. The PDw's field may be as fine as that of Burkhardt's phantom.
-_T1W_STIFFNESS_MM, PDW_STIFFNESS_MM = 40.0, 12.0
+# The T1w is corrected already.
+_T1W_STIFFNESS_MM = 40.0
+# The PDw's field may be as fine as that of Burkhardt's phantom.
+PDW_STIFFNESS_MM = 12.0
 # Gaps up to twice this, such as the skull, do not let the outside in (Burkhardt's d1).
 _CLOSING_MM = 5.0
 # Skin is darker than the classes' border where it fills only part of a voxel.
@@ -24,13 +26,18 @@ _NEAREST_SCALP_MM = 12.0
 # Most CSF is mixed with cortex. At its median, the wide CSF of the vertex would be half bone.
 _PURE_CSF_QUANTILE = 0.25
 
-_SAMPLE_MM, _FIT_MM, _SHORTEST_WAVE_MM = 3.0, 6.0, 70.0
-_MOST_ROUNDS, _TOLERANCE = 40, 0.01
+# Fuzzy c-means classifies voxels this far apart.
+_SAMPLE_MM = 3.0
+# Its bias field is fitted on a grid of this spacing.
+_FIT_MM = 6.0
+_SHORTEST_WAVE_MM = 70.0
+_MOST_ROUNDS = 40
+_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Of a T1w, with bone at 0: `soft` is 1 in muscle and GM, and `fluid` is 1 in CSF."""
+    """A T1w scaled twice, with bone at 0: `soft` is 1 in muscle and GM, and `fluid` in CSF."""
 
     soft: Volume
     fluid: Volume
@@ -39,6 +46,7 @@ class Contrasts:
 
 
 def t1w_contrasts(t1w: Volume, cavity: Mask, csf: Mask) -> Contrasts:
+    """Scale the T1w by its bone, soft tissue and CSF, and mask the head."""
     spacing_mm = t1w.grid.spacing_mm
     smooth = gaussian(t1w.data, _SIGMA_MM, spacing_mm)
     # Fat must not take a class of its own from the darker tissues.
@@ -58,12 +66,12 @@ def t1w_contrasts(t1w: Volume, cavity: Mask, csf: Mask) -> Contrasts:
 
 
 def correct_pdw(pdw: Volume) -> Volume:
-    """Divided by its bias field."""
+    """Divide the PDw by its bias field."""
     return Volume(pdw.data / adaptive_fuzzy_c_means(pdw, 2, PDW_STIFFNESS_MM).field, pdw.grid)
 
 
 def pdw_contrast(aligned: Volume, seen: Mask, beyond_mm: Array) -> Volume:
-    """0 in bone and 1 at the brain's surface, where it is `seen`."""
+    """Scale the PDw to 0 in bone and 1 at the brain's surface, by where it is `seen`."""
     rim = seen & (beyond_mm == 0)
     bone = bone_level(aligned.data, np.where(seen, beyond_mm, 0))
     return _between(aligned.data, bone, float(np.quantile(aligned.data[rim], 0.25)), aligned)

@@ -12,11 +12,13 @@ from bidsapp.methods.head._rays import STEP_MM, best_radii, edge_strength, settl
 from bidsapp.methods.head._scene import BASE_COST_PER_MM2, THINNEST_SKIN_MM, Scene
 
 # From the brain mask to the bone: dura, and at most a venous sinus, of which a third is usual.
-_DURA_MM, _SINUS_MM = 0.5, 8.0
+_DURA_MM = 0.5
+_SINUS_MM = 8.0
 _USUAL_SINUS_MM = _SINUS_MM / 3
-# Candidates begin inside the mask, which may have leaked into bone, and end far enough beyond the
-# widest sinus for an edge to show there.
-_FIRST_OFFSET_MM, _LAST_OFFSET_MM = -4, _SINUS_MM + 2
+# Candidates begin inside the mask, which may have leaked into bone.
+_FIRST_OFFSET_MM = -4
+# They end far enough beyond the widest sinus for an edge to show there.
+_LAST_OFFSET_MM = _SINUS_MM + 2
 
 # Just 2 mm of bone inside a candidate outweigh any edge, so a later, stronger one cannot win.
 _COST_PER_BONE_MM = 0.6
@@ -27,20 +29,23 @@ _FAT_LEVEL = 1.1
 
 # The pull to the usual place. An edge on the PDw is trusted nearly anywhere, but one on the T1w
 # may be noise: 7 mm off, it has lost all its gain.
-_PDW_COST_PER_MM2, _T1W_COST_PER_MM2 = 0.003, 0.02
+_PDW_COST_PER_MM2 = 0.003
+_T1W_COST_PER_MM2 = 0.02
 # The sagittal sinus varies in width, so the pull is weaker there by this share.
 _SINUS_RELIEF_SHARE = 0.6
 
 # On a T1w, the step from cortex to CSF is stronger than that to bone, and lies inside the mask.
 _COST_PER_MM_IN_MASK = 0.15
 
-# The vault needs room for the thinnest skin and as much bone. Each millimetre that it lacks costs
-# 1, up to this many.
-_ROOM_MM, _MOST_LACKING_MM = 2 * THINNEST_SKIN_MM, 2
+# The vault needs room for the thinnest skin and as much bone.
+_ROOM_MM = 2 * THINNEST_SKIN_MM
+# Each millimetre that it lacks costs 1, up to this many.
+_MOST_LACKING_MM = 2
 
-# The levels on both sides of an edge are read this near to it. A fainter step is not stretched
-# further, or noise would be too.
-_STEP_RANGE_MM, _LEAST_STEP = 2.5, 0.4
+# The levels on both sides of an edge are read this near to it.
+_STEP_RANGE_MM = 2.5
+# A fainter step is not stretched further, or noise would be too.
+_LEAST_STEP = 0.4
 # A table that looks brighter than this is blurred, and thinner than its dip is wide.
 _BRIGHTEST_TABLE = 0.2
 # A T1w's step is faint, and the full elastic force would make the surface follow its noise.
@@ -48,7 +53,7 @@ _T1W_FORCE_SHARE = 0.15
 
 
 def fit_inner_skull(scene: Scene) -> Array:
-    """The radius on each ray."""
+    """Find the inner skull's radius on each ray."""
     offsets_mm = np.arange(_FIRST_OFFSET_MM, _LAST_OFFSET_MM, STEP_MM)
     candidates_mm = scene.cavity_mm[:, None] + offsets_mm
     image = _filled(scene, candidates_mm)
@@ -67,7 +72,7 @@ def fit_inner_skull(scene: Scene) -> Array:
 
 
 def _step_to_table(scene: Scene, candidates_mm: Array, radii_mm: Array, image: Array) -> Array:
-    """1 in what lies just inside the chosen edge, and 0 at the darkest point just beyond it.
+    """Scale to 1 just inside the chosen edge, and to 0 at the darkest point just beyond it.
 
     On a PDw, CSF and dura are brighter than the brain, and a thin table is not black. One half of
     the whole image's contrast would therefore lie inside the bone. A T1w's step starts at its CSF.
@@ -82,7 +87,7 @@ def _step_to_table(scene: Scene, candidates_mm: Array, radii_mm: Array, image: A
 
 
 def _filled(scene: Scene, candidates_mm: Array) -> Array:
-    """1 or more in brain and CSF, and 0 in bone: on the PDw where it reaches, else on the T1w."""
+    """Sample the PDw where it reaches, else the T1w: 1 or more in brain and CSF, 0 in bone."""
     rays, has_pdw = scene.rays, scene.has_pdw
     filled = rays.sample(scene.t1w.fluid, candidates_mm)
     if scene.pdw is not None:

@@ -22,44 +22,60 @@ _LAST_OFFSET_MM = _THICKEST_SKULL_MM + 3
 _T1W_SLACK_MM = 1.0
 
 # Levels are those of the T1w, with bone at 0 and muscle at 1. On the bare vault, what counts as
-# free of bone is this share of the ray's brightest fat, but at most this far from muscle.
-_FAT_SHARE, _MOST_BELOW_MUSCLE, _MOST_ABOVE_MUSCLE = 0.85, 0.2, 0.6
-# That fat is sought beyond the inner table, and smoothed against noise and single vessels.
-_INNER_TABLE_MM, _FAT_ROUNDS = 2, 6
+# free of bone is this share of the ray's brightest fat.
+_FAT_SHARE = 0.85
+# That level is at most this far from muscle.
+_MOST_BELOW_MUSCLE = 0.2
+_MOST_ABOVE_MUSCLE = 0.6
+# That fat is sought beyond the inner table.
+_INNER_TABLE_MM = 2
+# It is smoothed against noise and single vessels.
+_FAT_ROUNDS = 6
 
 # A dark layer outside a candidate costs by how much the image brightens again under it. From this
-# step on it is certainly a table, and costs as much as the best edge gains.
-_CERTAIN_TABLE_STEP, _COST_PER_TABLE_STEP = 0.4, 2.5
+# step on it is certainly a table.
+_CERTAIN_TABLE_STEP = 0.4
+# A certain table costs as much as the best edge gains.
+_COST_PER_TABLE_STEP = 2.5
 # Dark lines in this outer share of the way, and at most this deep, may be fascia and are free.
-_FASCIA_SHARE, _DEEPEST_FASCIA_MM = 0.55, 7.0
+_FASCIA_SHARE = 0.55
+_DEEPEST_FASCIA_MM = 7.0
 
 # This outer share of the way, within the limits of a skin's thickness, is never bone.
-_SKIN_SHARE, _THICKEST_SKIN_MM = 0.4, 4.0
+_SKIN_SHARE = 0.4
+_THICKEST_SKIN_MM = 4.0
 
 # Bone takes about this share of the way, up to the usual thickness.
-_SKULL_SHARE, _USUAL_SKULL_MM = 0.45, 6.5
+_SKULL_SHARE = 0.45
+_USUAL_SKULL_MM = 6.5
 # Skulls vary, so on the vault the pull to that thickness only decides between similar edges.
 _VAULT_COST_PER_MM2 = 0.006
 
-# The pull to the scalp's shape. It stops rising 4 mm off, just under the gain of a clear edge, so
-# that such an edge may stay where it is. The second pass has a better shape to go by.
-_UNEVEN_COST_PER_MM2, _MOST_UNEVEN_MM2, _EVENING_PASSES = 0.06, 16, 2
+# The pull to the scalp's shape.
+_UNEVEN_COST_PER_MM2 = 0.06
+# It stops rising 4 mm off, just under the gain of a clear edge, so that such an edge may stay.
+_MOST_UNEVEN_MM2 = 16
+# The second pass has a better shape to go by.
+_EVENING_PASSES = 2
 # The scalp's prevailing depth is a median over some centimetres, found by passes of weighted means.
-_DEPTH_ROUNDS, _MEDIAN_PASSES = 150, 4
-# Rays under muscle keep this weight, and a depth counts as at least this far from the median.
-# Both keep the means from dividing by 0.
-_LEAST_WEIGHT, _LEAST_DEVIATION_MM = 1e-3, 0.5
+_DEPTH_ROUNDS = 150
+_MEDIAN_PASSES = 4
+# Rays under muscle keep this weight, or the means would divide by 0.
+_LEAST_WEIGHT = 1e-3
+# For the same reason, a depth counts as at least this far from the median.
+_LEAST_DEVIATION_MM = 0.5
 # The thinnest layer of scalp or skull that a surface could skip.
 _LAYER_MM = 2.5
 
 # The outer table's darkest point is sought about this far under the chosen edge.
-_TABLE_DEPTH_MM, _TABLE_RANGE_MM = 1, 1.5
+_TABLE_DEPTH_MM = 1
+_TABLE_RANGE_MM = 1.5
 # Of the step from bone to muscle. A fainter table is not stretched further, or noise would be too.
 _LEAST_TABLE_CONTRAST = 0.4
 
 
 def fit_outer_skull(scene: Scene, inner_mm: Array) -> Array:
-    """The radius on each ray, given those of the inner skull."""
+    """Find the outer skull's radius on each ray, given those of the inner skull."""
     inner_mm = inner_mm - _T1W_SLACK_MM * scene.zones.vault * ~scene.has_pdw
     rays, offsets_mm = scene.rays, np.arange(0, _LAST_OFFSET_MM, STEP_MM)
     candidates_mm, slant = inner_mm[:, None] + offsets_mm, rays.slant(inner_mm)
@@ -87,7 +103,7 @@ def uneven_share(scene: Scene, outer_mm: Array) -> float:
 
 
 def _bone(scene: Scene, candidates_mm: Array, offsets_mm: Array, soft: Array) -> Array:
-    """1 in bone and 0 in soft tissue.
+    """Rate each candidate with 1 in bone and 0 in soft tissue.
 
     A thin outer table between fat and marrow is only as dark as muscle. Where there is no muscle,
     that is dark enough.
@@ -115,7 +131,7 @@ def _cost_of_passed_table(
 def _cost_of_lying_in_skin(
     scene: Scene, candidates_mm: Array, way_mm: Array, slant: Array
 ) -> Array:
-    """1 in the skin and beyond it, which cancels any edge there."""
+    """Charge 1 in the skin and beyond it, which cancels any edge there."""
     skin_mm = slant * np.clip(_SKIN_SHARE * way_mm, THINNEST_SKIN_MM, _THICKEST_SKIN_MM)
     return np.asarray(candidates_mm > (scene.scalp_mm - skin_mm)[:, None], float)
 
@@ -138,7 +154,7 @@ def _cost_of_uneven_scalp(scene: Scene, candidates_mm: Array, radii_mm: Array) -
 
 
 def _parallel_to_scalp_mm(scene: Scene, radii_mm: Array) -> Array:
-    """At the depth that prevails within some centimetres, where no muscle adds to it."""
+    """Find the radii at the depth that prevails within some centimetres, away from muscle."""
     depth_mm, weight = scene.scalp_mm - radii_mm, scene.zones.bare + _LEAST_WEIGHT
     trust = weight
     for _ in range(_MEDIAN_PASSES):
@@ -149,7 +165,7 @@ def _parallel_to_scalp_mm(scene: Scene, radii_mm: Array) -> Array:
 
 
 def _with_bright_fascia(scene: Scene, candidates_mm: Array, soft: Array) -> Array:
-    """Fascia is as dark as bone on a T1w, and brighter on a PDw."""
+    """Brighten the fascia by the PDw, since on a T1w it is as dark as bone."""
     if scene.pdw is None:
         return soft
     both = np.maximum(soft, (soft + scene.rays.sample(scene.pdw, candidates_mm)) / 2)
@@ -157,7 +173,7 @@ def _with_bright_fascia(scene: Scene, candidates_mm: Array, soft: Array) -> Arra
 
 
 def _outer_table(candidates_mm: Array, radii_mm: Array, soft: Array) -> Array:
-    """1 at the darkest point under the chosen edge, and 0 in muscle.
+    """Scale to 1 at the darkest point under the chosen edge, and 0 in muscle.
 
     The elastic force stops at one half of this, which is Burkhardt's threshold between the two
     darkest classes, taken for each ray.

@@ -24,8 +24,11 @@ from bidsapp.volume.resample import Sampler, sample_points
 _REGISTERED_MM = 18.0
 # CSF is measured this far from the bone, which would darken it.
 _DEEP_MM = 6.0
-# From the brain mask's edge: the way that the PDw must cover, and where brain and scalp lie.
-_NEEDED_MM, _BRAIN_MM, _SCALP_MM = (-3.0, 8.0), (-5.0, -4.0, -3.0), tuple(range(5, 16))
+# From the brain mask's edge: the way that the PDw must cover.
+_NEEDED_MM = (-3.0, 8.0)
+# From there too: where brain and scalp lie.
+_BRAIN_MM = (-5.0, -4.0, -3.0)
+_SCALP_MM = tuple(range(5, 16))
 # Of white matter's signal. Scalp has more than this even where the coil's profile is weak.
 _LEAST_SIGNAL = 0.1
 
@@ -37,7 +40,10 @@ _BRIGHTEST = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Pdw:
-    """`corrected` lies on its own grid, with WM at `wm_level`, and `contrast` on the T1w's."""
+    """A registered second image.
+
+    `corrected` lies on its own grid, with WM at `wm_level`, and `contrast` on the T1w's.
+    """
 
     corrected: Volume
     wm_level: float
@@ -63,7 +69,10 @@ class Pdw:
 def prepare_pdw(
     pdw: Volume, t1w: Volume, labels: Array, contrasts: Contrasts, *, scaled: bool
 ) -> tuple[Pdw | None, dict[str, float], list[Finding]]:
-    """The PDw if it can be used, the measurements that decide this, and what they mean."""
+    """Register the PDw, and check that it is one and shows this head.
+
+    Returns it if it can be used, the measurements that decide this, and what they mean.
+    """
     mismatch = PDW_MISMATCH.found()
     if np.quantile(pdw.data[::2, ::2, ::2], 0.98) <= 0:
         return None, {"pdw_sharpness": 0.0}, [mismatch]

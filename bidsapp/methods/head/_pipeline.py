@@ -50,7 +50,7 @@ _BRAIN_MARGIN_MM = 0.7
 
 @dataclass(frozen=True, kw_only=True)
 class HeadSettings:
-    """The defaults suit every ordinary scan.
+    """The parameters of the head model. The defaults suit every ordinary scan.
 
     Attributes
     ----------

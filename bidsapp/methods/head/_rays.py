@@ -23,7 +23,11 @@ STEP_MM = 0.5
 # The cost of lying a millimetre from the neighbours, where a clear edge gains 1.
 _COHESION = 0.04
 _KAPPA = 3.0
-_INTERNAL, _EXTERNAL_MM, _ITERATIONS = 0.12, 0.2, 30
+# Burkhardt's forces: the share by which a step smooths the surface.
+_INTERNAL = 0.12
+# The step that the image's full force gives.
+_EXTERNAL_MM = 0.2
+_ITERATIONS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Rays:
         return sphere.moved_to(unit_rows(sphere.vertices))
 
     def points_mm(self, radii_mm: Array) -> Array:
-        """Radii (V,) or (V, K) give points (V, 3) or (V, K, 3)."""
+        """Turn radii (V,) or (V, K) into points (V, 3) or (V, K, 3)."""
         directions = self.sphere.vertices.T.reshape(3, -1, *[1] * (radii_mm.ndim - 1))
         return np.stack([self.centre_mm[n] + directions[n] * radii_mm for n in range(3)], axis=-1)
 
@@ -54,7 +58,7 @@ class Rays:
         return sample_points(image, self.points_mm(radii_mm).reshape(-1, 3)).reshape(radii_mm.shape)
 
     def smooth(self, values: Array, rounds: int) -> Array:
-        """Each round spreads a value by about 2 mm on the skull."""
+        """Smooth over the rays. Each round spreads a value by about 2 mm on the skull."""
         smooth = neighbour_mean(self.sphere, values, rounds)
         # Half a round more removes the finest ripple, which whole rounds only turn over.
         return np.asarray((smooth + neighbour_mean(self.sphere, smooth)) / 2)
@@ -70,7 +74,7 @@ class Rays:
         return np.asarray(1 / np.maximum(cosines, 0.3))
 
     def keep_outside(self, radii_mm: Array, inner_mm: Array, gap_mm: float) -> tuple[Array, Mask]:
-        """Also returns where the gap had to be enforced."""
+        """Push a surface out to `gap_mm` from an inner one, and say where that was needed."""
         least_mm = inner_mm + gap_mm * self.slant(inner_mm)
         return np.maximum(radii_mm, least_mm), radii_mm < least_mm
 

@@ -63,9 +63,10 @@ class HeadResult:
 
 
 def require_nested(meshes: Sequence[Mesh], centre_mm: Array) -> None:
-    """For meshes on one set of rays, from the innermost. A solver would not notice a fault.
+    """Refuse meshes that are not closed and nested, which a solver would not notice.
 
-    If each triangle faces away from the centre, such meshes cross only where their radii do.
+    They lie on one set of rays, from the innermost. If each triangle faces away from the centre,
+    such meshes cross only where their radii do.
     """
     centred = [mesh.moved_to(mesh.vertices - centre_mm) for mesh in meshes]
     radii_mm = [row_lengths(mesh.vertices) for mesh in centred]

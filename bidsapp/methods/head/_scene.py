@@ -18,10 +18,13 @@ BASE_COST_PER_MM2 = 0.05
 # Enough to remove the steps of a mask's voxels.
 _VOXEL_ROUNDS = 3
 
-# Seen from its middle, any brain ends between this radius and that much further out.
-_NEAREST_CAVITY_MM, _CAVITY_SPAN_MM = 10.0, 120.0
+# Seen from its middle, any brain ends beyond this radius.
+_NEAREST_CAVITY_MM = 10.0
+# It ends at most this much further out.
+_CAVITY_SPAN_MM = 120.0
 # The smoothing spans a venous sinus's groove, and each pass fills part of what is left of it.
-_GROOVE_ROUNDS, _GROOVE_PASSES = 16, 4
+_GROOVE_ROUNDS = 16
+_GROOVE_PASSES = 4
 
 # Beyond the skull, the model takes in this much of the face and the neck.
 _FARTHEST_SCALP_MM = 60.0
@@ -29,14 +32,17 @@ _FARTHEST_SCALP_MM = 60.0
 _BURDEN_MM = 5.0
 # On the scale on which bone is 0 and muscle 1: the gap between the skin and such a thing.
 _AIR_LEVEL = 0.25
-# Ears and their canals are too narrow to count. The scalp starts smooth, and in each pass the
-# outline pulls it by at most this much, which broad shapes follow and narrow ones cannot.
-_EAR_ROUNDS, _PULL_PASSES, _LONGEST_PULL_MM = 6, 8, 1.5
+# Ears and their canals are too narrow to count, so the scalp starts smooth.
+_EAR_ROUNDS = 6
+_PULL_PASSES = 8
+# In each pass the outline pulls it by at most this much, which broad shapes follow and narrow
+# ones cannot.
+_LONGEST_PULL_MM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Zones:
-    """Each fades from 1 to 0 at its border.
+    """What to expect on each ray, by its place in MNI space. Each zone fades from 1 to 0.
 
     `vault` lies above a plane from the brows to below the occipital pole. The temporal and neck
     muscles leave `bare` uncovered, and the sagittal `sinus` runs under its midline.

@@ -23,8 +23,11 @@ from bidsapp.volume.grid import Volume
 _CUTS = (Cut("axial", 0.57), Cut("coronal", 0.5), Cut("sagittal", 0.33))
 # WM is 1.
 _WINDOW = (0.0, 1.25)
-_COLOURS, _SHADES = "RdBu_r", 101
-_VOLUME_SIGMA_MM, _THICKNESS_FWHM_MM, _THICKNESS_MM = 2.0, 15.0, 0.3
+_COLOURS = "RdBu_r"
+_SHADES = 101
+_VOLUME_SIGMA_MM = 2.0
+_THICKNESS_FWHM_MM = 15.0
+_THICKNESS_MM = 0.3
 _WALL_GREY = 0.6
 
 
@@ -39,7 +42,7 @@ def draw_session(aligned: Volume) -> bytes:
 
 
 def draw_volume_change(mean: Volume, percent: Array) -> bytes:
-    """Little change leaves the anatomy uncovered, and 0 stands for none measured."""
+    """Paint the change over the mean. Little leaves it uncovered, and 0 is none measured."""
     smooth = weighted_gaussian(percent, percent != 0, _VOLUME_SIGMA_MM, mean.grid.spacing_mm)
     steps = np.linspace(-1, 1, _SHADES)
     table = colormaps[_COLOURS](0.5 + 0.45 * np.sign(steps) * np.sqrt(np.abs(steps)))
@@ -63,7 +66,7 @@ def draw_thickness_change(mean: Mapping[str, Hemisphere], changes_mm: Mapping[st
 def draw_trajectories(
     names: Sequence[str], places: Sequence[float], curves: Sequence[Curve], *, is_timed: bool
 ) -> bytes:
-    """Six curves. `places` are the scans' years, or else their ranks."""
+    """Plot six curves. `places` are the scans' years, or else their ranks."""
     figure = Figure((10, 5), 160, layout="constrained")
     for axes, curve in zip(figure.subplots(2, 3, sharex=True).flat, curves, strict=True):
         axes.axhline(0, color="0.75", lw=0.8)

@@ -38,7 +38,7 @@ _SECRET = "DeviceSerialNumber"
 
 
 def acquisition(scan: Scan) -> dict[str, Any]:
-    """The tissue stage has already told of a sidecar that cannot be read."""
+    """Read the sidecar's scanner and protocol. The tissue stage warns of an unreadable one."""
     with suppress(UserError):
         return {
             key: value for key, value in scan.sidecar().items() if key in (*_SCANNER, *_PROTOCOL)
@@ -47,7 +47,7 @@ def acquisition(scan: Scan) -> dict[str, Any]:
 
 
 def too_poor(records: Mapping[Scan, Record]) -> dict[Scan, Finding]:
-    """By the tissue stage's records."""
+    """Say which scans are too poor to compare, by the tissue stage's records."""
     left_out = {}
     for scan, record in records.items():
         if reasons := list(_faults(record, list(records.values()))):
@@ -61,16 +61,16 @@ def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
     limits = POOR_SESSION.limits
     edge_mm, finest_mm = (
         max(record.details["voxel_mm"]),
-        min(max(x.details["voxel_mm"]) for x in everyone),
+        min(max(other.details["voxel_mm"]) for other in everyone),
     )
-    rating, best = record.metrics["iqr_rps"], max(x.metrics["iqr_rps"] for x in everyone)
+    rating, best = record.metrics["iqr_rps"], max(other.metrics["iqr_rps"] for other in everyone)
     if edge_mm > max(limits["coarse_mm"], limits["coarser"] * finest_mm):
         yield f"its voxels are {edge_mm:g} mm long, against {finest_mm:g} mm in another scan"
     elif rating < min(LOW_QUALITY.low, best - limits["lower_rps"]):
         yield f"its quality rating is {rating:.0f}, against {best:.0f} in another scan"
     ripple, least = (
         record.metrics.get("ripple") or 0,
-        min(x.metrics.get("ripple") or math.inf for x in everyone),
+        min(other.metrics.get("ripple") or math.inf for other in everyone),
     )
     if ripple > max(limits["ripple"], limits["stronger"] * least):
         yield f"its ghosts are {ripple:.1%} of the contrast, against {least:.1%} in another scan"
@@ -81,19 +81,19 @@ def _faults(record: Record, everyone: Sequence[Record]) -> Iterator[str]:
 
 
 def differences(records: Mapping[Scan, Record]) -> Iterator[Finding]:
-    """`records` are the tissue stage's, from the first scan on."""
+    """Warn of another scanner, protocol or voxel size. `records` are tissue's, in time's order."""
     keys = {scan: acquisition(scan) for scan in records}
     for scan, stated in keys.items():
         stated |= {f"the name's {key}": scan.name.entities.get(key, "none") for key in _ENTITIES}
         stated["the name's suffix"] = scan.suffix
         stated["The voxel size"] = sorted(records[scan].details["voxel_mm"])
     named = [key for key in next(iter(keys.values())) if key.startswith("the name's")]
-    for check, own_keys in (
+    for check, compared in (
         (CHANGED_SCANNER, _SCANNER),
         (CHANGED_PROTOCOL, (*_PROTOCOL, *named)),
         (CHANGED_VOXELS, ("The voxel size",)),
     ):
-        if text := _changed(keys, own_keys):
+        if text := _changed(keys, compared):
             yield check.found(text=text)
 
 
@@ -101,8 +101,8 @@ def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> s
     sentences = []
     for key in keys:
         given = [
-            (short_name(x), stated[key])
-            for x, stated in values.items()
+            (short_name(scan), stated[key])
+            for scan, stated in values.items()
             if stated.get(key) not in (None, "", "n/a")
         ]
         if other := next((pair for pair in given if not _are_alike(pair[1], given[0][1])), None):

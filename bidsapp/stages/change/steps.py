@@ -41,7 +41,9 @@ from bidsapp.volume.resample import Sampler
 from bidsapp.volume.spline import Spline
 
 # Peak memory: the cortex of the mean, a part for each scan, and reading the largest one.
-_BASE_MB, _MB_PER_SCAN, _MB_PER_VOXEL = 1800, 50, 1e-5
+_BASE_MB = 1800
+_MB_PER_SCAN = 50
+_MB_PER_VOXEL = 1e-5
 
 
 def run(job: Job[ChangeSettings]) -> Outcome:
@@ -95,7 +97,7 @@ def _read_visit(job: Job[ChangeSettings], scan: Scan) -> Visit:
 
 
 def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Scan, Finding]]:
-    """The person with the most sessions is the participant. In a tie, nobody is."""
+    """Find the strangers: all but the person with the most sessions, and in a tie everyone."""
     scans, groups = list(visits), group_by_person(list(visits.values()))
     people = [[scans[n] for n in group] for group in groups.members]
     counts = [len({scan.visit for scan in person}) for person in people]
@@ -113,7 +115,7 @@ def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Sc
 def _compare(
     job: Job[ChangeSettings], timeline: Timeline, times: Times, visits: dict[Scan, Visit]
 ) -> Outcome:
-    """Empties `visits` before the cortex, which needs their memory."""
+    """Compare the scans and write it all. `visits` are emptied to make room for the cortex."""
     scans, names = timeline.scans, list(map(short_name, timeline.scans))
     records = {scan: job.earlier[scan, tissue.STAGE.name] for scan in scans}
     change = measure_change(
@@ -165,7 +167,7 @@ def _compare(
 def _write_images(
     job: Job[ChangeSettings], timeline: Timeline, change: ChangeResult, visits: dict[Scan, Visit]
 ) -> dict[str, bytes]:
-    """Takes each visit out of `visits` when it is written, and returns the pictures."""
+    """Write the images and return their pictures. Each visit then leaves `visits`."""
     grid, fits = change.anatomy.grid, dict(zip(timeline.scans, change.fits, strict=True))
     frame = Frame(grid.voxel_to_world, ALIGNED_CODE, tuple(grid.spacing_mm))
     template = {"SpatialReference": f"bids::{job.scan.beside(stage.ALIGNED.name)}"}
@@ -211,7 +213,7 @@ def _details(
 
 
 def _causes(job: Job[ChangeSettings]) -> list[object]:
-    """Only what counts, so that a new column in a table repeats nothing."""
+    """List what the tables contribute, so that a new column in one repeats nothing."""
     times = read_times(job.members)
     timeline = arrange(job.members, times)
     return [

@@ -35,7 +35,7 @@ from bidsapp.volume.grid import transform_points
 
 
 class FollowedCortex(NamedTuple):
-    """`rows` are each scan's regional table, without the expected errors."""
+    """The cortex in all scans. `rows` are their regional tables, without expected errors."""
 
     rows: dict[Scan, list[dict[str, Any]]]
     findings: list[Finding]
@@ -45,7 +45,7 @@ class FollowedCortex(NamedTuple):
 def follow_cortex(
     job: Job[ChangeSettings], timeline: Timeline, change: ChangeResult
 ) -> FollowedCortex:
-    """With the settings that the cortex stage had. Writes the surfaces and their maps."""
+    """Reconstruct and fit with the cortex stage's settings, and write surfaces and maps."""
     scans, anatomy = timeline.scans, change.anatomy
     settings = CortexSettings(**job.earlier[scans[0], cortex.STAGE.name].details["settings"])
     mean = reconstruct_cortex(
@@ -100,7 +100,7 @@ def follow_cortex(
 
 
 def _voided_parts(finding: Finding, mean: CortexResult) -> list[str]:
-    """None for what disease causes, such as a thin region."""
+    """List the parts that a finding voids: none for what disease causes, as a thin region."""
 
     def is_voided(part: str) -> bool:
         checks = mean.hemispheres[part[0]].checks

@@ -23,7 +23,7 @@ _ROUNDING_SD_STEPS = 6**-0.5
 
 
 class Timeline(NamedTuple):
-    """`years` since the first session are empty without times. `error_years` is their SD."""
+    """The scans in order, with any `years` since the first session and their SD."""
 
     scans: list[Scan]
     years: dict[Scan, float]
@@ -48,12 +48,12 @@ def session_of(scan: Scan) -> str:
 
 
 def short_name(scan: Scan) -> str:
-    """Its entities after the participant's, such as ``ses-1_run-2``."""
+    """Name a scan by its entities after the participant's, such as ``ses-1_run-2``."""
     return scan.stem.partition("_")[2] or scan.stem
 
 
 def natural_order(scans: Sequence[Scan]) -> list[Scan]:
-    """Runs of digits count as numbers, so ``ses-2`` comes before ``ses-10``."""
+    """Sort with runs of digits as numbers, so ``ses-2`` comes before ``ses-10``."""
 
     def parts(text: str) -> list[tuple[int, str]]:
         runs = re.findall(r"(\d+)|(\D+)", text.casefold())
@@ -98,7 +98,8 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
 
 
 def _of_all(values: Mapping[Scan, float], scans: Sequence[Scan]) -> dict[Scan, float]:
-    """Nothing if a session has no time, or if all have one time, as after anonymising."""
+    """Give each scan a time, or none if a session lacks one or all have the same."""
+    # Anonymising can leave all sessions with one time.
     of_sessions = {scan.visit: values[scan] for scan in scans if scan in values}
     if any(scan.visit not in of_sessions for scan in scans) or len(set(of_sessions.values())) < 2:
         return {}
@@ -106,7 +107,7 @@ def _of_all(values: Mapping[Scan, float], scans: Sequence[Scan]) -> dict[Scan, f
 
 
 def _without_times(scans: list[Scan], times: Times) -> tuple[list[Scan], list[Finding]]:
-    """By the meaning of the labels, unless the times that some sessions have contradict it."""
+    """Order by the labels' meaning, and warn if the times of some sessions contradict it."""
     sessions = list(dict.fromkeys(map(session_of, scans)))
     meant = in_time_order(sessions)
     sessions = meant or sessions

@@ -19,7 +19,8 @@ from bidsapp.stages.cortex.figures import both_sides, with_wall
 from bidsapp.surface.mesh import Mesh
 
 _SIDES = {"left": "From the left", "above": "From above", "right": "From the right"}
-_SKIN, _NO_SKIN = (0.95, 0.86, 0.78), to_rgb(ELECTRODES["No skin in the scan"])
+_SKIN = (0.95, 0.86, 0.78)
+_NO_SKIN = to_rgb(ELECTRODES["No skin in the scan"])
 _DOT_PX = dict(zip(SYSTEMS, (13, 9, 5), strict=True))
 
 

@@ -36,7 +36,7 @@ def causes(job: Job[Any]) -> list[object]:
 def read_given(
     job: Job[Any], grid: Grid, folder: SubjectPlace
 ) -> tuple[dict[str, Array], list[Finding]]:
-    """In scanner RAS. The T1w's sidecar comes before the fiducials that the user saved."""
+    """Read the user's landmarks into scanner RAS. The sidecar's come before saved fiducials."""
     given_mm, faults = {}, []
     if has_users_fiducials(path := _fiducials_path(job)) and not folder.refusal():
         try:
@@ -62,7 +62,7 @@ def read_given(
 
 
 def write_fiducials(folder: SubjectPlace, points_mm: Mapping[str, Array]) -> list[Finding]:
-    """They replace the head stage's rougher ones, but never the user's."""
+    """Write our fiducials over the head stage's rougher ones, but never over the user's."""
     refusal, job = folder.refusal(), folder.job
     if not (refusal or folder.keeps_fiducials() or job.is_minimal):
         centred_mm = np.array([points_mm[name] for name in FIDUCIALS]) - folder.centre_mm

@@ -19,7 +19,8 @@ from bidsapp.volume.grid import rotation_of
 from bidsapp.volume.wrap_around import roll
 
 # Peak memory: the matrices, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 1400, 1.5e-5
+_BASE_MB = 1400
+_MB_PER_VOXEL = 1.5e-5
 
 
 class _StoredHemisphere(NamedTuple):

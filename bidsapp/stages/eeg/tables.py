@@ -41,7 +41,7 @@ def electrode_rows(cap: Cap, in_template_mm: Array) -> list[dict[str, Any]]:
 
 
 def cap_stem(job: Job[Any]) -> str:
-    """In the eeg folder, BIDS lets only `acq` tell a session's T1w scans apart."""
+    """Name the cap's files. In the eeg folder, only `acq` may tell a session's scans apart."""
     scan = job.scan
     further = subject_name(scan, job.around.everything).removeprefix(scan.visit)
     label = "".join(filter(str.isalnum, further.replace("_acq-", "")))

@@ -28,7 +28,8 @@ _SURFACES = {"innerskull": "inner_skull", "outerskull": "outer_skull", "scalp": 
 _EVIDENCE = ("from_pdw", "from_t2w", "validated", "skull_enforced", "scalp_enforced")
 _T2W = tissue.ALIGNED("T2w")
 # Peak memory: a fixed part, and a part for each voxel of the input.
-_BASE_MB, _MB_PER_VOXEL = 1000, 3e-5
+_BASE_MB = 1000
+_MB_PER_VOXEL = 3e-5
 
 
 def run(job: Job[HeadSettings]) -> Outcome:
