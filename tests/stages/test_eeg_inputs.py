@@ -105,7 +105,7 @@ def test_fiducials_that_mne_saved_win_over_ours_and_are_kept(prepare):
     assert fingerprint_of(job) != before
 
     path.write_bytes(path.read_bytes()[:100])
-    assert "does not hold three" in landmarks.read_given(job, GRID, folder)[1][0].message
+    assert landmarks.read_given(job, GRID, folder)[1][0].code == "landmark_refused"
 
 
 def test_further_scans_of_a_session_are_told_apart_by_acq(make_dataset):

@@ -25,6 +25,8 @@ def test_compartments_and_thickness_match_the_truth(demo, head):
     labels = read_array(derivative(demo / "derivatives", STEM, "seg-head_dseg.nii.gz"))
     assert dice(labels == 1, head.intracranial) > 0.98
     assert dice(labels == 2, head.bone) > 0.85
+    # The vault comes out 0.43 mm too thick. The demo's PDw, which shows the inner skull, has voxels
+    # of 1.5 mm, so this allows a third of one.
     assert metrics(demo / "derivatives")["skull_thickness_mm"] == pytest.approx(0.9 * 5.5, abs=0.5)
 
 
@@ -54,7 +56,7 @@ def test_a_damaged_pdw_is_flagged_and_the_t1w_serves_alone(demo, head, tmp_path)
     (study / "bids/sub-demo/anat/sub-demo_PDw.nii.gz").write_bytes(b"")
     output = study / "derivatives"
     assert main([str(study / "bids"), str(output), "participant"]) == ExitCode.SUCCESS
-    assert "is not a readable NIfTI image" in metrics(output)["warnings"][0]
+    assert metrics(output)["warning_codes"][0] == "pdw_unreadable"
     assert not [path for path in output.rglob("*PDw*") if "profile" not in path.name]
     assert "from the T1w alone" in (output / "sub-demo.html").read_text()
     assert dice(read_array(derivative(output, STEM, "seg-head_dseg.nii.gz")) == 2, head.bone) > 0.8

@@ -89,8 +89,7 @@ def codes(findings):
 
 def test_a_planted_loss_is_found_and_becomes_csf(shrunken):
     _, change = shrunken
-    # At half the size, the pull is too fine for the warp to follow all of it.
-    assert brain_percent(change) == pytest.approx(-100 * LOSS, rel=0.22)
+    assert brain_percent(change) == pytest.approx(-100 * LOSS, rel=0.15)
     first, later = (fit.volumes.totals_ml for fit in change.fits)
     assert later["csf"] - first["csf"] == pytest.approx(first["brain"] - later["brain"], rel=1e-6)
     assert later["ventricles"] > first["ventricles"]
