@@ -1,1 +1,1 @@
-"""Private: images on grids. Resampling, filters, distances and registration."""
+"""Private: images on grids. Resampling, filters, distances and morphology."""

@@ -62,7 +62,7 @@ def _separable(image: Array, taps: list[Array], out: Array | None = None) -> Arr
 
 @serial_kernel
 def add_scaled(total: Array, values: Array, weight: float) -> None:
-    """For other kernels. `values` may be the longer one."""
+    """Add weighted `values`, which may be the longer array, to `total`. For other kernels."""
     for index in range(total.size):
         total[index] += weight * values[index]
 

@@ -11,10 +11,13 @@ from bidsapp.volume.resample import value_at
 
 _Vector = tuple[float, float, float]
 
-# In acquired voxels. A sheet's direction is read at this scale, and its sides lie beyond its blur.
-_SIGMA_VOXELS, _SIDE_VOXELS = 0.7, 1.8
+# In acquired voxels. A sheet's direction is read at this scale.
+_SIGMA_VOXELS = 0.7
+# Its sides lie beyond its blur.
+_SIDE_VOXELS = 1.8
 # In a sheet one curvature far exceeds the others, so a few steps find its direction.
-_POWER_STEPS, _LEAST_CURVATURE = 5, 1e-20
+_POWER_STEPS = 5
+_LEAST_CURVATURE = 1e-20
 
 
 def sheet_contrast(image: Array, level: float, where: Mask, voxel_size: Array) -> Array:
@@ -74,8 +77,8 @@ def _contrast(
                 a, b, c = _hessian(smooth, i, j, k)
                 normal, flatness = _across(a, b, c)
                 x, y, z = normal[0] * reach[0], normal[1] * reach[1], normal[2] * reach[2]
-                one = value_at(image, i + x, j + y, k + z)
-                two = value_at(image, i - x, j - y, k - z)
-                above = max(image[i, j, k] - max(one, two, level), 0.0)
-                below = max(min(one, two, level) - image[i, j, k], 0.0)
+                ahead = value_at(image, i + x, j + y, k + z)
+                behind = value_at(image, i - x, j - y, k - z)
+                above = max(image[i, j, k] - max(ahead, behind, level), 0.0)
+                below = max(min(ahead, behind, level) - image[i, j, k], 0.0)
                 contrast[i, j, k] = flatness * above - below

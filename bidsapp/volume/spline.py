@@ -17,7 +17,7 @@ class Spline:
         self._coefficients = ndimage.spline_filter(as_float32(image.data), 3, np.float32, "mirror")
 
     def sampled(self, sampler: Sampler, where: Mask | None = None) -> Array:
-        """As `Sampler.linear` would, and 0 outside `where`."""
+        """Interpolate at the places where `Sampler.linear` would, and give 0 outside `where`."""
         result = np.zeros(sampler.target.shape, np.float32)
         to_source = self.grid.world_to_voxel @ sampler.affine
         shift = sampler.displacement_mm

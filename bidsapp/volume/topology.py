@@ -18,13 +18,17 @@ _FORWARD = np.indices((2, 2, 2)).reshape(3, -1).T[1:]
 _STEPS = np.concatenate([_FORWARD, -_FORWARD])
 _STRUCTURE = np.zeros((3, 3, 3), bool)
 _STRUCTURE[tuple(_STEPS.T + 1)] = _STRUCTURE[1, 1, 1] = True
-_RANKS_PER_VOXEL, _LAST_RANK = 16, 255
+_RANKS_PER_VOXEL = 16
+_LAST_RANK = 255
 _ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Repair:
-    """`genus` counts the handles of the largest part, without its cavities, before the repair."""
+    """A shape with a ball's topology, and the voxels that were changed for it.
+
+    `genus` counts the handles of the largest part, without its cavities, before the repair.
+    """
 
     mask: Mask
     genus: int
@@ -68,7 +72,7 @@ def _genus(solid: Mask, offsets: Array) -> int:
 
 
 def _ranks(region: Mask, cost: Array) -> Array:
-    """Thick and certain places come first, so that fronts meet in thin and doubtful ones."""
+    """Rank thick and certain places first, so that fronts meet in thin and doubtful ones."""
     strength = _RANKS_PER_VOXEL * (distance_mm(~region, np.ones(3)) + 2 * cost)
     return np.asarray(_LAST_RANK - np.minimum(strength, _LAST_RANK).astype(np.uint8))
 
