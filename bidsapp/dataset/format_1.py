@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from bidsapp.checks.cortex import VOID_MISFIT
 from bidsapp.dataset.annex import is_tracked, require_fetched
 from bidsapp.dataset.group_folder import MODEL_FILE, MODELS, GroupFolder
 from bidsapp.dataset.names import parse_name
@@ -34,41 +35,119 @@ _STATISTICS = re.compile(
     rf"|group_space-MNI152NLin2009cAsym_label-GM_{_STATISTIC}_statmap\.(nii\.gz|json)"
 )
 
+# What the reports read, with the values that held before a release stored them
+_LATER_DETAILS: dict[str, dict[str, Any]] = {
+    "tissue": {"companions": {}, "lesions": []},
+    "fibres": {"csd_shells": [], "table_repaired": False, "gain_corrected": []},
+    "axons": {"sholl_about": None},
+}
+_LATER_SETTINGS: dict[str, dict[str, Any]] = {
+    "tissue": {"hyperintensities": "wm"},
+    "axons": {"contour_share": 0.5},
+}
+_LATER_COLUMNS = {"tissue": {"volume_error_ml": None}, "cortex": {"thickness_error_mm": None}}
+
 
 def upgraded_record(stored: Mapping[str, Any], path: Path) -> dict[str, Any]:
-    """The options are told from their traces. `path` is the record's own file."""
-    output_dir, details = path.parents[2], stored.get("details", {})
-    outputs, shares = stored.get("outputs", []), details.get("shares", ())
-    # The others are the same for all participants, and belong to no record.
-    own = [one for one in outputs if one.startswith(("sub-", "sourcedata/freesurfer/sub-"))]
-    given = details.get("image_files", {}).values()
+    """Fill in all that a record of format 1 lacks. `path` is the record's own file."""
+    stage, version = stored["stage"], stored["version"]
+    # The other files are the same for all participants, and belong to no record.
+    folders = ("sub-", "sourcedata/freesurfer/sub-")
+    files = [name for name in stored.get("outputs", ()) if name.startswith(folders)]
+    details, metrics = _upgraded_details(stored), dict(stored.get("metrics", {}))
+    if "wmh_ml" in metrics:  # Without a FLAIR, it held the T1w's dark spots.
+        has_flair = "FLAIR" in details.get("contrasts", ())
+        metrics.setdefault("wm_hypointensities_ml", None if has_flair else metrics["wmh_ml"])
+    shares = details.get("shares", ())
+    return {
+        **stored,
+        "results_version": version,
+        "fingerprint": stored.get("fingerprint", "") if stored["status"] == "done" else "",
+        "fingerprint_recipe": {
+            "settings": stored.get("details", {}).get("settings"),
+            "is_of_inputs_only": version.startswith("0.4."),
+        },
+        "members": [share["stem"] or parse_name(share["source"]).stem("desc") for share in shares],
+        "options": _inferred_options(stored, files),
+        "checksums": _by_time(path.parents[2], files, path.stat().st_mtime),
+        "findings": _upgraded_findings(stored.get("findings", ()), details),
+        "metrics": metrics,
+        "details": details,
+        "methods": f"These results were computed by the {stage} stage of Kopfwerk {version}. "
+        "That release's manual describes its methods.",
+    }
+
+
+def _upgraded_details(stored: Mapping[str, Any]) -> dict[str, Any]:
+    stage = stored["stage"]
+    details = _LATER_DETAILS.get(stage, {}) | dict(stored.get("details", {}))
+    if "anat" in PurePosixPath(stored["source"]).parts:
+        details.setdefault("contrasts", ["T1w", "PDw"] if details.get("pdw_used") else ["T1w"])
+    if "settings" in details:
+        details["settings"] = _LATER_SETTINGS.get(stage, {}) | details["settings"]
+    if "regions" in details:
+        details["regions"] = [_LATER_COLUMNS.get(stage, {}) | row for row in details["regions"]]
+    if "shares" in details:
+        details["shares"] = [
+            share | {"findings": _upgraded_findings(share.get("findings", ()), details)}
+            for share in details["shares"]
+        ]
+    return details
+
+
+def _inferred_options(stored: Mapping[str, Any], files: Iterable[str]) -> dict[str, Any]:
+    """Tell the command's options from the traces that they left in the result."""
+    details = stored.get("details", {})
+    contrasts, images = details.get("contrasts", ()), details.get("image_files", {}).values()
     traces = {
-        "--anat-derivatives": any(x.startswith("Given") for x in details.get("contrasts", ())),
+        "--anat-derivatives": any(contrast.startswith("Given") for contrast in contrasts),
         "--reference-labels": stored.get("metrics", {}).get("kappa") is not None,
         "--fs-subjects-dir": details.get("surfaces") == "FreeSurfer",
         "--dwi-derivatives": details.get("preprocessed"),
-        "--profile-images": any(PurePosixPath(one).parent.name != "anat" for one in given),
+        "--profile-images": any(PurePosixPath(image).parent.name != "anat" for image in images),
     }
-    spaces = {parse_name(one).entities.get("space") for one in own} & {"rigid", "affine"}
-    options = {
+    spaces = {parse_name(name).entities.get("space") for name in files} & {"rigid", "affine"}
+    return {
         "settings": details.get("settings", {}),
         "output_spaces": sorted(map(str, spaces)),
         "sources": [flag for flag, is_used in traces.items() if is_used],
     }
+
+
+def _upgraded_findings(
+    findings: Iterable[Mapping[str, Any]], details: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """Give each finding its `parts`, and take scanners' serial numbers out of its message."""
     differs = r"DeviceSerialNumber differs between \1 and \2."
-    findings = [
-        one | {"message": _SERIAL_NUMBERS.sub(differs, one["message"])}
-        for one in stored.get("findings", ())
+    return [
+        {
+            "parts": _named_parts(finding, details),
+            **finding,
+            "message": _SERIAL_NUMBERS.sub(differs, finding["message"]),
+        }
+        for finding in findings
     ]
-    return {
-        **stored,
-        "results_version": stored["version"],
-        "fingerprint": stored.get("fingerprint", "") if stored["status"] == "done" else "",
-        "members": [x["stem"] or parse_name(x["source"]).stem("desc") for x in shares],
-        "options": options,
-        "checksums": _by_time(output_dir, own, path.stat().st_mtime),
-        "findings": findings,
-    }
+
+
+def _named_parts(finding: Mapping[str, Any], details: Mapping[str, Any]) -> list[str]:
+    """Read from a finding's message what it names."""
+    code, message = finding["code"], finding["message"]
+    if code == "doubtful_mesh" and "The cause is disease" in message:
+        return []
+    if side := re.search(r"(Left|Right) hemisphere: (?:no cortex was found for (.*)\.)?", message):
+        hemi = side[1][0]
+        return [f"{hemi} {name}" for name in side[2].split(", ")] if side[2] else [hemi]
+    regions = re.findall(r"\b(left|right) (\w+) \((\d+)% of the area", message)
+    files = details.get("image_files", {})
+    return [
+        *(
+            f"{word[0].upper()} {name}"
+            for word, name, percent in regions
+            if int(percent) > 100 * VOID_MISFIT
+        ),
+        *re.findall(r"((?:Left|Right)-[\w-]+) \(", message),
+        *(label for label, file in files.items() if PurePosixPath(file).name in message),
+    ]
 
 
 def is_of_format_1(report: Path) -> bool:

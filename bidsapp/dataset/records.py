@@ -41,6 +41,9 @@ class Record:
         The release that wrote it, and the last one that had changed this stage's results.
     fingerprint
         Stands for the inputs, parameters and `results_version`. Empty while files are replaced.
+    fingerprint_recipe
+        Only from format 1, whose fingerprints were made otherwise: the `settings` as they were
+        hashed, and whether the hash `is_of_inputs_only`, without sidecars and other causes.
     built_on, members
         The stages whose results were used, and the stems of the scans.
     options
@@ -51,6 +54,8 @@ class Record:
         Of the dataset's folder, which neither a move nor a mount changes.
     outputs, spare, checksums
         Paths below the output folder. ``--outputs minimal`` deletes the spare ones.
+    methods, references
+        The report's methods paragraph as plain text, written with the result, and what it cites.
     """
 
     stage: str
@@ -60,6 +65,7 @@ class Record:
     version: str
     results_version: str = ""
     fingerprint: str = ""
+    fingerprint_recipe: dict[str, Any] = field(default_factory=dict)
     built_on: list[str] = field(default_factory=list)
     members: list[str] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)
@@ -74,12 +80,13 @@ class Record:
     metrics: dict[str, Any] = field(default_factory=dict)
     figures: dict[str, str] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    methods: str = ""
+    references: list[str] = field(default_factory=list)
 
     @property
     def contrasts(self) -> list[str]:
-        """The anatomical images that the result rests on. Records of version 0.4 name none."""
-        earlier = ["T1w", "PDw"] if self.details.get("pdw_used") else ["T1w"]
-        return list(self.details.get("contrasts", earlier))
+        """The anatomical images that the result rests on."""
+        return list(self.details.get("contrasts", ()))
 
     def scan(self, root: Path) -> Scan:
         return Scan(root, PurePosixPath(self.source), own_stem=self.stem)

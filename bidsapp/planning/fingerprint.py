@@ -40,9 +40,10 @@ def fingerprint_of(
     """With `like`, it is the one that this record's release would give, with its parameters."""
     stamps = stamps or stamp_inputs(job, None, Effort.ALL)
     version = like.results_version if like else job.stage.version
-    settings = like.details.get("settings") if like else asdict(job.settings)
+    recipe = like.fingerprint_recipe if like else {}
+    settings = (recipe or like.details).get("settings") if like else asdict(job.settings)
     upstream = [record.fingerprint for record in job.earlier.values()]
-    if version.startswith("0.4."):
+    if recipe.get("is_of_inputs_only"):
         causes = [*upstream, *(stamps[file.uri]["sha256"] for file in job.inputs)]
     else:
         causes = [

@@ -1,5 +1,6 @@
 """Run one task: skip it if it is finished, and contain its failure."""
 
+import json
 import logging
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -25,10 +26,12 @@ from bidsapp.dataset.records import (
 )
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.stamps import Effort, Stamp
+from bidsapp.dataset.text import json_text
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.methods import Finding, UnusableImageError
 from bidsapp.planning.fingerprint import fingerprint_of, stamp_inputs
 from bidsapp.planning.remembered import options_of, reason_to_keep, recalled_job
+from bidsapp.report.pages import describe_methods
 from bidsapp.run.status import note_status
 from bidsapp.stages.declaration import Task
 from bidsapp.stages.job import Job, NotApplicableError, Outcome
@@ -197,8 +200,12 @@ def _compute(job: Job[Any]) -> Record:
         details={**details, **outcome.details, "settings": asdict(job.settings)},
     )
     _write_verdicts(job, record, outcome)
+    # The templates take the values as a stored record has them.
+    methods, references = describe_methods(json.loads(json_text(asdict(record))))
     return replace(
         record,
+        methods=methods,
+        references=references,
         seconds=round(time.monotonic() - started, 1),
         outputs=sorted(job.writer.written),
         spare=sorted(job.writer.spare) if job.is_minimal else [],

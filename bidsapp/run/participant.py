@@ -23,7 +23,6 @@ from bidsapp.run.budget import Budget
 from bidsapp.run.pool import Participant, Pool
 from bidsapp.stages.declaration import Stage, Task
 from bidsapp.stages.options import Options
-from bidsapp.stages.registry import STAGES
 
 _log = logging.getLogger(__name__)
 
@@ -104,7 +103,7 @@ def _rebuild_reports(options: Options, labels: Iterator[str], codes: list[ExitCo
     from bidsapp.run.reporting import write_report
 
     for label in labels:
-        if (code := write_report(options, label, list(STAGES.values()))) is not None:
+        if (code := write_report(options, label)) is not None:
             codes.append(code)
 
 

@@ -22,7 +22,6 @@ from bidsapp.run.status import note_status
 from bidsapp.run.worker import Worker, WorkerLostError
 from bidsapp.stages.declaration import Scope, Task
 from bidsapp.stages.options import Options
-from bidsapp.stages.registry import STAGES
 
 _log = logging.getLogger(__name__)
 
@@ -162,7 +161,7 @@ class Pool:
     def _close(self, worker: Worker, participant: Participant) -> None:
         try:
             function = "bidsapp.run.reporting:write_report"
-            code = worker.call(function, self._options, participant.label, list(STAGES.values()))
+            code = worker.call(function, self._options, participant.label)
         except WorkerLostError as error:
             if self._stopped.is_set():
                 raise

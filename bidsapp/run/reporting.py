@@ -1,7 +1,6 @@
 """Put a participant's report together from the records."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,40 +10,38 @@ from bidsapp.dataset.records import Record, read_records, report_ledger
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.planning.standing import Standing
 from bidsapp.report.pages import participant_page
-from bidsapp.stages.declaration import Stage
 from bidsapp.stages.options import Options
+from bidsapp.stages.registry import STAGES
 from bidsapp.stages.voiding import Voiding
 
 _log = logging.getLogger(__name__)
 
 
-def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitCode | None:
-    """Return None if the participant has no records."""
-    order, name = [stage.name for stage in stages], f"sub-{label}.html"
+def write_report(options: Options, label: str) -> ExitCode | None:
+    """Write a participant's report. Return None if the participant has no records."""
+    order, name = list(STAGES), f"sub-{label}.html"
     path = options.output_dir / name
     try:
-        by_name = dict(zip(order, stages, strict=True))
-        results = Standing(options, by_name).of(label)
+        results = Standing(options, STAGES).of(label)
         if not (results.records or results.gone):
             return None
         records, gone = results.records, {x.source for x in results.gone if x.status == "done"}
-        voiding, shown = Voiding(records, by_name), records
+        voiding, shown = Voiding(records, STAGES), records
         if options.reports_only:  # It shows what is stored, whatever has become of the dataset.
             stored = read_records(options.output_dir, label)
             shown, gone = [one for one in stored if one.stage in order], set()
         shown = sorted(shown, key=lambda one: (one.source, order.index(one.stage)))
-        of_shown = Voiding(shown, by_name)
+        of_shown = Voiding(shown, STAGES)
         sections = [_section(one, of_shown, options) for one in shown]
         with report_ledger(options.output_dir, label) as ledger:
             ledger.retire(one for one in ledger.checksums() if "/figures/" not in one)
             summaries = [
                 summary
-                for stage in stages
+                for stage in STAGES.values()
                 if (own := [voiding.applied(one) for one in records if one.stage == stage.name])
                 for summary in stage.load().summarise(own, ledger)
             ]
-            folders = tuple(stage.template_dir for stage in stages if stage.template_dir)
-            ledger.write(name, participant_page(label, sections, summaries, folders, sorted(gone)))
+            ledger.write(name, participant_page(label, sections, summaries, sorted(gone)))
             ledger.commit()
     except UserError as error:
         _log.error("%s", error)
@@ -59,7 +56,7 @@ def write_report(options: Options, label: str, stages: Sequence[Stage]) -> ExitC
 
 
 def _section(record: Record, voiding: Voiding, options: Options) -> dict[str, Any]:
-    """Messages of format 1 may still hold paths."""
+    """Prepare a record for its template. Messages of format 1 may still hold paths."""
     output_dir, is_done = options.output_dir, record.status == "done"
     figures = record.figures if is_done else {}
     codes = {one["code"] for one in record.findings}
@@ -68,7 +65,10 @@ def _section(record: Record, voiding: Voiding, options: Options) -> dict[str, An
         code: [one for one in reasons if one.finding.code == code]
         for code in dict.fromkeys(one.finding.code for one in reasons)
     }
-    return asdict(voiding.applied(record)) | {
+    shown = voiding.applied(record)
+    unmeasured = dict.fromkeys(metric.key for metric in STAGES[record.stage].each_metric())
+    return asdict(shown) | {
+        "metrics": unmeasured | shown.metrics,
         "voids": voiding.of(record),
         "voided": [
             {

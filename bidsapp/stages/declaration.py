@@ -7,7 +7,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar, cast
 
 from bidsapp.checks import Check, Checks
@@ -101,7 +100,7 @@ class Stage:
     It takes the scans of its `modality`, from the `source` if the user gave one. With a wider
     `scope` it runs where it has `least_scans` in `least_sessions`, and if it `is_by_scan` its
     metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
-    the report is the template of its name, among ours or in `template_dir`. One that
+    the report is the template of its name. One that
     `is_on_request` runs only if ``--stages`` names it. For a participant without its modality, it
     takes scans with the suffixes `stand_ins`. `reported` are the details that hold rows of a table
     for the report.
@@ -127,7 +126,6 @@ class Stage:
     shown: Sequence[str] = ()
     extras: Collection[str] = ()
     group_table: str = ""
-    template_dir: Path | None = None
 
     def __post_init__(self) -> None:
         for need in self.needs:

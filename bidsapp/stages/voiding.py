@@ -12,7 +12,6 @@ from typing import Any
 from bidsapp.checks import Finding
 from bidsapp.checks.measures import RATES, SINCE_FIRST
 from bidsapp.checks.voids import Reason, Voids, reasons_of
-from bidsapp.dataset.earlier_findings import added_metrics, parts_in
 from bidsapp.dataset.records import SHARES, Record
 from bidsapp.stages import axons
 from bidsapp.stages.declaration import Stage
@@ -62,9 +61,7 @@ class Voiding:
         return [one for one in self.of(record).reasons if any(map(one.concerns, names))]
 
     def _metrics(self, record: Record) -> dict[str, Any]:
-        return self.of(record).metrics(
-            record.stage, added_metrics(record.metrics, record.contrasts)
-        )
+        return self.of(record).metrics(record.stage, record.metrics)
 
     def _reasons(self, record: Record) -> Iterator[Reason]:
         earlier = list(
@@ -75,7 +72,7 @@ class Voiding:
         stored |= (
             record.details.get("checks", {}) | record.metrics | {"contrasts": record.contrasts}
         )
-        findings = [_finding(one, record) for one in record.findings]
+        findings = list(map(_finding, record.findings))
         yield from reasons_of(self._stages[record.stage].checks, findings, stored)
         for one in earlier:
             yield from self._reasons(one)
@@ -96,6 +93,6 @@ def _scan_of(record: Record) -> PurePosixPath:
     return record.scan(Path()).beside("")
 
 
-def _finding(stored: Mapping[str, Any], record: Record) -> Finding:
-    parts = stored["parts"] if "parts" in stored else parts_in(stored, record.details)
+def _finding(stored: Mapping[str, Any]) -> Finding:
+    parts = stored.get("parts", ())
     return Finding(stored["code"], stored["message"], stored["is_warning"], tuple(parts))

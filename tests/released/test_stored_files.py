@@ -8,6 +8,7 @@ seventh section that --exclude left out. Add an archive for each release, and ch
 
 import json
 import os
+import re
 import tarfile
 import time
 import tomllib
@@ -37,6 +38,15 @@ def run(study, level, *options):
     return main([*map(str, folders), "--nprocs", "1", *options])
 
 
+def is_within(stored, read):
+    """Reading may add keys at any depth, and changes nothing else."""
+    if isinstance(stored, dict):
+        return all(key in read and is_within(value, read[key]) for key, value in stored.items())
+    if isinstance(stored, list):
+        return len(stored) == len(read) and all(map(is_within, stored, read))
+    return stored == read
+
+
 def test_every_parameter_keeps_its_value(study):
     settings = load_settings(study / "config.toml")
     for name, table in tomllib.loads((study / "config.toml").read_text()).items():
@@ -48,11 +58,19 @@ def test_every_record_is_read_whole_and_makes_a_report(study):
     records = read_records(study / "out", "demo")
     assert len(records) >= 6
     for path, record in zip(paths, records, strict=True):
-        assert json.loads(path.read_text()).items() <= asdict(record).items()
+        assert is_within(json.loads(path.read_text()), asdict(record))
     assert run(study, "participant", "--reports-only") == 0
     page = (study / "out/sub-demo.html").read_text()
-    assert page.count('class="methods"') == len(records)
+    paragraphs = re.findall(r'class="methods">(.*?)</p>', page)
+    assert len(paragraphs) == len(records)
+    assert all(f"Kopfwerk {records[0].version}" in paragraph for paragraph in paragraphs)
     assert f"Kopfwerk {__version__}" not in page.partition("<main>")[2]
+
+
+def test_without_a_flair_an_earlier_lesion_volume_is_that_of_the_dark_spots(study):
+    (tissue,) = (x for x in read_records(study / "out", "demo") if x.stage == "tissue")
+    expected = None if "FLAIR" in tissue.contrasts else tissue.metrics["wmh_ml"]
+    assert tissue.metrics["wm_hypointensities_ml"] == expected
 
 
 def test_the_group_level_gives_the_same_tables_and_statistics(study):

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
-from pkgutil import resolve_name
+from pathlib import Path
 
 import pytest
 from bids import BIDSLayout
@@ -17,10 +17,12 @@ from bidsapp.dataset.products import Foreign, Product, spellings
 from bidsapp.dataset.records import read_records
 from bidsapp.dataset.writing.simulated import section_files, write_simulated_dataset
 from bidsapp.phantoms.mosaic import simulate_section
+from bidsapp.report import pages
 from bidsapp.stages import axons, tissue
 from bidsapp.stages.declaration import Scope
 from bidsapp.stages.registry import STAGES
 from tests.run.spread import stage as spread
+from tests.small_study import run_in_this_process
 
 
 def add_section(folder, label, session, sample=1):
@@ -33,19 +35,12 @@ def add_section(folder, label, session, sample=1):
 def study(tmp_path, monkeypatch):
     """sub-1 has two sessions, and sub-2 one."""
     monkeypatch.setitem(STAGES, "spread", spread.STAGE)
+    loader = pages._environment().loader
+    monkeypatch.setattr(loader, "searchpath", [*loader.searchpath, Path(spread.__file__).parent])
+    run_in_this_process(monkeypatch)
     for label, session in ("1a", "1b", "2a"):
         add_section(tmp_path, label, session)
     return tmp_path
-
-
-@pytest.fixture
-def work_here(monkeypatch):
-    """It is quicker than a worker process, which would also not see a planted fault."""
-
-    def call(self, function, *arguments, **callbacks):
-        return resolve_name(function)(*arguments, **callbacks)
-
-    monkeypatch.setattr("bidsapp.run.worker.Worker.call", call)
 
 
 def run(study, *options, level="participant"):
@@ -73,7 +68,10 @@ def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
     assert (len(shares), sum(map(float, shares))) == (2, pytest.approx(1))
     assert not records(study, "2")
     assert "*_desc-spread_share.*" in (study / "out/.bidsignore").read_text()
-    assert f"together hold {total_um:.0f} µm" in (study / "out/sub-1.html").read_text()
+    page = (study / "out/sub-1.html").read_text()
+    assert f"together hold {total_um:.0f} µm" in page
+    assert records(study)[0].methods.startswith("The lengths of 2 sections")
+    assert records(study)[0].methods in page
 
     assert run(study, level="group") == 0
     (row,) = read_table(study / "out/group_spread.tsv")
@@ -89,7 +87,6 @@ def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
     assert "_desc-spread_metrics.json" in capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("work_here")
 def test_a_new_session_outdates_it_and_a_failed_one_is_left_out(study, capsys):
     assert run(study) == run(study) == 0
     assert "sub-1 spread: already finished" in capsys.readouterr().err
@@ -102,7 +99,6 @@ def test_a_new_session_outdates_it_and_a_failed_one_is_left_out(study, capsys):
     assert sorted(path.parts[-3] for path in study.glob("out/**/*share.tsv")) == ["ses-b", "ses-c"]
 
 
-@pytest.mark.usefixtures("work_here")
 def test_a_stage_of_session_scope_runs_on_each_session_with_enough_scans(study, monkeypatch):
     monkeypatch.setitem(STAGES, "spread", replace(spread.STAGE, scope=Scope.SESSION))
     add_section(study, "1", "b", sample=2)
@@ -110,7 +106,6 @@ def test_a_stage_of_session_scope_runs_on_each_session_with_enough_scans(study, 
     assert [one.source for one in records(study)] == ["sub-1/ses-b/micr"]
 
 
-@pytest.mark.usefixtures("work_here")
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -125,7 +120,6 @@ def test_what_is_not_declared_is_a_fault(study, monkeypatch, capsys, change, mes
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.usefixtures("work_here")
 def test_a_stage_without_a_needed_input_is_skipped(study, monkeypatch):
     roles = [axons.MASKS._replace(is_needed=True)]
     monkeypatch.setitem(STAGES, "spread", replace(spread.STAGE, roles=roles))
@@ -211,7 +205,8 @@ def test_planning_loads_no_numerical_library(sections):
     script = f"""
 import sys
 from pathlib import Path
-from bidsapp.run import launch, plan, selection
+from bidsapp.planning import plan, selection
+from bidsapp.run import launch
 options = plan.Options(bids_dir=Path({str(sections / "bids")!r}), output_dir=Path(), level="")
 stages = plan.plan_stages(options)
 scans = selection.Selection(options, stages, selection.EntityFilter()).scans("1")

@@ -25,6 +25,7 @@ def computed(monkeypatch):
     """Stand-ins take the stages' place, and list their jobs here."""
     run_in_this_process(monkeypatch)
     monkeypatch.setattr("bidsapp.run.reporting.write_report", lambda *_: None)
+    monkeypatch.setattr("bidsapp.run.execution.describe_methods", lambda _: ("", []))
     jobs = []
 
     def run(job):

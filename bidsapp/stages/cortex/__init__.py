@@ -1,6 +1,7 @@
 """The cortex stage: surfaces, maps and regional tables from the tissue stage's results."""
 
 from dataclasses import replace
+from itertools import takewhile
 
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.checks import Checks
@@ -33,8 +34,6 @@ MEASURES = {
     "path_depth_mm": ("pathdepth", "Length of the way out of the sulcus to the hull", "mm"),
     "gw_contrast_percent": ("gwcontrast", "WM minus GM in the T1w, over their mean", "%"),
 }
-# Their columns stand last, so that the others keep their places.
-_LATER = ("thickness_nearest_mm", "path_depth_mm", "gw_contrast_percent")
 _COLUMNS = {key: column(text, unit) for key, (_, text, unit) in MEASURES.items()}
 _ABOUT = {suffix: column(text, unit) for suffix, text, unit in MEASURES.values()}
 _RESAMPLED = "{thickness,area,volume,curv,sulc,depth,gyrification,thicknessnearest}"
@@ -86,7 +85,15 @@ REGIONS = Gifti(
     "Desikan-Killiany regions by FreeSurfer's numbers; 0 is the medial wall",
     in_bids=True,
 )
-TESTED = ("thickness_mm", "area_mm2", "volume_mm3", "gyrification", *_LATER)
+TESTED = (
+    "thickness_mm",
+    "area_mm2",
+    "volume_mm3",
+    "gyrification",
+    "thickness_nearest_mm",
+    "path_depth_mm",
+    "gw_contrast_percent",
+)
 REGION_TABLE = Table(
     "atlas-DK_morph.tsv",
     "A row for each of the 68 regions",
@@ -94,7 +101,7 @@ REGION_TABLE = Table(
         "index": column("FreeSurfer's label number in aparc+aseg"),
         "hemi": column("L or R"),
         "name": column("FreeSurfer's name of the Desikan-Killiany region"),
-        **{key: one for key, one in _COLUMNS.items() if key not in _LATER},
+        **dict(takewhile(lambda entry: entry[0] != "thickness_nearest_mm", _COLUMNS.items())),
         "thickness_sd_mm": column("Standard deviation of the thickness", "mm"),
         "white_area_mm2": column("Area of the white surface", "mm^2"),
         "pial_area_mm2": column("Area of the pial surface", "mm^2"),
@@ -102,7 +109,8 @@ REGION_TABLE = Table(
         "thickness_nearest_mm": _COLUMNS["thickness_nearest_mm"],
         "thickness_error_mm": column("Expected error of `thickness_mm` in this scan: one SD", "mm"),
         "volume_error_mm3": column("Expected error of `volume_mm3` in this scan: one SD", "mm^3"),
-        **{key: _COLUMNS[key] for key in _LATER[1:]},
+        "path_depth_mm": _COLUMNS["path_depth_mm"],
+        "gw_contrast_percent": _COLUMNS["gw_contrast_percent"],
     },
     Gathered("DK", tested=TESTED),
     measure="parcels",

@@ -1,7 +1,6 @@
 """A whole stage of participant scope that only the tests know: each section's share of length."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from bidsapp.checks import Checks
 from bidsapp.dataset.products import Table, column
@@ -29,7 +28,6 @@ STAGE = Stage(
     metrics=[Metric("total_um", "Length in all PinWheels", "um", family="totals")],
     checks=CHECKS,
     shown=["total_um"],
-    template_dir=Path(__file__).parent,
 )
 
 
