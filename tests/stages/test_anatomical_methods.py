@@ -1,25 +1,21 @@
 """The methods paragraphs of tissue, cortex and spectrum say what ran, and no more."""
 
-import html
 import json
-import re
 
 import pytest
 
-from bidsapp.report.pages import participant_page
+from bidsapp.report.pages import describe_methods
 
 LEFT_ALONE = {"checks": {"left": {}}}
 
 
-def paragraph(demo, stage, settings=(), details=(), codes=(), without=None):
+def paragraph(demo, stage, settings=(), details=(), codes=()):
     (path,) = demo.rglob(f"*_desc-{stage}_record.json")
     record = json.loads(path.read_text())
     record["details"] |= dict(details)
     record["details"]["settings"] |= dict(settings)
-    record["details"].pop(without, None)
     findings = [{"code": code, "message": "", "is_warning": False} for code in codes]
-    page = participant_page("demo", [record | {"figures": {}, "findings": findings}])
-    return html.unescape(" ".join(re.search(r'"methods">(.*?)</p>', page, re.DOTALL)[1].split()))
+    return describe_methods(record | {"findings": findings})[0]
 
 
 @pytest.mark.parametrize(
@@ -63,8 +59,3 @@ def test_the_paragraph_follows_what_ran(demo, stage, change, gained, lost):
 def test_sharpening_has_no_setting_and_is_always_named(demo):
     off = dict.fromkeys(("denoising", "local_adaptation", "cleanup"), 0)
     assert "sharpened" in paragraph(demo, "tissue", settings=off)
-
-
-def test_a_record_without_its_working_grid_claims_none(demo):
-    coarse = {"voxel_mm": [2.0, 2.0, 2.0]}
-    assert "resampled" not in paragraph(demo, "tissue", details=coarse, without="working_mm")

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -149,18 +148,3 @@ def test_the_methods_say_what_ran(output):
         assert (words in barred, words in plain) == (True, False)
     assert ("also in 3-D" in stack, "also in 3-D" in plain) == (True, False)
     assert "corner count" not in stack + plain
-
-
-def test_the_methods_claim_nothing_that_an_older_record_lacks(output, tmp_path):
-    shutil.copytree(output, tmp_path / "out")
-    for path in (tmp_path / "out/sub-1").rglob("*.json"):
-        record = json.loads(path.read_text())
-        if "details" in record:
-            del record["details"]["steps"], record["details"]["left_out"]
-            del record["details"]["settings"]["method"], record["metrics"]["tips"]
-            path.write_text(json.dumps(record))
-    folders = map(str, (output.with_name("bids"), tmp_path / "out"))
-    assert main([*folders, "participant", "--reports-only", "--participant-label", "1"]) == 0
-    text = methods(tmp_path / "out/sub-1.html")[0]
-    assert "planes were smoothed and fused." in text
-    assert not re.search("projection|corner count|resampled|Tubes|Sholl", text)

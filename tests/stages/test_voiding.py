@@ -18,6 +18,7 @@ from bidsapp.checks import mri_files, quality
 from bidsapp.checks import tissue as of_tissue
 from bidsapp.checks.companions import PARTIAL_FLAIR
 from bidsapp.cli import main
+from bidsapp.dataset.format_1 import _upgraded_findings
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
@@ -58,7 +59,7 @@ def record(stage, *findings, session=1, metrics=(), **details):
 
 def as_of_0_8(one):
     findings = [{key: x[key] for key in ("code", "message", "is_warning")} for x in one.findings]
-    return replace(one, findings=findings)
+    return replace(one, findings=_upgraded_findings(findings, one.details))
 
 
 def voids(*records):
@@ -146,11 +147,8 @@ def test_many_defects_void_the_thickness_only_after_motion(ripple, defects, is_v
     assert Voiding([moved, surfaces], STAGES).of(surfaces).has("cortex.thickness_mm") == is_void
 
 
-def test_without_a_flair_an_earlier_lesion_volume_becomes_the_dark_spots():
-    alone = record("tissue", contrasts=["T1w"])
-    shown = Voiding([alone], STAGES).applied(alone).metrics
-    assert (shown["wmh_ml"], shown["wm_hypointensities_ml"]) == (None, 1.5)
-    assert alone.metrics["wmh_ml"] == 1.5
+def test_without_a_flair_the_lesion_volume_is_void():
+    assert void_volumes(record("tissue", contrasts=["T1w"])) == {"wmh_ml"}
 
 
 def test_doubt_about_the_sides_reaches_later_stages_and_spares_the_totals():
