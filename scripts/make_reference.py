@@ -12,7 +12,7 @@ from bidsapp.atlas import SPACE
 from bidsapp.checks import Check, Measures, mri_files
 from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.products import Foreign, Product, Table, choices
-from bidsapp.stages.declaration import Needs, Scope, Source, Stage
+from bidsapp.stages.declaration import Needs, Source, Stage
 from bidsapp.stages.registry import STAGES
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -119,11 +119,8 @@ def _inputs(stage: Stage) -> str:
                 ". ".join(filter(None, flags)),
             )
         )
-    scope = f"The stage runs once for each {stage.scope.value}"
-    if stage.least_sessions > 1:
-        scope += f" with scans in {stage.least_sessions} or more sessions"
-    elif stage.scope is not Scope.SCAN:
-        scope += f" with {stage.least_scans} or more scans"
+    unit = "participant with scans in 2 or more sessions" if stage.is_longitudinal else "scan"
+    scope = f"The stage runs once for each {unit}"
     if stage.is_on_request:
         scope += ", if `--stages` names it"
     return _paragraphs(f"{scope}.", _table(("Input", "Kind", "What it is", "Flag"), rows))

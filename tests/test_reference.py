@@ -13,7 +13,6 @@ from string import Formatter
 import pytest
 
 from bidsapp.checks import Check, Checks, measures
-from bidsapp.stages.declaration import Scope
 from bidsapp.stages.registry import STAGES
 from scripts.make_reference import PlaceError, read_pages, rewritten
 
@@ -27,20 +26,26 @@ def nodes(path):
     return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
 
 
+def steps_module(stage):
+    return f"bidsapp.stages.{stage.name}.steps"
+
+
 def file_of(module):
     path = ROOT / module.replace(".", "/")
     return next((x for x in (path / "__init__.py", path.with_suffix(".py")) if x.is_file()), None)
 
 
 def imported_files(module):
-    """Its own and all that it imports from the package, but for the tables of checks."""
+    """Its own and all that it imports from the package, but for checks and other stages' steps."""
     found, waiting = set(), [module]
     while waiting:
         path = file_of(waiting.pop())
         if path is None or path in found or path.parent.name == "checks":
             continue
         found.add(path)
-        for node in nodes(path):
+        lazy = (x for x in nodes(path) if getattr(x, "name", "") == "_load_steps")
+        skipped = {node for function in lazy for node in function.body}
+        for node in set(nodes(path)) - skipped:
             if isinstance(node, ast.ImportFrom):
                 waiting += [node.module, *(f"{node.module}.{one.name}" for one in node.names)]
             elif isinstance(node, ast.Import):
@@ -77,13 +82,13 @@ def calls_of_checks(path):
 
 @each_stage
 def test_each_declared_code_can_come_from_what_the_stage_imports(stage):
-    given = {code for path in imported_files(stage.steps) for code in codes_given(path)}
+    given = {code for path in imported_files(steps_module(stage)) for code in codes_given(path)}
     assert {one.code for one in stage.checks if not one.implied} - given == set()
 
 
 @each_stage
 def test_a_stage_declares_the_checks_of_its_own_steps_and_method(stage):
-    own = [path for path in imported_files(stage.steps) if path.parent.name == stage.name]
+    own = [path for path in imported_files(steps_module(stage)) if path.parent.name == stage.name]
     given = {check.code for path in own for check, _ in calls_of_checks(path)}
     assert given - {one.code for one in stage.checks} == set()
 
@@ -147,10 +152,10 @@ def test_the_docs_are_what_the_declarations_give(name):
 def test_a_changed_declaration_changes_its_page():
     head = STAGES["head"]
     odd = Check("odd", "It is |{high:.0%}|", "", "Mend it", high=0.2, voids=[measures.RATIO])
-    changed = replace(head, checks=Checks([*head.checks, odd]), scope=Scope.SESSION, least_scans=2)
+    changed = replace(head, checks=Checks([*head.checks, odd]), is_longitudinal=True)
     page = rewritten(read_pages(), (STAGES | {"head": changed}).values())["head.md"]
     assert r"| `odd` | It is \|20 %\| | The T1w/T2w ratio | Mend it |" in page
-    assert "once for each session with 2 or more scans" in page
+    assert "once for each participant with scans in 2 or more sessions" in page
 
 
 def test_a_stage_without_a_place_in_the_docs_is_an_error():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.scan import Scan
-from bidsapp.stages.declaration import Scope, Stage, Task
+from bidsapp.stages.declaration import Stage, Task
 from bidsapp.stages.options import Options
 from bidsapp.stages.registry import STAGES
 
@@ -42,18 +42,15 @@ def as_chosen(stage: Stage, options: Options) -> Stage:
 
 
 def plan_tasks(stages: Sequence[Stage], scans: Mapping[Scan, Surroundings]) -> Iterator[Task]:
-    """Of one participant: each scan through its stages, and then the stages of wider scope."""
+    """Plan one participant's tasks: each scan through its stages, then the longitudinal ones."""
     for scan, around in scans.items():
         for stage in stages:
-            if stage.scope is Scope.SCAN and stage.takes(scan):
+            if not stage.is_longitudinal and stage.takes(scan):
                 yield Task(stage, scan, [scan], around)
-    for stage in (one for one in stages if one.scope is not Scope.SCAN):
-        units: dict[Scan, list[Scan]] = {}
-        for scan in (one for one in scans if one.name.modality == stage.modality):
-            units.setdefault(scan.whole(of_session=stage.scope is Scope.SESSION), []).append(scan)
-        for unit, members in units.items():
-            if stage.has_enough(members):
-                yield Task(stage, unit, members, scans[members[0]])
+    for stage in stages:
+        members = [scan for scan in scans if stage.takes(scan)]
+        if stage.is_longitudinal and stage.has_enough(members):
+            yield Task(stage, members[0].whole(of_session=False), members, scans[members[0]])
 
 
 def without_blocked(task: Task, done: set[tuple[Scan, str]]) -> Task | None:

@@ -48,9 +48,11 @@ class Selection:
             options.bids_dir, database_dir=options.database_dir, may_write=not options.dry_run
         )
         self._wanted, self._indices = wanted, {stage.modality: raw for stage in stages}
-        self._stand_ins = [suffix for stage in stages for suffix in stage.stand_ins]
+        self._fallbacks: dict[str, list[str]] = {}
         self._options = options
         for stage in stages:
+            if stage.contrasts:
+                self._fallbacks.setdefault(stage.modality, []).extend(stage.fallback_contrasts)
             if stage.source and (folder := options.sources.get(stage.source.flag)):
                 self._indices[stage.modality] = Index(folder, dataset=stage.source.name)
 
@@ -67,17 +69,18 @@ class Selection:
             everything = [one.relative for one in images]
             around = Surroundings(accepted, everything, rules=self._wanted.by_suffix)
             scans = choose_scans(images, modalities, self._wanted)
-            has_t1w = any(one.name.modality == "T1w" for one in images)
-            if "T1w" in modalities and (not has_t1w or self._ignores_t1w(label)):
-                scans = [one for one in scans if one.name.modality != "T1w"]
-                scans = [*find_stand_ins(around, self._stand_ins), *scans]
+            for modality in self._fallbacks.keys() & modalities:
+                is_there = any(image.name.modality == modality for image in images)
+                if not is_there or self._is_ignored(modality.lower(), label):
+                    scans = [scan for scan in scans if scan.name.modality != modality]
+                    scans = [*find_stand_ins(around, self._fallbacks[modality]), *scans]
             found |= dict.fromkeys(scans, around)
         return found
 
-    def _ignores_t1w(self, label: str) -> bool:
-        """If the command does not say, the participant's results remember it."""
+    def _is_ignored(self, switch: str, label: str) -> bool:
+        """Ask ``--ignore``, or without that flag what the participant's results remember."""
         options = self._options
         if options.ignored or options.forgets:
-            return "t1w" in options.ignored
+            return switch in options.ignored
         records = read_records(options.output_dir, label)
-        return any("t1w" in one.options.get("ignored", ()) for one in records if not one.built_on)
+        return any(switch in one.options.get("ignored", ()) for one in records if not one.built_on)

@@ -12,14 +12,14 @@ from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.finding.discovery import choose_scans, list_participants
 from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.finding.index import Index
-from bidsapp.dataset.names import MODALITIES, STAND_INS
+from bidsapp.dataset.names import MODALITIES
 from bidsapp.dataset.records import Record, read_records, record_path
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.stamps import Effort, compare_with_dataset
 from bidsapp.errors import ExitCode, UserError
 from bidsapp.planning.fingerprint import fingerprint_of, input_files, stamp_inputs
 from bidsapp.planning.remembered import recalled_job, settings_from
-from bidsapp.stages.declaration import Scope, Stage, Task
+from bidsapp.stages.declaration import Stage, Task
 from bidsapp.stages.job import Job
 from bidsapp.stages.options import Options
 
@@ -78,7 +78,7 @@ class Standing:
     ) -> Record | None:
         stage, named = self._stages[record.stage], record.scan(self._options.bids_dir)
         stems, images = record.members or [named.stem], results.images
-        if stage.scope is Scope.SCAN:
+        if not stage.is_longitudinal:
             flag = stage.source.flag if stage.source else ""
             is_raw = flag not in record.options.get("sources", ())
             if stage.source and not is_raw and (folder := self._options.sources.get(flag)):
@@ -112,7 +112,7 @@ class Standing:
 
     def _find(self, record: Record, images: Sequence[Scan]) -> Scan | None:
         named = record.scan(self._options.bids_dir)
-        if named.suffix in STAND_INS:
+        if named.suffix in self._stages[record.stage].fallback_contrasts:
             scans = [one for one in images if one.suffix == named.suffix]
         else:
             wanted = EntityFilter((), record.options.get("filter", {}))
@@ -201,7 +201,7 @@ class Standing:
             ignored=ignored,
             sources={flag: given[flag] for flag in record.options.get("sources", ())},
         )
-        scan = members[0] if stage.scope is Scope.SCAN else record.scan(options.bids_dir)
+        scan = record.scan(options.bids_dir) if stage.is_longitudinal else members[0]
         task = Task(stage, scan, members, Surroundings(images, [one.relative for one in images]))
         settings = settings_from(stage.load().settings, record.details.get("settings", {}))
         return recalled_job(task, settings, options, record)

@@ -33,8 +33,8 @@ from bidsapp.planning.fingerprint import fingerprint_of, stamp_inputs
 from bidsapp.planning.remembered import options_of, reason_to_keep, recalled_job
 from bidsapp.report.pages import describe_methods
 from bidsapp.run.status import note_status
-from bidsapp.stages.declaration import Task
-from bidsapp.stages.job import Job, NotApplicableError, Outcome
+from bidsapp.stages.declaration import Outcome, Task
+from bidsapp.stages.job import Job, NotApplicableError
 from bidsapp.stages.options import Options
 
 _log = logging.getLogger(__name__)
@@ -225,7 +225,7 @@ def _write_verdicts(job: Job[Any], record: Record, outcome: Outcome) -> None:
     voiding = job.voiding(record)
     job.writer.void(voiding.of(record))
     given = {scan: one.metrics for scan, one in outcome.shares.items()}
-    given = given if job.stage.is_by_scan else {job.scan: outcome.metrics}
+    given = given if job.stage.is_longitudinal else {job.scan: outcome.metrics}
     for (scan, raw), own in zip(given.items(), record.by_scan(), strict=True):
         writer, voids = job.writer.of(scan), voiding.of(own)
         if scan != job.scan:

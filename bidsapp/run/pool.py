@@ -20,7 +20,7 @@ from bidsapp.run.console import progress_of
 from bidsapp.run.minimal_outputs import thin_outputs
 from bidsapp.run.status import note_status
 from bidsapp.run.worker import Worker, WorkerLostError
-from bidsapp.stages.declaration import Scope, Task
+from bidsapp.stages.declaration import Task
 from bidsapp.stages.options import Options
 
 _log = logging.getLogger(__name__)
@@ -32,9 +32,9 @@ class Participant:
     def __init__(self, label: str, tasks: Sequence[Task]) -> None:
         self.label, self.tasks = label, tasks
         self.by_scan: dict[Scan, list[Task]] = {}
-        for task in (one for one in tasks if one.stage.scope is Scope.SCAN):
+        for task in (one for one in tasks if not one.stage.is_longitudinal):
             self.by_scan.setdefault(task.scan, []).append(task)
-        self.wider = [one for one in tasks if one.stage.scope is not Scope.SCAN]
+        self.longitudinal = [one for one in tasks if one.stage.is_longitudinal]
         self.left = len(self.by_scan) or 1
         self.done: set[tuple[Scan, str]] = set()
         self.codes: list[ExitCode] = []
@@ -81,7 +81,7 @@ class Pool:
                     participant.left -= 1
                     is_last = not participant.left
                 if is_last:
-                    self._run_in_turn(worker, participant, participant.wider)
+                    self._run_in_turn(worker, participant, participant.longitudinal)
                     self._close(worker, participant)
         except WorkerLostError:
             if not self._stopped.is_set():

@@ -5,29 +5,19 @@ Declarations import no numerical library, so that --help and the scheduler stay 
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
-from importlib import import_module
-from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, TypeVar, cast
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
-from bidsapp.checks import Check, Checks
+from bidsapp.checks import Check, Checks, Finding
 from bidsapp.checks.earlier import passed_on
 from bidsapp.checks.voids import LABELS
 from bidsapp.dataset.finding.companions import Surroundings
 from bidsapp.dataset.products import Product, Table, column, spellings
+from bidsapp.dataset.records import Record
 from bidsapp.dataset.scan import Scan
+from bidsapp.dataset.writing.ledger import Ledger
 
-if TYPE_CHECKING:
-    from bidsapp.stages.job import Steps
-
+_Job = TypeVar("_Job")
 _Value = TypeVar("_Value")
-
-
-class Scope(Enum):
-    """A stage runs once on each scan, or once on all scans of a session or a participant."""
-
-    SCAN = "scan"
-    SESSION = "session"
-    PARTICIPANT = "participant"
 
 
 class Source(NamedTuple):
@@ -38,7 +28,7 @@ class Source(NamedTuple):
 
     @property
     def name(self) -> str:
-        """In BIDS URIs."""
+        """The dataset's name in BIDS URIs."""
         return self.flag.removeprefix("--")
 
 
@@ -91,31 +81,93 @@ class Detail(Generic[_Value]):
     default: _Value | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Share:
+    """One scan's part of a longitudinal stage's outcome. With `is_left_out`, its findings say why."""
+
+    findings: Sequence[Finding]
+    metrics: Mapping[str, Any]
+    is_left_out: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """What a stage's run gives back, besides the files that it wrote.
+
+    `metrics` are the declared ones. The WebP `pictures` and the `details` fill the report. A
+    longitudinal stage gives its metrics as `shares`, one for each member.
+    """
+
+    findings: Sequence[Finding]
+    metrics: Mapping[str, Any]
+    pictures: Mapping[str, bytes]
+    details: Mapping[str, Any]
+    shares: Mapping[Scan, Share] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steps(Generic[_Job]):
+    """The code of a stage, as its ``steps.py`` provides it. Its jobs are those of `job.py`.
+
+    Attributes
+    ----------
+    settings
+        The dataclass of its parameters.
+    peak_mb
+        The memory that a worker needs to `run` this job.
+    check
+        May refuse a job from headers and small files, also in a dry run.
+    causes
+        What else its results depend on, such as cells of the users' tables, as JSON values.
+    summarise
+        Pictures of all a participant's scans, for the report. Their files go into its ledger.
+    """
+
+    settings: type[Any]
+    run: Callable[[_Job], Outcome]
+    peak_mb: Callable[[_Job], float]
+    check: Callable[[_Job], object] = lambda _: None
+    causes: Callable[[_Job], Sequence[object]] = lambda _: ()
+    summarise: Callable[[Sequence[Record], Ledger], list[dict[str, Any]]] = lambda *_: []
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Stage:
-    """`steps` names the module whose ``STEPS`` do the work, which is imported on use.
+    """A stage, as the scheduler, the reports and the docs know it. Its templates bear its name.
 
-    `version` is the last release that changed its results. Those of another are computed again.
-    `extras` are the settings that only add or style files, and change no measure that is tested.
-    It takes the scans of its `modality`, from the `source` if the user gave one. With a wider
-    `scope` it runs where it has `least_scans` in `least_sessions`, and if it `is_by_scan` its
-    metrics and tables are each scan's. `shown` are the metrics on the group's page. Its part of
-    the report is the template of its name. One that
-    `is_on_request` runs only if ``--stages`` names it. For a participant without its modality, it
-    takes scans with the suffixes `stand_ins`. `reported` are the details that hold rows of a table
-    for the report.
+    Attributes
+    ----------
+    version
+        The last release that changed its results. Those of another are computed again.
+    load
+        Imports its steps, and with them the numerical libraries.
+    modality, source
+        It takes the scans of this modality, from the source's folder if the user gave one.
+    contrasts
+        For an anatomical stage: the contrast of its scans, and then the suffixes of those that it
+        takes in their place if a participant has none.
+    is_longitudinal
+        It runs once on all scans of a participant with two or more sessions, and not on each scan.
+        Its metrics and tables are still each scan's.
+    is_on_request
+        It runs only if ``--stages`` names it.
+    reported
+        The details that hold rows of a table for the report.
+    shown
+        The metrics on the group's page.
+    extras
+        The settings that only add or style files, and change no measure that is tested.
+    group_table
+        Names the group's table of its metrics, if its own name does not.
     """
 
     name: str
     version: str
-    steps: str
+    load: Callable[[], Steps[Any]]
     modality: str
-    scope: Scope = Scope.SCAN
-    least_scans: int = 1
-    least_sessions: int = 1
-    is_by_scan: bool = False
+    contrasts: Sequence[str] = ()
+    is_longitudinal: bool = False
     is_on_request: bool = False
-    stand_ins: Sequence[str] = ()
     source: Source | None = None
     needs: Sequence[Needs] = ()
     roles: Sequence[Role] = ()
@@ -129,18 +181,23 @@ class Stage:
 
     def __post_init__(self) -> None:
         for need in self.needs:
-            if need.stage.scope is not Scope.SCAN or need.stage.modality != self.modality:
+            if need.stage.is_longitudinal or need.stage.modality != self.modality:
                 raise ValueError(f"{self.name} can build only on stages of single {self.modality}")
 
-    def load(self) -> "Steps[Any]":
-        return cast("Steps[Any]", import_module(self.steps).STEPS)
+    @property
+    def fallback_contrasts(self) -> Sequence[str]:
+        return self.contrasts[1:]
 
     def takes(self, scan: Scan) -> bool:
-        return scan.name.modality == self.modality or scan.suffix in self.stand_ins
+        return scan.name.modality == self.modality or scan.suffix in self.fallback_contrasts
 
     def has_enough(self, scans: Sequence[Scan]) -> bool:
-        sessions = {scan.visit for scan in scans}
-        return len(scans) >= self.least_scans and len(sessions) >= self.least_sessions
+        return len({scan.visit for scan in scans}) >= (2 if self.is_longitudinal else 1)
+
+    def with_earlier(self) -> dict[str, "Stage"]:
+        """List this stage and all that it is built on, directly or not, by name."""
+        earlier = (entry for need in self.needs for entry in need.stage.with_earlier().items())
+        return {**dict(earlier), self.name: self}
 
     @property
     def built_on(self) -> list[str]:
@@ -149,6 +206,10 @@ class Stage:
     @property
     def sources(self) -> list[Source]:
         return [one for one in (self.source, *(role.source for role in self.roles)) if one]
+
+    @property
+    def tables(self) -> list[Table]:
+        return [product for product in self.products if isinstance(product, Table)]
 
     @property
     def metrics_file(self) -> Product:
@@ -165,7 +226,7 @@ class Stage:
                 yield replace(one, key=key, description=one.description.format(*chosen))
 
     def each_measure(self) -> Iterator[str]:
-        """The names by which checks void its metrics, its tables' columns and its maps."""
+        """Yield the names by which checks void its metrics, its tables' columns and its maps."""
         yield from (f"{self.name}.{one.key}" for one in self.each_metric())
         for product in (one for one in self.products if one.measure):
             if isinstance(product, Table):
@@ -175,13 +236,13 @@ class Stage:
 
     @property
     def dictionary(self) -> Mapping[str, Mapping[str, str]]:
-        """Of the columns of its group table."""
+        """The data dictionary of its group table."""
         columns = (one for one in self.each_metric() if not one.is_detail)
         return {one.key: column(one.description, one.unit) for one in columns}
 
 
 class Task(NamedTuple):
-    """One run of a stage. In a wider scope, its `scan` is the folder of its `members`."""
+    """One run of a stage. If that is longitudinal, its `scan` is the folder of its `members`."""
 
     stage: Stage
     scan: Scan

@@ -1,8 +1,8 @@
-"""What a stage's steps are given, and what they give back."""
+"""What a stage's steps are given: their inputs, settings, reader and writer."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from itertools import chain
 from typing import Any, Generic, TypeVar, cast
 
@@ -14,11 +14,12 @@ from bidsapp.dataset.reading.mri.nifti import read_header
 from bidsapp.dataset.records import Record, RecordLedger, read_record, read_records
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
-from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.methods import Finding
 from bidsapp.stages.declaration import Detail, Role, Task
+from bidsapp.stages.declaration import Outcome as Outcome
+from bidsapp.stages.declaration import Share as Share
+from bidsapp.stages.declaration import Steps as Steps
 from bidsapp.stages.options import Options
-from bidsapp.stages.registry import STAGES
 from bidsapp.stages.voiding import Voiding
 
 _Settings = TypeVar("_Settings")
@@ -32,8 +33,8 @@ class NotApplicableError(Exception):
 class Job(Generic[_Settings]):
     """A task with its inputs found. Making one writes nothing.
 
-    `progress` takes the name of the next step and the share of the stage that is done. In a wider
-    scope, `of` picks one of the `members`, and so do the reader's and the writer's.
+    `progress` takes the name of the next step and the share of the stage that is done. In a
+    longitudinal stage, `of` picks one of the `members`, as do the reader's and the writer's.
     """
 
     def __init__(
@@ -68,8 +69,8 @@ class Job(Generic[_Settings]):
         parameters = asdict(cast(Any, settings))
         self.ledger = RecordLedger(output_dir, self.scan, self.stage.name)
         self.writer = DerivativeWriter(self.ledger, self.scan, products, parameters, sources)
-        if self.stage.modality == "T1w":
-            main = self.scan.suffix if self.scan.suffix in self.stage.stand_ins else "T1w"
+        if contrasts := self.stage.contrasts:
+            main = self.scan.suffix if self.scan.suffix in contrasts else contrasts[0]
             inherited = (x for one in self.earlier.values() for x in one.contrasts)
             self.writer.contrasts += dict.fromkeys([main, *inherited])
         spare = {name for record in self.earlier.values() for name in record.spare}
@@ -107,7 +108,7 @@ class Job(Generic[_Settings]):
         """Of the participant's results, with this `record` as the stage's own."""
         others = read_records(self.options.output_dir, self.scan.participant)
         earlier = (one for one in others if one.stage != self.stage.name)
-        return Voiding([*earlier, record], {**STAGES, self.stage.name: self.stage})
+        return Voiding([*earlier, record], self.stage.with_earlier())
 
     def voids(self, findings: Sequence[Finding], details: Mapping[str, Any]) -> Voids:
         """For files that hold measures, and that the writer cannot void afterwards."""
@@ -128,55 +129,6 @@ class Job(Generic[_Settings]):
         parts = (scan.files if scan.suffix == "dwi" else [scan] for scan in self.members)
         files = chain.from_iterable(parts)
         return sum(math.prod(read_header(file, is_series=True)[0]) for file in files)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Share:
-    """One scan's part of a wider stage's outcome. With `is_left_out`, its findings say why."""
-
-    findings: Sequence[Finding]
-    metrics: Mapping[str, Any]
-    is_left_out: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Outcome:
-    """`metrics` are the declared ones. The WebP `pictures` and the `details` fill the report.
-
-    A stage that `is_by_scan` gives its metrics as `shares`, one for each member.
-    """
-
-    findings: Sequence[Finding]
-    metrics: Mapping[str, Any]
-    pictures: Mapping[str, bytes]
-    details: Mapping[str, Any]
-    shares: Mapping[Scan, Share] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Steps(Generic[_Settings]):
-    """What a stage's module provides.
-
-    Attributes
-    ----------
-    settings
-        The dataclass of its parameters.
-    peak_mb
-        The memory that a worker needs to `run` this job.
-    check
-        May refuse a job from headers and small files, also in a dry run.
-    causes
-        What else its results depend on, such as cells of the users' tables, as JSON values.
-    summarise
-        Pictures of all a participant's scans, for the report. Their files go into its ledger.
-    """
-
-    settings: type[_Settings]
-    run: Callable[[Job[_Settings]], Outcome]
-    peak_mb: Callable[[Job[_Settings]], float]
-    check: Callable[[Job[_Settings]], object] = lambda _: None
-    causes: Callable[[Job[_Settings]], Sequence[object]] = lambda _: ()
-    summarise: Callable[[Sequence[Record], Ledger], list[dict[str, Any]]] = lambda *_: []
 
 
 def _with_source(around: Surroundings, role: Role, options: Options) -> Surroundings:

@@ -11,10 +11,13 @@ from typing import Any
 
 from bidsapp.checks import Finding
 from bidsapp.checks.measures import RATES, SINCE_FIRST
-from bidsapp.checks.voids import Reason, Voids, reasons_of
+from bidsapp.checks.voids import LABELS, Reason, Voids, reasons_of
+from bidsapp.dataset.products import Table
 from bidsapp.dataset.records import SHARES, Record
-from bidsapp.stages import axons
 from bidsapp.stages.declaration import Stage
+
+# In the details of a voided record: the tables that are wholly void, by their `measure`
+VOID_TABLES = "void_tables"
 
 
 class Voiding:
@@ -42,14 +45,11 @@ class Voiding:
         """The record as the user sees it, with None for what is void."""
         if record.status != "done":
             return record
-        voids, details = self.of(record), dict(record.details)
-        for key, table in self._stages[record.stage].reported.items():
+        stage, voids, details = self._stages[record.stage], self.of(record), dict(record.details)
+        for key, table in stage.reported.items():
             if key in details:
                 details[key] = [voids.row(table.measure, row) for row in details[key]]
-        if record.stage == axons.STAGE.name:
-            # Stacks and group means are made from these details, and not from the tables.
-            details["has_wheel"] = not voids.has(f"{axons.PINWHEEL.measure}.length_um")
-
+        details[VOID_TABLES] = [table.measure for table in stage.tables if _is_void(table, voids)]
         if SHARES in details:
             shares = zip(details[SHARES], record.by_scan(), strict=True)
             details[SHARES] = [x | {"metrics": self._metrics(one)} for x, one in shares]
@@ -91,6 +91,10 @@ class Voiding:
 
 def _scan_of(record: Record) -> PurePosixPath:
     return record.scan(Path()).beside("")
+
+
+def _is_void(table: Table, voids: Voids) -> bool:
+    return all(voids.has(f"{table.measure}.{key}") for key in table.columns if key not in LABELS)
 
 
 def _finding(stored: Mapping[str, Any]) -> Finding:

@@ -19,7 +19,6 @@ from bidsapp.dataset.writing.simulated import section_files, write_simulated_dat
 from bidsapp.phantoms.mosaic import simulate_section
 from bidsapp.report import pages
 from bidsapp.stages import axons, tissue
-from bidsapp.stages.declaration import Scope
 from bidsapp.stages.registry import STAGES
 from tests.run.spread import stage as spread
 from tests.small_study import run_in_this_process
@@ -57,11 +56,13 @@ def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
     assert run(study, *options, "--dry-run") == 0
     assert "sub-1/micr\tspread\twould run" in capsys.readouterr().out
     assert run(study, *options) == 0
-    metrics = json.loads((study / "out/sub-1/micr/sub-1_desc-spread_metrics.json").read_text())
+    metrics = json.loads(
+        (study / "out/sub-1/ses-a/micr/sub-1_ses-a_sample-1_desc-spread_metrics.json").read_text()
+    )
     total_um = sum(one.metrics["pinwheel_length_um"] for one in records(study, stage="axons"))
     assert metrics["total_um"] == pytest.approx(total_um, abs=0.01)
     assert metrics["warning_codes"][0] == "uneven"
-    assert sum("pinwheel_morph.tsv" in source for source in metrics["Sources"]) == 2
+    assert any("pinwheel_morph.tsv" in source for source in metrics["Sources"])
     shares = [
         read_table(path)[0]["share"] for path in study.glob("out/sub-1/ses-*/micr/*share.tsv")
     ]
@@ -74,14 +75,16 @@ def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
     assert records(study)[0].methods in page
 
     assert run(study, level="group") == 0
-    (row,) = read_table(study / "out/group_spread.tsv")
+    row, _ = read_table(study / "out/group_spread.tsv")
     assert (row["participant_id"], float(row["total_um"])) == (
         "sub-1",
         pytest.approx(total_um, 1e-4),
     )
     assert json.loads((study / "out/group_spread.json").read_text())["total_um"]["Units"] == "um"
     assert len(read_table(study / "out/group_axons.tsv")) == 3
-    assert 'href="sub-1.html#sub-1-spread"' in (study / "out/group.html").read_text()
+    assert (
+        'href="sub-1.html#sub-1_ses-a_sample-1_BF-spread"' in (study / "out/group.html").read_text()
+    )
     capsys.readouterr()
     assert main(["--bids-exec-spec"]) == 0
     assert "_desc-spread_metrics.json" in capsys.readouterr().out
@@ -97,13 +100,6 @@ def test_a_new_session_outdates_it_and_a_failed_one_is_left_out(study, capsys):
     assert run(study) != 0
     assert records(study)[0].status == "done"
     assert sorted(path.parts[-3] for path in study.glob("out/**/*share.tsv")) == ["ses-b", "ses-c"]
-
-
-def test_a_stage_of_session_scope_runs_on_each_session_with_enough_scans(study, monkeypatch):
-    monkeypatch.setitem(STAGES, "spread", replace(spread.STAGE, scope=Scope.SESSION))
-    add_section(study, "1", "b", sample=2)
-    assert run(study, "--participant-label", "1") == 0
-    assert [one.source for one in records(study)] == ["sub-1/ses-b/micr"]
 
 
 @pytest.mark.parametrize(
@@ -154,9 +150,9 @@ def test_a_product_takes_only_the_declared_choices():
 @pytest.mark.parametrize("name", STAGES)
 def test_the_demo_has_what_is_declared_and_no_more(whole_demo, name):
     stage, demo = STAGES[name], whole_demo
-    label = "twice" if stage.is_by_scan else "demo"
+    label = "twice" if stage.is_longitudinal else "demo"
     (record,) = (one for one in read_records(demo / "derivatives", label) if one.stage == name)
-    stem = record.scan(demo).stem + r"(_ses-\d)?" * stage.is_by_scan
+    stem = record.scan(demo).stem + r"(_ses-\d)?" * stage.is_longitudinal
 
     def is_of(path: str, product: Product):
         prefix = "" if isinstance(product, Foreign) else f".*/{stem}_"

@@ -40,11 +40,15 @@ def computed(monkeypatch):
         elif job.stage.name == "fibres":
             job.writer.file(fibres.MASK, b"mask")
         details = {tissue.TEMPLATE_TO_WORLD.key: np.eye(4).tolist()}
-        shares = dict.fromkeys(job.members * job.stage.is_by_scan, Share(findings=[], metrics={}))
+        shares = dict.fromkeys(
+            job.members * job.stage.is_longitudinal, Share(findings=[], metrics={})
+        )
         return Outcome(findings=[], metrics={}, pictures={}, details=details, shares=shares)
 
     for stage in STAGES.values():
-        monkeypatch.setattr(f"{stage.steps}.STEPS", replace(stage.load(), run=run))
+        monkeypatch.setattr(
+            f"bidsapp.stages.{stage.name}.steps.STEPS", replace(stage.load(), run=run)
+        )
     return jobs
 
 

@@ -6,7 +6,8 @@ from typing import Any
 from bidsapp.checks.axons import CHECKS
 from bidsapp.dataset.finding.companions import find_masks, find_sidecars
 from bidsapp.dataset.products import Gathered, Product, Table, column
-from bidsapp.stages.declaration import Metric, Role, Stage
+from bidsapp.stages.declaration import Metric, Role, Stage, Steps
+from bidsapp.stages.voiding import VOID_TABLES
 
 SIDECARS = Role("sidecars", find_sidecars, "Each chunk's pixel size and place", is_needed=True)
 MASKS = Role("exclusion masks", find_masks, "What a sidecar's `ExclusionMask` names")
@@ -133,11 +134,19 @@ _DETAILS = {
     "checks": "The measurements behind the checks",
     "left_out": "Scale bars and lettering that were not traced: kind, corner_um and size_um",
 }
+
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.axons.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="axons",
     version="0.9.0",
     extras=["segments"],
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="micr",
     roles=[SIDECARS, MASKS],
     products=[
@@ -183,7 +192,12 @@ STAGE = Stage(
 )
 
 
+def has_wheel(details: Mapping[str, Any]) -> bool:
+    """Tell from a voided record whether its PinWheel may enter stacks and group means."""
+    return PINWHEEL.measure not in details[VOID_TABLES]
+
+
 def wheel_of(details: Mapping[str, Any]) -> tuple[float, int, float]:
-    """From a record: the width and number of the rings, and the share inside the contour."""
+    """Read from a record the width and number of the rings, and the share inside the contour."""
     settings = details["settings"]
-    return settings["ring_um"], settings["rings"], settings.get("contour_share", 0.5)
+    return settings["ring_um"], settings["rings"], settings["contour_share"]

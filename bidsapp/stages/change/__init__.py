@@ -1,10 +1,12 @@
 """The change stage: how one person's brain changes between sessions."""
 
+from typing import Any
+
 from bidsapp.checks.change import CHECKS
 from bidsapp.checks.companions import HARMLESS_LATER
 from bidsapp.dataset.products import Gathered, Gifti, Image, Table, column
 from bidsapp.stages import cortex, tissue
-from bidsapp.stages.declaration import Metric, Needs, Scope, Stage
+from bidsapp.stages.declaration import Metric, Needs, Stage, Steps
 
 _OWN_SPACE = "space-individual"
 
@@ -128,15 +130,20 @@ _HARMLESS_OF_TISSUE = {
 # The stage makes and judges surfaces of its own.
 _HARMLESS_OF_CORTEX = {one.code for one in cortex.STAGE.all_checks} - {"coarse_voxels"}
 
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.change.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="change",
     version="0.9.0",
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
-    scope=Scope.PARTICIPANT,
-    least_scans=2,
-    least_sessions=2,
-    is_by_scan=True,
+    contrasts=["T1w"],
+    is_longitudinal=True,
     needs=[Needs(tissue.STAGE, _HARMLESS_OF_TISSUE), Needs(cortex.STAGE, _HARMLESS_OF_CORTEX)],
     products=[
         *(VOLUME_TABLE, CORTEX_TABLE, RATE_TABLE, ALIGNED, VOLUME_CHANGE, REGIONS),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import takewhile
+from typing import Any
 
 from bidsapp.atlas import PARCELLATIONS
 from bidsapp.checks import Checks
@@ -10,7 +11,7 @@ from bidsapp.checks.cortex import CHECKS
 from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.products import Foreign, Gathered, Gifti, Product, Table, column
 from bidsapp.stages import subject_folder, tissue
-from bidsapp.stages.declaration import Metric, Needs, Stage
+from bidsapp.stages.declaration import Metric, Needs, Stage, Steps
 
 # For each measure at the vertices: the end of its file's name, what it is, and its unit.
 MEASURES = {
@@ -155,11 +156,19 @@ _HARMLESS = {
     *HARMLESS_LATER,
 }
 
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.cortex.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="cortex",
     version="0.9.0",
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
+    contrasts=["T1w"],
     needs=[Needs(tissue.STAGE, _HARMLESS)],
     products=[
         *(SURFACE, ALIGNED_SPHERE, MAP, AVERAGE_MAP, SMOOTHED_MAP),

@@ -1,6 +1,7 @@
 """The eeg stage: electrodes on the scalp, what lies under them, and how densely they must lie."""
 
 from dataclasses import replace
+from typing import Any
 
 from bidsapp.checks import Checks
 from bidsapp.checks.eeg import CHECKS
@@ -8,7 +9,7 @@ from bidsapp.checks.head import REFUSALS
 from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.products import Gathered, Gifti, Product, Table, column
 from bidsapp.stages import cortex, head, subject_folder, tissue
-from bidsapp.stages.declaration import Metric, Needs, Stage
+from bidsapp.stages.declaration import Metric, Needs, Stage, Steps
 
 _ALONG = "along the line to that point"
 ELECTRODES = Table(
@@ -118,12 +119,20 @@ _VARIANTS = {
 _OF_TISSUE = {one.code for one in tissue.STAGE.all_checks} - {"poor_registration", "folded_warp"}
 _OF_CORTEX = ("implausible_region", "asymmetric_region")
 
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.eeg.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="eeg",
     version="0.9.0",
     extras=["lead_field"],
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
+    contrasts=["T1w"],
     is_on_request=True,
     needs=[
         Needs(tissue.STAGE, _OF_TISSUE),

@@ -1,10 +1,12 @@
 """The fibres stage: tensor maps, peaks and A-Glyph LIC pictures of one diffusion series."""
 
+from typing import Any
+
 from bidsapp.checks.fibres import CHECKS
 from bidsapp.dataset.finding.companions import find_gradients, find_t1w
 from bidsapp.dataset.finding.field_maps import find_field_images
 from bidsapp.dataset.products import Gathered, Image, Product, Table, column
-from bidsapp.stages.declaration import Metric, Role, Source, Stage
+from bidsapp.stages.declaration import Metric, Role, Source, Stage, Steps
 
 GRADIENTS = Role("gradient table", find_gradients, "Each part's bval and bvec", is_needed=True)
 ANATOMY = Role("T1w", find_t1w, "The session's T1w, on which the pictures are drawn")
@@ -109,6 +111,14 @@ _DETAILS = {
     "pixel_mm": "The edge of a picture's pixel, in mm",
     "white_amplitude": "The amplitude that is drawn white",
 }
+
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.fibres.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="fibres",
     version="0.9.0",
@@ -116,7 +126,7 @@ STAGE = Stage(
         *("fa_stop", "second_peak", "subdivision", "slab_mm", "texture", "kernels", "colour"),
         *("fusion", "axial_mm", "coronal_mm", "sagittal_mm", "volume"),
     ],
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="dwi",
     source=Source(
         "--dwi-derivatives",

@@ -1,5 +1,7 @@
 """The head stage: skull and scalp for EEG and MEG, from a T1w and its session's PDw or T2w."""
 
+from typing import Any
+
 from bidsapp.checks import Checks
 from bidsapp.checks.companions import HARMLESS_LATER
 from bidsapp.checks.head import CHECKS
@@ -7,7 +9,7 @@ from bidsapp.checks.subject_folder import FOREIGN_SUBJECT_FOLDER
 from bidsapp.dataset.finding.companions import find_pdw
 from bidsapp.dataset.products import Gifti, Image, Product, column
 from bidsapp.stages import subject_folder, tissue
-from bidsapp.stages.declaration import Metric, Needs, Role, Stage
+from bidsapp.stages.declaration import Metric, Needs, Role, Stage, Steps
 
 PDW = Role("PDw", find_pdw, "The session's PDw or PDT2, which shows the inner skull", switch="pdw")
 
@@ -47,11 +49,20 @@ _HARMLESS = {
     *("implausible_region", "asymmetric_region", "poor_region_fit"),
     *HARMLESS_LATER,
 }
+
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.head.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="head",
     version="0.9.0",
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
+    contrasts=["T1w"],
     needs=[Needs(tissue.STAGE, _HARMLESS)],
     roles=[PDW],
     products=[

@@ -1,10 +1,12 @@
 """The profiles stage: a session's images at equal-volume depths of the cortex."""
 
+from typing import Any
+
 from bidsapp.checks.profiles import CHECKS
 from bidsapp.dataset.finding.derived import find_anatomical, find_further
 from bidsapp.dataset.products import Gathered, Gifti, Table, column
 from bidsapp.stages import cortex, tissue
-from bidsapp.stages.declaration import Metric, Needs, Role, Source, Stage
+from bidsapp.stages.declaration import Metric, Needs, Role, Source, Stage, Steps
 
 ANATOMICAL = Role("other anatomy", find_anatomical, "The other images in the T1w's folder")
 FURTHER = Role(
@@ -36,11 +38,19 @@ REGION_TABLE = Table(
     measure="profile",
 )
 
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.profiles.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="profiles",
     version="0.9.0",
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
+    contrasts=["T1w"],
     is_on_request=True,
     needs=[
         Needs(tissue.STAGE, {one.code for one in tissue.STAGE.all_checks} - {"strong_bias"}),

@@ -1,10 +1,12 @@
 """The spectrum stage: spatial frequencies of Kopfwerk's own surfaces, or of FreeSurfer's."""
 
+from typing import Any
+
 from bidsapp.checks.spectrum import CHECKS
 from bidsapp.dataset.finding.companions import find_surfaces
 from bidsapp.dataset.products import Gathered, Gifti, Product, Table, column
 from bidsapp.stages import cortex
-from bidsapp.stages.declaration import Metric, Needs, Role, Source, Stage
+from bidsapp.stages.declaration import Metric, Needs, Role, Source, Stage, Steps
 
 FREESURFER = Role(
     "FreeSurfer's surfaces",
@@ -54,11 +56,20 @@ REBUILT = Gifti(
 )
 
 _SIGNAL, _OF = "{left,right}_{radius,convexity,curvature}", "({0} hemisphere, {1})"
+
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.spectrum.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="spectrum",
     version="0.9.0",
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
+    contrasts=["T1w"],
     needs=[Needs(cortex.STAGE, ("implausible_region", "asymmetric_region"))],
     roles=[FREESURFER],
     products=[SPECTRUM, HARMONICS, REBUILT],

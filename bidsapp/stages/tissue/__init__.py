@@ -1,6 +1,7 @@
 """The tissue stage: maps, volumes, regions, template space and the quality rating of one T1w."""
 
 from dataclasses import replace
+from typing import Any
 
 from bidsapp.atlas import SPACE
 from bidsapp.checks.tissue import CHECKS
@@ -8,7 +9,7 @@ from bidsapp.dataset.finding.companions import find_flair, find_second_inversion
 from bidsapp.dataset.finding.derived import find_reference, find_repairs
 from bidsapp.dataset.names import STAND_INS
 from bidsapp.dataset.products import Foreign, Gathered, Image, Product, Table, column
-from bidsapp.stages.declaration import Detail, Metric, Role, Source, Stage
+from bidsapp.stages.declaration import Detail, Metric, Role, Source, Stage, Steps
 
 SECOND_INVERSION = Role(
     "second inversion", find_second_inversion, "An MP2RAGE's `inv-2`, which darkens its background"
@@ -213,13 +214,20 @@ TEMPLATE_TO_WORLD = Detail[list[list[float]]]("template_to_world")
 ROLLS = Detail[list[int]]("rolled_voxels", default=[0, 0, 0])
 IS_STRIPPED = Detail[bool]("skull_stripped")
 
+
+def _load_steps() -> Steps[Any]:
+    from bidsapp.stages.tissue.steps import STEPS
+
+    return STEPS
+
+
 STAGE = Stage(
     name="tissue",
     version="0.9.0",
     extras=["label_map"],
-    steps=f"{__name__}.steps",
+    load=_load_steps,
     modality="T1w",
-    stand_ins=STAND_INS,
+    contrasts=["T1w", *STAND_INS],
     roles=[SECOND_INVERSION, *COMPANIONS, REPAIRS, REFERENCE],
     products=[
         *(CORRECTED, MASK, FRACTION, LABELS, REGIONS, REGION_TABLE, RATINGS_FILE),

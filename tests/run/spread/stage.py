@@ -1,12 +1,11 @@
-"""A whole stage of participant scope that only the tests know: each section's share of length."""
+"""A whole longitudinal stage that only the tests know: each section's share of length."""
 
 from dataclasses import dataclass
 
 from bidsapp.checks import Checks
 from bidsapp.dataset.products import Table, column
 from bidsapp.stages import axons
-from bidsapp.stages.declaration import Metric, Needs, Scope, Stage
-from bidsapp.stages.job import Outcome, Steps
+from bidsapp.stages.declaration import Metric, Needs, Outcome, Share, Stage, Steps
 
 SHARE = Table("desc-spread_share.tsv", "One row", {"share": column("Of all sections' length")})
 CHECKS = Checks()
@@ -16,13 +15,18 @@ UNEVEN = CHECKS.add(
     "One section has most of the length.",
     "Look at it",
 )
+
+
+def load_steps():
+    return STEPS
+
+
 STAGE = Stage(
     name="spread",
     version="0.9.0",
-    steps=__name__,
+    load=load_steps,
     modality="micr",
-    scope=Scope.PARTICIPANT,
-    least_scans=2,
+    is_longitudinal=True,
     needs=[Needs(axons.STAGE)],
     products=[SHARE],
     metrics=[Metric("total_um", "Length in all PinWheels", "um", family="totals")],
@@ -42,7 +46,9 @@ def run(job):
         job.writer.of(scan).table(SHARE, [[length / sum(lengths)]])
     is_uneven = max(lengths) > job.settings.most_share * sum(lengths)
     findings = [UNEVEN.found()] * is_uneven
-    return Outcome(findings=findings, metrics={"total_um": sum(lengths)}, pictures={}, details={})
+    metrics = {"total_um": sum(lengths)}
+    shares = dict.fromkeys(job.members, Share(findings=findings, metrics=metrics))
+    return Outcome(findings=findings, metrics=metrics, pictures={}, details={}, shares=shares)
 
 
 STEPS = Steps(settings=Settings, run=run, peak_mb=lambda job: 200)
