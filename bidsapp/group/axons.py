@@ -15,7 +15,7 @@ from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import write_table
 from bidsapp.methods.axons import half_contour_um
 from bidsapp.methods.cohort.sector_scan import compare_contours, is_comparable, scan_sectors
-from bidsapp.stages.axons import wheel_of
+from bidsapp.stages.axons import has_wheel, wheel_of
 from bidsapp.stages.axons.figures import draw_group_sholl
 
 # A cell of which less was analysed, summed over an animal's sections, is unknown.
@@ -79,7 +79,7 @@ def draw_sholl(study: Study, column: str) -> bytes | None:
 
 def compare_axons(study: Study, column: str, settings: Settings) -> dict[str, Any] | None:
     """Average and test the groups' PinWheels, write the tables, and return the report's part."""
-    entries = [entry for entry in study.usable("axons") if _details(entry)["has_wheel"]]
+    entries = [entry for entry in study.usable("axons") if has_wheel(_details(entry))]
     if not entries:
         return None
     if len(entries) < len(study.usable("axons")):

@@ -12,7 +12,6 @@ from bidsapp.errors import UserError
 from bidsapp.group.columns import describe
 from bidsapp.group.likeness import settings_text
 from bidsapp.group.study import RENAMED, TABLES, Entry, Study
-from bidsapp.stages.declaration import Scope
 from bidsapp.stages.registry import STAGES
 
 Row = dict[str, Any]
@@ -37,7 +36,7 @@ def scan_rows(study: Study, stage: str) -> dict[Entry, Row]:
     """Make a row for each scan, also where the stage failed or, unless on request, never ran."""
     rows, declared = {}, STAGES[stage]
     for entry in study.entries:
-        is_taken = declared.scope is Scope.SCAN and entry.scan.name.modality == declared.modality
+        is_taken = not declared.is_longitudinal and entry.scan.name.modality == declared.modality
         if (is_taken and not declared.is_on_request) or stage in entry.records:
             record, done = entry.records.get(stage), entry.done(stage)
             codes = (

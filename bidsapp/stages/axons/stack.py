@@ -11,7 +11,7 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.dataset.writing.ledger import Ledger
 from bidsapp.methods.axons import half_contour_um
-from bidsapp.stages.axons import PINWHEEL, SIZES, STACK, wheel_of
+from bidsapp.stages.axons import PINWHEEL, SIZES, STACK, has_wheel, wheel_of
 from bidsapp.stages.axons.figures import draw_stack
 
 
@@ -22,7 +22,7 @@ def summarise(records: Sequence[Record], ledger: Ledger) -> list[dict[str, Any]]
         scan = record.scan(ledger.output_dir)
         name = scan.relative.with_name(f"{scan.name.stem('sample')}_micr")
         sections = stacks.setdefault(name, [])
-        if record.status == "done" and record.details["has_wheel"]:
+        if record.status == "done" and has_wheel(record.details):
             sections.append(record)
     summaries = []
     for name, sections in stacks.items():
