@@ -3,7 +3,6 @@
 import json
 import shutil
 from functools import cache
-from importlib import import_module
 
 from benchmarks.group import read_table
 from bidsapp.cli import main
@@ -17,8 +16,7 @@ def run_in_this_process(monkeypatch):
     """Starting a worker and drawing take most of such a run's time."""
 
     def call(_, function, *arguments, **callbacks):
-        module, name = function.split(":")
-        return getattr(import_module(module), name)(*arguments, **callbacks)
+        return function(*arguments, **callbacks)
 
     monkeypatch.setattr(Worker, "call", call)
     monkeypatch.setattr(steps, "draw_axon_figures", lambda *_: {"traces": b"picture"})

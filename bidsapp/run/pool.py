@@ -19,7 +19,7 @@ from bidsapp.run.budget import Budget
 from bidsapp.run.console import progress_of
 from bidsapp.run.minimal_outputs import thin_outputs
 from bidsapp.run.status import note_status
-from bidsapp.run.worker import Worker, WorkerLostError
+from bidsapp.run.worker import Worker, WorkerLostError, run_task, write_report
 from bidsapp.stages.declaration import Task
 from bidsapp.stages.options import Options
 
@@ -143,9 +143,7 @@ class Pool:
         try:
             with progress_of(title) as progress:
                 arguments = task, self._settings.get(task.stage.name), self._options, with_spare
-                function = "bidsapp.run.execution:run_task"
-                code = worker.call(function, *arguments, reserve=reserve, progress=progress)
-                return None if code is None else ExitCode(code)
+                return worker.call(run_task, *arguments, reserve=reserve, progress=progress)
         except WorkerLostError as error:
             if self._stopped.is_set():
                 raise
@@ -160,8 +158,7 @@ class Pool:
 
     def _close(self, worker: Worker, participant: Participant) -> None:
         try:
-            function = "bidsapp.run.reporting:write_report"
-            code = worker.call(function, self._options, participant.label)
+            code = worker.call(write_report, self._options, participant.label)
         except WorkerLostError as error:
             if self._stopped.is_set():
                 raise

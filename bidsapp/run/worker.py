@@ -1,6 +1,8 @@
 """A process that computes. If it is killed, the run goes on and says so.
 
-Requests and answers are pickled through its standard input and output.
+Requests and answers are pickled through its standard input and output. `multiprocessing` would not
+do: it runs the user's script again in the child, cannot start one from a worker of the user's own
+pool, and gives it no environment of its own, which glibc reads before Python starts.
 """
 
 import logging
@@ -12,12 +14,13 @@ import sys
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from importlib import import_module
 from queue import SimpleQueue
-from typing import IO, Any
+from typing import IO, Any, TypeVar, cast
 
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.stages.options import Options
 
+_Result = TypeVar("_Result")
 _START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
@@ -33,8 +36,10 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._is_stopped, self._lock = False, threading.Lock()
 
-    def call(self, function: str, *arguments: Any, **callbacks: Callable[..., Any]) -> Any:
-        """Run ``module:name`` there. It is named in a string to keep its imports out of here.
+    def call(
+        self, function: Callable[..., _Result], *arguments: Any, **callbacks: Callable[..., Any]
+    ) -> _Result:
+        """Run a module's function in the worker, and return its result.
 
         The function gets the `callbacks` as keyword arguments, and they run in this process.
         """
@@ -46,7 +51,7 @@ class Worker:
             while True:
                 match pickle.load(process.stdout):
                     case "result", result:
-                        return result
+                        return cast(_Result, result)
                     case "log", name, level, text:
                         logging.getLogger(name).log(level, "%s", text)
                     case "callback", name, values:
@@ -81,6 +86,21 @@ class Worker:
             return self._process
 
 
+# What a worker is called for. Only there do these import the code, so the scheduler stays light.
+
+
+def run_task(*arguments: Any, **callbacks: Any) -> ExitCode | None:
+    from bidsapp.run import execution
+
+    return execution.run_task(*arguments, **callbacks)
+
+
+def write_report(options: Options, label: str) -> ExitCode | None:
+    from bidsapp.run import reporting
+
+    return reporting.write_report(options, label)
+
+
 def serve() -> None:
     """The worker's side."""
     # Ctrl-C reaches every process of the terminal. The parent then stops this one.
@@ -91,9 +111,8 @@ def serve() -> None:
     log.addHandler(parent)
     while True:
         function, arguments, callbacks = parent.messages.get()
-        module, name = function.split(":")
-        run = getattr(import_module(module), name)
-        parent.tell("result", run(*arguments, **{one: parent.callback(one) for one in callbacks}))
+        keywords = {name: parent.callback(name) for name in callbacks}
+        parent.tell("result", function(*arguments, **keywords))
 
 
 class _Parent(logging.Handler):

@@ -109,6 +109,14 @@ def test_memory_decides_between_workers_and_threads(sections, tmp_path, memory, 
     assert results(tmp_path) == results(sections / "whole")
 
 
+def test_a_script_without_a_main_guard_runs_once(sections, tmp_path):
+    arguments = [str(sections / "bids"), str(tmp_path / "out"), "participant", "--nprocs", "1"]
+    script = tmp_path / "script.py"
+    script.write_text(f"from bidsapp.cli import main\nprint('code', main({arguments!r}))")
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    assert subprocess.check_output([sys.executable, script], env=environment) == b"code 0\n"
+
+
 def test_only_the_output_and_work_folders_are_written(sections, tmp_path):
     home, temporary, current = (tmp_path / name for name in ("home", "tmp", "current"))
     for folder in (home, temporary, current):

@@ -2,7 +2,6 @@
 
 import shutil
 from dataclasses import replace
-from pkgutil import resolve_name
 
 import nibabel as nib
 import numpy as np
@@ -25,7 +24,7 @@ def work_here(monkeypatch):
     """A worker process would not see a planted fault."""
 
     def call(self, function, *arguments, **callbacks):
-        return resolve_name(function)(*arguments, **callbacks)
+        return function(*arguments, **callbacks)
 
     monkeypatch.setattr("bidsapp.run.worker.Worker.call", call)
 
