@@ -12,8 +12,8 @@ _GROUP_MB, _GROUP_THREAD_MB = 450, 25
 
 
 @dataclass
-class Share:
-    """A worker's. Between stages it has one core, to check inputs and write reports."""
+class Grant:
+    """What a worker may use. Between stages it has one core, to check inputs and write reports."""
 
     threads: int = 1
     memory_mb: float = IDLE_MB
@@ -27,7 +27,7 @@ class Budget:
         self.cpus, self.memory_mb = cpus, memory_mb
         self.most_threads = min(cpus, threads_each or cpus)
         self.most_workers = max(1, min(cpus, int(memory_mb // USUAL_MB)))
-        self._shares: dict[object, Share] = {}
+        self._grants: dict[object, Grant] = {}
         self._waiting: deque[object] = deque()
         self._changed = threading.Condition()
 
@@ -38,12 +38,12 @@ class Budget:
     def release(self, worker: object) -> None:
         """Count a new worker, or take back what one had reserved."""
         with self._changed:
-            self._shares[worker] = Share()
+            self._grants[worker] = Grant()
             self._changed.notify_all()
 
     def leave(self, worker: object) -> None:
         with self._changed:
-            del self._shares[worker]
+            del self._grants[worker]
             self._changed.notify_all()
 
     def reserve(self, worker: object, memory_mb: float) -> int:
@@ -52,23 +52,23 @@ class Budget:
         Stages start in the order of asking, or small ones would keep a large one waiting.
         """
         with self._changed:
-            self._shares[worker] = Share(threads=0)
+            self._grants[worker] = Grant(threads=0)
             self._waiting.append(worker)
             self._changed.notify_all()
             self._changed.wait_for(
                 lambda: self._waiting[0] is worker and self._fits(worker, memory_mb)
             )
             self._waiting.popleft()
-            alike = max(1, min(len(self._shares), int(self.memory_mb // memory_mb)))
+            alike = max(1, min(len(self._grants), int(self.memory_mb // memory_mb)))
             threads = min(self.most_threads, self._free_cpus(), math.ceil(self.cpus / alike))
-            self._shares[worker] = Share(threads, max(memory_mb, IDLE_MB), is_computing=True)
+            self._grants[worker] = Grant(threads, max(memory_mb, IDLE_MB), is_computing=True)
             self._changed.notify_all()
             return threads
 
     def _free_cpus(self) -> int:
-        return self.cpus - sum(share.threads for share in self._shares.values())
+        return self.cpus - sum(grant.threads for grant in self._grants.values())
 
     def _fits(self, worker: object, memory_mb: float) -> bool:
-        others = [share for other, share in self._shares.items() if other is not worker]
-        has_room = memory_mb + sum(share.memory_mb for share in others) <= self.memory_mb
+        others = [grant for other, grant in self._grants.items() if other is not worker]
+        has_room = memory_mb + sum(grant.memory_mb for grant in others) <= self.memory_mb
         return self._free_cpus() > 0 and (has_room or not any(one.is_computing for one in others))

@@ -32,7 +32,7 @@ from bidsapp.methods import Finding, UnusableImageError
 from bidsapp.planning.fingerprint import fingerprint_of, stamp_inputs
 from bidsapp.planning.remembered import options_of, reason_to_keep, recalled_job
 from bidsapp.report.pages import describe_methods
-from bidsapp.run.status import note_status
+from bidsapp.run.bookkeeping import note_status
 from bidsapp.stages.declaration import Outcome, Task
 from bidsapp.stages.job import Job, NotApplicableError
 from bidsapp.stages.options import Options

@@ -1,8 +1,13 @@
-"""Prepare the process, then run a level. The imports inside functions wait for that preparation."""
+"""Check the arguments, prepare the process, then run a level.
+
+The imports inside functions wait for that preparation.
+"""
 
 import logging
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
 
 from bidsapp import __version__
 from bidsapp.compute.resources import (
@@ -15,11 +20,12 @@ from bidsapp.compute.resources import (
 from bidsapp.dataset.finding.discovery import check_dataset
 from bidsapp.dataset.finding.filters import read_filter
 from bidsapp.dataset.scan import RAW
+from bidsapp.dataset.text import read_toml
 from bidsapp.dataset.writing.output_folder import check_output, describe_output
 from bidsapp.errors import ExitCode, UserError
+from bidsapp.group.settings import Settings as GroupSettings
 from bidsapp.run.budget import Budget
 from bidsapp.run.caches import place_caches
-from bidsapp.run.config import load_settings
 from bidsapp.run.console import logging_to
 from bidsapp.run.identity import require_same_dataset
 from bidsapp.run.participant import run_participants
@@ -97,3 +103,25 @@ def _prepare_process(options: Options) -> Budget:
     return Budget(
         available_cpus(options.cpus), memory_mb, threads_each(options.threads_per_process)
     )
+
+
+def load_settings(path: Path | None) -> dict[str, Any]:
+    """Read the settings of the stages that the optional TOML file has a table for."""
+    tables = read_toml(path, ExitCode.USAGE) if path else {}
+    for name, table in tables.items():
+        if name not in (*STAGES, "group") or not isinstance(table, dict):
+            known = ", ".join(f"[{stage}]" for stage in (*STAGES, "group"))
+            message = f"{path}: {name!r} is not a stage's table. Put parameters under {known}."
+            raise UserError(message, ExitCode.USAGE)
+    settings = {}
+    for name, table in tables.items():
+        kind = GroupSettings if name == "group" else STAGES[name].load().settings
+        keys = [field.name for field in fields(kind)]
+        if unknown := [key for key in table if key not in keys]:
+            message = f"{path}: [{name}] has no parameter {unknown[0]!r}. It has {', '.join(keys)}."
+            raise UserError(message, ExitCode.USAGE)
+        try:
+            settings[name] = kind(**table)
+        except ValueError as error:
+            raise UserError(f"{path}: in [{name}], {error}", ExitCode.USAGE) from error
+    return settings

@@ -12,9 +12,10 @@ from bidsapp.dataset.stamps import Effort
 from bidsapp.dataset.text import tsv_lines
 from bidsapp.dataset.writing.status import write_status
 from bidsapp.errors import ExitCode, UserError, summary_code
-from bidsapp.planning.plan import plan_stages, plan_tasks
-from bidsapp.planning.selection import (
+from bidsapp.planning.plan import (
     Selection,
+    plan_stages,
+    plan_tasks,
     require_participant,
     select_participants,
     unknown_sessions,

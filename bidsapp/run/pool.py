@@ -15,10 +15,9 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.status import write_status
 from bidsapp.errors import ExitCode, UserError, summary_code
 from bidsapp.planning.plan import without_blocked
+from bidsapp.run.bookkeeping import delete_spare_files, note_status
 from bidsapp.run.budget import Budget
 from bidsapp.run.console import progress_of
-from bidsapp.run.minimal_outputs import thin_outputs
-from bidsapp.run.status import note_status
 from bidsapp.run.worker import Worker, WorkerLostError, run_task, write_report
 from bidsapp.stages.declaration import Task
 from bidsapp.stages.options import Options
@@ -166,7 +165,7 @@ class Pool:
             code = error.exit_code
         participant.codes += [code] if code else []
         try:
-            thin_outputs(self._options, participant.tasks)
+            delete_spare_files(self._options, participant.tasks)
         except UserError as error:
             _log.error("%s", error)
             participant.codes.append(error.exit_code)

@@ -83,7 +83,7 @@ class Detail(Generic[_Value]):
 
 @dataclass(frozen=True, kw_only=True)
 class Share:
-    """One scan's part of a longitudinal stage's outcome. With `is_left_out`, its findings say why."""
+    """One scan's part of a longitudinal outcome. With `is_left_out`, its findings say why."""
 
     findings: Sequence[Finding]
     metrics: Mapping[str, Any]

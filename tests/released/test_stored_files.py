@@ -21,7 +21,7 @@ from benchmarks.group import read_table
 from bidsapp import __version__
 from bidsapp.cli import main
 from bidsapp.dataset.records import read_records
-from bidsapp.run.config import load_settings
+from bidsapp.run.launch import load_settings
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda path: path.name)

@@ -2,7 +2,7 @@ import json
 from dataclasses import asdict
 
 from bidsapp.errors import UserError
-from bidsapp.run.config import load_settings
+from bidsapp.run.launch import load_settings
 from bidsapp.stages.registry import STAGES
 from tests.fuzzing import fuzz
 

@@ -201,11 +201,11 @@ def test_planning_loads_no_numerical_library(sections):
     script = f"""
 import sys
 from pathlib import Path
-from bidsapp.planning import plan, selection
+from bidsapp.planning import plan
 from bidsapp.run import launch
 options = plan.Options(bids_dir=Path({str(sections / "bids")!r}), output_dir=Path(), level="")
 stages = plan.plan_stages(options)
-scans = selection.Selection(options, stages, selection.EntityFilter()).scans("1")
+scans = plan.Selection(options, stages, plan.EntityFilter()).scans("1")
 assert list(plan.plan_tasks(stages, scans)) and "numpy" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -15,8 +15,7 @@ from bidsapp.dataset.reading.mri.series import read_table, read_whole_series
 from bidsapp.dataset.records import Record, read_records, write_record
 from bidsapp.errors import UserError
 from bidsapp.planning.fingerprint import fingerprint_of
-from bidsapp.planning.plan import plan_stages, plan_tasks
-from bidsapp.planning.selection import Selection
+from bidsapp.planning.plan import Selection, plan_stages, plan_tasks
 from bidsapp.stages.job import Job
 from bidsapp.stages.options import Options
 
