@@ -14,7 +14,7 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import json_digest
 from bidsapp.errors import UserError
 from bidsapp.group.study import Entry, Study
-from bidsapp.planning.selection import unknown_sessions
+from bidsapp.planning.plan import unknown_sessions
 from bidsapp.planning.standing import Results, Standing
 from bidsapp.stages.options import Options
 from bidsapp.stages.registry import STAGES
