@@ -31,7 +31,7 @@ class PlaceError(Exception):
 
 
 def rewritten(pages: Mapping[str, str], stages: Iterable[Stage]) -> dict[str, str]:
-    """The `pages`, by file name, with each table in its one place."""
+    """Put each table in its one place in the `pages`, which are given by file name."""
     blocks = dict(_blocks(stages))
     places = [name for text in pages.values() for name in _PLACE.findall(text)]
     for name in {**blocks, **dict.fromkeys(places)}:
@@ -63,15 +63,18 @@ def _blocks(stages: Iterable[Stage]) -> Iterator[tuple[str, str]]:
 
 
 def _files(stage: Stage) -> str:
-    files = [(_file_name(one), _content(one)) for one in (*stage.products, stage.metrics_file)]
+    files = [
+        (_file_name(product), _content(product))
+        for product in (*stage.products, stage.metrics_file)
+    ]
     metrics = [
         (
-            f"`{one.key}`",
-            _unit(one.unit),
-            _described(one.description, one.key),
-            "" if one.is_detail else "yes",
+            f"`{metric.key}`",
+            _unit(metric.unit),
+            _described(metric.description, metric.key),
+            "" if metric.is_detail else "yes",
         )
-        for one in stage.metrics
+        for metric in stage.metrics
     ]
     return _paragraphs(
         _table(("File", "Content"), files), _table(("Metric", "Unit", "Meaning", "Group"), metrics)
@@ -93,8 +96,10 @@ def _content(product: Product) -> str:
 
 
 def _described(description: str, template: str) -> str:
-    """With each blank of the `template` spelt out, or left to the name if its choices are many."""
-    spelt = (_either(one) if len(one) <= 4 else "the one in the name" for one in choices(template))
+    """Spell out each blank of the `template`, or leave it to the name if its choices are many."""
+    spelt = (
+        _either(words) if len(words) <= 4 else "the one in the name" for words in choices(template)
+    )
     return description.format(*spelt)
 
 
@@ -105,7 +110,7 @@ def _unit(unit: str) -> str:
 
 
 def _inputs(stage: Stage) -> str:
-    suffixes = _either([f"`{one}`" for one in sorted(MODALITIES[stage.modality].suffixes)])
+    suffixes = _either([f"`{suffix}`" for suffix in sorted(MODALITIES[stage.modality].suffixes)])
     rows = [("Scan", "needed", f"An image with the suffix {suffixes}", _flag(stage.source))]
     for name in stage.built_on:
         rows.append((f"The [{name} stage]({name}.md)", "needed", "Its results. It runs first", ""))
@@ -132,17 +137,19 @@ def _flag(source: Source | None) -> str:
 
 def _warnings(stage: Stage) -> str:
     # A stage may give the reader's checks other measures to void.
-    of_the_reader = {one.message for one in mri_files.CHECKS}
-    own = [one for one in stage.all_checks if one.message not in of_the_reader]
+    of_the_reader = {check.message for check in mri_files.CHECKS}
+    of_the_stage = [check for check in stage.all_checks if check.message not in of_the_reader]
     link = "The stage also passes on what the [checks of MRI files](mri-files.md) find."
     harmless = [_harmless(need) for need in stage.needs if need.harmless]
-    return _paragraphs(_checks(own), *harmless, link if len(own) < len(stage.all_checks) else "")
+    return _paragraphs(
+        _checks(of_the_stage), *harmless, link if len(of_the_stage) < len(stage.all_checks) else ""
+    )
 
 
 def _harmless(need: Needs) -> str:
-    """It names the shorter list."""
+    """Say which of an earlier stage's warnings are passed on, or which are not, if fewer."""
     name, harmless = need.stage.name, set(need.harmless)
-    others = {one.code for one in need.stage.all_checks if one.remedy} - harmless
+    others = {check.code for check in need.stage.all_checks if check.remedy} - harmless
     opening, codes = f"These {name} warnings do not", harmless
     if len(others) < len(harmless):
         opening, codes = f"Only these {name} warnings", others
@@ -160,16 +167,18 @@ def _checks(checks: Sequence[Check]) -> str:
 
 
 def _voids(sets: Sequence[Measures]) -> str:
-    def sentence(one: Measures) -> str:
-        condition = f", if {one.condition.words}" if one.condition else ""
-        excuses = [f"`{code}`" for code in one.spared_by]
-        return one.words + condition + (f", unless {_either(excuses)} applies" if excuses else "")
+    def sentence(measures: Measures) -> str:
+        condition = f", if {measures.condition.words}" if measures.condition else ""
+        excuses = [f"`{code}`" for code in measures.spared_by]
+        return (
+            measures.words + condition + (f", unless {_either(excuses)} applies" if excuses else "")
+        )
 
     return ". ".join(map(sentence, sets))
 
 
 def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Without its empty columns, and so nothing if there are no rows."""
+    """Lay out a table without its empty columns, and so nothing if there are no rows."""
     kept = [n for n in range(len(heads)) if any(row[n] for row in rows)]
     head, *body = (
         "| " + " | ".join(row[n].replace("|", r"\|") for n in kept) + " |" for row in (heads, *rows)

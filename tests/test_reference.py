@@ -37,38 +37,42 @@ def file_of(module):
 
 def imported_files(module):
     """Its own and all that it imports from the package, but for checks and other stages' steps."""
-    found, waiting = set(), [module]
+    files, waiting = set(), [module]
     while waiting:
         path = file_of(waiting.pop())
-        if path is None or path in found or path.parent.name == "checks":
+        if path is None or path in files or path.parent.name == "checks":
             continue
-        found.add(path)
+        files.add(path)
         lazy = (x for x in nodes(path) if getattr(x, "name", "") == "_load_steps")
         skipped = {node for function in lazy for node in function.body}
         for node in set(nodes(path)) - skipped:
             if isinstance(node, ast.ImportFrom):
-                waiting += [node.module, *(f"{node.module}.{one.name}" for one in node.names)]
+                waiting += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
             elif isinstance(node, ast.Import):
-                waiting += [one.name for one in node.names]
-    return found
+                waiting += [alias.name for alias in node.names]
+    return files
 
 
 def checks_in(path):
     """By the names under which the file imports them from the tables."""
     imports = (x for x in nodes(path) if isinstance(x, ast.ImportFrom))
     tables = (x for x in imports if x.module.startswith("bidsapp.checks."))
-    return {x.name: getattr(import_module(one.module), x.name) for one in tables for x in one.names}
+    return {
+        x.name: getattr(import_module(table.module), x.name)
+        for table in tables
+        for x in table.names
+    }
 
 
 def codes_given(path):
     """A table's `judge` gives the checks that have a measure, and any other one is named."""
-    for one in checks_in(path).values():
-        if isinstance(one, Check):
-            yield one.code
-        elif isinstance(one, Checks):
-            yield from (check.code for check in one if check.measure)
-        elif isinstance(one, dict):
-            yield from (check.code for own in one.values() for check in own)
+    for imported in checks_in(path).values():
+        if isinstance(imported, Check):
+            yield imported.code
+        elif isinstance(imported, Checks):
+            yield from (check.code for check in imported if check.measure)
+        elif isinstance(imported, dict):
+            yield from (check.code for checks in imported.values() for check in checks)
 
 
 def calls_of_checks(path):
@@ -83,14 +87,14 @@ def calls_of_checks(path):
 @each_stage
 def test_each_declared_code_can_come_from_what_the_stage_imports(stage):
     given = {code for path in imported_files(steps_module(stage)) for code in codes_given(path)}
-    assert {one.code for one in stage.checks if not one.implied} - given == set()
+    assert {check.code for check in stage.checks if not check.implied} - given == set()
 
 
 @each_stage
 def test_a_stage_declares_the_checks_of_its_own_steps_and_method(stage):
-    own = [path for path in imported_files(steps_module(stage)) if path.parent.name == stage.name]
-    given = {check.code for path in own for check, _ in calls_of_checks(path)}
-    assert given - {one.code for one in stage.checks} == set()
+    paths = [path for path in imported_files(steps_module(stage)) if path.parent.name == stage.name]
+    given = {check.code for path in paths for check, _ in calls_of_checks(path)}
+    assert given - {check.code for check in stage.checks} == set()
 
 
 def test_findings_come_only_from_the_tables():
@@ -104,10 +108,10 @@ def test_findings_come_only_from_the_tables():
 
 
 def test_each_call_fills_the_blanks_of_its_message():
-    calls = [one for path in (ROOT / "bidsapp").rglob("*.py") for one in calls_of_checks(path)]
+    calls = [pair for path in (ROOT / "bidsapp").rglob("*.py") for pair in calls_of_checks(path)]
     assert len(calls) > 100
     for check, call in calls:
-        given = {one.arg for one in call.keywords} | {"low", "high", *check.limits}
+        given = {keyword.arg for keyword in call.keywords} | {"low", "high", *check.limits}
         given |= {"value"} if call.args else set()
         blanks = {name for _, name, _, _ in Formatter().parse(check.message) if name}
         assert None in given or blanks <= given, check.code
@@ -115,32 +119,32 @@ def test_each_call_fills_the_blanks_of_its_message():
 
 @each_stage
 def test_checks_of_one_code_agree_on_remedy_and_voids(stage):
-    kinds = {(one.code, one.remedy, tuple(one.voids)) for one in stage.all_checks}
-    assert len(kinds) == len({one.code for one in stage.all_checks})
+    kinds = {(check.code, check.remedy, tuple(check.voids)) for check in stage.all_checks}
+    assert len(kinds) == len({check.code for check in stage.all_checks})
 
 
 @each_stage
 def test_every_pattern_fits_a_declared_measure(stage):
-    names = [name for one in STAGES.values() for name in one.each_measure()]
+    names = [name for other in STAGES.values() for name in other.each_measure()]
     names += [f"{measures.VOLUME_ATLAS}.{key}" for key in ("volume_ml", "gm_ml", "wm_ml")]
     names += [measures.EXPORTED_ANATOMY, measures.EXPORTED_SURFACES]
-    sets = [one for check in stage.checks for one in check.voids]
-    assert [x for one in sets for x in one.patterns.split() if not fitting(names, x)] == []
-    assert {code for one in sets for code in one.spared_by} <= {x.code for x in stage.checks}
+    sets = [voided for check in stage.checks for voided in check.voids]
+    assert [x for voided in sets for x in voided.patterns.split() if not fitting(names, x)] == []
+    assert {code for voided in sets for code in voided.spared_by} <= {x.code for x in stage.checks}
 
 
 @each_stage
 def test_whatever_is_tested_can_be_voided(stage):
-    tested = [f"{stage.name}.{one.key}" for one in stage.each_metric() if one.family]
+    tested = [f"{stage.name}.{metric.key}" for metric in stage.each_metric() if metric.family]
     everything = measures.SECTION if stage.modality == "micr" else measures.EVERYTHING
     patterns = everything.patterns.split()
-    assert {name for one in patterns for name in fitting(tested, one)} == set(tested)
+    assert {name for pattern in patterns for name in fitting(tested, pattern)} == set(tested)
 
 
 @each_stage
 def test_harmless_codes_are_those_of_the_needed_stage(stage):
     for need in stage.needs:
-        assert set(need.harmless) <= {one.code for one in need.stage.all_checks}
+        assert set(need.harmless) <= {check.code for check in need.stage.all_checks}
 
 
 @pytest.mark.parametrize("name", read_pages())
@@ -176,7 +180,9 @@ def prose(path):
 def anchors(path):
     """As GitHub makes them of the headings."""
     headings = re.findall(r"(?m)^#+ +(.*?) *$", prose(path))
-    counts = Counter(re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings)
+    counts = Counter(
+        re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings
+    )
     return {f"{name}-{n}" if n else name for name, count in counts.items() for n in range(count)}
 
 

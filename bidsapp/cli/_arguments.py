@@ -35,7 +35,7 @@ MEANINGS = {
 
 
 def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str, Any]:
-    """The fields of `Options`, with `demo`, `describe` and `invocation`."""
+    """Parse arguments into the fields of `Options`, with `demo`, `describe` and `invocation`."""
     given = vars(parser.parse_intermixed_args(arguments))
     folders = {source.flag: given.pop(source.flag) for source in _SOURCES}
     given["sources"] = {flag: folder for flag, folder in folders.items() if folder}
@@ -78,7 +78,10 @@ def parse(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> dict[str
 
 
 def _labels(words: Sequence[str], prefix: str) -> list[str]:
-    """No label has a dot, so such a word may name a file with one label on each line."""
+    """List the labels that the words give, without their prefix.
+
+    No label has a dot, so such a word may name a file with one label on each line.
+    """
     labels = []
     for word in words:
         if "." not in word or not Path(word).is_file():
@@ -161,7 +164,7 @@ def make_parser() -> argparse.ArgumentParser:
     option(
         "--ignore",
         dest="ignored",
-        choices=[*dict.fromkeys(filter(None, (one.switch for one in _ROLES))), "t1w"],
+        choices=[*dict.fromkeys(filter(None, (role.switch for role in _ROLES))), "t1w"],
         **many,
         help="do without these optional inputs",
     )

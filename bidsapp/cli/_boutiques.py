@@ -41,7 +41,7 @@ def describe_app(parser: argparse.ArgumentParser) -> dict[str, Any]:
         "tool-version": __version__,
         "schema-version": "0.5",
         "description": parser.description,
-        "command-line": " ".join([parser.prog, *(one["value-key"] for one in inputs)]),
+        "command-line": " ".join([parser.prog, *(entry["value-key"] for entry in inputs)]),
         **({"container-image": {"type": "docker", "image": image}} if image else {}),
         "inputs": inputs,
         "output-files": [
@@ -60,20 +60,23 @@ def describe_app(parser: argparse.ArgumentParser) -> dict[str, Any]:
 
 
 def arguments_of(path: Path, parser: argparse.ArgumentParser) -> list[str]:
-    """The command line that an invocation file stands for."""
-    given, inputs = read_json(path, ExitCode.USAGE), {one["id"]: one for one in _inputs(parser)}
+    """Read the command line that an invocation file stands for."""
+    given, inputs = (
+        read_json(path, ExitCode.USAGE),
+        {entry["id"]: entry for entry in _inputs(parser)},
+    )
     if unknown := [key for key in given if key not in inputs]:
         message = f"{path}: {unknown[0]!r} is no input. They are {', '.join(inputs)}."
         raise UserError(message, ExitCode.USAGE)
     arguments: list[str] = []
-    for key, one in inputs.items():
-        value, flag = given.get(key), one.get("command-line-flag", "")
+    for key, entry in inputs.items():
+        value, flag = given.get(key), entry.get("command-line-flag", "")
         if value is None:
             continue
         values = value if isinstance(value, list) else [value]
-        kind = bool if one["type"] == "Flag" else str | int | float
+        kind = bool if entry["type"] == "Flag" else str | int | float
         if not all(isinstance(item, kind) for item in values) or (
-            len(values) != 1 and not (flag and one.get("list"))
+            len(values) != 1 and not (flag and entry.get("list"))
         ):
             message = f"{path}: {key} takes {'true or false' if kind is bool else 'one value'}"
             raise UserError(f"{message}, not {value!r}.", ExitCode.USAGE)
@@ -96,16 +99,16 @@ def _metrics_files() -> Iterator[tuple[str, str, str]]:
 
 
 def _inputs(parser: argparse.ArgumentParser) -> list[dict[str, Any]]:
-    """One for each setting, under its first spelling. Positional ones lead."""
+    """List an input for each setting, under its first spelling. Positional ones lead."""
     actions: dict[str, argparse.Action] = {}
-    for action in sorted(parser._actions, key=lambda one: bool(one.option_strings)):
+    for action in sorted(parser._actions, key=lambda action: bool(action.option_strings)):
         if action.dest not in _NOT_FOR_PLATFORMS:
             actions.setdefault(action.dest, action)
     return [entry for action in actions.values() for entry in _by_type(_input(action))]
 
 
 def _by_type(entry: dict[str, Any]) -> list[dict[str, Any]]:
-    """An input has one type, so a flag that takes both names and files becomes two inputs."""
+    """Split a flag that takes both names and files in two, since an input has one type."""
     if entry["id"] != "Atlas":
         return [entry]
     files = {

@@ -15,11 +15,22 @@ from bidsapp.stages.options import Options
 
 
 class _TerminatedError(BaseException):
-    """Like Ctrl-C, it passes the handlers that contain a scan's failure."""
+    """SIGTERM. Like Ctrl-C, it passes the handlers that contain a scan's failure."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run Kopfwerk as the `kopfwerk` command does, and return its exit code."""
+    """Run Kopfwerk as the `kopfwerk` command does.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after the command's name. By default, those of this process.
+
+    Returns
+    -------
+    int
+        The exit code, which is 0 for success.
+    """
     try:
         with _ending_cleanly():
             return int(_run(sys.argv[1:] if arguments is None else arguments))
@@ -53,7 +64,10 @@ def _run(arguments: Sequence[str]) -> ExitCode:
 
 @contextmanager
 def _ending_cleanly() -> Iterator[None]:
-    """Schedulers send SIGTERM, which a container's first process would otherwise ignore."""
+    """Turn SIGTERM into an exception.
+
+    Schedulers send SIGTERM, which a container's first process would otherwise ignore.
+    """
 
     def terminate(*_: Any) -> NoReturn:
         raise _TerminatedError

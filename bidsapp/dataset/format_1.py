@@ -155,11 +155,14 @@ def is_of_format_1(report: Path) -> bool:
 
 
 def report_checksums(output_dir: Path, participant: str) -> Checksums:
-    """Of the files that were made from a participant's records, whenever the report was."""
-    own = output_dir / f"sub-{participant}"
+    """Claim the files that were made from a participant's records whenever the report was."""
+    folder = output_dir / f"sub-{participant}"
     patterns = ("figures/*_desc-all_*.zip", "**/micr/*_desc-stack_morph.*")
-    paths = [own.with_name(f"{own.name}.html"), *(x for one in patterns for x in own.glob(one))]
-    ours = (one for one in paths if one.suffix in (".html", ".zip", ".tsv", ".json"))
+    paths = [
+        folder.with_name(f"{folder.name}.html"),
+        *(x for pattern in patterns for x in folder.glob(pattern)),
+    ]
+    ours = (path for path in paths if path.suffix in (".html", ".zip", ".tsv", ".json"))
     return dict.fromkeys(_names(output_dir, ours), unchanged_since(math.inf))
 
 
@@ -195,7 +198,9 @@ def adopt_group_files(output_dir: Path) -> None:
         require_fetched(output_dir / name for name in at_top)
         contents = {name: (output_dir / name).read_bytes() for name in at_top}
         part = f"{MODELS}/earlier_{hashlib.sha256(b''.join(contents.values())).hexdigest()[:8]}"
-        folder.replace(part, {f"{part}/{name}": one for name, one in contents.items()}, about)
+        folder.replace(
+            part, {f"{part}/{name}": content for name, content in contents.items()}, about
+        )
     for exported in output_dir.glob("sourcedata/fmriprep/sub-*/"):
         files = _names(output_dir, exported.glob(f"**/{exported.name}_*"))
         twins = [
@@ -209,7 +214,7 @@ def adopt_group_files(output_dir: Path) -> None:
 
 
 def _by_time(output_dir: Path, names: list[str], seconds: float) -> Checksums:
-    """Files are taken for edited if they are newer than `seconds`, and than most of the others."""
+    """Claim files by time. One newer than `seconds`, and than most others, counts as edited."""
     paths = (output_dir / name for name in names)
     times = [path.stat().st_mtime for path in paths if path.is_file()]
     usual = statistics.median_low(times) if times else 0.0
@@ -221,7 +226,7 @@ def _names(output_dir: Path, paths: Iterable[Path]) -> list[str]:
 
 
 def _scan_rows(path: Path) -> Iterator[dict[str, str]]:
-    """Of a table with a row for each scan. The long tables have no status."""
+    """Yield the rows of a table with one for each scan. The long tables have no status."""
     if path.suffix == ".tsv" and path.is_file():
         with path.open(encoding="utf-8", errors="replace") as lines:
             is_by_scan = {"source", "status"} <= set(lines.readline().split("\t"))

@@ -92,7 +92,7 @@ class Record:
         return Scan(root, PurePosixPath(self.source), own_stem=self.stem)
 
     def by_scan(self) -> list["Record"]:
-        """Itself, or a record for each scan if it holds their shares."""
+        """Split it into a record for each scan, if it holds their shares."""
         whole: dict[str, Any] = {"status": self.status, "error": self.error}
         shares = (x if self.status == "done" else x | whole for x in self.details.get(SHARES, ()))
         return [replace(self, **share) for share in shares] or [self]
@@ -111,7 +111,10 @@ class RecordLedger(Ledger):
         return record.checksums if record else {}
 
     def _of_others(self) -> tuple[Checksums, set[str]]:
-        """Stages share some files of the subject folder, and a renamed scan its predecessor's."""
+        """Collect the checksums of the participant's other records, and their files in use.
+
+        Stages share some files of the subject folder, and a renamed scan its predecessor's.
+        """
         known: Checksums = {}
         in_use: set[str] = set()
         for record in read_records(self.output_dir, self._scan.participant):
@@ -119,7 +122,7 @@ class RecordLedger(Ledger):
                 record_path(self.output_dir, record.scan(self.output_dir), record.stage)
                 != self.path
             ):
-                known |= {x: [*known.get(x, ()), *one] for x, one in record.checksums.items()}
+                known |= {x: [*known.get(x, ()), *sums] for x, sums in record.checksums.items()}
                 in_use.update(record.outputs if record.status in ("done", "running") else ())
         return known, in_use
 
@@ -131,7 +134,7 @@ class RecordLedger(Ledger):
 
 
 def report_ledger(output_dir: Path, participant: str) -> FileLedger:
-    """For the files that are made from all of a participant's records."""
+    """Open the ledger of the files that are made from all of a participant's records."""
     name = f"sub-{participant}"
     ledger = FileLedger(output_dir, output_dir / name / "logs" / f"{name}_files.json")
     if not is_tracked(ledger.path) and is_of_format_1(output_dir / f"{name}.html"):
@@ -140,7 +143,7 @@ def report_ledger(output_dir: Path, participant: str) -> FileLedger:
 
 
 def remove_leftovers(output_dir: Path, scan: Scan, before: float) -> None:
-    """What a killed run left of this scan's files. A newer one may be another job's, in use."""
+    """Remove what a killed run left of this scan's files. A newer one may be another job's."""
     name = scan.relative.parts[0]
     remove_partial_files(output_dir / scan.folder, f"{scan.stem}_", before)
     for prefix in (f"{scan.stem}_desc-", f"{name}_files", f"{name}_status"):
@@ -160,14 +163,14 @@ def read_record(output_dir: Path, scan: Scan, stage: str) -> Record | None:
 
 
 def record_paths(output_dir: Path, participant: str) -> list[Path]:
-    """Raises if any has not been fetched."""
+    """List a participant's records, and raise if any has not been fetched."""
     paths = sorted((output_dir / f"sub-{participant}" / "logs").glob("sub-*_record.json"))
     require_fetched(paths)
     return paths
 
 
 def read_records(output_dir: Path, participant: str) -> list[Record]:
-    """All of a participant's records, also those of sessions that other runs processed."""
+    """Read all of a participant's records, also those of sessions that other runs processed."""
     return [record for record in map(_read, record_paths(output_dir, participant)) if record]
 
 
@@ -175,7 +178,7 @@ def has_all_files(output_dir: Path, record: Record, *, with_spare: bool = False)
     excused = set() if with_spare else set(record.spare)
     if not has_content(archive_path(output_dir, record.scan(output_dir))):
         excused -= set(record.figures.values())
-    return all(has_content(output_dir / one) for one in record.outputs if one not in excused)
+    return all(has_content(output_dir / name) for name in record.outputs if name not in excused)
 
 
 def record_path(output_dir: Path, scan: Scan, stage: str) -> Path:

@@ -24,7 +24,9 @@ class Effort(Enum):
 
 
 def stamp_of(file: Scan, known: Stamp | None, effort: Effort) -> Stamp:
-    """A file that is not read is taken to have its `known` content if it has that size.
+    """Stamp a file with its size, times and checksum.
+
+    A file that is not read is taken to have its `known` content if it has that size.
 
     One that is out of reach is an error, unless it is known and only touched files are read.
     """
@@ -49,20 +51,20 @@ def stamp_of(file: Scan, known: Stamp | None, effort: Effort) -> Stamp:
 def compare_with_dataset(
     stamps: Mapping[str, Stamp], bids_dir: Path, effort: Effort
 ) -> dict[PurePosixPath, bool]:
-    """Whether each of the dataset's files among `stamps` is unchanged, if it is within reach."""
-    found = {}
+    """Tell whether each of the dataset's files among `stamps` is unchanged, if within reach."""
+    is_unchanged = {}
     for uri, known in stamps.items():
         _, dataset, relative = uri.split(":", 2)
         file = Scan(bids_dir, PurePosixPath(relative))
         if dataset == RAW and "bytes" in known and os.access(file.path, os.R_OK):
-            found[file.relative] = stamp_of(file, known, effort)["sha256"] == known["sha256"]
-    return found
+            is_unchanged[file.relative] = stamp_of(file, known, effort)["sha256"] == known["sha256"]
+    return is_unchanged
 
 
 def _measure(file: Scan, path: Path) -> Stamp:
     try:
         if path.is_dir():  # OME-Zarr
-            parts = [_measure(file, one) for one in path.iterdir()]
+            parts = [_measure(file, child) for child in path.iterdir()]
             keys = ("bytes", "modified_ns", "changed_ns")
             return {key: sum(part[key] for part in parts) for key in keys}
         with path.open("rb") as opened:

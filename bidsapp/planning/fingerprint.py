@@ -16,11 +16,11 @@ from bidsapp.stages.job import Job
 
 def input_files(job: Job[Any]) -> list[Scan]:
     images = [file for file in job.inputs if file.name.extension in NIFTI]
-    return [*job.inputs, *(one.sibling(x) for one in images for x in telling_sidecars(one))]
+    return [*job.inputs, *(image.sibling(x) for image in images for x in telling_sidecars(image))]
 
 
 def stamp_inputs(job: Job[Any], earlier: Record | None, effort: Effort) -> dict[str, Stamp]:
-    """By URI. An image that is out of reach is an error if the `earlier` result used it."""
+    """Stamp the inputs, by URI. An image out of reach is an error if `earlier` used it."""
     used, known = (earlier.contrasts, earlier.inputs) if earlier else ([], {})
     spare = [role for role in job.stage.roles if role.may_be_lost and role.name not in used]
     stamps = {}
@@ -37,7 +37,10 @@ def stamp_inputs(job: Job[Any], earlier: Record | None, effort: Effort) -> dict[
 def fingerprint_of(
     job: Job[Any], stamps: Mapping[str, Stamp] | None = None, like: Record | None = None
 ) -> str:
-    """With `like`, it is the one that this record's release would give, with its parameters."""
+    """Digest all that a job's result depends on.
+
+    With `like`, it is the one that this record's release would give, with its parameters.
+    """
     stamps = stamps or stamp_inputs(job, None, Effort.ALL)
     version = like.results_version if like else job.stage.version
     recipe = like.fingerprint_recipe if like else {}

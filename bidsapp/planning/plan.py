@@ -25,7 +25,7 @@ def select_participants(options: Options) -> list[str]:
 
 
 def unknown_sessions(options: Options) -> Iterator[str]:
-    """A warning for each session label that fits nobody, whose scans would be missed unseen."""
+    """Warn of each session label that fits nobody, whose scans would be missed unseen."""
     for session in options.sessions:
         folders = (
             root / f"sub-{label}" / f"ses-{session}"
@@ -43,7 +43,10 @@ def require_participant(options: Options, label: str) -> None:
 
 
 class Selection:
-    """A modality for which the user gave a source of its own is taken only from there."""
+    """The scans that a run takes.
+
+    A modality for which the user gave a source of its own is taken only from there.
+    """
 
     def __init__(self, options: Options, stages: Sequence[Stage], wanted: EntityFilter) -> None:
         raw = Index(
@@ -59,16 +62,16 @@ class Selection:
                 self._indices[stage.modality] = Index(folder, dataset=stage.source.name)
 
     def scans(self, label: str) -> dict[Scan, Surroundings]:
-        found: dict[Scan, Surroundings] = {}
+        selected: dict[Scan, Surroundings] = {}
         for index in dict.fromkeys(self._indices.values()):
-            modalities = [name for name, own in self._indices.items() if own is index]
+            modalities = [name for name, source in self._indices.items() if source is index]
             if not (index.root / f"sub-{label}").is_dir():
                 message = "%s has no sub-%s, so its %s is left out."
                 _log.warning(message, index.root, label, " and ".join(modalities))
                 continue
             images = index.images(label)
-            accepted = [one for one in images if self._wanted.accepts(one.relative)]
-            everything = [one.relative for one in images]
+            accepted = [image for image in images if self._wanted.accepts(image.relative)]
+            everything = [image.relative for image in images]
             around = Surroundings(accepted, everything, rules=self._wanted.by_suffix)
             scans = choose_scans(images, modalities, self._wanted)
             for modality in self._fallbacks.keys() & modalities:
@@ -76,8 +79,8 @@ class Selection:
                 if not is_there or self._is_ignored(modality.lower(), label):
                     scans = [scan for scan in scans if scan.name.modality != modality]
                     scans = [*find_stand_ins(around, self._fallbacks[modality]), *scans]
-            found |= dict.fromkeys(scans, around)
-        return found
+            selected |= dict.fromkeys(scans, around)
+        return selected
 
     def _is_ignored(self, switch: str, label: str) -> bool:
         """Ask ``--ignore``, or without that flag what the participant's results remember."""
@@ -85,11 +88,13 @@ class Selection:
         if options.ignored or options.forgets:
             return switch in options.ignored
         records = read_records(options.output_dir, label)
-        return any(switch in one.options.get("ignored", ()) for one in records if not one.built_on)
+        return any(
+            switch in record.options.get("ignored", ()) for record in records if not record.built_on
+        )
 
 
 def plan_stages(options: Options) -> list[Stage]:
-    """The requested stages (the usual ones, if none) and their prerequisites, in running order.
+    """List the requested stages (or the usual ones) and their prerequisites, in running order.
 
     A stage for which another program's results stand in runs only on request, and so do
     the other stages that need it.
@@ -103,7 +108,7 @@ def plan_stages(options: Options) -> list[Stage]:
         replaced = {*stage.built_on} - {*stages[stage.name].built_on}
         # Another stage would bring it back as its prerequisite.
         others = (x for x in STAGES.values() if x is not stage and replaced & set(x.built_on))
-        wanted -= {*replaced, *(one.name for one in others)} - set(options.stages)
+        wanted -= {*replaced, *(other.name for other in others)} - set(options.stages)
     for stage in reversed(stages.values()):
         if stage.name in wanted:
             wanted.update(stage.built_on)
@@ -111,8 +116,8 @@ def plan_stages(options: Options) -> list[Stage]:
 
 
 def as_chosen(stage: Stage, options: Options) -> Stage:
-    """Without the inputs that are ignored, and the stages that a given folder stands in for."""
-    given = (one for one in stage.roles if one.source and one.source.flag in options.sources)
+    """Drop a stage's ignored inputs, and the earlier stages that a given folder replaces."""
+    given = (role for role in stage.roles if role.source and role.source.flag in options.sources)
     replaced = {role.replaces.name for role in given if role.replaces}
     needs = [need for need in stage.needs if need.stage.name not in replaced]
     roles = [role for role in stage.roles if role.switch not in options.ignored]
@@ -132,7 +137,7 @@ def plan_tasks(stages: Sequence[Stage], scans: Mapping[Scan, Surroundings]) -> I
 
 
 def without_blocked(task: Task, done: set[tuple[Scan, str]]) -> Task | None:
-    """Only the members on which all that the stage needs is `done`; None if they are too few."""
+    """Keep the members on which all that the stage needs is `done`; None if they are too few."""
     needs = task.stage.built_on
     members = [scan for scan in task.members if all((scan, name) in done for name in needs)]
     return task._replace(members=members) if task.stage.has_enough(members) else None

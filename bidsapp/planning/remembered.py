@@ -29,7 +29,7 @@ def recalled_job(
     earlier: Record | None,
     progress: Callable[[str, float], None] = lambda *_: None,
 ) -> Job[Any]:
-    """The `earlier` result's options fill in for those that were not given."""
+    """Make a task's job, with the `earlier` result's options for those that were not given."""
     remembered = earlier.options if earlier and not options.forgets else {}
     kind = task.stage.load().settings
     if settings is None:
@@ -43,19 +43,23 @@ def recalled_job(
     )
     around = task.around
     if not options.filter_file and (rules := remembered.get("filter")):
-        accepted = (one for one in around.accepted if EntityFilter((), rules).accepts(one.relative))
+        accepted = (
+            image for image in around.accepted if EntityFilter((), rules).accepts(image.relative)
+        )
         around = replace(around, accepted=list(accepted), rules=rules)
     task = task._replace(stage=as_chosen(task.stage, options), around=around)
     return Job(task, settings, options, progress)
 
 
 def settings_from(kind: Any, table: Mapping[str, Any]) -> Any:
-    return kind(**{one.name: table[one.name] for one in fields(kind) if one.name in table})
+    return kind(**{field.name: table[field.name] for field in fields(kind) if field.name in table})
 
 
 def changed_settings(settings: Any) -> dict[str, Any]:
-    """Those that differ from the defaults, which may then change with a release."""
-    given, usual = (json.loads(json.dumps(asdict(one))) for one in (settings, type(settings)()))
+    """Pick the settings that differ from the defaults, which may then change with a release."""
+    given, usual = (
+        json.loads(json.dumps(asdict(values))) for values in (settings, type(settings)())
+    )
     return {key: value for key, value in given.items() if value != usual[key]}
 
 
@@ -65,30 +69,32 @@ def options_of(job: Job[Any]) -> dict[str, Any]:
         "ignored": sorted(set(job.options.ignored)),
         "output_spaces": sorted(set(job.options.output_spaces)),
         "filter": dict(job.around.rules),
-        "sources": [one.flag for one in job.stage.sources if one.flag in job.options.sources],
+        "sources": [
+            source.flag for source in job.stage.sources if source.flag in job.options.sources
+        ],
     }
 
 
 def reason_to_keep(job: Job[Any], earlier: Record | None, effort: Effort) -> str | None:
-    """Why this run must leave the `earlier` result as it is, if so.
+    """Say why this run must leave the `earlier` result as it is, if so.
 
     Raises if the result is due to be computed again from a folder that was not given.
     """
     if not (earlier and (earlier.fingerprint or earlier.outputs)) or job.options.forgets:
         return None
     around = job.around
-    unselected = set(around.everything) - {one.relative for one in around.accepted}
-    if {parse_name(one).stem("desc") for one in unselected} & (
-        set(earlier.members) - {one.stem for one in job.members}
+    unselected = set(around.everything) - {image.relative for image in around.accepted}
+    if {parse_name(path).stem("desc") for path in unselected} & (
+        set(earlier.members) - {member.stem for member in job.members}
     ):
         return "it also compares scans that are not selected now"
     used = {uri.split(":")[1] for uri in earlier.inputs}
     lacking = " and ".join(
-        one.flag
-        for one in job.stage.sources
-        if one.flag in earlier.options.get("sources", ())
-        and one.flag not in job.options.sources
-        and (one.name in used or not used)
+        source.flag
+        for source in job.stage.sources
+        if source.flag in earlier.options.get("sources", ())
+        and source.flag not in job.options.sources
+        and (source.name in used or not used)
     )
     if not lacking:
         return None

@@ -23,14 +23,15 @@ from bidsapp.stages.declaration import Stage, Task
 from bidsapp.stages.job import Job
 from bidsapp.stages.options import Options
 
-_EXTENSIONS = tuple({one for kind in MODALITIES.values() for one in kind.extensions})
+_EXTENSIONS = tuple({extension for kind in MODALITIES.values() for extension in kind.extensions})
 _CHANGED = "What it was computed from has changed. Run the participant level again."
 
 
 @dataclass
 class Results:
-    """One participant's. `records` are those of scans that are still there, and `gone` the others.
+    """One participant's stored results, beside the dataset's images.
 
+    `records` are those of scans that are still there, and `gone` the others.
     `scans` are the records' own by folder and stem, as far as their images are there.
     `raw_scans` are all that the dataset has.
     """
@@ -43,30 +44,33 @@ class Results:
 
 
 class Standing:
-    """Compares records with the dataset. An image that is merely out of reach changes nothing."""
+    """A judge of records by the dataset. An image that is merely out of reach changes nothing."""
 
     def __init__(self, options: Options, stages: Mapping[str, Stage]) -> None:
         self._options, self._stages = options, stages
         self.index = Index(options.bids_dir, database_dir=options.database_dir)
 
     def of(self, label: str) -> Results:
-        """A record whose inputs have changed comes back "outdated", and without a fingerprint."""
+        """Judge a participant's records.
+
+        A record whose inputs have changed comes back "outdated", and without a fingerprint.
+        """
         with _quietly():
             results = Results(_images(self.index, label))
-            found: dict[tuple[str, str], Record] = {}
+            judged_before: dict[tuple[str, str], Record] = {}
             results.raw_scans = choose_scans(results.images, MODALITIES, EntityFilter())
             order, stored = list(self._stages), read_records(self._options.output_dir, label)
-            known = (one for one in stored if one.stage in order)
-            for record in sorted(known, key=lambda one: order.index(one.stage)):
-                if not (judged := self._judge(record, results, found)):
+            known = (record for record in stored if record.stage in order)
+            for record in sorted(known, key=lambda record: order.index(record.stage)):
+                if not (judged := self._judge(record, results, judged_before)):
                     results.gone.append(record)
                     continue
                 results.records.append(judged)
-                found[record.scan(self._options.bids_dir).stem, record.stage] = judged
+                judged_before[record.scan(self._options.bids_dir).stem, record.stage] = judged
         return results
 
     def was_made_here(self, record: Record) -> bool | None:
-        """Whether a first stage's inputs are this dataset's. None if they cannot be compared."""
+        """Tell whether a first stage's inputs are this dataset's; None if that is unknown."""
         with _quietly():
             images = _images(self.index, record.scan(self._options.bids_dir).participant)
             if record.options.get("sources") or not (scan := self._find(record, images)):
@@ -74,7 +78,7 @@ class Standing:
             return self._reproduces(record, [scan], images)
 
     def _judge(
-        self, record: Record, results: Results, found: Mapping[tuple[str, str], Record]
+        self, record: Record, results: Results, judged_before: Mapping[tuple[str, str], Record]
     ) -> Record | None:
         stage, named = self._stages[record.stage], record.scan(self._options.bids_dir)
         stems, images = record.members or [named.stem], results.images
@@ -90,18 +94,23 @@ class Standing:
                 return None
         elif record.members:
             left = [
-                found[stem, x] for stem in stems for x in stage.built_on[:1] if (stem, x) in found
+                judged_before[stem, x]
+                for stem in stems
+                for x in stage.built_on[:1]
+                if (stem, x) in judged_before
             ]
-            if not stage.has_enough([one.scan(named.bids_dir) for one in left]):
+            if not stage.has_enough([earlier.scan(named.bids_dir) for earlier in left]):
                 return None
         if not record.fingerprint:
             return record
-        needed = [found.get((stem, name)) for stem in stems for name in record.built_on]
-        own = (one for one in results.scans.values() if one.folder.name == named.folder.name)
-        by_stem = {one.stem: one for one in own}
+        needed = [judged_before.get((stem, name)) for stem in stems for name in record.built_on]
+        alike = (scan for scan in results.scans.values() if scan.folder.name == named.folder.name)
+        by_stem = {scan.stem: scan for scan in alike}
         members = [by_stem[stem] for stem in stems if stem in by_stem]
         # A stage that failed to repeat itself has left its earlier result whole.
-        is_built = all(one and (one.status == "done" or one.fingerprint) for one in needed)
+        is_built = all(
+            earlier and (earlier.status == "done" or earlier.fingerprint) for earlier in needed
+        )
         if is_built and self._has_same_inputs(
             record, members if len(members) == len(stems) else [], images
         ):
@@ -113,7 +122,7 @@ class Standing:
     def _find(self, record: Record, images: Sequence[Scan]) -> Scan | None:
         named = record.scan(self._options.bids_dir)
         if named.suffix in self._stages[record.stage].fallback_contrasts:
-            scans = [one for one in images if one.suffix == named.suffix]
+            scans = [image for image in images if image.suffix == named.suffix]
         else:
             wanted = EntityFilter((), record.options.get("filter", {}))
             scans = choose_scans(images, [self._stages[record.stage].modality], wanted)
@@ -127,24 +136,24 @@ class Standing:
         A record of format 1 does not say that its image ever lay here, and needs more proof.
         """
         root, named = self._options.bids_dir, record.scan(self._options.bids_dir)
-        own = root / f"sub-{named.participant}"
+        folder = root / f"sub-{named.participant}"
         if self.index.ignores(named.relative):
             return True
-        if not own.is_dir():
+        if not folder.is_dir():
             others = self._have_images.keys()
             return bool(others if record.inputs else others & self._with_results)
-        if not any(own.iterdir()):  # A subdataset of DataLad's that is not installed
+        if not any(folder.iterdir()):  # A subdataset of DataLad's that is not installed
             return False
         if not may_have_image:
             return not (root / named.folder.parent).is_dir()
-        if _has_image(own):
+        if _has_image(folder):
             return True
         share = sum(self._have_images.values()) / len(self._have_images)
         return share > 0 if record.inputs else share >= 0.5
 
     @cached_property
     def _have_images(self) -> dict[str, bool]:
-        """For each of the dataset's participants."""
+        """Whether each of the dataset's participants has an image."""
         root = self._options.bids_dir
         return {label: _has_image(root / f"sub-{label}") for label in list_participants(root)}
 
@@ -166,9 +175,9 @@ class Standing:
     def _reproduces(
         self, record: Record, members: list[Scan], images: Sequence[Scan]
     ) -> bool | None:
-        """Whether the inputs give the record's fingerprint. None if some are out of reach."""
-        switches = [one.switch for one in self._stages[record.stage].roles if one.switch]
-        guesses = (one for n in range(len(switches) + 1) for one in combinations(switches, n))
+        """Tell whether the inputs give the record's fingerprint; None if any is out of reach."""
+        switches = [role.switch for role in self._stages[record.stage].roles if role.switch]
+        guesses = (guess for n in range(len(switches) + 1) for guess in combinations(switches, n))
         try:
             for ignored in [record.options["ignored"]] if record.inputs else guesses:
                 job = self._job(record, members, images, ignored)
@@ -192,7 +201,7 @@ class Standing:
     def _job(
         self, record: Record, members: list[Scan], images: Sequence[Scan], ignored: Sequence[str]
     ) -> Job[object]:
-        """As it was when the record was made."""
+        """Make the job as it was when the record was made."""
         stage, given = self._stages[record.stage], self._options.sources
         options = Options(
             bids_dir=self._options.bids_dir,
@@ -202,7 +211,9 @@ class Standing:
             sources={flag: given[flag] for flag in record.options.get("sources", ())},
         )
         scan = record.scan(options.bids_dir) if stage.is_longitudinal else members[0]
-        task = Task(stage, scan, members, Surroundings(images, [one.relative for one in images]))
+        task = Task(
+            stage, scan, members, Surroundings(images, [image.relative for image in images])
+        )
         settings = settings_from(stage.load().settings, record.details.get("settings", {}))
         return recalled_job(task, settings, options, record)
 
@@ -213,12 +224,12 @@ def _images(index: Index, label: str) -> list[Scan]:
 
 def _has_image(participant: Path) -> bool:
     paths = (*participant.glob("*/sub-*"), *participant.glob("ses-*/*/sub-*"))
-    return any(PurePosixPath(one).name.endswith(_EXTENSIONS) for one in paths)
+    return any(PurePosixPath(path).name.endswith(_EXTENSIONS) for path in paths)
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """The selection has already said which files it skips."""
+    """Silence the search for scans. The selection has already said which files it skips."""
     log = logging.getLogger("bidsapp.dataset.finding")
     log.setLevel(logging.ERROR)
     try:

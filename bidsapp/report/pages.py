@@ -29,7 +29,7 @@ def participant_page(
     `gone` are the scans that have results, but are no longer in the dataset.
     """
     page = _environment().get_template("participant.html")
-    sections = [{"voids": Voids(), "voided": (), **one} for one in sections]
+    sections = [{"voids": Voids(), "voided": (), **section} for section in sections]
     return page.render(participant=participant, sections=sections, summaries=summaries, gone=gone)
 
 

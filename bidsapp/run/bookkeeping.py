@@ -35,8 +35,10 @@ def note_status(
         version=__version__,
         results_version=stage.version,
         built_on=stage.built_on,
-        members=[one.stem for one in task.members],
-        options={"sources": [one.flag for one in stage.sources if one.flag in options.sources]},
+        members=[member.stem for member in task.members],
+        options={
+            "sources": [source.flag for source in stage.sources if source.flag in options.sources]
+        },
     )
     error = without_paths(error, options.places)
     write_record(
@@ -51,13 +53,19 @@ def delete_spare_files(options: Options, tasks: Sequence[Task]) -> None:
     Scans outside the `tasks` are left alone: another job may be at work on them.
     """
     output_dir, label = options.output_dir, tasks[0].scan.participant
-    records = [one for one in read_records(output_dir, label) if one.spare]
+    records = [record for record in read_records(output_dir, label) if record.spare]
     for archive, scan in {archive_path(output_dir, x.scan): x.scan for x in tasks}.items():
-        own = [one for one in records if archive_path(output_dir, one.scan(output_dir)) == archive]
+        archived = [
+            record
+            for record in records
+            if archive_path(output_dir, record.scan(output_dir)) == archive
+        ]
         with report_ledger(output_dir, label) as pictures:
-            pack_pictures(pictures, scan, [x for one in own for x in one.figures.values()])
+            pack_pictures(
+                pictures, scan, [x for record in archived for x in record.figures.values()]
+            )
             pictures.commit()
-        for record in own:
+        for record in archived:
             ledger = RecordLedger(output_dir, record.scan(output_dir), record.stage)
             ledger.retire(record.spare)
             ledger.commit()

@@ -5,10 +5,10 @@ import threading
 from collections import deque
 from dataclasses import dataclass
 
-# What a worker needs for a T1w of 1 mm, and what it keeps between two stages.
-USUAL_MB, IDLE_MB = 2200, 600
-# What the group level needs with a model, and for each thread of its permutations
-_GROUP_MB, _GROUP_THREAD_MB = 450, 25
+USUAL_MB = 2200  # What a worker needs for a T1w of 1 mm
+IDLE_MB = 600  # What it keeps between two stages
+_GROUP_MB = 450  # What the group level needs with a model
+_GROUP_THREAD_MB = 25  # And for each thread of its permutations
 
 
 @dataclass
@@ -21,7 +21,10 @@ class Grant:
 
 
 class Budget:
-    """Processes use cores better than threads do, so threads get only the cores left over."""
+    """The cores and memory of a run.
+
+    Processes use cores better than threads do, so threads get only the cores left over.
+    """
 
     def __init__(self, cpus: int, memory_mb: float, threads_each: int | None = None) -> None:
         self.cpus, self.memory_mb = cpus, memory_mb
@@ -71,4 +74,6 @@ class Budget:
     def _fits(self, worker: object, memory_mb: float) -> bool:
         others = [grant for other, grant in self._grants.items() if other is not worker]
         has_room = memory_mb + sum(grant.memory_mb for grant in others) <= self.memory_mb
-        return self._free_cpus() > 0 and (has_room or not any(one.is_computing for one in others))
+        return self._free_cpus() > 0 and (
+            has_room or not any(grant.is_computing for grant in others)
+        )

@@ -17,7 +17,7 @@ _COMPILED_AHEAD = Path(sys.prefix) / "share" / "kopfwerk" / "kernels"
 
 
 def place_caches(work_dir: Path | None, output_dir: Path | None) -> None:
-    """Keep them out of the home folder, which containers and clusters often lack.
+    """Keep the caches out of the home folder, which containers and clusters often lack.
 
     Without a `work_dir` they go among the temporary files, and failing that into `output_dir`.
     """
@@ -47,7 +47,10 @@ def place_caches(work_dir: Path | None, output_dir: Path | None) -> None:
 
 
 def _is_usable(variable: str) -> bool:
-    """A container may inherit a variable without the folder that it names, or empty it."""
+    """Tell whether an environment variable names a writable folder.
+
+    A container may inherit a variable without the folder that it names, or empty it.
+    """
     with suppress(OSError):
         if name := os.environ.get(variable):
             Path(name).mkdir(parents=True, exist_ok=True)
@@ -76,7 +79,10 @@ def _own_folder(base: Path) -> Path:
 
 
 def _kernel_folder(work_dir: Path) -> Path:
-    """Unlike nodes may share it, because each file's name stands for its processor too."""
+    """Make the folder for compiled kernels.
+
+    Unlike nodes may share it, because each file's name stands for its processor too.
+    """
     folder = work_dir / f"kernels-{__version__}"
     if _COMPILED_AHEAD.is_dir() and not folder.is_dir():
         # numba reads only a cache that it can write. It ignores code for another processor.

@@ -23,12 +23,17 @@ _MEMORY_MARGIN = 1.25
 _MINUTES_BY_MODALITY = {"T1w": 3, "dwi": 8, "micr": 2}
 _VALUES_PER_MINUTE = 5e7
 # The group level's, with room for a model's permutations and for atlases
-_GROUP_MB, _GROUP_MB_PER_SCAN = 4096, 0.5
-_GROUP_MINUTES, _GROUP_MINUTES_PER_SCAN = 20, 0.05
+_GROUP_MB = 4096
+_GROUP_MB_PER_SCAN = 0.5
+_GROUP_MINUTES = 20
+_GROUP_MINUTES_PER_SCAN = 0.05
 
 
 class ClusterJob(NamedTuple):
-    """`job` is a participant, as ``sub-01``, or ``group``. `minutes` are those of one core."""
+    """A row of the table of jobs.
+
+    `job` is a participant, as ``sub-01``, or ``group``. `minutes` are those of one core.
+    """
 
     job: str
     is_due: bool

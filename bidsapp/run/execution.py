@@ -49,7 +49,9 @@ def run_task(
     reserve: Callable[[float], int],
     progress: Callable[[str, float], None],
 ) -> ExitCode | None:
-    """The stages that it needs must have succeeded. No `settings` are the defaults.
+    """Run a task in a worker, unless it is finished, and return its exit code.
+
+    The stages that it needs must have succeeded. No `settings` are the defaults.
 
     `reserve` waits until so many megabytes are free, and returns the threads to use. None is
     returned if a file of an earlier stage was not kept. That stage must then run `with_spare`.
@@ -108,20 +110,20 @@ def run_task(
 
 
 def checked_stamps(job: Job[Any], earlier: Record | None, effort: Effort) -> dict[str, Stamp]:
-    """Whatever can be refused from headers is, before any file is read whole."""
+    """Stamp the inputs. Whatever headers can show is refused before any file is read whole."""
     stamp_inputs(job, earlier, Effort.NONE)
     job.check()
     return stamp_inputs(job, earlier, effort)
 
 
 def is_finished(record: Record, options: Options, *, with_spare: bool = False) -> bool:
-    """Whole outputs serve a minimal run, but not the reverse."""
+    """Tell whether all files are there. Whole outputs serve a minimal run, but not the reverse."""
     is_enough = options.is_minimal or not record.spare
     return is_enough and has_all_files(options.output_dir, record, with_spare=with_spare)
 
 
 def _resume(job: Job[Any], earlier: Record) -> Record:
-    """A result holds again when its inputs are back as they were."""
+    """Mark a result as done: it holds again when its inputs are back as they were."""
     output_dir, scan = job.options.output_dir, job.scan
     title = f"{scan.stem} {job.stage.name}"
     _log.info("%s: already finished", title)
@@ -130,14 +132,14 @@ def _resume(job: Job[Any], earlier: Record) -> Record:
     )
     if record != earlier:
         write_record(output_dir, record)
-    if absent := [one for one in record.outputs if is_unfetched(output_dir / one)]:
+    if absent := [name for name in record.outputs if is_unfetched(output_dir / name)]:
         message = "%s: %d of its files are not here. To use them: datalad get %s"
         _log.warning(message, title, len(absent), output_dir / scan.relative.parts[0])
     return record
 
 
 def _outdate_others(task: Task, output_dir: Path) -> None:
-    """Results that were built on this task's, and those that its files had under another name."""
+    """Outdate what was built on this task's result, and what its files gave under another name."""
     scan, changed = task.scan, {task.stage.name}
     records = read_records(output_dir, scan.participant)
     sources = {str(file.relative) for file in (scan, *scan.files)}
@@ -147,7 +149,7 @@ def _outdate_others(task: Task, output_dir: Path) -> None:
             message = f"This file's results are now those of {scan.stem}."
             write_record(output_dir, replace(record, status="skipped", error=message))
     message = f"The {task.stage.name} results have changed since. Run this stage again."
-    covering = [one for one in records if one.scan(output_dir).covers(scan)]
+    covering = [record for record in records if record.scan(output_dir).covers(scan)]
     while stale := [x for x in covering if x.stage not in changed and changed & set(x.built_on)]:
         for record in stale:
             changed.add(record.stage)
@@ -157,25 +159,29 @@ def _outdate_others(task: Task, output_dir: Path) -> None:
 def _compute(job: Job[Any]) -> Record:
     started, stage = time.monotonic(), job.stage
     outcome = stage.load().run(job)
-    inherited = list(_passed_on(job, {x for x, one in outcome.shares.items() if one.is_left_out}))
+    inherited = list(
+        _passed_on(job, {x for x, share in outcome.shares.items() if share.is_left_out})
+    )
     findings = [*outcome.findings, *inherited]
-    is_detail = {one.key: one.is_detail for one in stage.each_metric()}
-    given = set(outcome.metrics).union(*(one.metrics for one in outcome.shares.values()))
+    is_detail = {metric.key: metric.is_detail for metric in stage.each_metric()}
+    given = set(outcome.metrics).union(*(share.metrics for share in outcome.shares.values()))
     if undeclared := given - is_detail.keys():
         raise ValueError(f"the stage does not declare the metric {min(undeclared)}")
     figures = {name: job.writer.figure(name, picture) for name, picture in outcome.pictures.items()}
     details = {key: value for key, value in outcome.metrics.items() if is_detail.get(key)}
 
     for scan, share in outcome.shares.items():
-        own = [*share.findings, *([] if share.is_left_out else inherited)]
+        of_scan = [*share.findings, *([] if share.is_left_out else inherited)]
 
         details.setdefault(SHARES, []).append(
             {
                 "source": str(scan.relative),
                 "stem": scan.own_stem,
                 "status": "skipped" if share.is_left_out else "done",
-                "error": " ".join(one.message for one in own) if share.is_left_out else "",
-                "findings": _stored(job, own),
+                "error": " ".join(finding.message for finding in of_scan)
+                if share.is_left_out
+                else "",
+                "findings": _stored(job, of_scan),
                 "metrics": dict(share.metrics),
             }
         )
@@ -224,29 +230,33 @@ def _write_verdicts(job: Job[Any], record: Record, outcome: Outcome) -> None:
     """Write the metrics, and take what is void out of them and the other files."""
     voiding = job.voiding(record)
     job.writer.void(voiding.of(record))
-    given = {scan: one.metrics for scan, one in outcome.shares.items()}
+    given = {scan: share.metrics for scan, share in outcome.shares.items()}
     given = given if job.stage.is_longitudinal else {job.scan: outcome.metrics}
-    for (scan, raw), own in zip(given.items(), record.by_scan(), strict=True):
-        writer, voids = job.writer.of(scan), voiding.of(own)
+    for (scan, raw), of_scan in zip(given.items(), record.by_scan(), strict=True):
+        writer, voids = job.writer.of(scan), voiding.of(of_scan)
         if scan != job.scan:
             writer.void(voids)
-        warnings = [one for one in own.findings if one["is_warning"]]
-        reasons = voiding.reasons_shown(own)
+        warnings = [finding for finding in of_scan.findings if finding["is_warning"]]
+        reasons = voiding.reasons_shown(of_scan)
         verdict = {
-            "warnings": [one["message"] for one in warnings],
-            "warning_codes": list(dict.fromkeys(one["code"] for one in warnings)),
-            "voided": [{"code": one.finding.code, "measures": one.words} for one in reasons],
+            "warnings": [warning["message"] for warning in warnings],
+            "warning_codes": list(dict.fromkeys(warning["code"] for warning in warnings)),
+            "voided": [
+                {"code": reason.finding.code, "measures": reason.words} for reason in reasons
+            ],
         }
         metrics = voids.metrics(job.stage.name, raw)
         writer.json(job.stage.metrics_file, metrics | verdict)
 
 
 def _passed_on(job: Job[Any], left_out: Collection[Scan]) -> Iterator[Finding]:
-    """One warning for each earlier stage that has any that matter here."""
+    """Yield one warning for each earlier stage that has any that matter here."""
     used = [record for (scan, _), record in job.earlier.items() if scan not in left_out]
     for stage, harmless in job.stage.needs:
-        found = (one for record in used if record.stage == stage.name for one in record.findings)
-        warned = (one["code"] for one in found if one["is_warning"])
+        findings = (
+            finding for record in used if record.stage == stage.name for finding in record.findings
+        )
+        warned = (finding["code"] for finding in findings if finding["is_warning"])
         if codes := ", ".join(dict.fromkeys(code for code in warned if code not in harmless)):
             yield passed_on(stage.name).found(codes=codes)
 

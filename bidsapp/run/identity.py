@@ -54,7 +54,7 @@ def require_same_dataset(options: Options) -> None:
 
 
 def _witnesses(options: Options) -> Iterator[Record]:
-    """Results of first stages. Those come first that this run could overwrite."""
+    """Yield the results of first stages, beginning with those that this run could overwrite."""
     present = set(list_participants(options.bids_dir))
     labels = list_participants(options.output_dir)
     for label in sorted(labels, key=lambda x: (x not in options.participants, x not in present)):

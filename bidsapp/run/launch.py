@@ -49,8 +49,8 @@ def launch(options: Options) -> ExitCode:
     wanted = read_filter(options.filter_file, options.sessions)
     require_same_dataset(options)
     if not options.dry_run:
-        products = (one for x in STAGES.values() for one in (*x.products, x.metrics_file))
-        sources = (one for stage in STAGES.values() for one in stage.sources)
+        products = (product for x in STAGES.values() for product in (*x.products, x.metrics_file))
+        sources = (source for stage in STAGES.values() for source in stage.sources)
         linked = {x.name: options.sources[x.flag] for x in sources if x.flag in options.sources}
         describe_output(options.output_dir, {RAW: options.bids_dir, **linked}, products)
     with logging_to(options):

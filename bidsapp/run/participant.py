@@ -31,7 +31,10 @@ _log = logging.getLogger(__name__)
 def run_participants(
     options: Options, wanted: EntityFilter, settings: Mapping[str, Any], budget: Budget
 ) -> ExitCode:
-    """A failure stops only its own scan. If all have one cause, the exit code names it."""
+    """Run the participant level.
+
+    A failure stops only its own scan. If all have one cause, the exit code names it.
+    """
     stages = plan_stages(options)
     modalities = list(dict.fromkeys(stage.modality for stage in stages))
     if not modalities:
@@ -131,7 +134,10 @@ def _list_jobs(
     settings: Mapping[str, Any],
     label_codes: Sequence[ExitCode],
 ) -> ExitCode:
-    """Only a wrong label is an error. Any other fault is left for its job to report."""
+    """Print the table of cluster jobs.
+
+    Only a wrong label is an error. Any other fault is left for its job to report.
+    """
     from bidsapp.run.cluster_jobs import ClusterJob, list_jobs
 
     if label_codes:

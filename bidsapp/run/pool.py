@@ -26,21 +26,27 @@ _log = logging.getLogger(__name__)
 
 
 class Participant:
-    """`left` counts the scans that have not ended. `done` holds each scan's finished stages."""
+    """A participant's tasks, and how far they have got.
+
+    `left` counts the scans that have not ended. `done` holds each scan's finished stages.
+    """
 
     def __init__(self, label: str, tasks: Sequence[Task]) -> None:
         self.label, self.tasks = label, tasks
         self.by_scan: dict[Scan, list[Task]] = {}
-        for task in (one for one in tasks if not one.stage.is_longitudinal):
+        for task in (task for task in tasks if not task.stage.is_longitudinal):
             self.by_scan.setdefault(task.scan, []).append(task)
-        self.longitudinal = [one for one in tasks if one.stage.is_longitudinal]
+        self.longitudinal = [task for task in tasks if task.stage.is_longitudinal]
         self.left = len(self.by_scan) or 1
         self.done: set[tuple[Scan, str]] = set()
         self.codes: list[ExitCode] = []
 
 
 class Pool:
-    """This process only schedules, with a thread for each worker. `codes` has one for each task."""
+    """The workers of a run.
+
+    This process only schedules, with a thread for each worker. `codes` has one for each task.
+    """
 
     def __init__(self, options: Options, settings: Mapping[str, Any], budget: Budget) -> None:
         self.codes: list[ExitCode] = []
@@ -50,8 +56,15 @@ class Pool:
         self._open: set[Participant] = set()
 
     def run(self, participants: Iterator[Participant]) -> None:
-        """They are drawn one by one, so a large dataset starts at once and takes no memory."""
-        tasks = ((one, own) for one in participants for own in one.by_scan.values() or [[]])
+        """Run all tasks of these participants.
+
+        They are drawn one by one, so a large dataset starts at once and takes no memory.
+        """
+        tasks = (
+            (participant, of_scan)
+            for participant in participants
+            for of_scan in participant.by_scan.values() or [[]]
+        )
         first = list(islice(tasks, self._budget.most_workers))
         self._tasks = chain(first, tasks)
         workers = [Worker(worker_environment(self._budget.most_threads)) for _ in first]
@@ -113,11 +126,11 @@ class Pool:
     def _run_with_inputs(
         self, worker: Worker, participant: Participant, task: Task, with_spare: bool = False
     ) -> ExitCode:
-        """Inputs that minimal outputs did not keep are made again."""
+        """Run a task, and first make again the inputs that minimal outputs did not keep."""
         if (code := self._run_task(worker, task, with_spare)) is not None:
             return code
         _log.info("%s: needs files that were not kept", task.title)
-        for earlier in (one for scan in task.members for one in participant.by_scan[scan]):
+        for earlier in (planned for scan in task.members for planned in participant.by_scan[scan]):
             is_needed = earlier.stage.name in task.stage.built_on
             if is_needed and (code := self._run_with_inputs(worker, participant, earlier, True)):
                 return code

@@ -29,17 +29,21 @@ def write_report(options: Options, label: str) -> ExitCode | None:
         voiding, shown = Voiding(records, STAGES), records
         if options.reports_only:  # It shows what is stored, whatever has become of the dataset.
             stored = read_records(options.output_dir, label)
-            shown, gone = [one for one in stored if one.stage in order], set()
-        shown = sorted(shown, key=lambda one: (one.source, order.index(one.stage)))
+            shown, gone = [record for record in stored if record.stage in order], set()
+        shown = sorted(shown, key=lambda record: (record.source, order.index(record.stage)))
         of_shown = Voiding(shown, STAGES)
-        sections = [_section(one, of_shown, options) for one in shown]
+        sections = [_section(record, of_shown, options) for record in shown]
         with report_ledger(options.output_dir, label) as ledger:
-            ledger.retire(one for one in ledger.checksums() if "/figures/" not in one)
+            ledger.retire(file for file in ledger.checksums() if "/figures/" not in file)
             summaries = [
                 summary
                 for stage in STAGES.values()
-                if (own := [voiding.applied(one) for one in records if one.stage == stage.name])
-                for summary in stage.load().summarise(own, ledger)
+                if (
+                    of_stage := [
+                        voiding.applied(record) for record in records if record.stage == stage.name
+                    ]
+                )
+                for summary in stage.load().summarise(of_stage, ledger)
             ]
             ledger.write(name, participant_page(label, sections, summaries, sorted(gone)))
             ledger.commit()
@@ -59,11 +63,11 @@ def _section(record: Record, voiding: Voiding, options: Options) -> dict[str, An
     """Prepare a record for its template. Messages of format 1 may still hold paths."""
     output_dir, is_done = options.output_dir, record.status == "done"
     figures = record.figures if is_done else {}
-    codes = {one["code"] for one in record.findings}
+    codes = {finding["code"] for finding in record.findings}
     reasons = voiding.reasons_shown(record)
     voided = {
-        code: [one for one in reasons if one.finding.code == code]
-        for code in dict.fromkeys(one.finding.code for one in reasons)
+        code: [reason for reason in reasons if reason.finding.code == code]
+        for code in dict.fromkeys(reason.finding.code for reason in reasons)
     }
     shown = voiding.applied(record)
     unmeasured = dict.fromkeys(metric.key for metric in STAGES[record.stage].each_metric())
@@ -73,18 +77,18 @@ def _section(record: Record, voiding: Voiding, options: Options) -> dict[str, An
         "voided": [
             {
                 "code": code,
-                "measures": list(dict.fromkeys(one.words for one in own)),
+                "measures": list(dict.fromkeys(reason.words for reason in of_code)),
                 # The stage's own findings stand just above.
                 "message": ""
                 if code in codes
-                else without_paths(own[0].finding.message, options.places),
+                else without_paths(of_code[0].finding.message, options.places),
             }
-            for code, own in voided.items()
+            for code, of_code in voided.items()
         ],
         "figures": read_pictures(output_dir, record.scan(output_dir), figures),
         "error": without_paths(record.error, options.places),
         "findings": [
-            one | {"message": without_paths(one["message"], options.places)}
-            for one in record.findings
+            finding | {"message": without_paths(finding["message"], options.places)}
+            for finding in record.findings
         ],
     }

@@ -29,7 +29,7 @@ class WorkerLostError(UserError):
 
 
 class Worker:
-    """Starts on its first call, and again after it was lost."""
+    """A worker process, which starts on its first call and again after it was lost."""
 
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._environment = environment
@@ -60,7 +60,7 @@ class Worker:
         raise _explain(_end(process))
 
     def stop(self) -> None:
-        """For good. A call that is under way raises `WorkerLostError`."""
+        """Kill it for good. A call that is under way raises `WorkerLostError`."""
         with self._lock:
             self._is_stopped = True
             if process := self._process:
@@ -102,7 +102,7 @@ def write_report(options: Options, label: str) -> ExitCode | None:
 
 
 def serve() -> None:
-    """The worker's side."""
+    """Answer calls, on the worker's side."""
     # Ctrl-C reaches every process of the terminal. The parent then stops this one.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent = _Parent()
@@ -143,7 +143,7 @@ class _Parent(logging.Handler):
         return ask
 
     def _listen(self) -> None:
-        """No worker outlives its parent, or it would write beside the next run."""
+        """Queue the parent's messages, and exit with it: an orphan would write beside a new run."""
         try:
             with os.fdopen(os.dup(0), "rb") as pipe:
                 while True:

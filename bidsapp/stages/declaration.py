@@ -205,7 +205,7 @@ class Stage:
 
     @property
     def sources(self) -> list[Source]:
-        return [one for one in (self.source, *(role.source for role in self.roles)) if one]
+        return [source for source in (self.source, *(role.source for role in self.roles)) if source]
 
     @property
     def tables(self) -> list[Table]:
@@ -221,14 +221,14 @@ class Stage:
         return [*self.checks, *map(passed_on, self.built_on)]
 
     def each_metric(self) -> Iterator[Metric]:
-        for one in self.metrics:
-            for key, chosen in spellings(one.key):
-                yield replace(one, key=key, description=one.description.format(*chosen))
+        for metric in self.metrics:
+            for key, chosen in spellings(metric.key):
+                yield replace(metric, key=key, description=metric.description.format(*chosen))
 
     def each_measure(self) -> Iterator[str]:
         """Yield the names by which checks void its metrics, its tables' columns and its maps."""
-        yield from (f"{self.name}.{one.key}" for one in self.each_metric())
-        for product in (one for one in self.products if one.measure):
+        yield from (f"{self.name}.{metric.key}" for metric in self.each_metric())
+        for product in (product for product in self.products if product.measure):
             if isinstance(product, Table):
                 yield from (f"{product.measure}.{x}" for x in product.columns if x not in LABELS)
             else:
@@ -237,8 +237,8 @@ class Stage:
     @property
     def dictionary(self) -> Mapping[str, Mapping[str, str]]:
         """The data dictionary of its group table."""
-        columns = (one for one in self.each_metric() if not one.is_detail)
-        return {one.key: column(one.description, one.unit) for one in columns}
+        columns = (metric for metric in self.each_metric() if not metric.is_detail)
+        return {metric.key: column(metric.description, metric.unit) for metric in columns}
 
 
 class Task(NamedTuple):

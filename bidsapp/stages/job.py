@@ -65,53 +65,55 @@ class Job(Generic[_Settings]):
         self.inputs += [file for files in self._found.values() for file in files]
         sources = [file.uri for file in self.inputs]
         products = [*self.stage.products, self.stage.metrics_file]
-        readable = [one for need in self.stage.needs for one in need.stage.products]
+        readable = [product for need in self.stage.needs for product in need.stage.products]
         parameters = asdict(cast(Any, settings))
         self.ledger = RecordLedger(output_dir, self.scan, self.stage.name)
         self.writer = DerivativeWriter(self.ledger, self.scan, products, parameters, sources)
         if contrasts := self.stage.contrasts:
             main = self.scan.suffix if self.scan.suffix in contrasts else contrasts[0]
-            inherited = (x for one in self.earlier.values() for x in one.contrasts)
+            inherited = (x for record in self.earlier.values() for x in record.contrasts)
             self.writer.contrasts += dict.fromkeys([main, *inherited])
         spare = {name for record in self.earlier.values() for name in record.spare}
         self.reader = DerivativeReader(output_dir, self.scan, readable, sources, spare)
 
     def check(self) -> None:
-        """The stage's own check comes first, since it can say more."""
+        """Raise if the stage cannot take this job. Its own check says more, and comes first."""
         self.stage.load().check(self)
-        for role in (one for one in self.stage.roles if one.is_needed):
+        for role in (role for role in self.stage.roles if role.is_needed):
             if lacking := [scan for scan in self.members if not self.files(role, scan)]:
                 raise NotApplicableError(f"{lacking[0].on_disk} has no {role.name}.")
 
     def files(self, role: Role, of: Scan | None = None) -> Sequence[Scan]:
-        """Empty if the role has none, or the user ignores it."""
+        """List a role's files. There are none if the user ignores it."""
         return self._found.get((of or self.scan, role.name), ())
 
     def surroundings(self, role: Role) -> Surroundings:
-        """With the folder that the user gave for this role."""
+        """Give the scan's surroundings, with the folder that the user gave for this role."""
         return self._surroundings.get(role.name, self.around)
 
     def companion(self, role: Role, of: Scan | None = None) -> Scan | None:
         return next(iter(self.files(role, of)), None)
 
     def detail(self, detail: Detail[_Value], of: Scan | None = None) -> _Value:
-        own = (one for (scan, _), one in self.earlier.items() if scan == (of or self.scan))
-        stored = (one.details[detail.key] for one in own if detail.key in one.details)
+        records = (
+            record for (scan, _), record in self.earlier.items() if scan == (of or self.scan)
+        )
+        stored = (record.details[detail.key] for record in records if detail.key in record.details)
         return cast(_Value, next(stored, detail.default))
 
     def has(self, product: Product) -> bool:
-        """Whether an earlier stage wrote this."""
+        """Tell whether an earlier stage wrote this."""
         name = str(self.scan.beside(product.name))
         return any(name in record.outputs for record in self.earlier.values())
 
     def voiding(self, record: Record) -> Voiding:
-        """Of the participant's results, with this `record` as the stage's own."""
+        """Work out what is void of the participant's results, with this as the stage's record."""
         others = read_records(self.options.output_dir, self.scan.participant)
-        earlier = (one for one in others if one.stage != self.stage.name)
+        earlier = (other for other in others if other.stage != self.stage.name)
         return Voiding([*earlier, record], self.stage.with_earlier())
 
     def voids(self, findings: Sequence[Finding], details: Mapping[str, Any]) -> Voids:
-        """For files that hold measures, and that the writer cannot void afterwards."""
+        """Work out what is void, for files that the writer cannot void afterwards."""
         record = Record(
             stage=self.stage.name,
             source=str(self.scan.relative),
@@ -125,7 +127,7 @@ class Job(Generic[_Settings]):
         return self.voiding(record).of(record)
 
     def voxel_count(self) -> int:
-        """Of the MRI scans, in all their volumes. The echoes of a T1w become one."""
+        """Count the MRI scans' voxels in all their volumes. The echoes of a T1w become one."""
         parts = (scan.files if scan.suffix == "dwi" else [scan] for scan in self.members)
         files = chain.from_iterable(parts)
         return sum(math.prod(read_header(file, is_series=True)[0]) for file in files)

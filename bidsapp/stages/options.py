@@ -9,7 +9,9 @@ LEVELS = ("participant", "group")
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Empty selections select everything, and None leaves a limit to the machine.
+    """The options of one command.
+
+    Empty selections select everything, and None leaves a limit to the machine.
 
     `sources` are the folders of other programs' results, by their flags. `lists_jobs` is a kind of
     `dry_run`.
@@ -59,7 +61,9 @@ class Options:
             "WORK_DIR": self.work_dir,
             "the file of --exclude": self.exclude_file,
             "the file of --config": self.config_file,
-            **{x.strip("-").replace("-", "_").upper(): one for x, one in self.sources.items()},
-            **{Path(one).name: Path(one) for one in self.atlases},
+            **{
+                x.strip("-").replace("-", "_").upper(): folder for x, folder in self.sources.items()
+            },
+            **{Path(atlas).name: Path(atlas) for atlas in self.atlases},
         }
         return {name: path for name, path in given.items() if path}

@@ -14,4 +14,4 @@ from bidsapp.stages import (
 
 # Each stands after those that it needs.
 _MODULES = (tissue, cortex, change, profiles, spectrum, head, eeg, fibres, axons)
-STAGES = {one.STAGE.name: one.STAGE for one in _MODULES}
+STAGES = {module.STAGE.name: module.STAGE for module in _MODULES}

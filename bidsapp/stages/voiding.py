@@ -21,28 +21,28 @@ VOID_TABLES = "void_tables"
 
 
 class Voiding:
-    """Of one participant's `records`. Of two of one stage and scan, the later counts."""
+    """What is void in one participant's `records`. Of two for a stage and scan, the last counts."""
 
     def __init__(self, records: Iterable[Record], stages: Mapping[str, Stage]) -> None:
         self._stages = stages
         self._done = {
-            (_scan_of(one), one.stage): one
+            (_scan_of(share), share.stage): share
             for record in records
-            for one in record.by_scan()
-            if one.status == "done" or (one.fingerprint and one is record)
+            for share in record.by_scan()
+            if share.status == "done" or (share.fingerprint and share is record)
         }
 
     def of(self, record: Record) -> Voids:
-        """By its own findings and those of the stages that it is built on."""
+        """Find what is void by a record's findings, and by those of the stages under it."""
         if record.status != "done":
             return Voids()
         shares = [x for x in record.by_scan() if x.status == "done" and SHARES in record.details]
         if shares and _scan_of(record) not in map(_scan_of, shares):
-            return Voids(reason for one in shares for reason in self._reasons(one))
+            return Voids(reason for share in shares for reason in self._reasons(share))
         return Voids([*self._reasons(record), *self._of_other_scans(record, shares)])
 
     def applied(self, record: Record) -> Record:
-        """The record as the user sees it, with None for what is void."""
+        """Give the record as the user sees it, with None for what is void."""
         if record.status != "done":
             return record
         stage, voids, details = self._stages[record.stage], self.of(record), dict(record.details)
@@ -52,13 +52,13 @@ class Voiding:
         details[VOID_TABLES] = [table.measure for table in stage.tables if _is_void(table, voids)]
         if SHARES in details:
             shares = zip(details[SHARES], record.by_scan(), strict=True)
-            details[SHARES] = [x | {"metrics": self._metrics(one)} for x, one in shares]
+            details[SHARES] = [x | {"metrics": self._metrics(share)} for x, share in shares]
         return replace(record, metrics=self._metrics(record), details=details)
 
     def reasons_shown(self, record: Record) -> list[Reason]:
-        """Those that concern a measure of the record's own stage."""
+        """List the reasons that concern a measure of the record's own stage."""
         names = list(self._stages[record.stage].each_measure())
-        return [one for one in self.of(record).reasons if any(map(one.concerns, names))]
+        return [reason for reason in self.of(record).reasons if any(map(reason.concerns, names))]
 
     def _metrics(self, record: Record) -> dict[str, Any]:
         return self.of(record).metrics(record.stage, record.metrics)
@@ -67,23 +67,26 @@ class Voiding:
         earlier = list(
             filter(None, (self._done.get((_scan_of(record), x)) for x in record.built_on))
         )
-        parts = (part for one in (*earlier, record) for part in (one.details, one.metrics))
+        parts = (part for source in (*earlier, record) for part in (source.details, source.metrics))
         stored = {key: value for part in parts for key, value in part.items()}
         stored |= (
             record.details.get("checks", {}) | record.metrics | {"contrasts": record.contrasts}
         )
         findings = list(map(_finding, record.findings))
         yield from reasons_of(self._stages[record.stage].checks, findings, stored)
-        for one in earlier:
-            yield from self._reasons(one)
+        for source in earlier:
+            yield from self._reasons(source)
 
     def _of_other_scans(self, record: Record, shares: Iterable[Record]) -> Iterator[Reason]:
-        """A rate rests on all scans, and a change on those of the first session too."""
+        """Yield the reasons that reach one scan's share from the others'.
+
+        A rate rests on all scans, and a change on those of the first session too.
+        """
         first = record.metrics.get("first_session")
-        for other in (one for one in shares if _scan_of(one) != _scan_of(record)):
+        for other in (share for share in shares if _scan_of(share) != _scan_of(record)):
             is_first = first in PurePosixPath(other.source).parts
-            own = set(self._reasons(record))
-            for reason in (one for one in self._reasons(other) if one not in own):
+            shared = set(self._reasons(record))
+            for reason in (reason for reason in self._reasons(other) if reason not in shared):
                 yield replace(reason, within=RATES)
                 if is_first:
                     yield replace(reason, within=SINCE_FIRST)

@@ -116,18 +116,18 @@ def test_a_file_that_was_edited_since_is_kept(study):
     path.write_text("edited")
     os.utime(path, (time.time() + 60,) * 2)
     assert run(study, "participant", "--participant-label", "1") == 0
-    kept = (one for one in study.glob("out/sourcedata/kept/**/*") if one.is_file())
-    assert [one.read_text() for one in kept] == ["edited"]
+    kept = (path for path in study.glob("out/sourcedata/kept/**/*") if path.is_file())
+    assert [path.read_text() for path in kept] == ["edited"]
 
 
 def test_a_new_run_writes_every_file_key_and_column_again(study):
     def contents():
-        found = {path.name: set() for path in study.glob("out/sub-1/*/*")}
+        keys = {path.name: set() for path in study.glob("out/sub-1/*/*")}
         for path in study.glob("out/sub-1/*/*.json"):
-            found[path.name] = set(json.loads(path.read_text()))
+            keys[path.name] = set(json.loads(path.read_text()))
         for path in study.glob("out/sub-1/*/*.tsv"):
-            found[path.name] = set(path.read_text().partition("\n")[0].split("\t"))
-        return found
+            keys[path.name] = set(path.read_text().partition("\n")[0].split("\t"))
+        return keys
 
     before = contents()
     assert run(study, "participant", "--participant-label", "1") == 0

@@ -15,16 +15,17 @@ def defaults(path):
 def test_any_config_file_is_read_or_refused(tmp_path):
     path = tmp_path / "config.toml"
     sample = "".join(
-        f"[{name}]\n" + "".join(f"{k} = {json.dumps(v)}\n" for k, v in own.items() if v is not None)
-        for name, own in defaults(path).items()
+        f"[{name}]\n"
+        + "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
+        for name, settings in defaults(path).items()
     )
     assert fuzz(path, sample.encode(), lambda: load_settings(path), UserError, 1000)
 
 
 def test_no_parameter_takes_a_value_of_the_wrong_kind(tmp_path):
     path, accepted = tmp_path / "config.toml", []
-    for name, own in defaults(path).items():
-        for key in own:
+    for name, settings in defaults(path).items():
+        for key in settings:
             for value in ("nan", "-inf", "1e300", "[[1]]", '["a"]', "{a = 1}", "1979-05-27"):
                 path.write_text(f"[{name}]\n{key} = {value}")
                 try:

@@ -47,7 +47,7 @@ def run(study, *options, level="participant"):
 
 
 def records(study, label="1", stage="spread"):
-    return [one for one in read_records(study / "out", label) if one.stage == stage]
+    return [record for record in read_records(study / "out", label) if record.stage == stage]
 
 
 def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
@@ -59,7 +59,7 @@ def test_a_new_stage_is_planned_run_reported_and_gathered(study, capsys):
     metrics = json.loads(
         (study / "out/sub-1/ses-a/micr/sub-1_ses-a_sample-1_desc-spread_metrics.json").read_text()
     )
-    total_um = sum(one.metrics["pinwheel_length_um"] for one in records(study, stage="axons"))
+    total_um = sum(record.metrics["pinwheel_length_um"] for record in records(study, stage="axons"))
     assert metrics["total_um"] == pytest.approx(total_um, abs=0.01)
     assert metrics["warning_codes"][0] == "uneven"
     assert any("pinwheel_morph.tsv" in source for source in metrics["Sources"])
@@ -151,19 +151,23 @@ def test_a_product_takes_only_the_declared_choices():
 def test_the_demo_has_what_is_declared_and_no_more(whole_demo, name):
     stage, demo = STAGES[name], whole_demo
     label = "twice" if stage.is_longitudinal else "demo"
-    (record,) = (one for one in read_records(demo / "derivatives", label) if one.stage == name)
+    (record,) = (
+        record for record in read_records(demo / "derivatives", label) if record.stage == name
+    )
     stem = record.scan(demo).stem + r"(_ses-\d)?" * stage.is_longitudinal
 
     def is_of(path: str, product: Product):
         prefix = "" if isinstance(product, Foreign) else f".*/{stem}_"
-        stems = (re.escape(one.partition(".")[0]) for one, _ in spellings(product.template))
-        names = (re.sub("<.*?>", ".*", one) for one in stems)
-        return any(re.fullmatch(rf"{prefix}{one}\.[\w.]+", path) for one in names)
+        stems = (re.escape(spelt.partition(".")[0]) for spelt, _ in spellings(product.template))
+        names = (re.sub("<.*?>", ".*", start) for start in stems)
+        return any(re.fullmatch(rf"{prefix}{pattern}\.[\w.]+", path) for pattern in names)
 
     products = [*stage.products, stage.metrics_file]
     files = [path for path in record.outputs if "/figures/" not in path]
-    assert [path for path in files if not any(is_of(path, one) for one in products)] == []
-    unwritten = {one.template for one in products if not any(is_of(x, one) for x in files)}
+    assert [path for path in files if not any(is_of(path, product) for product in products)] == []
+    unwritten = {
+        product.template for product in products if not any(is_of(x, product) for x in files)
+    }
     of_a_t2w = {"t1wt2wratio.nii.gz", "hemi-{L,R}_t1wt2wratio.shape.gii"}
     on_request = {"desc-volume_lic.nii.gz", "desc-eeg_leadfield.npz"}
     extras = (tissue.LABEL_MAP, tissue.NORMALISED, tissue.LINEAR, tissue.LINEAR_FRACTION)
@@ -173,7 +177,9 @@ def test_the_demo_has_what_is_declared_and_no_more(whole_demo, name):
     written = json.loads(path.read_text())
     assert {x.key for x in stage.each_metric() if "kappa" not in x.key} <= written.keys()
     assert written["warning_codes"] == [x["code"] for x in record.findings if x["is_warning"]]
-    assert {one["code"] for one in record.findings} <= {one.code for one in stage.all_checks}
+    assert {finding["code"] for finding in record.findings} <= {
+        check.code for check in stage.all_checks
+    }
     assert set(stage.shown) <= {*stage.dictionary, "homogeneity"}
 
 
@@ -181,14 +187,14 @@ def test_pybids_returns_each_files_own_metadata(demo, tmp_path):
     def wrong(root):
         files = BIDSLayout(root, validate=False).get(subject="demo")
         paths = {
-            one: one._path.with_name(one.filename.partition(".")[0] + ".json") for one in files
+            file: file._path.with_name(file.filename.partition(".")[0] + ".json") for file in files
         }
-        described = [one for one in files if paths[one].is_file() and one._path != paths[one]]
+        described = [file for file in files if paths[file].is_file() and file._path != paths[file]]
         assert len(described) > 100
         return [
-            one.filename
-            for one in described
-            if one.get_metadata() != json.loads(paths[one].read_text())
+            file.filename
+            for file in described
+            if file.get_metadata() != json.loads(paths[file].read_text())
         ]
 
     assert wrong(demo / "derivatives") == []

@@ -128,7 +128,7 @@ def test_only_the_output_and_work_folders_are_written(sections, tmp_path):
         stdin=subprocess.DEVNULL,
         check=True,
     )
-    assert [path for one in (home, temporary, current) for path in one.rglob("*")] == []
+    assert [path for folder in (home, temporary, current) for path in folder.rglob("*")] == []
     assert any((tmp_path / "work/matplotlib").iterdir())
 
 

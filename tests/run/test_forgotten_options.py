@@ -110,7 +110,7 @@ def test_a_missing_bval_file_deletes_nothing(make_dataset, computed):
     )
     series = nib.Nifti1Image(np.ones((40, 40, 40, 13), np.float32), IMAGE.affine)
     files = {".nii": series, ".bval": b"0" + b" 1000" * 12, ".bvec": bvec.encode()}
-    root = make_dataset({f"sub-1/dwi/sub-1_dwi{key}": one for key, one in files.items()})
+    root = make_dataset({f"sub-1/dwi/sub-1_dwi{key}": content for key, content in files.items()})
     assert run(root, stage="fibres") == 0
     (root / "sub-1/dwi/sub-1_dwi.bval").rename(root / "bval")
     assert run(root, stage="fibres") == 0

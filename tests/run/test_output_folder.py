@@ -174,13 +174,13 @@ def rename(study):
 def test_who_is_gone_is_in_no_group_file_and_keeps_their_own(cohort, capsys, change):
     assert cohort.run("group", "--participant-label", "5", "6") == 0
     assert "sub-6" in cohort.group_text()
-    own = snapshot(cohort.out / "sub-6")
+    of_the_sixth = snapshot(cohort.out / "sub-6")
     change(cohort)
     assert cohort.run("group") == 0
     assert "sub-6" not in cohort.group_text()
     assert not list(cohort.out.glob("**/group_statistics.tsv"))
     assert "No longer in the dataset: sub-6/micr" in capsys.readouterr().err
-    assert snapshot(cohort.out / "sub-6") == own
+    assert snapshot(cohort.out / "sub-6") == of_the_sixth
 
 
 def test_a_replaced_scan_leaves_the_report_and_the_stack(study):

@@ -27,8 +27,8 @@ def jobs(root, stage, rules=None, **chosen):
     (path := root.parent / "filter.json").write_text(json.dumps(rules or {}))
     stages = plan_stages(options)
     tasks = plan_tasks(stages, Selection(options, stages, read_filter(path, ())).scans("1"))
-    own = (task for task in tasks if task.stage.name == stage)
-    return [Job(task, task.stage.load().settings(), options) for task in own]
+    of_stage = (task for task in tasks if task.stage.name == stage)
+    return [Job(task, task.stage.load().settings(), options) for task in of_stage]
 
 
 def inputs(job):
@@ -63,7 +63,7 @@ def test_each_uniform_image_gets_its_own_second_inversion_or_none(make_dataset):
         *(x + y for x in ("", "acq-slab_") for y in ("UNIT1", "inv-2_MP2RAGE")),
     ]
     root = make_dataset(empty(*(f"{ANAT}{name}.nii" for name in given)))
-    paired = {own: rest for own, *rest in map(inputs, jobs(root, "tissue"))}
+    paired = {scan: rest for scan, *rest in map(inputs, jobs(root, "tissue"))}
     assert paired["UNIT1.nii"] == ["inv-2_MP2RAGE.nii"]
     assert paired["acq-slab_UNIT1.nii"] == ["acq-slab_inv-2_MP2RAGE.nii"]
     (root / f"{ANAT}inv-2_MP2RAGE.nii").unlink()
@@ -162,8 +162,8 @@ A, B = {"MultipartID": "a"}, {"MultipartID": "b"}
     ],
 )
 def test_a_multipart_id_joins_what_was_acquired_alike(make_dataset, sidecars, expected):
-    found = jobs(make_dataset(parts(**sidecars)), "fibres")
-    assert {job.scan.stem: len(job.scan.files) for job in found} == expected
+    planned = jobs(make_dataset(parts(**sidecars)), "fibres")
+    assert {job.scan.stem: len(job.scan.files) for job in planned} == expected
 
 
 @pytest.mark.parametrize("is_mirrored", [False, True])
@@ -183,7 +183,7 @@ def test_parts_are_read_as_the_whole_series_on_the_first_grid(make_dataset, is_m
     assert loaded.volume.data == pytest.approx(data, rel=1e-5)
     assert table.bvals.tolist() == [0, 1000, 2000]
     assert table.directions[2] == pytest.approx([-0.6, 0.8, 0])
-    assert ("parts_resampled" in [one.code for one in loaded.findings]) == is_mirrored
+    assert ("parts_resampled" in [finding.code for finding in loaded.findings]) == is_mirrored
 
 
 def test_results_that_parts_had_by_themselves_stop_counting(make_dataset, tmp_path):
@@ -192,7 +192,7 @@ def test_results_that_parts_had_by_themselves_stop_counting(make_dataset, tmp_pa
         source = f"{DWI}run-{run}_dwi.nii"
         write_record(output, Record(stage="fibres", source=source, status="done", version="0.4.0"))
     assert main([str(root), str(output), "participant"]) == 66
-    states = {one.scan(root).stem: one.status for one in read_records(output, "1")}
+    states = {record.scan(root).stem: record.status for record in read_records(output, "1")}
     assert states == {"sub-1": "failed", "sub-1_run-1": "skipped", "sub-1_run-2": "skipped"}
 
 

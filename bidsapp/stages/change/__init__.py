@@ -58,7 +58,11 @@ VOLUME_TABLE = Table(
 CORTEX_TABLE = Table(
     "atlas-DK_desc-change_morph.tsv",
     "A row for each of the 68 regions",
-    {key: one for key, one in cortex.REGION_TABLE.columns.items() if key != "gw_contrast_percent"},
+    {
+        key: entry
+        for key, entry in cortex.REGION_TABLE.columns.items()
+        if key != "gw_contrast_percent"
+    },
     Gathered("change_DK", tested=TESTED),
     measure="change_parcels",
 )
@@ -128,7 +132,7 @@ _HARMLESS_OF_TISSUE = {
     *HARMLESS_LATER,
 }
 # The stage makes and judges surfaces of its own.
-_HARMLESS_OF_CORTEX = {one.code for one in cortex.STAGE.all_checks} - {"coarse_voxels"}
+_HARMLESS_OF_CORTEX = {check.code for check in cortex.STAGE.all_checks} - {"coarse_voxels"}
 
 
 def _load_steps() -> Steps[Any]:

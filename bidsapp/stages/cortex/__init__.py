@@ -66,7 +66,8 @@ AVERAGE_MAP = Gifti(
     f"hemi-{{L,R}}_space-fsaverage5_{_RESAMPLED}.shape.gii",
     "On fsaverage5's 10,242 vertices, and 0 on its medial wall. Area and volume keep their totals",
     variants={
-        key: column(f"{one['Description']}. Resampled", one["Units"]) for key, one in _ABOUT.items()
+        key: column(f"{entry['Description']}. Resampled", entry["Units"])
+        for key, entry in _ABOUT.items()
     },
     measure="vertices.{1}",
 )
@@ -74,8 +75,8 @@ SMOOTHED_MAP = Gifti(
     f"hemi-{{L,R}}_space-fsaverage5_desc-smoothed_{_RESAMPLED}.shape.gii",
     "The same, smoothed",
     variants={
-        key: column(f"{one['Description']}, smoothed", one["Units"])
-        for key, one in AVERAGE_MAP.variants.items()
+        key: column(f"{entry['Description']}, smoothed", entry["Units"])
+        for key, entry in AVERAGE_MAP.variants.items()
     },
     measure="vertices.{1}",
 )
@@ -124,7 +125,11 @@ PARCEL_TABLE = Table(
         "index": column("The region's number within its hemisphere"),
         "hemi": column("L or R"),
         "name": column("The region's name in its atlas"),
-        **{key: one for key, one in list(REGION_TABLE.columns.items())[3:] if "_error_" not in key},
+        **{
+            key: entry
+            for key, entry in list(REGION_TABLE.columns.items())[3:]
+            if "_error_" not in key
+        },
     },
     kept="file",
     measure="parcels",
@@ -178,8 +183,12 @@ STAGE = Stage(
     metrics=[
         *_TOTALS,
         *(
-            Metric(f"{{left,right}}_{one.key}", f"{one.description} ({{0}} hemisphere)", one.unit)
-            for one in PER_HEMISPHERE
+            Metric(
+                f"{{left,right}}_{metric.key}",
+                f"{metric.description} ({{0}} hemisphere)",
+                metric.unit,
+            )
+            for metric in PER_HEMISPHERE
         ),
     ],
     checks=Checks([*CHECKS, FOREIGN_SUBJECT_FOLDER]),

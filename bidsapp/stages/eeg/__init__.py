@@ -116,7 +116,10 @@ _VARIANTS = {
     "unfolded_": "if all dipoles point at the nearest skull",
 }
 # The other stages pass on what else matters of the tissue. Landmarks rest on these alone.
-_OF_TISSUE = {one.code for one in tissue.STAGE.all_checks} - {"poor_registration", "folded_warp"}
+_OF_TISSUE = {check.code for check in tissue.STAGE.all_checks} - {
+    "poor_registration",
+    "folded_warp",
+}
 _OF_CORTEX = ("implausible_region", "asymmetric_region")
 
 

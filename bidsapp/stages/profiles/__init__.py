@@ -53,7 +53,7 @@ STAGE = Stage(
     contrasts=["T1w"],
     is_on_request=True,
     needs=[
-        Needs(tissue.STAGE, {one.code for one in tissue.STAGE.all_checks} - {"strong_bias"}),
+        Needs(tissue.STAGE, {check.code for check in tissue.STAGE.all_checks} - {"strong_bias"}),
         Needs(cortex.STAGE, ("implausible_region", "asymmetric_region")),
     ],
     roles=[ANATOMICAL, FURTHER],

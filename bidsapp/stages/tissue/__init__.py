@@ -135,16 +135,20 @@ JACOBIAN = Image(f"space-{SPACE}_jacobian.nii.gz", "Native volume per template v
 _TRANSFORM = "ITK composite transform that resamples images"
 TO_TEMPLATE = Product(f"from-T1w_to-{SPACE}_mode-image_xfm.h5", f"{_TRANSFORM} to the template")
 FROM_TEMPLATE = Product(f"from-{SPACE}_to-T1w_mode-image_xfm.h5", f"{_TRANSFORM} to the T1w")
+
+
+def _of_fallback(product: Product) -> Product:
+    description = product.description.replace("to the T1w", "to the scan")
+    return replace(
+        product,
+        template=product.template.replace("T1w", f"{{{','.join(STAND_INS)}}}"),
+        description=f"Without a T1w: {description[0].lower()}{description[1:]}",
+    )
+
+
 # These have the scan's contrast in their names.
 BY_CONTRAST = {
-    one: replace(
-        one,
-        template=one.template.replace("T1w", f"{{{','.join(STAND_INS)}}}"),
-        description=f"Without a T1w: {one.description[0].lower()}{one.description[1:]}".replace(
-            "to the T1w", "to the scan"
-        ),
-    )
-    for one in (CORRECTED, WARPED, TO_TEMPLATE, FROM_TEMPLATE)
+    product: _of_fallback(product) for product in (CORRECTED, WARPED, TO_TEMPLATE, FROM_TEMPLATE)
 }
 LABEL_MAP = Image(
     "labelmap.nii.gz",
