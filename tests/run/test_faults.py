@@ -134,7 +134,8 @@ def test_only_the_output_and_work_folders_are_written(sections, tmp_path):
 
 def test_a_full_disk_is_named_and_the_run_resumes(sections, tmp_path):
     def fill():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+        # Room for the files that describe the output, but not for all of a section's
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
 
     full = subprocess.run(
         command(sections, tmp_path), preexec_fn=fill, capture_output=True, text=True, check=False
