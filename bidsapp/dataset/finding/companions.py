@@ -6,14 +6,10 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
-
 from bidsapp.dataset.names import NIFTI, Name, parse_name
 from bidsapp.dataset.reading.mri.acquisition import contrast_agent
-from bidsapp.dataset.reading.mri.nifti import read_header
 from bidsapp.dataset.scan import Scan
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.volume.grid import Grid
 
 _PD_SUFFIXES = ("PDw", "PDT2")
 FREESURFER_FILES = tuple(
@@ -91,13 +87,17 @@ def _most_suitable(main: Scan, candidates: list[Scan]) -> list[Scan]:
 
 def _geometry(scan: Scan) -> tuple[bool, float]:
     """Tell whether it is a slab, and its voxel edges' root mean square. A damaged file is worst."""
+    # Only now, which keeps numerical libraries out of --help and the scheduler
+    from bidsapp.dataset.reading.mri.nifti import read_header
+
     try:
         shape, frame = read_header(scan, is_series=True)
     except UserError:
         return True, math.inf
-    spacing_mm = Grid(shape[:3], frame.voxel_to_world).spacing_mm
-    voxel_mm = np.sqrt(np.mean(np.maximum(spacing_mm, _FINEST_MM) ** 2))
-    return bool((spacing_mm * shape[:3]).min() < _THINNEST_WHOLE_MM), round(float(voxel_mm), 1)
+    edges_mm = [math.hypot(*axis) for axis in frame.voxel_to_world[:3, :3].T]
+    extent_mm = min(edge * size for edge, size in zip(edges_mm, shape[:3], strict=True))
+    voxel_mm = math.hypot(*(max(edge, _FINEST_MM) for edge in edges_mm)) / math.sqrt(3)
+    return extent_mm < _THINNEST_WHOLE_MM, round(voxel_mm, 1)
 
 
 def find_t1w(dwi: Scan, around: Surroundings) -> list[Scan]:

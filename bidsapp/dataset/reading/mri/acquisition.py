@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bidsapp.checks import Finding
 from bidsapp.checks.mri_files import (
     AGENT_IN_DIFFUSION,
     CONTRAST_AGENT,
@@ -15,7 +16,6 @@ from bidsapp.checks.mri_files import (
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.text import read_json
 from bidsapp.errors import ExitCode, UserError
-from bidsapp.methods import Finding
 
 # The first is the key of BIDS; converters copy the second from DICOM.
 _AGENT_KEYS = ("ContrastBolusIngredient", "ContrastBolusAgent")
