@@ -7,15 +7,15 @@ from bidsapp.atlas.sources import read_source, write_warp
 from bidsapp.atlas.template import on_tissue_scale, read_aseg
 from bidsapp.registration.affine import refine_affine
 from bidsapp.registration.deformation import Deformation
-from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.registration.diffeomorphic import WarpLevel, register_diffeomorphic
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, bounding_box, upright_grid
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler
 
 _STORED_SPACING_MM = 2.0
-_STIFF = (Level(3.0, 20, 2.5, 1.0), Level(2.0, 30, 2.0, 0.8))
-_FINE = (Level(2.0, 40, 1.7, 0.5), Level(1.5, 40, 2.0, 0.6))
+_STIFF = (WarpLevel(3.0, 20, 2.5, 1.0), WarpLevel(2.0, 30, 2.0, 0.8))
+_FINE = (WarpLevel(2.0, 40, 1.7, 0.5), WarpLevel(1.5, 40, 2.0, 0.6))
 
 
 def main() -> None:

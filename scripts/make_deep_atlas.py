@@ -17,7 +17,7 @@ from bidsapp.atlas.sources import read_source, read_warp, source_path
 from bidsapp.atlas.template import load_template
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.registration.affine import refine_affine
-from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.registration.diffeomorphic import WarpLevel, register_diffeomorphic
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume
@@ -40,7 +40,7 @@ _VOLUMES = {
     aseg.ACCUMBENS: (104, 112),
     aseg.CORTEX: tuple(range(96)),
 }
-_LEVELS = (Level(2.0, 30, 2.5, 1.0), Level(2.0, 30, 2.0, 0.7))
+_LEVELS = (WarpLevel(2.0, 30, 2.5, 1.0), WarpLevel(2.0, 30, 2.0, 0.7))
 
 
 def main() -> None:

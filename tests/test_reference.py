@@ -80,7 +80,7 @@ def calls_of_checks(path):
     for node in nodes(path):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             check = known.get(ast.unparse(node.func.value))
-            if isinstance(check, Check) and node.func.attr in ("found", "test"):
+            if isinstance(check, Check) and node.func.attr in ("finding", "test"):
                 yield check, node
 
 

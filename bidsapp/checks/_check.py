@@ -147,7 +147,7 @@ class Check:
     def is_slight(self, value: float) -> bool:
         return bool(self.note_up_to is not None and value <= self.note_up_to)
 
-    def found(
+    def finding(
         self,
         value: float = nan,
         *,
@@ -155,14 +155,14 @@ class Check:
         is_warning: bool = True,
         **words: object,
     ) -> Finding:
-
+        """Word the finding for this value."""
         message = self.message.format(value=value, **self._numbers, **words)
         is_warning = bool(is_warning and self.remedy and not self.is_slight(value))
         return Finding(self.code, message, is_warning, tuple(parts))
 
     def test(self, value: float, *, parts: Iterable[str] = (), **words: Any) -> list[Finding]:
         """Give the finding if the value fails, and else none."""
-        return [self.found(value, parts=parts, **words)] if self.fails(value) else []
+        return [self.finding(value, parts=parts, **words)] if self.fails(value) else []
 
     def worded(self, message: str) -> Self:
         """Copy the check with another message."""
@@ -190,7 +190,7 @@ class Checks(list[Check]):
         for check in self:
             value = measured.get(check.measure)
             if value is not None and (isnan(value) or check.fails(value)):
-                yield check.found(value)
+                yield check.finding(value)
 
     def voiding(self, finding: Finding) -> list[Measures]:
         """List what the finding's check may void."""

@@ -11,7 +11,7 @@ from bidsapp.checks._check import Check, Checks, Condition, Measures
 from bidsapp.checks._remedies import CONVERT, CONVERT_BOTH
 
 # A head's own image reaches over 2.2, and another head's under 1.5.
-LEAST_SHARPNESS = 1.8
+LEAST_PEAK_RATIO = 1.8
 # A symmetric head has 1. Real pairs had 0.3 to 0.5, and 1.9 to 3.5 when one was mirrored.
 MIRRORED_RATIO = 1.15
 # Still scans lack up to 0.2. Under simulated motion, about a fifth of the lesion load went at this.
@@ -44,7 +44,7 @@ def _of_companion(name: str, csf: str, dependent: Measures, **csf_limit: Any) ->
     return CompanionChecks(
         OF_COMPANIONS.add(
             f"{key}_mismatch",
-            f"The registered {name} tells less than {LEAST_SHARPNESS} times as much about the "
+            f"The registered {name} tells less than {LEAST_PEAK_RATIO} times as much about the "
             "brain as when it is moved by 5 mm, as for another person. It is not used",
             f"The {name} does not match the T1w's brain after registration, and was not used. It "
             "may show another person, or too little of the head. Check the files' names.",

@@ -5,7 +5,7 @@ from dataclasses import replace
 from bidsapp.checks import measures, mri_files
 from bidsapp.checks._check import Checks
 from bidsapp.checks._remedies import CONVERT, CONVERT_BOTH
-from bidsapp.checks.companions import LEAST_SHARPNESS, MIRRORED_RATIO
+from bidsapp.checks.companions import LEAST_PEAK_RATIO, MIRRORED_RATIO
 
 CHECKS = Checks()
 
@@ -16,7 +16,7 @@ PDW_MISMATCH = CHECKS.add(
     "The PDw does not match the T1w's brain after registration, and was not used. It may "
     "show another person, or too little of the head. Check the files' names.",
     "Put the right PDw in its place, or add `--ignore pdw`",
-    low=LEAST_SHARPNESS,
+    low=LEAST_PEAK_RATIO,
 )
 PDW_MIRRORED = CHECKS.add(
     "pdw_mirrored",

@@ -3,7 +3,7 @@
 from bidsapp.checks import measures
 from bidsapp.checks._check import Checks
 from bidsapp.checks._remedies import CONVERT, CONVERT_BOTH
-from bidsapp.checks.companions import LEAST_SHARPNESS
+from bidsapp.checks.companions import LEAST_PEAK_RATIO
 
 CHECKS = Checks()
 
@@ -33,7 +33,7 @@ IMAGE_NOT_ALIGNED = CHECKS.add(
     "{name} could not be registered to the T1w, and was read where its header puts it. If "
     "the head moved between the scans, its values are not the cortex's.",
     "Register it yourself, and give it the entity `space-T1w`",
-    low=LEAST_SHARPNESS,
+    low=LEAST_PEAK_RATIO,
     voids=[measures.PROFILE],
 )
 # A coarser voxel spans most of the cortex.

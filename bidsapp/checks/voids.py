@@ -118,7 +118,7 @@ def reasons_of(
 
     Those of a hemisphere are under ``"left"`` or ``"right"``.
     """
-    implied = [check.found() for check in checks if check.implied and check.implied.holds(stored)]
+    implied = [check.finding() for check in checks if check.implied and check.implied.holds(stored)]
     for finding in (*findings, *implied):
         values = {**stored, "parts": finding.parts}
         for hemi, side in zip(HEMISPHERES, ("left", "right"), strict=True):

@@ -19,7 +19,7 @@ class Modality(NamedTuple):
 
 NIFTI = (".nii.gz", ".nii")
 # For a participant without a T1w, the tissue stage takes the first of these that a session has.
-STAND_INS = ("T2w", "PDw")
+FALLBACK_CONTRASTS = ("T2w", "PDw")
 _MICROSCOPY = "2PE BF CARS CONF DF DIC FLUO MPE NLO OCT PC PLI SEM SPIM SR TEM uCT XPCT"
 MODALITIES = {
     "T1w": Modality("anat", frozenset({"T1w", "UNIT1"}), NIFTI),

@@ -86,11 +86,11 @@ class Scan:
         first, *others = (file.relative for file in self.files)
         return f"{first} and {len(others)} more" if others else str(first)
 
-    def whole(self, *, of_session: bool) -> "Scan":
-        """The folder that stands for all such scans of its session, or of its participant."""
-        levels = self.folder.parts[: -1 if of_session else 1]
-        relative = PurePosixPath(*levels, self.folder.name)
-        return Scan(self.bids_dir, relative, own_stem="_".join(levels), dataset=self.dataset)
+    def whole(self) -> "Scan":
+        """Return the folder that stands for all such scans of its participant."""
+        participant = self.folder.parts[0]
+        relative = PurePosixPath(participant, self.folder.name)
+        return Scan(self.bids_dir, relative, own_stem=participant, dataset=self.dataset)
 
     def covers(self, scan: "Scan") -> bool:
         """Whether this is that scan, or a folder that stands for it among others."""

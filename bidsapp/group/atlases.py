@@ -29,7 +29,7 @@ from bidsapp.group.columns import describe
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import Parts, Row, packed, write_table
 from bidsapp.stages import change, cortex, tissue
-from bidsapp.stages.cortex.parcels import Measured, parcel_rows
+from bidsapp.stages.cortex.parcels import MeasuredHemisphere, parcel_rows
 from bidsapp.surface.depths import volumes_between
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import Volume
@@ -166,7 +166,7 @@ def _measure_surfaces(
     def has(product: Product) -> bool:
         return str(entry.scan.beside(product.name)) in outputs
 
-    def measured(hemi: str) -> Measured:
+    def measured(hemi: str) -> MeasuredHemisphere:
         white, faces = reader.gifti(cortex.SURFACE(hemi, "white"))
         others = cortex.ALIGNED_SPHERE(hemi), cortex.SURFACE(hemi, "pial"), cortex.REGIONS(hemi)
         sphere, pial, labels = (reader.gifti(product)[0] for product in others)
@@ -178,7 +178,7 @@ def _measure_surfaces(
             else np.full(len(white), np.nan)
             for key, product in maps.items()
         }
-        return Measured(hemi, sphere.astype(float), faces, white, pial, labels, measures)
+        return MeasuredHemisphere(hemi, sphere.astype(float), faces, white, pial, labels, measures)
 
     tables = {}
     for name in (
@@ -197,9 +197,9 @@ def _measure_change(
     entry: Entry, reader: DerivativeReader, atlases: Mapping[str, Mapping[str, Parcellation]]
 ) -> dict[str, list[Row]]:
     """Measure on the participant's own mesh, so a region has the same vertices in every session."""
-    shared, outputs = reader.of(entry.scan.whole(of_session=False)), entry.records["change"].outputs
+    shared, outputs = reader.of(entry.scan.whole()), entry.records["change"].outputs
 
-    def measured(hemi: str) -> Measured:
+    def measured(hemi: str) -> MeasuredHemisphere:
         sphere, faces = shared.gifti(change.ALIGNED_SPHERE(hemi))
         white, middle, pial = (
             Mesh(reader.gifti(change.SURFACE(hemi, kind))[0], faces)
@@ -213,7 +213,7 @@ def _measure_change(
         measures["volume_mm3"] = volumes_between(white, pial) / scale
         (labels,) = shared.gifti(change.PARCELS(hemi))
         places = sphere.astype(float), faces, white.vertices, pial.vertices
-        return Measured(hemi, *places, labels, measures)
+        return MeasuredHemisphere(hemi, *places, labels, measures)
 
     hemis = (x for x in SIDES if str(entry.scan.beside(change.THICKNESS(x).name)) in outputs)
     sides = {hemi: measured(hemi) for hemi in hemis}

@@ -103,13 +103,13 @@ class ReferenceT1w:
             region = dilate(self.brain, _REGISTERED_MM, self.t1w.grid.spacing_mm)
             moving = coarsen(Volume(signal, image.grid), _FINEST_MM)
             match = match_companion(
-                self.t1w, region, self.brain, moving, least_sharpness=IMAGE_NOT_ALIGNED.low
+                self.t1w, region, self.brain, moving, least_peak_ratio=IMAGE_NOT_ALIGNED.low
             )
             if match.is_same_head:
                 return match.fixed_to_moving, []
             if match.is_mirrored:
-                return None, [IMAGE_MIRRORED.found(name=name)]
-        return np.eye(4), [IMAGE_NOT_ALIGNED.found(name=name)]
+                return None, [IMAGE_MIRRORED.finding(name=name)]
+        return np.eye(4), [IMAGE_NOT_ALIGNED.finding(name=name)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bidsapp.dataset.finding.companions import Surroundings
-from bidsapp.dataset.finding.derived import find_stand_ins
+from bidsapp.dataset.finding.derived import find_fallbacks
 from bidsapp.dataset.finding.discovery import choose_scans, list_participants
 from bidsapp.dataset.finding.filters import EntityFilter
 from bidsapp.dataset.finding.index import Index
@@ -78,7 +78,7 @@ class Selection:
                 is_there = any(image.name.modality == modality for image in images)
                 if not is_there or self._is_ignored(modality.lower(), label):
                     scans = [scan for scan in scans if scan.name.modality != modality]
-                    scans = [*find_stand_ins(around, self._fallbacks[modality]), *scans]
+                    scans = [*find_fallbacks(around, self._fallbacks[modality]), *scans]
             selected |= dict.fromkeys(scans, around)
         return selected
 
@@ -133,7 +133,7 @@ def plan_tasks(stages: Sequence[Stage], scans: Mapping[Scan, Surroundings]) -> I
     for stage in stages:
         members = [scan for scan in scans if stage.takes(scan)]
         if stage.is_longitudinal and stage.has_enough(members):
-            yield Task(stage, members[0].whole(of_session=False), members, scans[members[0]])
+            yield Task(stage, members[0].whole(), members, scans[members[0]])
 
 
 def without_blocked(task: Task, done: set[tuple[Scan, str]]) -> Task | None:

@@ -8,9 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from bidsapp.checks.companions import MIRRORED_RATIO
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.registration.information import mutual_information
 from bidsapp.registration.pyramid import blurred_for, jittered_points_mm
-from bidsapp.registration.rigid import refine_rigid
+from bidsapp.registration.rigid import mutual_information, refine_rigid
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.orientation import to_ras_order
 from bidsapp.volume.resample import sample_points
@@ -36,16 +35,16 @@ _MIRROR = np.diag([-1.0, 1, 1, 1])
 class Alignment:
     """A rigid fit.
 
-    `sharpness` is the peak ratio of the mutual information: that in the brain, over that when one
+    `peak_ratio` is the mutual information in the brain, over that when one
     image is displaced.
     """
 
     fixed_to_moving: Array
-    sharpness: float
+    peak_ratio: float
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class ContrastMatch:
     """An `Alignment`, with the verdict on it.
 
     `mirror_ratio` is the mutual information in the brain with the mirror image, over that without.
@@ -53,7 +52,7 @@ class Match:
     """
 
     fixed_to_moving: Array
-    sharpness: float
+    peak_ratio: float
     mirror_ratio: float
     is_same_head: bool
     is_mirrored: bool
@@ -65,10 +64,10 @@ def match_companion(
     brain: Mask,
     moving: Volume,
     *,
-    least_sharpness: float,
+    least_peak_ratio: float,
     scaled: bool = False,
     finest_mm: float = 1.0,
-) -> Match:
+) -> ContrastMatch:
     """Register `moving` rigidly to `fixed`, and judge whether it shows the same head.
 
     The images are compared in `region` and judged in `brain`, both on the fixed image's grid. This
@@ -101,9 +100,11 @@ def match_companion(
             for at in places
         )
         ratio = mirrored / max(straight, 1e-6)
-    is_mirrored = ratio > MIRRORED_RATIO and other.sharpness >= least_sharpness
-    is_same_head = direct.sharpness >= least_sharpness and not is_mirrored
-    return Match(direct.fixed_to_moving, direct.sharpness, ratio, is_same_head, is_mirrored)
+    is_mirrored = ratio > MIRRORED_RATIO and other.peak_ratio >= least_peak_ratio
+    is_same_head = direct.peak_ratio >= least_peak_ratio and not is_mirrored
+    return ContrastMatch(
+        direct.fixed_to_moving, direct.peak_ratio, ratio, is_same_head, is_mirrored
+    )
 
 
 def _align(
@@ -131,7 +132,7 @@ def _align(
         starts = [fit.fixed_to_moving for fit in sorted(fits, key=lambda fit: -fit.similarity)]
         starts = starts[:kept]
     brain_mm = jittered_points_mm(fixed.grid, np.flatnonzero(brain), 60_000, rng)
-    return Alignment(starts[0], _sharpness(fixed, brain_mm, moving, starts[0]))
+    return Alignment(starts[0], _peak_ratio(fixed, brain_mm, moving, starts[0]))
 
 
 def _from_zero_to_one(image: Volume) -> Volume:
@@ -154,7 +155,7 @@ def _starts(fixed: Volume, region: Mask, moving: Volume) -> list[Array]:
     return starts
 
 
-def _sharpness(fixed: Volume, points_mm: Array, moving: Volume, fixed_to_moving: Array) -> float:
+def _peak_ratio(fixed: Volume, points_mm: Array, moving: Volume, fixed_to_moving: Array) -> float:
     at = transform_points(fixed_to_moving, points_mm)
     seen = moving.grid.contains(at)
     if seen.mean() < _LEAST_SEEN:

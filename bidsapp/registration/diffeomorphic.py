@@ -26,7 +26,7 @@ _Three = tuple[np.uint64, np.uint64, np.uint64]
 
 
 @dataclass(frozen=True)
-class Level:
+class WarpLevel:
     """One resolution. The two Gaussians smooth each step (fluid) and the whole field (elastic)."""
 
     spacing_mm: float
@@ -40,7 +40,7 @@ def register_diffeomorphic(
     weight: Volume,
     moving: Volume,
     start: Array | Deformation,
-    levels: Sequence[Level],
+    levels: Sequence[WarpLevel],
 ) -> Deformation:
     """Deform `moving` onto `fixed` where `weight` is positive, by local correlation.
 
@@ -64,7 +64,7 @@ def register_diffeomorphic(
     return result
 
 
-def _compose_step(field: Array, terms: Array, grid: Grid, level: Level) -> Array:
+def _compose_step(field: Array, terms: Array, grid: Grid, level: WarpLevel) -> Array:
     step = np.empty_like(field)
     force_x, force_y, force_z, stiffness = (gaussian(t, level.step_sigma_voxels) for t in terms)
     _solve_step(force_x, force_y, force_z, stiffness, np.float32(level.spacing_mm), step)

@@ -258,7 +258,7 @@ def _passed_on(job: Job[Any], left_out: Collection[Scan]) -> Iterator[Finding]:
         )
         warned = (finding["code"] for finding in findings if finding["is_warning"])
         if codes := ", ".join(dict.fromkeys(code for code in warned if code not in harmless)):
-            yield passed_on(stage.name).found(codes=codes)
+            yield passed_on(stage.name).finding(codes=codes)
 
 
 def explain(error: Exception, scan: Scan) -> UserError:

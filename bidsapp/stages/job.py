@@ -16,9 +16,6 @@ from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.writing.derivatives import DerivativeWriter
 from bidsapp.methods import Finding
 from bidsapp.stages.declaration import Detail, Role, Task
-from bidsapp.stages.declaration import Outcome as Outcome
-from bidsapp.stages.declaration import Share as Share
-from bidsapp.stages.declaration import Steps as Steps
 from bidsapp.stages.options import Options
 from bidsapp.stages.voiding import Voiding
 

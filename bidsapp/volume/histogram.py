@@ -1,8 +1,13 @@
-"""Intensity classes from a histogram."""
+"""What an image's histogram shows: its intensity classes, and where it was cut off."""
 
 import numpy as np
 
 from bidsapp.compute.arrays import Array
+
+# A few stray voxels may lie above the ceiling, as after padding or burnt-in lettering.
+_STRAY_SHARE = 1e-4
+# Of the image's range. A plateau that was interpolated keeps its level to within rounding.
+_ROUNDING = 1e-5
 
 
 def isodata(values: Array, count: int) -> Array:
@@ -18,3 +23,12 @@ def isodata(values: Array, count: int) -> Array:
             sizes > 0, np.bincount(nearest, counts * levels, count) / np.maximum(sizes, 1), centres
         )
     return centres
+
+
+def ceiling_of(image: Array) -> float:
+    """Voxels from this value up are as bright as the image gets. Infinite if it has no range."""
+    values = image[np.isfinite(image)]
+    if not values.size:
+        return np.inf
+    low, high = float(values.min()), float(np.quantile(values, 1 - _STRAY_SHARE, method="higher"))
+    return high - _ROUNDING * (high - low) if high > low else np.inf

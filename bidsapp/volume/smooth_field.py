@@ -1,10 +1,12 @@
-"""Fit a smooth field to scattered, weighted values."""
+"""Smooth fields from scattered, weighted values: a fit of cosines, and wide local means."""
 
 import numpy as np
 from scipy import linalg
 
 from bidsapp.compute.arrays import Array, as_float32
+from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid
+from bidsapp.volume.rescale import rescale
 
 
 class SmoothField:
@@ -64,3 +66,22 @@ def _contract(tensor: Array, matrices: list[Array]) -> Array:
     for matrix in matrices:
         tensor = np.tensordot(tensor, matrix, axes=(0, 0))
     return tensor
+
+
+def local_average(
+    values: Array,
+    weight: Array,
+    grid: Grid,
+    sigma_mm: float,
+    default: float,
+    default_share: float = 0.1,
+) -> Array:
+    """The Gaussian-weighted mean around each voxel; `default` where weight is scarce.
+
+    The default counts like `default_share` of the weight that a typical sample has around it.
+    """
+    coarse = grid.with_spacing(np.maximum(grid.spacing_mm, sigma_mm / 2))
+    mass = gaussian(rescale(weight, coarse.shape), sigma_mm, coarse.spacing_mm)
+    total = gaussian(rescale(weight * values, coarse.shape), sigma_mm, coarse.spacing_mm)
+    prior = default_share * float((mass**2).sum() / max(mass.sum(), 1e-12)) + 1e-12
+    return rescale((total + prior * default) / (mass + prior), grid.shape)

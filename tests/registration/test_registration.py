@@ -4,12 +4,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bidsapp.phantoms.artefacts import smooth_displacement_mm
-from bidsapp.registration.affine import refine_affine
+from bidsapp.registration.affine import refine_affine, search_poses
 from bidsapp.registration.contrasts import match_companion
 from bidsapp.registration.correlation import LocalCorrelation
 from bidsapp.registration.deformation import Deformation, jacobian_determinant
-from bidsapp.registration.diffeomorphic import Level, _compose, register_diffeomorphic
-from bidsapp.registration.search import search_poses
+from bidsapp.registration.diffeomorphic import WarpLevel, _compose, register_diffeomorphic
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
 from bidsapp.volume.morphology import erode
@@ -83,7 +82,7 @@ def test_a_companion_is_told_from_its_mirror(texture, kind, is_same_head, is_mir
     )
     inner = erode(BALL, 8.0, GRID.spacing_mm)
     match = match_companion(
-        Volume(pattern * BALL, GRID), BALL, inner, moving, least_sharpness=1.8, finest_mm=4.0
+        Volume(pattern * BALL, GRID), BALL, inner, moving, least_peak_ratio=1.8, finest_mm=4.0
     )
     assert (match.is_same_head, match.is_mirrored) == (is_same_head, is_mirrored)
     if kind == "symmetric":
@@ -93,7 +92,9 @@ def test_a_companion_is_told_from_its_mirror(texture, kind, is_same_head, is_mir
 def test_known_deformation_is_recovered_without_folds(texture):
     truth = smooth_displacement_mm(GRID.shape, 2.0, np.random.default_rng(2))
     fixed = Volume(Sampler(GRID, displacement_mm=truth).linear(texture, None), GRID)
-    warp = register_diffeomorphic(fixed, WEIGHT, texture, np.eye(4), [Level(4, 20), Level(2, 20)])
+    warp = register_diffeomorphic(
+        fixed, WEIGHT, texture, np.eye(4), [WarpLevel(4, 20), WarpLevel(2, 20)]
+    )
     error_mm = np.linalg.norm(warp.to_fixed(GRID).displacement_mm - truth, axis=0)[BALL]
     # The elastic smoothing holds the field back by a fraction of the 2 mm voxel.
     assert np.linalg.norm(truth, axis=0)[BALL].mean() > 2

@@ -9,7 +9,7 @@ import pytest
 from bidsapp.cli import main
 from bidsapp.dataset.records import read_records
 from bidsapp.stages import fibres, subject_folder, tissue
-from bidsapp.stages.job import Outcome, Share
+from bidsapp.stages.declaration import Outcome, Share
 from bidsapp.stages.registry import STAGES
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.head_part import write_head

@@ -121,7 +121,7 @@ def test_void_positions_leave_both_tables_of_electrodes(prepare):
     given = SimpleNamespace(points_mm=OURS, origins={})
     cap = SimpleNamespace(names=["Cz"], places_mm=np.array([[0, 0, 90.0]]), landmarks=given)
     tables.write_cap(job, cap, [dict.fromkeys(ELECTRODES.columns, 1) | {"name": "Cz"}])
-    job.writer.void(Voids((Reason(MOTION.found(0.1), SIZES),)))
+    job.writer.void(Voids((Reason(MOTION.finding(0.1), SIZES),)))
     job.ledger.commit()
     paths = job.writer.output_dir.glob("sub-1/eeg/*_electrodes.tsv")
     rows = [path.read_text().splitlines()[1].split("\t")[:4] for path in paths]

@@ -37,7 +37,7 @@ from bidsapp.stages.voiding import Voiding
 SOURCE = "sub-1/ses-{0}/anat/sub-1_ses-{0}_T1w.nii.gz"
 VOLUMES = {"gm_ml": 600, "wm_ml": 500, "csf_ml": 300, "tiv_ml": 1400, "wmh_ml": 1.5}
 RATINGS = {"ncr": 0.06, "res_mm": 1.0, "ripple": 0.0, "blur": 0.1}
-INSULA = of_cortex.POOR_REGION_FIT.found(
+INSULA = of_cortex.POOR_REGION_FIT.finding(
     parts=["L insula"], regions="left insula (70% of the area)"
 )
 
@@ -79,18 +79,18 @@ def test_what_disease_causes_voids_nothing():
     hippocampus = {"parts": ["Left-Hippocampus"], "regions": "Left-Hippocampus (2 ml)"}
     sick = record(
         "tissue",
-        of_tissue.LARGE_VENTRICLES.found(0.12),
-        of_tissue.ASYMMETRIC_BRAIN.found(0.2),
-        of_tissue.IMPLAUSIBLE_CSF.found(0.5),
-        of_tissue.IMPLAUSIBLE_REGION.found(**hippocampus),
-        of_tissue.POOR_REGION_FIT.found(parts=["Left-Caudate"], regions="Left-Caudate (40%)"),
+        of_tissue.LARGE_VENTRICLES.finding(0.12),
+        of_tissue.ASYMMETRIC_BRAIN.finding(0.2),
+        of_tissue.IMPLAUSIBLE_CSF.finding(0.5),
+        of_tissue.IMPLAUSIBLE_REGION.finding(**hippocampus),
+        of_tissue.POOR_REGION_FIT.finding(parts=["Left-Caudate"], regions="Left-Caudate (40%)"),
         checks={"tissue_share": 0.5},
     )
     thin = record(
         "cortex",
-        of_cortex.ASYMMETRIC_CORTEX.found(0.2),
-        of_cortex.IMPLAUSIBLE_REGION.found(parts=["L insula"], regions="left insula (1.5 mm)"),
-        of_cortex.IMPLAUSIBLE_THICKNESS.found(1.8, parts=["L"], side="Left", percent=2),
+        of_cortex.ASYMMETRIC_CORTEX.finding(0.2),
+        of_cortex.IMPLAUSIBLE_REGION.finding(parts=["L insula"], regions="left insula (1.5 mm)"),
+        of_cortex.IMPLAUSIBLE_THICKNESS.finding(1.8, parts=["L"], side="Left", percent=2),
         checks={"left": {"too_thin_percent": 2, "too_thick_percent": 0}},
     )
     assert voids(sick, thin).reasons == voids(*map(as_of_0_8, (sick, thin))).reasons == ()
@@ -101,8 +101,8 @@ def test_a_poor_fit_voids_a_structure_unless_it_has_shrunk(stored):
     names = ["Left-Hippocampus", "Right-Putamen"]
     found = record(
         "tissue",
-        of_tissue.IMPLAUSIBLE_REGION.found(parts=names[:1], regions=f"{names[0]} (2 ml)"),
-        of_tissue.POOR_REGION_FIT.found(parts=names, regions=" (40%), ".join([*names, ""])),
+        of_tissue.IMPLAUSIBLE_REGION.finding(parts=names[:1], regions=f"{names[0]} (2 ml)"),
+        of_tissue.POOR_REGION_FIT.finding(parts=names, regions=" (40%), ".join([*names, ""])),
     )
     own = voids(stored(found))
     rows = [own.row("aseg", {"name": x, "volume_ml": 4}) for x in (*names, "Left-Putamen")]
@@ -113,25 +113,25 @@ def test_a_poor_fit_voids_a_structure_unless_it_has_shrunk(stored):
 @pytest.mark.parametrize(
     ("finding", "stored", "expected"),
     [
-        (of_tissue.SKULL_STRIPPED.found(), {}, {"csf_ml", "tiv_ml"}),
-        (of_tissue.BRAIN_CUT_OFF.found(700), {"cut_area_mm2": 700}, set()),
-        (of_tissue.BRAIN_CUT_OFF.found(5000), {"cut_area_mm2": 5000}, set(VOLUMES)),
+        (of_tissue.SKULL_STRIPPED.finding(), {}, {"csf_ml", "tiv_ml"}),
+        (of_tissue.BRAIN_CUT_OFF.finding(700), {"cut_area_mm2": 700}, set()),
+        (of_tissue.BRAIN_CUT_OFF.finding(5000), {"cut_area_mm2": 5000}, set(VOLUMES)),
         (
-            of_tissue.BRAIN_CUT_OFF.found(700),
+            of_tissue.BRAIN_CUT_OFF.finding(700),
             {"cut_area_mm2": 700, "skull_stripped": True},
             {"gm_ml"},
         ),
-        (of_tissue.COARSE_VOXELS.found(2), {"largest_voxel_mm": 2}, set()),
-        (of_tissue.COARSE_VOXELS.found(3), {"largest_voxel_mm": 3}, {"csf_ml"}),
-        (PARTIAL_FLAIR.found(0.6), {}, {"wmh_ml"}),
-        (quality.BLURRED.found(0.35), {"blur": 0.35}, {"gm_ml", "wm_ml", "csf_ml"}),
-        (quality.MOTION.found(0.035), {"ripple": 0.035, "blur": 0.2}, set()),
-        (quality.MOTION.found(0.045), {"ripple": 0.045, "blur": 0.4}, set(VOLUMES)),
-        (quality.MOTION.found(0.1), {"ripple": 0.1}, set(VOLUMES)),
-        (quality.NOISY.found(ncr=0.25), {"ncr": 0.25}, {"csf_ml"}),
-        (mri_files.SHEARED_VOXELS.found(5), {}, set()),
-        (mri_files.SHEARED_VOXELS.found(15), {}, set(VOLUMES)),
-        (mri_files.HANDEDNESS_CONFLICT.found(), {}, set()),
+        (of_tissue.COARSE_VOXELS.finding(2), {"largest_voxel_mm": 2}, set()),
+        (of_tissue.COARSE_VOXELS.finding(3), {"largest_voxel_mm": 3}, {"csf_ml"}),
+        (PARTIAL_FLAIR.finding(0.6), {}, {"wmh_ml"}),
+        (quality.BLURRED.finding(0.35), {"blur": 0.35}, {"gm_ml", "wm_ml", "csf_ml"}),
+        (quality.MOTION.finding(0.035), {"ripple": 0.035, "blur": 0.2}, set()),
+        (quality.MOTION.finding(0.045), {"ripple": 0.045, "blur": 0.4}, set(VOLUMES)),
+        (quality.MOTION.finding(0.1), {"ripple": 0.1}, set(VOLUMES)),
+        (quality.NOISY.finding(ncr=0.25), {"ncr": 0.25}, {"csf_ml"}),
+        (mri_files.SHEARED_VOXELS.finding(5), {}, set()),
+        (mri_files.SHEARED_VOXELS.finding(15), {}, set(VOLUMES)),
+        (mri_files.HANDEDNESS_CONFLICT.finding(), {}, set()),
     ],
 )
 def test_a_finding_voids_the_volumes_that_it_makes_wrong_and_no_rating(finding, stored, expected):
@@ -152,7 +152,7 @@ def test_without_a_flair_the_lesion_volume_is_void():
 
 
 def test_doubt_about_the_sides_reaches_later_stages_and_spares_the_totals():
-    records = record("tissue", mri_files.HANDEDNESS_CONFLICT.found()), record("cortex")
+    records = record("tissue", mri_files.HANDEDNESS_CONFLICT.finding()), record("cortex")
     given = {"thickness_mm": 2.5, "left_thickness_mm": 2.4, "left_defects": 20}
     assert voids(*records).metrics("cortex", given) == given | {"left_thickness_mm": None}
     assert voids(*records, record("spectrum")).has("spectrum.left_radius_power", ["L"])
@@ -163,7 +163,7 @@ def test_doubt_about_the_sides_reaches_later_stages_and_spares_the_totals():
 @pytest.mark.parametrize("stored", [lambda one: one, as_of_0_8])
 def test_a_hemisphere_takes_the_totals_with_it_and_a_region_does_not(stored):
     given = {"area_mm2": 2, "left_area_mm2": 1, "right_area_mm2": 1}
-    defects = of_cortex.MANY_DEFECTS.found(300, parts=["L"], side="Left")
+    defects = of_cortex.MANY_DEFECTS.finding(300, parts=["L"], side="Left")
     kept = voids(stored(record("cortex", defects))).metrics("cortex", given)
     assert kept == {"area_mm2": None, "left_area_mm2": None, "right_area_mm2": 1}
     own = voids(stored(record("cortex", INSULA)))
@@ -176,7 +176,7 @@ def test_a_hemisphere_takes_the_totals_with_it_and_a_region_does_not(stored):
     ("voxel_mm", "is_void"), [((1, 1, 1.5), True), ((2, 2, 2), False), ((3, 3, 3), True)]
 )
 def test_thick_slices_void_the_thickness_and_not_the_area(voxel_mm, is_void):
-    coarse = record("cortex", of_cortex.COARSE_VOXELS.found(size=""))
+    coarse = record("cortex", of_cortex.COARSE_VOXELS.finding(size=""))
     own = voids(record("tissue", voxel_mm=voxel_mm), coarse)
     assert (own.has("cortex.thickness_mm"), own.has("cortex.area_mm2")) == (is_void, False)
 
@@ -186,7 +186,7 @@ def followed(*findings, moved=0):
     given = {"gm_ml": 1, "gm_change_percent": 1, "gm_percent_per_year": 1, "first_session": "ses-1"}
     ruin = {"metrics": {"ripple": 0.1}}
     tissues = [
-        record("tissue", quality.MOTION.found(0.1), session=n, **ruin)
+        record("tissue", quality.MOTION.finding(0.1), session=n, **ruin)
         if n == moved
         else record("tissue", session=n)
         for n in (1, 2, 3)
@@ -203,7 +203,7 @@ def test_a_ruined_session_voids_what_is_counted_from_it():
     assert followed() == [set()] * 3
     assert followed(moved=3) == [rate, rate, signed | {"gm_ml"}]
     assert followed(moved=1) == [signed | {"gm_ml"}, signed, signed]
-    assert followed(of_change.GUESSED_ORDER.found(order="")) == [signed] * 3
+    assert followed(of_change.GUESSED_ORDER.finding(order="")) == [signed] * 3
 
 
 def write_maps_and_tables(folder, own=None):
@@ -233,7 +233,7 @@ def write_maps_and_tables(folder, own=None):
 
 @pytest.mark.parametrize("is_earlier", [False, True])
 def test_a_void_region_is_missing_in_tables_and_maps_of_any_atlas(tmp_path, is_earlier):
-    own = voids(record("tissue", of_tissue.FOLDED_WARP.found(-1)), record("cortex", INSULA))
+    own = voids(record("tissue", of_tissue.FOLDED_WARP.finding(-1)), record("cortex", INSULA))
     scan, products = write_maps_and_tables(tmp_path, None if is_earlier else own)
     by_template = {one.template: own for one in products if is_earlier}
     reader = VoidingReader(tmp_path, scan, products, [], voids=by_template)

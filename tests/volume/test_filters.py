@@ -6,8 +6,7 @@ from scipy import ndimage
 
 from bidsapp.volume.filters import box_mean, gaussian, gradient, weighted_gaussian
 from bidsapp.volume.grid import Grid
-from bidsapp.volume.local_average import local_average
-from bidsapp.volume.smooth_field import SmoothField
+from bidsapp.volume.smooth_field import SmoothField, local_average
 
 # Rows of 32 and more take another path.
 shapes = st.tuples(st.integers(1, 14), st.integers(1, 14), st.integers(1, 80))

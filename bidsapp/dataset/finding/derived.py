@@ -75,7 +75,7 @@ def find_anatomical(t1w: Scan, around: Surroundings) -> list[Scan]:
     return sorted(images, key=lambda scan: scan.relative)
 
 
-def find_stand_ins(around: Surroundings, suffixes: Sequence[str]) -> list[Scan]:
+def find_fallbacks(around: Surroundings, suffixes: Sequence[str]) -> list[Scan]:
     """Find in each anatomical folder the images with the first of these suffixes that it has."""
     by_stem: dict[str, Scan] = {}
     for folder in sorted(

@@ -61,7 +61,7 @@ def read_repairs(files: Sequence[Scan]) -> tuple[Repairs, list[Finding]]:
     regional = _from_aseg(by_kind["aseg"]) if "aseg" in by_kind else None
     shares = _from_fractions({name: by_kind[name] for name in TISSUES if name in by_kind})
     if shares and labelled and _differ(shares, labelled.on(shares.grid)):
-        findings.append(GIVEN_FILES_DIFFER.found(name=by_kind["tissues"].relative.name))
+        findings.append(GIVEN_FILES_DIFFER.finding(name=by_kind["tissues"].relative.name))
     tissues = shares or labelled or regional
     if tissues and regional and tissues is not regional:
         tissues = replace(tissues, regions=regional.on(tissues.grid).regions)

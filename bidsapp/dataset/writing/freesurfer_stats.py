@@ -23,7 +23,7 @@ _UNLISTED = (*aseg.CORTEX, *aseg.CEREBRAL_WM)
 _FLUID = (*aseg.VENTRICLES, *aseg.CHOROID_PLEXUS)
 
 
-class Volumes(NamedTuple):
+class AsegVolumes(NamedTuple):
     """The `structures`' volumes by their aseg numbers, and the intracranial one, in mm³."""
 
     structures: Mapping[int, float]
@@ -44,7 +44,7 @@ class Patch(NamedTuple):
 
 
 def aseg_text(
-    subject: str, volumes: Volumes, voxels: Sequence[int], cortex_mm3: Mapping[str, float]
+    subject: str, volumes: AsegVolumes, voxels: Sequence[int], cortex_mm3: Mapping[str, float]
 ) -> str:
     """Compose aseg.stats.
 
@@ -75,7 +75,7 @@ def aseg_text(
 
 
 def aparc_text(
-    subject: str, side: str, volumes: Volumes, whole: Patch, regions: Mapping[str, Patch]
+    subject: str, side: str, volumes: AsegVolumes, whole: Patch, regions: Mapping[str, Patch]
 ) -> str:
     """Compose the aparc.stats of the `side` "lh" or "rh"."""
     area_mm2 = whole.white_area_mm2
@@ -92,7 +92,7 @@ def aparc_text(
     return _table(title, subject, "surface", lines, _APARC_COLUMNS, rows)
 
 
-def _brain_totals(volumes: Volumes) -> list[str]:
+def _brain_totals(volumes: AsegVolumes) -> list[str]:
     brain = volumes.of(set(_NAMES) - {aseg.CSF, aseg.BRAINSTEM})
     totals = {
         "BrainSeg, BrainSegVol, Brain Segmentation Volume": brain,

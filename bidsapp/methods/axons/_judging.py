@@ -80,16 +80,16 @@ def judge(
 ) -> Iterator[Finding]:
     """Give the warnings and notes that the measurements in `checks` call for."""
     if is_unexpected:
-        yield UNEXPECTED_POLARITY.found(polarity=polarity)
+        yield UNEXPECTED_POLARITY.finding(polarity=polarity)
     elif traces.length_um and DOUBTFUL_POLARITY.fails(checks["polarity_rivalry"]):
-        yield DOUBTFUL_POLARITY.found(polarity=polarity)
+        yield DOUBTFUL_POLARITY.finding(polarity=polarity)
     if traces.length_um == 0:
-        yield NO_AXONS.found()
+        yield NO_AXONS.finding()
     else:
         yield from FAINT_AXONS.test(checks["contrast_to_noise"])
     yield from CHECKS.judge(checks)
     if MANY_CROSSINGS.fails((crossings := checks.get("crossings", 0)) / max(branch_points, _FEW)):
-        yield MANY_CROSSINGS.found(crossings=crossings, branch_points=branch_points)
+        yield MANY_CROSSINGS.finding(crossings=crossings, branch_points=branch_points)
     # A 3-D length that cannot be right also explains a poor projection.
     of_the_ratio = DOUBTFUL_DEPTH.test(checks.get("depth_ratio", 1))
     yield from of_the_ratio or LOST_IN_DEPTH.test(checks.get("projection_ratio", 1))

@@ -8,7 +8,7 @@ import numpy as np
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.filters import gaussian, gradient_magnitude
 from bidsapp.volume.grid import Grid
-from bidsapp.volume.local_average import local_average
+from bidsapp.volume.smooth_field import local_average
 
 # What picks the voxels is smoothed, or it would pick the noise of the noisier scan.
 _PICK_SIGMA_MM = 1.0

@@ -152,11 +152,11 @@ def judge_visits(visits: Sequence[Visit], names: Sequence[str]) -> Iterator[Find
     if copies := [
         name for name, digest in zip(names, digests, strict=True) if digests.count(digest) > 1
     ]:
-        yield SAME_SCAN.found(names=" and ".join(copies))
+        yield SAME_SCAN.finding(names=" and ".join(copies))
     contrasts = [visit.contrast for visit in visits]
     low, high = int(np.argmin(contrasts)), int(np.argmax(contrasts))
     if contrasts[high] > (1 + CHANGED_CONTRAST.high) * contrasts[low]:
-        yield CHANGED_CONTRAST.found(
+        yield CHANGED_CONTRAST.finding(
             weakest=contrasts[low], weak=names[low], strongest=contrasts[high], strong=names[high]
         )
 
@@ -172,7 +172,7 @@ def judge_change(
             if holds_skull
             else "The skull is free to grow, as in a child or without an age"
         )
-        yield NO_SCANNER_SCALE.found(reason=reason)
+        yield NO_SCANNER_SCALE.finding(reason=reason)
     else:
         yield from LARGE_SCANNER_SCALE.test(max(skulls) / min(skulls) - 1)
     yield from PARTIAL_OVERLAP.test(change.in_view_share)

@@ -1,7 +1,7 @@
 """Cortical surfaces, thickness, folding and regions from a tissue segmentation."""
 
-from bidsapp.methods.cortex._follow import Follower as Follower
-from bidsapp.methods.cortex._follow import Gain as Gain
+from bidsapp.methods.cortex._follow import SessionFitter as SessionFitter
+from bidsapp.methods.cortex._follow import TissueGain as TissueGain
 from bidsapp.methods.cortex._pipeline import reconstruct_cortex
 from bidsapp.methods.cortex._result import CortexResult, Hemisphere
 from bidsapp.methods.cortex._settings import CortexSettings

@@ -29,21 +29,21 @@ _EVEN_FWHM_MM = 5.0
 _LARGEST_SHIFT_MM = 0.75
 
 
-class Gain(NamedTuple):
+class TissueGain(NamedTuple):
     """Each scan's gain in tissue (scans, N) at the points (N, 3) of a border."""
 
     points_mm: Array
     gains_mm3: Array
 
 
-class Follower:
+class SessionFitter:
     """A person's mean hemisphere, ready to be fitted to each scan.
 
     `inner` is what the WM gains from the cortex, and `outer` what that gains from the CSF.
     """
 
     def __init__(
-        self, mean: Hemisphere, average: AverageHemisphere, inner: Gain, outer: Gain
+        self, mean: Hemisphere, average: AverageHemisphere, inner: TissueGain, outer: TissueGain
     ) -> None:
         self._mean, self._average = mean, average
         self._meshes = [
@@ -56,7 +56,7 @@ class Follower:
         self._registered = Mesh(mean.registered_sphere, mean.faces)
         self._hits = SphereLookup(average.sphere).cast(mean.registered_sphere)
 
-    def _shifts(self, surface: Mesh, gain: Gain) -> Array:
+    def _shifts(self, surface: Mesh, gain: TissueGain) -> Array:
         """Find how far outwards each vertex must move to enclose the gain: (scans, V)."""
         count, cortex = len(surface.vertices), self._mean.labels > 0
         _, nearest = KDTree(surface.vertices).query(gain.points_mm, distance_upper_bound=_REACH_MM)

@@ -52,7 +52,7 @@ def judge(
     hemispheres: Mapping[str, Hemisphere], failures: Sequence[str], spacing_mm: Array
 ) -> tuple[Finding, ...]:
     """Check the voxels and each hemisphere as a whole. `failures` say why one is missing."""
-    findings = [HEMISPHERE_FAILED.found(reason=reason) for reason in failures]
+    findings = [HEMISPHERE_FAILED.finding(reason=reason) for reason in failures]
     size = " x ".join(f"{edge:.2g}" for edge in spacing_mm)
     findings += COARSE_VOXELS.test(spacing_mm.max() - _ROUNDING_MM, size=size)
     areas = [hemisphere.summary["area_mm2"] for hemisphere in hemispheres.values()]
@@ -69,13 +69,13 @@ def _judge_hemisphere(hemi: str, hemisphere: Hemisphere) -> Iterator[Finding]:
     mean_mm = summary["thickness_mm"]
     if MUCH_IS_IMPLAUSIBLE.holds(checks) or IMPLAUSIBLE_THICKNESS.fails(mean_mm):
         percent = checks["too_thin_percent"] + checks["too_thick_percent"]
-        yield IMPLAUSIBLE_THICKNESS.found(mean_mm, percent=percent, **where)
+        yield IMPLAUSIBLE_THICKNESS.finding(mean_mm, percent=percent, **where)
     else:
         yield from UNEVEN_THICKNESS.test(summary["thickness_sd_mm"] / mean_mm, **where)
     yield from POOR_SURFACE_REGISTRATION.test(checks["convexity_correlation"], **where)
     if empty := [name for name, row in hemisphere.regions.items() if row["area_mm2"] == 0]:
         parts = [f"{hemi} {name}" for name in empty]
-        yield EMPTY_REGION.found(parts=parts, side=side, regions=", ".join(empty))
+        yield EMPTY_REGION.finding(parts=parts, side=side, regions=", ".join(empty))
     crossing = max(value for name, value in checks.items() if name.endswith("crossing_percent"))
     yield from SELF_INTERSECTION.test(crossing, **where)
     flipped = checks["sphere_flipped_faces"] + checks["registered_flipped_faces"]
@@ -95,7 +95,7 @@ def judge_regions(
     """Give at most one warning of each kind, and the regions that they name, the worst first."""
     doubts = sorted(_doubts(hemispheres), key=lambda doubt: -doubt.excess)
     findings = [
-        check.found(
+        check.finding(
             parts=[
                 " ".join(region) for doubt in raised if doubt.is_part for region in doubt.regions
             ],

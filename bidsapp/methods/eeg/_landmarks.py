@@ -96,7 +96,7 @@ def find_landmarks(
             if (off_mm := float(row_lengths(given_mm[name] - guess_mm))) <= LANDMARK_REFUSED.high:
                 points_mm[name], origins[name] = given_mm[name], "user"
             else:
-                findings.append(LANDMARK_REFUSED.found(off_mm, landmark=WORDS[name]))
+                findings.append(LANDMARK_REFUSED.finding(off_mm, landmark=WORDS[name]))
     mended = _mend(scalp, is_cut, points_mm)
     findings += _doubts(mended, points_mm, origins)
     return Landmarks(points_mm, origins, mended, is_cut, findings)
@@ -155,7 +155,7 @@ def _doubts(
 ) -> list[Finding]:
     findings = []
     if estimated := [WORDS[name] for name, origin in origins.items() if origin == "average head"]:
-        findings.append(LANDMARK_ESTIMATED.found(places=", the ".join(estimated)))
+        findings.append(LANDMARK_ESTIMATED.finding(places=", the ".join(estimated)))
     for name in (name for name, origin in origins.items() if origin == "user"):
         off_mm = abs(scalp.depths_mm(points_mm[name][None])[0])
         findings += LANDMARK_OFF_SCALP.test(off_mm, landmark=WORDS[name])

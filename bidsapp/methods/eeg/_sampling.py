@@ -175,4 +175,4 @@ def _lead_field(
 def judge(summary: Mapping[str, float], finest_mm: float) -> Iterator[Finding]:
     yield from CHECKS.judge(summary)
     if (strict_mm := summary["strict_electrode_spacing_mm"]) < finest_mm:
-        yield SPACING_UNRESOLVED.found(strict_mm)
+        yield SPACING_UNRESOLVED.finding(strict_mm)

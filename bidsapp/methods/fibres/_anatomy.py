@@ -6,7 +6,7 @@ import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods.fibres._result import FibreResult
-from bidsapp.registration.contrasts import Match, match_companion
+from bidsapp.registration.contrasts import ContrastMatch, match_companion
 from bidsapp.volume.filters import weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.morphology import dilate, erode
@@ -15,7 +15,7 @@ from bidsapp.volume.resample import Sampler, sample_points
 from bidsapp.volume.rescale import coarsen
 
 # A head's own T1w reached 3.4 despite distortion, and those of six others at most 1.9.
-_LEAST_SHARPNESS = 2.1
+_LEAST_PEAK_RATIO = 2.1
 # The coil's profile is wider than this.
 _PROFILE_MM = 20.0
 # Any two heads' outlines match within this.
@@ -85,8 +85,8 @@ def register_anatomy(
 
 
 def align_t1w(
-    maps: TissueMaps, t1w: Volume, match: Match | None = None
-) -> tuple[Volume | None, Match]:
+    maps: TissueMaps, t1w: Volume, match: ContrastMatch | None = None
+) -> tuple[Volume | None, ContrastMatch]:
     """Bring a T1w that `has_contrast` into the series' world, unless it shows another head.
 
     A `match` that is known already spares the registration.
@@ -116,7 +116,7 @@ def _finite(image: Array) -> Array:
     return np.asarray(np.nan_to_num(as_float32(image), posinf=0, neginf=0))
 
 
-def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
+def match_t1w(maps: TissueMaps, t1w: Volume) -> ContrastMatch:
     """Register an upright T1w rigidly to the maps, and test whether it shows the same head."""
     region = dilate(maps.mask, 3.0, maps.grid.spacing_mm)
     coarse = coarsen(t1w, 2.0)
@@ -126,7 +126,7 @@ def match_t1w(maps: TissueMaps, t1w: Volume) -> Match:
     inner = erode(maps.mask, _RIM_MM, maps.grid.spacing_mm)
     core = inner if inner.any() else maps.mask
     return match_companion(
-        maps.like_a_t1w(), region, core, flat, least_sharpness=_LEAST_SHARPNESS, finest_mm=2.0
+        maps.like_a_t1w(), region, core, flat, least_peak_ratio=_LEAST_PEAK_RATIO, finest_mm=2.0
     )
 
 

@@ -13,7 +13,7 @@ from bidsapp.compute.arrays import Array, as_float32
 from bidsapp.methods.fibres._anatomy import TissueMaps
 from bidsapp.methods.fibres._result import FibreResult
 from bidsapp.registration.affine import refine_affine
-from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.registration.diffeomorphic import WarpLevel, register_diffeomorphic
 from bidsapp.volume.grid import Grid, Volume, bounding_box, transform_points, translation
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.orientation import from_ras_order
@@ -30,7 +30,7 @@ REGIONS = (
 # Heads differ most in how far they nod and turn, about a point so far under the top.
 _PIVOT_MM = 55.0
 _STARTS_DEGREES = ((0, 0), (-20, 0), (20, 0), (0, -25), (0, 25))
-_LEVELS = (Level(6.0, 15), Level(3.5, 10))
+_LEVELS = (WarpLevel(6.0, 15), WarpLevel(3.5, 10))
 _MARGIN_MM = 6.0
 _ATLAS_MM = 2.0
 # A slab of less cannot be placed.
@@ -60,7 +60,7 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
     """Warp the atlas, painted as a T1w, onto FA and MD in that contrast, or say why not."""
     brain_mm = maps.grid.points_mm(maps.mask)
     if np.ptp(brain_mm, axis=0).min() < _THINNEST_MM:
-        return None, [TOO_THIN_FOR_REGIONS.found(is_warning=False)]
+        return None, [TOO_THIN_FOR_REGIONS.finding(is_warning=False)]
     box = bounding_box(maps.mask, int(2 * _MARGIN_MM / maps.grid.spacing_mm.min()))
     fixed = maps.like_a_t1w().cropped(box)
     weight = Volume(
@@ -88,7 +88,7 @@ def find_regions(maps: TissueMaps) -> tuple[Regions | None, list[Finding]]:
     best = max(fits, key=lambda fit: fit.similarity)
     best = refine_affine(fixed, weight, painted, best.fixed_to_moving, 5.0, 15)
     if REGIONS_UNPLACED.fails(best.similarity):
-        return None, [REGIONS_UNPLACED.found(best.similarity)]
+        return None, [REGIONS_UNPLACED.finding(best.similarity)]
     warp = register_diffeomorphic(fixed, weight, painted, best.fixed_to_moving, _LEVELS)
     sparse = labels.data[::2, ::2, ::2]
     voxels = np.argwhere(sparse)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from bidsapp.checks import Finding
 from bidsapp.compute.arrays import Array, Mask
-from bidsapp.registration.contrasts import Match
+from bidsapp.registration.contrasts import ContrastMatch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,6 +107,6 @@ class FibreResult:
     field_images: tuple[str, ...]
     shift_mm: Array | None
     distorted_b0: Array | None
-    t1w_match: Match | None
+    t1w_match: ContrastMatch | None
     checks: dict[str, float]
     findings: tuple[Finding, ...]

@@ -42,14 +42,14 @@ def judge(
     `mismatch` is that between the unweighted volumes, and `coherence` is the stored table's.
     """
     if coherence.repair is not None:
-        yield GRADIENTS_REPAIRED.found(fix=coherence.fix)
+        yield GRADIENTS_REPAIRED.finding(fix=coherence.fix)
     elif coherence.plausible is False:
-        yield GRADIENTS_IMPLAUSIBLE.found(fix=coherence.fix)
+        yield GRADIENTS_IMPLAUSIBLE.finding(fix=coherence.fix)
     elif coherence.plausible is None:
-        yield GRADIENTS_UNCHECKED.found()
+        yield GRADIENTS_UNCHECKED.finding()
     yield from CHECKS.judge({**checks, UNWEIGHTED_DIFFER.measure: mismatch})
     if model == "tensor":
-        yield NO_CROSSINGS.found()
+        yield NO_CROSSINGS.finding()
 
 
 def judge_slices(
@@ -63,6 +63,6 @@ def judge_slices(
         percent, volumes = checks["replaced_percent"], numbers[correction.replaced.any(axis=1)]
         effect = " With so many, FA and the directions are less certain."
         effect *= not SLICES_REPLACED.is_slight(percent)
-        yield SLICES_REPLACED.found(
+        yield SLICES_REPLACED.finding(
             percent, count=count, volumes=name_volumes(volumes), effect=effect
         )

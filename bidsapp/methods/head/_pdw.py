@@ -73,17 +73,17 @@ def prepare_pdw(
 
     Returns it if it can be used, the measurements that decide this, and what they mean.
     """
-    mismatch = PDW_MISMATCH.found()
+    mismatch = PDW_MISMATCH.finding()
     if np.quantile(pdw.data[::2, ::2, ::2], 0.98) <= 0:
         return None, {"pdw_sharpness": 0.0}, [mismatch]
     corrected, beyond_mm = correct_pdw(pdw), contrasts.beyond_mm
     region, cavity = beyond_mm < _REGISTERED_MM, beyond_mm == 0
     match = match_companion(
-        t1w, region, cavity, corrected, least_sharpness=PDW_MISMATCH.low, scaled=scaled
+        t1w, region, cavity, corrected, least_peak_ratio=PDW_MISMATCH.low, scaled=scaled
     )
-    checks = {"pdw_sharpness": match.sharpness, "pdw_mirror_ratio": match.mirror_ratio}
+    checks = {"pdw_sharpness": match.peak_ratio, "pdw_mirror_ratio": match.mirror_ratio}
     if match.is_mirrored:
-        return None, checks, [PDW_MIRRORED.found(match.mirror_ratio)]
+        return None, checks, [PDW_MIRRORED.finding(match.mirror_ratio)]
     if not match.is_same_head:
         return None, checks, [mismatch]
 

@@ -175,7 +175,7 @@ def _model(
 
     from_pdw = shown_by(used)
     if used and not from_pdw.any():
-        findings.append(PDW_WITHOUT_SKULL.found())
+        findings.append(PDW_WITHOUT_SKULL.finding())
         used = None
     second = used
     if not used and t2w is not None:

@@ -84,9 +84,9 @@ def require_nested(meshes: Sequence[Mesh], centre_mm: Array) -> None:
 
 def judge(summary: Mapping[str, float], checks: Mapping[str, float]) -> Iterator[Finding]:
     if share := summary.get("t2w_percent"):
-        yield FROM_T2W.found(share)
+        yield FROM_T2W.finding(share)
     elif (covered := summary["pdw_percent"]) == 0:
-        yield T1W_ONLY.found()
+        yield T1W_ONLY.finding()
     else:
         yield from PARTIAL_PDW.test(covered)
     skull, scalp = summary["skull_enforced_percent"], summary["scalp_enforced_percent"]

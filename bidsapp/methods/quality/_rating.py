@@ -163,12 +163,12 @@ def _rate(
     findings: list[Finding] = []
     if LOW_QUALITY.fails(iqr_rps):
         cause = "noise or motion" if noise_rps < resolution_rps else "the size of its voxels"
-        findings.append(LOW_QUALITY.found(iqr_rps, grade=scale.letter(iqr_rps), cause=cause))
+        findings.append(LOW_QUALITY.finding(iqr_rps, grade=scale.letter(iqr_rps), cause=cause))
     elif NOISY.fails(effective_ncr(ncr, res_mm)):
-        findings.append(NOISY.found(ncr=ncr))
+        findings.append(NOISY.finding(ncr=ncr))
     findings += [*MOTION.test(ripple), *BLURRED.test(blur)]
     if np.isnan(ripple):
-        findings.append(MOTION_NOT_RATED.found())
+        findings.append(MOTION_NOT_RATED.finding())
     ripple_rps = scale.rating_points(ripple, scale.RIPPLE_ANCHORS)
     blur_rps = scale.rating_points(blur, scale.BLUR_ANCHORS)
     return QualityResult(

@@ -118,11 +118,11 @@ def _judge(
 ) -> Iterator[Finding]:
     if settings.projection == "direct":
         hidden = 100 - checks["single_hit_percent"]
-        yield DIRECT_PROJECTION.found(hidden)
+        yield DIRECT_PROJECTION.finding(hidden)
         return
     score = checks["largest_hit_score"]
     if COARSE_MESH.fails(score * COARSE_MESH.limits["bandwidth"] / settings.bandwidth):
-        yield COARSE_MESH.found(score)
+        yield COARSE_MESH.finding(score)
     yield from CHECKS.judge(checks)
     share = spectra["radius"].relevant_degree / settings.bandwidth
     yield from LOW_BANDWIDTH.test(share, bandwidth=settings.bandwidth)

@@ -17,6 +17,7 @@ from bidsapp.methods.tissue._result import TissueResult
 from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.registration.affine import AffineFit
 from bidsapp.volume.grid import Grid, Volume, rotation_of, transform_points
+from bidsapp.volume.histogram import ceiling_of
 from bidsapp.volume.morphology import (
     connected_to,
     edge_voxels,
@@ -26,7 +27,6 @@ from bidsapp.volume.morphology import (
 )
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.rescale import rescale
-from bidsapp.volume.saturation import ceiling_of
 
 # Noise and necks stay below this. A bright ball may pass, and then fails on its contrast.
 _LEAST_SIMILARITY = 0.16

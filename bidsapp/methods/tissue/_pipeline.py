@@ -252,7 +252,7 @@ def _run_steps(
             lambda: _on_local_scale(brain, voxel_mm, settings), lambda: _enclose(brain)
         )
         extracted, mask, notes = _with_given_mask(brain, given_mask, mask)
-        notes += [SKULL_STRIPPED.found()] * stripped
+        notes += [SKULL_STRIPPED.finding()] * stripped
         label = clean_up(
             classify(local, mask),
             local.data,
@@ -374,7 +374,7 @@ def _with_given_mask(
         tissue &= brain.tissue | (brain.priors.depth_mm > _WARPED_SLACK_MM)
     elif not is_too_tight(mask, automatic_mask):
         return tissue, mask, []
-    return tissue, _enclose(replace(brain, tissue=tissue))[0], [GIVEN_NOT_INTRACRANIAL.found()]
+    return tissue, _enclose(replace(brain, tissue=tissue))[0], [GIVEN_NOT_INTRACRANIAL.finding()]
 
 
 def _on_local_scale(brain: _Brain, voxel_mm: Array, settings: TissueSettings) -> Volume:

@@ -17,7 +17,8 @@ from bidsapp.stages.axons import (
 from bidsapp.stages.axons.figures import draw_arbor, draw_axon_figures
 from bidsapp.stages.axons.stack import summarise
 from bidsapp.stages.axons.tables import choose_sholl, write_arbor, write_pinwheel
-from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
+from bidsapp.stages.declaration import Outcome, Steps
+from bidsapp.stages.job import Job, NotApplicableError
 
 _NOT_LIGHT = {"TEM", "SEM", "uCT", "XPCT"}
 _DARK_AXONS = {"BF", "PC", "DIC"}
@@ -53,7 +54,7 @@ def run(job: Job[AxonSettings]) -> Outcome:
         [*axons.findings, *mosaic.findings()],
     )
     if mosaic.shape[0] > 1 and not mosaic.plane_step_um:
-        findings.append(NO_PLANE_STEP.found(count=mosaic.shape[0]))
+        findings.append(NO_PLANE_STEP.finding(count=mosaic.shape[0]))
 
     job.progress("writing", 0.8)
     mask = mask_png(axons, mosaic.shape[1:], mosaic.pixel_um)

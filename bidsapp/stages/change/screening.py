@@ -51,7 +51,7 @@ def too_poor(records: Mapping[Scan, Record]) -> dict[Scan, Finding]:
     left_out = {}
     for scan, record in records.items():
         if reasons := list(_faults(record, list(records.values()))):
-            left_out[scan] = POOR_SESSION.found(
+            left_out[scan] = POOR_SESSION.finding(
                 name=short_name(scan), reasons=", and ".join(reasons)
             )
     return left_out
@@ -94,7 +94,7 @@ def differences(records: Mapping[Scan, Record]) -> Iterator[Finding]:
         (CHANGED_VOXELS, ("The voxel size",)),
     ):
         if text := _changed(keys, compared):
-            yield check.found(text=text)
+            yield check.finding(text=text)
 
 
 def _changed(values: Mapping[Scan, Mapping[str, Any]], keys: Sequence[str]) -> str:

@@ -35,7 +35,8 @@ from bidsapp.stages.change.screening import acquisition, differences, too_poor
 from bidsapp.stages.change.surfaces import follow_cortex
 from bidsapp.stages.change.tables import curves, scan_metrics, volume_rows, with_errors
 from bidsapp.stages.change.timeline import Timeline, arrange, session_of, short_name
-from bidsapp.stages.job import Job, Outcome, Share, Steps
+from bidsapp.stages.declaration import Outcome, Share, Steps
+from bidsapp.stages.job import Job
 from bidsapp.volume.grid import Volume
 from bidsapp.volume.resample import Sampler
 from bidsapp.volume.spline import Spline
@@ -61,7 +62,7 @@ def run(job: Job[ChangeSettings]) -> Outcome:
         visits = {scan: visits[scan] for scan in kept}
         outcome = _compare(job, arrange(kept, times), times, visits)
     else:
-        left_out |= {scan: NO_SECOND_SESSION.found(name=short_name(scan)) for scan in kept}
+        left_out |= {scan: NO_SECOND_SESSION.finding(name=short_name(scan)) for scan in kept}
         outcome = Outcome(findings=[], metrics={}, pictures={}, details={})
     shares = {
         scan: Share(findings=[reason], metrics={}, is_left_out=True)
@@ -106,7 +107,7 @@ def _recognise(visits: Mapping[Scan, Visit]) -> tuple[dict[Scan, float], dict[Sc
         if count < max(counts) or counts.count(count) > 1:
             others = " or ".join(short_name(scan) for scan in scans if scan not in person)
             for scan in person:
-                strangers[scan] = DIFFERENT_PERSON.found(name=short_name(scan), others=others)
+                strangers[scan] = DIFFERENT_PERSON.finding(name=short_name(scan), others=others)
     return {
         scan: round(value, 3) for scan, value in zip(scans, groups.correlations, strict=True)
     }, strangers

@@ -19,9 +19,9 @@ from bidsapp.methods.change import ChangeResult, ChangeSettings, VisitFit
 from bidsapp.methods.cortex import (
     CortexResult,
     CortexSettings,
-    Follower,
-    Gain,
     Hemisphere,
+    SessionFitter,
+    TissueGain,
     reconstruct_cortex,
 )
 from bidsapp.stages import change as stage
@@ -64,10 +64,10 @@ def follow_cortex(
     def follow(hemi: str) -> None:
         atlas, side = load_average(hemi), aseg.CORTEX[list(SIDES).index(hemi)]
         inner, outer = (
-            Gain(*change.gains_at(border, side))
+            TissueGain(*change.gains_at(border, side))
             for border in (change.borders.gm_wm, change.borders.csf_gm)
         )
-        follower = Follower(mean.hemispheres[hemi], atlas, inner, outer)
+        follower = SessionFitter(mean.hemispheres[hemi], atlas, inner, outer)
         for scan, fit in zip(scans, change.fits, strict=True):
             fitted = follower.follow(fit.number, fit.carried_mm, settings.smoothing_fwhm_mm)
             _write(job.writer.of(scan), hemi, fitted, fit)
@@ -91,7 +91,7 @@ def follow_cortex(
             for scan in scans
         },
         findings=[
-            DOUBTFUL_MESH.found(parts=_voided_parts(finding, mean), fault=finding.message)
+            DOUBTFUL_MESH.finding(parts=_voided_parts(finding, mean), fault=finding.message)
             for finding in mean.findings
             if finding.is_warning
         ],

@@ -66,7 +66,8 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
     ordered = natural_order(scans)
     dates, ages = (_of_all(column, ordered) for column in (times.dates, times.ages))
     findings = [
-        UNREADABLE_TIMES.found(problem=problem, is_warning=not dates) for problem in times.problems
+        UNREADABLE_TIMES.finding(problem=problem, is_warning=not dates)
+        for problem in times.problems
     ]
     if not (given := dates or ages):
         ordered, doubts = _without_times(ordered, times)
@@ -80,7 +81,7 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
         and any(abs(ages[x] - ages[first] - years[x]) > CONFLICTING_TIMES.high for x in ordered)
     ):
         findings.append(
-            CONFLICTING_TIMES.found(
+            CONFLICTING_TIMES.finding(
                 years[last],
                 first=session_of(first),
                 last=session_of(last),
@@ -91,9 +92,9 @@ def arrange(scans: Sequence[Scan], times: Times) -> Timeline:
         ordered, years, 0.0 if dates else _ROUNDING_SD_STEPS * times.age_step_years, findings
     )
     if not timeline.has_rates:
-        findings.append(SHORT_INTERVAL.found(years[last]))
+        findings.append(SHORT_INTERVAL.finding(years[last]))
     elif not dates and times.age_step_years == 1:
-        findings.append(ROUNDED_AGES.found(years[last]))
+        findings.append(ROUNDED_AGES.finding(years[last]))
     return timeline
 
 
@@ -119,10 +120,10 @@ def _without_times(scans: list[Scan], times: Times) -> tuple[list[Scan], list[Fi
     findings = []
     if 0 < len(timed) < len(sessions):
         lacking = " and ".join(session for session in sessions if session not in timed)
-        findings.append(INCOMPLETE_TIMES.found(lacking=lacking, order=order))
+        findings.append(INCOMPLETE_TIMES.finding(lacking=lacking, order=order))
     partial = (
         {x.visit: column[x] for x in ordered if x in column} for column in (times.dates, times.ages)
     )
     if not meant or any(list(x.values()) != sorted(x.values()) for x in partial):
-        findings.append(GUESSED_ORDER.found(order=order))
-    return ordered, findings or [NO_TIMES.found(order=order)]
+        findings.append(GUESSED_ORDER.finding(order=order))
+    return ordered, findings or [NO_TIMES.finding(order=order)]

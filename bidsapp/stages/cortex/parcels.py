@@ -14,7 +14,7 @@ from bidsapp.compute.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredHemisphere:
     """A hemisphere, as far as its regions need it. Its `labels` are 0 on the medial wall."""
 
     hemi: str
@@ -55,7 +55,7 @@ def regional_rows(regions: Mapping[str, Mapping[str, Mapping[str, float]]]) -> l
 
 
 def parcel_rows(
-    atlas: Mapping[str, Parcellation], hemispheres: Mapping[str, Measured]
+    atlas: Mapping[str, Parcellation], hemispheres: Mapping[str, MeasuredHemisphere]
 ) -> Iterator[dict[str, Any]]:
     """List the rows of any parcellation.
 

@@ -43,8 +43,9 @@ from bidsapp.stages.cortex import (
     SURFACE,
 )
 from bidsapp.stages.cortex.figures import draw_cortex_figures
-from bidsapp.stages.cortex.parcels import Measured, parcel_rows, regional_rows
-from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.cortex.parcels import MeasuredHemisphere, parcel_rows, regional_rows
+from bidsapp.stages.declaration import Outcome, Steps
+from bidsapp.stages.job import Job
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.cortex_part import write_cortex
 from bidsapp.stages.tissue.places import central_point
@@ -148,7 +149,7 @@ def _cut_regions(job: Job[CortexSettings], cortex: CortexResult, t1w: Volume) ->
             if number and cut_in_region.size and REGION_CUT_OFF.fails(cut_in_region.mean()):
                 regions.append((hemi, name))
     names = ", ".join(f"{SIDES[hemi]} {name}" for hemi, name in regions)
-    return [REGION_CUT_OFF.found(parts=map(" ".join, regions), regions=names)] if regions else []
+    return [REGION_CUT_OFF.finding(parts=map(" ".join, regions), regions=names)] if regions else []
 
 
 def _warned_places(cortex: CortexResult) -> dict[str, list[float]]:
@@ -224,7 +225,7 @@ def _write_maps(writer: DerivativeWriter, hemi: str, hemisphere: Hemisphere) -> 
 
 def _write_parcels(writer: DerivativeWriter, cortex: CortexResult) -> None:
     sides = {
-        hemi: Measured(
+        hemi: MeasuredHemisphere(
             hemi,
             side.registered_sphere,
             side.faces,

@@ -58,7 +58,7 @@ def read_given(
                 given_mm[name] = transform_points(grid.voxel_to_world, rolled)
             else:
                 faults.append(f"In {_KEY}, {label:.40} must be three numbers, and was not used.")
-    return given_mm, [LANDMARK_UNREADABLE.found(fault=fault) for fault in faults]
+    return given_mm, [LANDMARK_UNREADABLE.finding(fault=fault) for fault in faults]
 
 
 def write_fiducials(folder: SubjectPlace, points_mm: Mapping[str, Array]) -> list[Finding]:

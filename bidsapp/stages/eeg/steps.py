@@ -10,9 +10,10 @@ from bidsapp.compute.arrays import Array
 from bidsapp.dataset.reading.mri.nifti import read_volume
 from bidsapp.methods.eeg import EegSettings, model_eeg
 from bidsapp.stages import cortex, head, tissue
+from bidsapp.stages.declaration import Outcome, Steps
 from bidsapp.stages.eeg import landmarks, tables
 from bidsapp.stages.eeg.figures import draw_eeg_figures
-from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
+from bidsapp.stages.job import Job, NotApplicableError
 from bidsapp.stages.subject_folder.common import SubjectPlace
 from bidsapp.surface.mesh import Mesh
 from bidsapp.volume.grid import rotation_of

@@ -47,11 +47,14 @@ def explain(job: Job[FibreSettings], source: str, findings: list[Finding]) -> li
     if _corrects_distortion(job):
         files = job.files(FIELD)
         reasons = passed_over(job.scan, job.surroundings(FIELD), files)
-        notes = [SOURCE_SKIPPED.found(error=reason) for reason in reasons]
+        notes = [SOURCE_SKIPPED.finding(error=reason) for reason in reasons]
         has_t1w = bool(job.companion(ANATOMY))
         cause = "none of the session's other images serves"
         if not (notes or files or has_t1w):
             cause = "there is no field map, reversed series or T1w"
     if source == "t1w" or _DISTORTION_CODES & {finding.code for finding in findings}:
         return notes
-    return [*notes, (PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).found(cause=cause)]
+    return [
+        *notes,
+        (PREPROCESSED if is_preprocessed(job.scan) else DISTORTION).finding(cause=cause),
+    ]

@@ -41,10 +41,11 @@ from bidsapp.methods.fibres import (
     has_contrast,
     model_fibres,
 )
+from bidsapp.stages.declaration import Outcome, Steps
 from bidsapp.stages.fibres import ANATOMY, SLAB, VOLUME, distortion
 from bidsapp.stages.fibres.figures import colour_fa, draw_checks, labelled, on_slab
 from bidsapp.stages.fibres.writing import write_corrections, write_maps, write_regions, write_series
-from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
+from bidsapp.stages.job import Job, NotApplicableError
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import PLANES
 
@@ -170,16 +171,16 @@ def _read_t1w(
     try:
         loaded = read_companion(scan)
     except UserError as error:
-        findings.append(T1W_UNREADABLE.found(error=error))
+        findings.append(T1W_UNREADABLE.finding(error=error))
         return None
     # Only its sides and its place matter here.
     findings += [
-        T1W_FILE.found(fault=finding.message)
+        T1W_FILE.finding(fault=finding.message)
         for finding in loaded.findings
         if finding.code == HANDEDNESS_CONFLICT.code
     ]
     if not has_contrast(loaded.volume.data):
-        findings.append(T1W_EMPTY.found(name=scan.relative))
+        findings.append(T1W_EMPTY.finding(name=scan.relative))
         return None
     return loaded.volume
 
@@ -197,9 +198,9 @@ def _place_t1w(
     if backdrop is None:
         name = job.files(ANATOMY)[0].relative
         if match.is_mirrored:
-            findings.append(T1W_MIRRORED.found(match.mirror_ratio, name=name))
+            findings.append(T1W_MIRRORED.finding(match.mirror_ratio, name=name))
         else:
-            findings.append(T1W_MISMATCH.found(name=name))
+            findings.append(T1W_MISMATCH.finding(name=name))
     return backdrop
 
 
@@ -259,7 +260,7 @@ def _write_requested(
             try:
                 slab = painter.slab(plane, position_mm)
             except ValueError as error:
-                yield SLAB_OUTSIDE.found(error=error)
+                yield SLAB_OUTSIDE.finding(error=error)
                 continue
             place = f"{position_mm:+g}".replace("+", "Plus").replace("-", "Minus").replace(".", "p")
             _write_slab(job.writer, slab, plane, place, _versions(slab, t1w, job.settings))

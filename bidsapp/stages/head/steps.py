@@ -15,8 +15,9 @@ from bidsapp.methods import Finding
 from bidsapp.methods.head import HeadResult, HeadSettings, model_head
 from bidsapp.stages import head as stage
 from bidsapp.stages import tissue
+from bidsapp.stages.declaration import Outcome, Steps
 from bidsapp.stages.head.figures import draw_head_figures
-from bidsapp.stages.job import Job, NotApplicableError, Outcome, Steps
+from bidsapp.stages.job import Job, NotApplicableError
 from bidsapp.stages.subject_folder.common import SubjectFolder
 from bidsapp.stages.subject_folder.head_part import write_head
 from bidsapp.surface.mesh import Mesh
@@ -87,7 +88,7 @@ def _read_pdw(
     try:
         loaded = read_companion(scan)
     except UserError as error:
-        return None, str(scan.relative), [PDW_UNREADABLE.found(error=error)]
+        return None, str(scan.relative), [PDW_UNREADABLE.finding(error=error)]
     notes = [replace(note, message=f"In the PDw: {note.message}") for note in loaded.findings]
     return (loaded.volume.data, loaded.volume.grid.voxel_to_world), str(scan.relative), notes
 

@@ -24,7 +24,8 @@ from bidsapp.methods.profiles import (
     measure_profile,
 )
 from bidsapp.stages import cortex, tissue
-from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.declaration import Outcome, Steps
+from bidsapp.stages.job import Job
 from bidsapp.stages.profiles import ANATOMICAL, FURTHER, PROFILE, REGION_TABLE, SURFACE
 from bidsapp.stages.profiles.figures import draw_profile
 from bidsapp.volume.grid import Volume, rotation_of
@@ -88,7 +89,7 @@ def _measure_images(
         try:
             loaded = read_series(scan)
         except UserError as error:
-            findings.append(IMAGE_UNREADABLE.found(error=error))
+            findings.append(IMAGE_UNREADABLE.finding(error=error))
             continue
         mean = Volume(loaded.volume.data.mean(axis=3), loaded.volume.grid)
         volume = roll(mean, find_rolls(mean))
@@ -100,7 +101,7 @@ def _measure_images(
         label = label if label not in taken else f"{label}{number + 2}"
         parts = (label,) if result.values else ()
         findings += [
-            IMAGE_FILE.found(parts=parts * is_ruinous(finding), name=name, fault=finding.message)
+            IMAGE_FILE.finding(parts=parts * is_ruinous(finding), name=name, fault=finding.message)
             for finding in loaded.findings
             if finding.is_warning and _is_signal(scan)
         ]

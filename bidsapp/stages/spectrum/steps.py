@@ -30,7 +30,8 @@ from bidsapp.methods.spectrum import (
     scaled_amplitudes,
 )
 from bidsapp.stages import cortex
-from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.declaration import Outcome, Steps
+from bidsapp.stages.job import Job
 from bidsapp.stages.spectrum import (
     BANDS,
     FREESURFER,
@@ -138,7 +139,7 @@ def _read_freesurfer(
     if shared:
         remarks += " That folder is not named for this scan alone, so it may come from another."
     surfaces = {hemi: freesurfer.read_hemisphere(files, hemi) for hemi in SIDES}
-    return surfaces, [FREESURFER_SURFACES.found(subject=folder.name, remarks=remarks)]
+    return surfaces, [FREESURFER_SURFACES.finding(subject=folder.name, remarks=remarks)]
 
 
 def _metrics(result: SpectrumResult | None, settings: SpectrumSettings) -> dict[str, float | None]:

@@ -54,7 +54,7 @@ class SubjectPlace:
         if not mne_subject.is_foreign(self.path, inside, recorded):
             return []
         self.job.ledger.leave(place)
-        return [FOREIGN_SUBJECT_FOLDER.found(folder=place)]
+        return [FOREIGN_SUBJECT_FOLDER.finding(folder=place)]
 
     def keeps_fiducials(self) -> bool:
         """Tell whether the user has saved some, which then stay where they are."""

@@ -17,7 +17,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.reading.mri.freesurfer import CONFORMED_AXES
 from bidsapp.dataset.writing import freesurfer, mne_subject
 from bidsapp.dataset.writing.atomic import Content
-from bidsapp.dataset.writing.freesurfer_stats import Patch, Volumes, aparc_text, aseg_text
+from bidsapp.dataset.writing.freesurfer_stats import AsegVolumes, Patch, aparc_text, aseg_text
 from bidsapp.methods.cortex import Hemisphere
 from bidsapp.stages import cortex, tissue
 from bidsapp.stages.subject_folder import (
@@ -118,7 +118,7 @@ def _write_statistics(
     job = folder.job
     table = job.reader.table(tissue.REGION_TABLE, ("index", "volume_ml"))
     totals = voids.metrics(tissue.STAGE.name, job.earlier[job.scan, tissue.STAGE.name].metrics)
-    volumes = Volumes(
+    volumes = AsegVolumes(
         {int(number): 1000 * _or_nan(ml) for number, ml in zip(*table.values(), strict=True)},
         1000 * _or_nan(totals["tiv_ml"]),
     )

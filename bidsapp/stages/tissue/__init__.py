@@ -7,7 +7,7 @@ from bidsapp.atlas import SPACE
 from bidsapp.checks.tissue import CHECKS
 from bidsapp.dataset.finding.companions import find_flair, find_second_inversion, find_t2w
 from bidsapp.dataset.finding.derived import find_reference, find_repairs
-from bidsapp.dataset.names import STAND_INS
+from bidsapp.dataset.names import FALLBACK_CONTRASTS
 from bidsapp.dataset.products import Foreign, Gathered, Image, Product, Table, column
 from bidsapp.stages.declaration import Detail, Metric, Role, Source, Stage, Steps
 
@@ -141,7 +141,7 @@ def _of_fallback(product: Product) -> Product:
     description = product.description.replace("to the T1w", "to the scan")
     return replace(
         product,
-        template=product.template.replace("T1w", f"{{{','.join(STAND_INS)}}}"),
+        template=product.template.replace("T1w", f"{{{','.join(FALLBACK_CONTRASTS)}}}"),
         description=f"Without a T1w: {description[0].lower()}{description[1:]}",
     )
 
@@ -231,7 +231,7 @@ STAGE = Stage(
     extras=["label_map"],
     load=_load_steps,
     modality="T1w",
-    contrasts=["T1w", *STAND_INS],
+    contrasts=["T1w", *FALLBACK_CONTRASTS],
     roles=[SECOND_INVERSION, *COMPANIONS, REPAIRS, REFERENCE],
     products=[
         *(CORRECTED, MASK, FRACTION, LABELS, REGIONS, REGION_TABLE, RATINGS_FILE),

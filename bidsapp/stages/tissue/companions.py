@@ -6,7 +6,7 @@ from typing import Any
 from bidsapp.checks.companions import BY_COMPANION
 from bidsapp.checks.mri_files import WRAP_AROUND, is_ruinous
 from bidsapp.compute.arrays import Array
-from bidsapp.dataset.names import STAND_INS
+from bidsapp.dataset.names import FALLBACK_CONTRASTS
 from bidsapp.dataset.reading.mri.anatomical import read_companion
 from bidsapp.dataset.reading.mri.nifti import Frame
 from bidsapp.dataset.writing import itk
@@ -31,22 +31,22 @@ def read_companions(job: Job[TissueSettings]) -> Companions:
     """Read a T1w's FLAIR and T2w. One that cannot be read becomes a finding."""
     companions = Companions()
     for role in stage.COMPANIONS:
-        if not (scan := job.companion(role)) or job.scan.suffix in STAND_INS:
+        if not (scan := job.companion(role)) or job.scan.suffix in FALLBACK_CONTRASTS:
             continue
         companions.paths[role.name] = str(scan.relative)
         beside = job.around.magnitudes(scan.folder, [scan.suffix])
         if others := ", ".join(other.relative.name for other in beside if other != scan):
             choice = BY_COMPANION[role.name].choice
-            companions.findings.append(choice.found(taken=scan.relative.name, others=others))
+            companions.findings.append(choice.finding(taken=scan.relative.name, others=others))
         try:
             loaded = read_companion(scan)
         except UserError as error:
-            companions.findings.append(BY_COMPANION[role.name].unreadable.found(error=error))
+            companions.findings.append(BY_COMPANION[role.name].unreadable.finding(error=error))
             continue
         companions.images[role.name] = (loaded.volume.data, loaded.volume.grid.voxel_to_world)
         # Under the reader's own codes, these would pass for faults of the T1w.
         companions.findings += [
-            BY_COMPANION[role.name].file.found(
+            BY_COMPANION[role.name].file.finding(
                 parts=[role.name] * is_ruinous(finding),
                 is_warning=finding.is_warning,
                 fault=finding.message,

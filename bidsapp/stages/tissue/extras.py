@@ -41,12 +41,12 @@ def check_given(job: Job[TissueSettings]) -> None:
 def read_given(job: Job[TissueSettings]) -> tuple[Repairs, list[Finding]]:
     if names := ", ".join(overlooked(job.scan, job.surroundings(stage.REPAIRS))[:3]):
         expected = job.scan.beside(stage.MASK.name)
-        return Repairs(), [GIVEN_NOT_USED.found(names=names, expected=expected)]
+        return Repairs(), [GIVEN_NOT_USED.finding(names=names, expected=expected)]
     if not (files := job.files(stage.REPAIRS)):
         return Repairs(), []
     repairs, findings = read_repairs(files)
     names = ", ".join(file.relative.name for file in files if file.path.suffix != ".tsv")
-    return repairs, [GIVEN.found(dataset=files[0].bids_dir.name, names=names), *findings]
+    return repairs, [GIVEN.finding(dataset=files[0].bids_dir.name, names=names), *findings]
 
 
 def name_given(repairs: Repairs) -> list[str]:

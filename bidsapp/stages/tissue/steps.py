@@ -14,7 +14,7 @@ from bidsapp.checks.mri_files import WRAP_AROUND
 from bidsapp.checks.tissue import CLIPPED_INTENSITIES, MP2RAGE, NO_T1W
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.compute.threads import run_parallel
-from bidsapp.dataset.names import STAND_INS
+from bidsapp.dataset.names import FALLBACK_CONTRASTS
 from bidsapp.dataset.products import Image, Product
 from bidsapp.dataset.reading.mri.anatomical import read_echoes
 from bidsapp.dataset.reading.mri.nifti import Frame, LoadedImage, read_header, read_volume
@@ -37,7 +37,8 @@ from bidsapp.methods.tissue import (
     warp_to_template,
 )
 from bidsapp.stages import tissue as stage
-from bidsapp.stages.job import Job, Outcome, Steps
+from bidsapp.stages.declaration import Outcome, Steps
+from bidsapp.stages.job import Job
 from bidsapp.stages.tissue import extras
 from bidsapp.stages.tissue.companions import (
     lesion_metrics,
@@ -93,7 +94,7 @@ def _process(job: Job[TissueSettings], scan: LoadedImage) -> Outcome:
     tissue = segment_tissue(
         scan.volume.data,
         grid.voxel_to_world,
-        contrast=job.scan.suffix if job.scan.suffix in STAND_INS else "T1w",
+        contrast=job.scan.suffix if job.scan.suffix in FALLBACK_CONTRASTS else "T1w",
         second_inversion=_read_second_inversion(job, scan.volume.data),
         flair=companions.images.pop("FLAIR", None),
         t2w=companions.images.pop("T2w", None),
@@ -181,7 +182,7 @@ def _of_the_image(
     findings = [finding for finding in scan.findings if finding.code != CLIPPED_INTENSITIES.code]
     for finding in tissue.findings:
         if finding.code == MP2RAGE.code and (second := job.companion(stage.SECOND_INVERSION)):
-            findings.append(MP2RAGE.found(name=second.relative.name))
+            findings.append(MP2RAGE.finding(name=second.relative.name))
         elif finding.code in _OF_THE_IMAGE:
             findings.append(finding)
     return findings
@@ -189,7 +190,9 @@ def _of_the_image(
 
 def _of(product: _Product, contrast: str) -> _Product:
     return (
-        cast(_Product, stage.BY_CONTRAST[product](contrast)) if contrast in STAND_INS else product
+        cast(_Product, stage.BY_CONTRAST[product](contrast))
+        if contrast in FALLBACK_CONTRASTS
+        else product
     )
 
 
@@ -252,7 +255,11 @@ def _peak_mb(job: Job[TissueSettings]) -> float:
     voxels, peak_mb = job.voxel_count(), float(_BASE_MB)
     if not isinstance(working_mm := job.settings.working_mm, str):
         peak_mb /= min(working_mm, 1) ** 3
-    if job.files(stage.REPAIRS) or job.files(stage.REFERENCE) or job.scan.suffix in STAND_INS:
+    if (
+        job.files(stage.REPAIRS)
+        or job.files(stage.REFERENCE)
+        or job.scan.suffix in FALLBACK_CONTRASTS
+    ):
         peak_mb += _GIVEN_MB_PER_VOXEL * voxels
     for scan in filter(None, map(job.companion, stage.COMPANIONS)):
         # An unreadable one gets its warning when the stage runs.

@@ -123,7 +123,7 @@ def test_an_inherited_table_is_cleared_only_if_no_turn_fits_better(tracts, still
     grid, turn = tracts.dwi.grid, Rotation.from_euler("x", degrees, degrees=True).as_matrix()
     deep = still.mask & (still.fa > 0.2)
     coherence = check_coherence(still.fa, still.principal @ turn.T, deep, grid, np.eye(3))
-    inherited = GRADIENTS_NOT_ROTATED.found(table="dwi.bvec")
+    inherited = GRADIENTS_NOT_ROTATED.finding(table="dwi.bvec")
     (finding,) = judge_inherited([inherited], is_aligned=coherence.is_aligned)
     assert finding.is_warning == (degrees > 0)
 

@@ -19,7 +19,7 @@ from bidsapp.methods.fibres._distortion.field_map import continue_field
 from bidsapp.methods.fibres._distortion.susceptibility import from_measurement, from_t1w
 from bidsapp.phantoms.artefacts import add_rician_noise
 from bidsapp.phantoms.echo_planar import distorted, planted_shift_mm
-from bidsapp.registration.contrasts import Match
+from bidsapp.registration.contrasts import ContrastMatch
 from bidsapp.volume.grid import Grid, Volume, translation
 from bidsapp.volume.resample import Sampler
 
@@ -268,7 +268,7 @@ def test_the_t1w_serves_last_and_finds_no_field_where_there_is_none(head, tracts
     field, _ = corrected(tracts, data, [Unreadable("It is damaged.")], t1w=head.t1w)
     assert codes(field) == ["distortion_source_skipped", "distortion_from_t1w"]
     assert error_mm(field, shift_mm, still.mask) < 0.5 * np.abs(shift_mm[still.mask]).mean()
-    in_place = Match(np.eye(4), 3.0, 0.5, is_same_head=True, is_mirrored=False)
+    in_place = ContrastMatch(np.eye(4), 3.0, 0.5, is_same_head=True, is_mirrored=False)
     undistorted = from_t1w(TissueMaps.of(still), upright_t1w(head.t1w), in_place, 1, 0)
     assert (undistorted.shift_mm, codes(undistorted)) == (None, ["distortion"])
 

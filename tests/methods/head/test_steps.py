@@ -8,7 +8,7 @@ from bidsapp.methods import UnusableImageError
 from bidsapp.methods.head import HeadSettings
 from bidsapp.methods.head._rays import STEP_MM, Rays, settle
 from bidsapp.methods.head._result import require_nested
-from bidsapp.registration.information import mutual_information
+from bidsapp.registration.rigid import mutual_information
 
 RAYS = Rays(np.array([3.0, -20.0, 11.0]))
 

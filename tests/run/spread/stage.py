@@ -45,7 +45,7 @@ def run(job):
     for scan, length in zip(job.members, lengths, strict=True):
         job.writer.of(scan).table(SHARE, [[length / sum(lengths)]])
     is_uneven = max(lengths) > job.settings.most_share * sum(lengths)
-    findings = [UNEVEN.found()] * is_uneven
+    findings = [UNEVEN.finding()] * is_uneven
     metrics = {"total_um": sum(lengths)}
     shares = dict.fromkeys(job.members, Share(findings=findings, metrics=metrics))
     return Outcome(findings=findings, metrics=metrics, pictures={}, details={}, shares=shares)

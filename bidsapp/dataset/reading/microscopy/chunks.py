@@ -125,7 +125,7 @@ def _matrices(
     scaling = f"{_KEY} scales x, y and z by {farthest.round(3).tolist()}"
     if "chunk" not in first.scan.name.entities:
         if is_scaled:
-            findings.append(UNUSED_MATRIX.found(scaling=scaling))
+            findings.append(UNUSED_MATRIX.finding(scaling=scaling))
         return [np.eye(4)]
     for sidecar, image, matrix, scale in zip(sidecars, images, matrices, scales, strict=True):
         _check_matrix(sidecar, image, matrix, scale * size_um)
@@ -134,7 +134,7 @@ def _matrices(
         is_open = not np.allclose(size_um[size_um > 0], first.unit_um)
 
         advice = " If the matrix is meant to act on pixel numbers, they are wrong." * is_open
-        findings.append(CHUNKS_SCALED.found(scaling=scaling, advice=advice, is_warning=is_open))
+        findings.append(CHUNKS_SCALED.finding(scaling=scaling, advice=advice, is_warning=is_open))
     return matrices
 
 
@@ -230,7 +230,7 @@ def _judge_overlaps(
     covered = _stacked_pairs(np.array([place.box for place in places]), HIDDEN_CHUNKS.high)
     if hidden := [pair for pair in covered if not (filled[pair[1]] & ~filled[pair[0]]).any()]:
         above, below = (images[n].shown for n in hidden[0])
-        findings.append(HIDDEN_CHUNKS.found(below=below, above=above, key=_KEY))
+        findings.append(HIDDEN_CHUNKS.finding(below=below, above=above, key=_KEY))
     if any(planes.any() and np.ptp(np.flatnonzero(planes)) >= planes.sum() for planes in seen):
-        findings.append(GAPS_IN_DEPTH.found(key=_KEY))
+        findings.append(GAPS_IN_DEPTH.finding(key=_KEY))
     return findings

@@ -187,7 +187,7 @@ def guess_channel(image: Micrograph) -> tuple[int, list[Finding]]:
     if not rivals:
         return best, []
     name, others = channel_name(image, best), " and ".join(rivals)
-    return best, [CHANNEL_GUESSED.found(channel=name, image=image.shown, rivals=others)]
+    return best, [CHANNEL_GUESSED.finding(channel=name, image=image.shown, rivals=others)]
 
 
 def _detail(image: Micrograph, channel: int) -> Array:

@@ -96,15 +96,15 @@ class Sidecar:
                 )
                 if stated.is_certain:
                     raise self.fault(f"{problem}. Correct one of them")
-                yield OTHER_CALIBRATION.found(problem=problem)
+                yield OTHER_CALIBRATION.finding(problem=problem)
                 return
         if is_stack and sizes[1] == sizes[2] and sizes[0] > _LONG_EDGE * sizes[1]:
-            yield PIXEL_SIZE_ORDER.found(sizes=sizes.tolist())
+            yield PIXEL_SIZE_ORDER.finding(sizes=sizes.tolist())
 
     def remarks(self) -> Iterator[Finding]:
         percent = self.keys.get("TissueDeformationScaling", 100)
         if percent != 100:
-            yield DEFORMED_TISSUE.found(percent=percent)
+            yield DEFORMED_TISSUE.finding(percent=percent)
 
     def placement(self, pixel_um: Array) -> Array:
         """The affine (4, 4) from x, y and z within a chunk to the sample's, in micrometres."""

@@ -161,9 +161,9 @@ class Mosaic:
         for chunk in self._chunks:
             for image in filter(None, (chunk.image, chunk.exclusion)):
                 if image.is_turned:
-                    yield ORIENTATION_TAG.found(image=image.shown, is_warning=is_placed)
+                    yield ORIENTATION_TAG.finding(image=image.shown, is_warning=is_placed)
             if chunk.exclusion and (doubt := _doubt_about_mask(chunk.exclusion)):
-                yield UNCLEAR_MASK.found(mask=chunk.exclusion.shown, doubt=doubt)
+                yield UNCLEAR_MASK.finding(mask=chunk.exclusion.shown, doubt=doubt)
             chunk.release()
 
     def _drawn_exclusions(self, top: int, bottom: int) -> Mask:

@@ -64,7 +64,7 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> S
     elif needing := [key for key in ("PinWheelAxis", "ExclusionRadius") if key in keys]:
         raise sidecar.fault(f"{needing[0]} needs a PinWheelCentre")
     else:
-        findings.append(NO_CENTRE.found())
+        findings.append(NO_CENTRE.finding())
     if "PinWheelAxis" in keys:
         right, down = sidecar.numbers("PinWheelAxis", *point) - origin_um - centre_um
         if right == down == 0:
@@ -74,13 +74,13 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> S
     if handedness not in ("clockwise", "counterclockwise"):
         raise sidecar.fault('PinWheelHandedness must be "clockwise" or "counterclockwise"')
     if is_centred and (missing := {"PinWheelAxis", "PinWheelHandedness"} - set(keys)):
-        findings.append(NO_ORIENTATION.found(keys=" and ".join(sorted(missing))))
+        findings.append(NO_ORIENTATION.finding(keys=" and ".join(sorted(missing))))
     if not ((centre_um >= 0) & (centre_um <= size_um)).all():
-        findings.append(CENTRE_OUTSIDE.found())
+        findings.append(CENTRE_OUTSIDE.finding())
     elif is_centred and sidecar.unit_um > 1 and (centre_um + origin_um).any():
         scaled_um = (centre_um + origin_um) * sidecar.unit_um - origin_um
         if ((scaled_um >= 0) & (scaled_um <= size_um)).all():
-            findings.append(CENTRE_IN_MILLIMETRES.found())
+            findings.append(CENTRE_IN_MILLIMETRES.finding())
 
     barrels, polygons = keys.get("BarrelOutlines", {}), keys.get("ExclusionPolygons", [])
     if not isinstance(barrels, dict) or not isinstance(polygons, list):
@@ -106,7 +106,7 @@ def read_anatomy(sidecars: list[Sidecar], origin_um: Array, size_um: Array) -> S
     for key, outlines in (("ExclusionPolygons", polygons_um), ("BarrelOutlines", barrels_um)):
         listed = list(outlines.values()) if isinstance(outlines, dict) else outlines
         if listed and not any(_is_in_view(points, size_um) for points in listed):
-            findings.append(OUTLINES_OUTSIDE.found(key=key))
+            findings.append(OUTLINES_OUTSIDE.finding(key=key))
     return SectionAnatomy(
         layout=Layout(
             centre_um=centre_um.tolist(),
@@ -160,7 +160,7 @@ def _misspelt(sidecars: list[Sidecar]) -> Iterator[Finding]:
     }
     if meant:
         pairs = ", ".join(f"{key!r} (is it {right}?)" for key, right in meant.items())
-        yield MISSPELT_KEY.found(pairs=pairs)
+        yield MISSPELT_KEY.finding(pairs=pairs)
 
 
 def _is_in_view(outline_um: Array, size_um: Array) -> bool:

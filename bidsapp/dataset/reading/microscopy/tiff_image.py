@@ -217,11 +217,11 @@ def _reinterpretations(pages: Pages, images: list[Any], has_plane_step: bool) ->
     planes, key = pages.shape[0], pages.key
     if len(images) > 1 or pages.axis == "T":
         stored_as = "frames in time" if pages.axis == "T" else "separate images"
-        yield READ_AS_STACK.found(planes=planes, stored_as=stored_as)
+        yield READ_AS_STACK.finding(planes=planes, stored_as=stored_as)
     # Unless it is told otherwise, tifffile stores three or four planes as the colours of one.
     is_default_rgb = images[0].kind == "shaped" and key.shaped[0] > 1
     if has_plane_step and planes == 1 and (pages.channels > _FEW or is_default_rgb):
-        yield PLANES_AS_CHANNELS.found(channels=pages.channels)
+        yield PLANES_AS_CHANNELS.finding(channels=pages.channels)
 
 
 def _in_bytes(colormap: Array) -> Array:

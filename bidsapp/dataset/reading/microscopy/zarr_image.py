@@ -131,7 +131,7 @@ def _open_image(folder: Path, group: Any, has_plane_step: bool) -> StoredImage:
         is_unwritten=not _has_chunks(folder / level, array),
         calibration=from_axes({name: (steps[n], units[name]) for n, name in enumerate(names)}),
         offset_pixels=np.nan_to_num([offsets.get(axis, 0.0) for axis in "xyz"], posinf=0, neginf=0),
-        findings=[READ_AS_STACK.found(planes=planes, stored_as="frames in time")]
+        findings=[READ_AS_STACK.finding(planes=planes, stored_as="frames in time")]
         if stacked == ["t"]
         else [],
     )

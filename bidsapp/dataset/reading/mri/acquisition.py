@@ -37,13 +37,13 @@ def judge_acquisition(scan: Scan) -> Iterator[Finding]:
         keys = scan.sidecar()
     except UserError as error:
         keys = {}
-        yield UNREADABLE_SIDECAR.found(error=error)
+        yield UNREADABLE_SIDECAR.finding(error=error)
     if part := _other_part(keys):
-        yield NO_MAGNITUDE.found(part=part, entity="phase" if part == "phase" else "imag")
+        yield NO_MAGNITUDE.finding(part=part, entity="phase" if part == "phase" else "imag")
     if evidence := contrast_agent(scan):
         is_anatomy = scan.suffix != "dwi"
         check = CONTRAST_AGENT if is_anatomy else AGENT_IN_DIFFUSION
-        yield check.found(evidence=evidence, is_warning=is_anatomy)
+        yield check.finding(evidence=evidence, is_warning=is_anatomy)
 
 
 def contrast_agent(scan: Scan) -> str | None:

@@ -35,21 +35,21 @@ def read_echoes(scan: Scan) -> LoadedImage:
     names = ", ".join(echo.relative.name for echo in scan.files)
     by_code = {finding.code: finding for finding in reversed(findings)}
     combined = Volume(np.sqrt(squares / np.float32(len(scan.files))), grid)
-    notes = (ECHOES_COMBINED.found(names=names), *reversed(by_code.values()))
+    notes = (ECHOES_COMBINED.finding(names=names), *reversed(by_code.values()))
     return replace(loaded, volume=combined, findings=notes)
 
 
 def read_companion(scan: Scan) -> LoadedImage:
     """Read an image whose grid no output keeps, so that any wrap-around can be undone."""
     loaded = read_volume(scan, brightest_echo=scan.suffix == "PDT2")
-    return rolled(loaded, find_rolls(loaded.volume))
+    return _rolled(loaded, find_rolls(loaded.volume))
 
 
-def rolled(loaded: LoadedImage, voxels: Array) -> LoadedImage:
+def _rolled(loaded: LoadedImage, voxels: Array) -> LoadedImage:
     """Roll the image by so many voxels along each axis, and note it."""
     if not voxels.any():
         return loaded
     volume = roll(loaded.volume, voxels)
     frame = replace(loaded.frame, voxel_to_world=volume.grid.voxel_to_world)
-    note = WRAP_AROUND.found(float(np.abs(voxels * volume.grid.spacing_mm).max()))
+    note = WRAP_AROUND.finding(float(np.abs(voxels * volume.grid.spacing_mm).max()))
     return LoadedImage(volume, frame, (*loaded.findings, note))

@@ -106,7 +106,7 @@ def describe(dwi: Scan, files: Sequence[Scan], b0_threshold: float, *, has_t1w: 
         is_needed = (
             needing or has_t1w or any(keys_of(x).get("PhaseEncodingDirection") for x in images)
         )
-        return Described(axes, [DISTORTION_METADATA.found(error=message)] if is_needed else ())
+        return Described(axes, [DISTORTION_METADATA.finding(error=message)] if is_needed else ())
     fields, ready = _read_in_turn(dwi, images, b0_threshold), []
     # A reversed series is large, so the likeliest source is read before the series fills memory.
     for field in fields:

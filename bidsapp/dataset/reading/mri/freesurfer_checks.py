@@ -33,13 +33,13 @@ def judge_surfaces(scan: Scan, hemispheres: Mapping[str, Surfaces]) -> Iterator[
     """
     meshes = {hemi: Mesh(side.pial, side.faces) for hemi, side in hemispheres.items()}
     if not meshes["L"].vertices[:, 0].mean() < meshes["R"].vertices[:, 0].mean():
-        yield SWAPPED_HEMISPHERES.found()
+        yield SWAPPED_HEMISPHERES.finding()
     for hemi, side in hemispheres.items():
         yield from _doubts(hemi, meshes[hemi], side)
     try:
         image = read_volume(scan).volume
     except UserError as error:
-        yield SURFACES_NOT_COMPARED.found(error=error)
+        yield SURFACES_NOT_COMPARED.finding(error=error)
         return
     if SURFACES_OFF_SCAN.fails(fit := min(fit_to_image(mesh, image) for mesh in meshes.values())):
         cause = "They may be of another head or session, and then so are the spectra."
@@ -48,7 +48,7 @@ def judge_surfaces(scan: Scan, hemispheres: Mapping[str, Surfaces]) -> Iterator[
                 "Their files lack the volume geometry (c_ras) that places them, so it is not "
                 "known whether they are of this head."
             )
-        yield SURFACES_OFF_SCAN.found(fit, cause=cause)
+        yield SURFACES_OFF_SCAN.finding(fit, cause=cause)
 
 
 def fit_to_image(pial: Mesh, t1w: Volume) -> float:
@@ -68,4 +68,4 @@ def _doubts(hemi: str, pial: Mesh, surfaces: Surfaces) -> Iterator[Finding]:
         if not centred @ around > UNRELATED_MAP.low * np.sqrt(
             (centred @ centred) * (around @ around)
         ):
-            yield UNRELATED_MAP.found(parts=[hemi], side=side, name=name)
+            yield UNRELATED_MAP.finding(parts=[hemi], side=side, name=name)

@@ -121,10 +121,10 @@ def _on_inheritance(scan: Scan, files: Mapping[str, Path]) -> Iterator[Finding]:
                         f"Both {first} and {second} apply to {scan.relative}, and they differ. "
                         "BIDS allows one in a folder: keep the right one, under the image's name."
                     )
-                yield GRADIENTS_AMBIGUOUS.found(is_warning=False, used=first, other=second)
+                yield GRADIENTS_AMBIGUOUS.finding(is_warning=False, used=first, other=second)
     keys = parse_name(files["bvec"].name).entities.keys()
     if {"space", "desc"} & (scan.name.entities.keys() - keys):
-        yield GRADIENTS_NOT_ROTATED.found(table=scan.shown(files["bvec"]))
+        yield GRADIENTS_NOT_ROTATED.finding(table=scan.shown(files["bvec"]))
 
 
 def _numbers(path: Path, shown: str) -> Array:

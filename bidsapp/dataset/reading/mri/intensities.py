@@ -16,7 +16,7 @@ from bidsapp.checks.mri_files import (
 )
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods import Finding
-from bidsapp.volume.saturation import ceiling_of
+from bidsapp.volume.histogram import ceiling_of
 
 _MOST_SAMPLES = 2_000_000
 # Neighbours in an image are alike, so those of opposite signs vote for the reading that brings
@@ -42,12 +42,12 @@ def unwrap(stored: Array) -> tuple[Array, list[Finding]]:
     if not is_signed:
         if not _has_wrapped_negatives(stored, other):
             return stored, []
-        return other, [READ_AS_SIGNED.found(bits=bits)]
+        return other, [READ_AS_SIGNED.finding(bits=bits)]
     evidence = _evidence_of_unsigned(stored)
     if evidence >= _SURELY_WRAPPED:
-        return other, [UNWRAPPED_INTEGERS.found(bits=bits)]
+        return other, [UNWRAPPED_INTEGERS.finding(bits=bits)]
     if evidence >= _PERHAPS_WRAPPED:
-        return stored, [PERHAPS_WRAPPED.found(bits=bits)]
+        return stored, [PERHAPS_WRAPPED.finding(bits=bits)]
     return stored, []
 
 
@@ -103,7 +103,7 @@ def judge_intensities(data: Array, spacing_mm: Array) -> Iterator[Finding]:
         for side in (np.fmax, np.fmin)
     )
     if data.ndim == 4 and -below.sum() > NEGATIVE_VALUES.high * above.sum():
-        yield NEGATIVE_VALUES.found()
+        yield NEGATIVE_VALUES.finding()
     brightest = int((above + below).argmax())
     yield from _judge_ends(sample[..., brightest], beside[..., brightest], spacing_mm * steps)
 
@@ -124,12 +124,12 @@ def _judge_ends(image: Array, beside: Array, spacing_mm: Array) -> Iterator[Find
     if inner.sum() < _FEWEST_SAMPLES:
         return
     if CLIPPED_INTENSITIES.fails(share := clipped[inner].mean()):
-        yield CLIPPED_INTENSITIES.found(share, ceiling=ceiling)
+        yield CLIPPED_INTENSITIES.finding(share, ceiling=ceiling)
     # Where the background is noise over the whole range, as in MP2RAGE, leaps mean nothing.
     elif WRAPPED_INTENSITIES.fails(share := leaps[inner].mean()) and (
         inner.all() or share > leaps[~inner].mean()
     ):
-        yield WRAPPED_INTENSITIES.found()
+        yield WRAPPED_INTENSITIES.finding()
 
 
 def _inner_head(level: Array, spacing_mm: Array) -> Mask:

@@ -180,7 +180,7 @@ def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
     if has_echoes:
         echo = int(data.sum(axis=(0, 1, 2), dtype=float, where=np.isfinite(data)).argmax())
         data = data[..., echo]
-        findings.append(TWO_ECHOES.found(number=echo + 1))
+        findings.append(TWO_ECHOES.finding(number=echo + 1))
     data = data.reshape((*data.shape[:3], -1) if is_series else data.shape[:3], order="F")
     count = 0
     for volume in data.T if is_series else [data]:
@@ -188,7 +188,7 @@ def _read(scan: Scan, *, is_series: bool, brightest_echo: bool) -> LoadedImage:
         volume[missing] = np.nan
         count += int(missing.sum())
     if count:
-        findings.append(MISSING_VOXELS.found(count))
+        findings.append(MISSING_VOXELS.finding(count))
     grid = Grid(data.shape[:3], frame.voxel_to_world)
     if is_signal:
         findings += [*judge_intensities(data, grid.spacing_mm), *judge_acquisition(scan)]

@@ -68,7 +68,7 @@ def choose_frame(scan: Scan, header: nib.Nifti1Header) -> tuple[Frame, list[Find
     elif "qform" in forms:
         findings += _form_conflict(affine, forms["qform"])
     if unit_mm != 1:
-        findings.append(CONVERTED_UNITS.found(unit=unit))
+        findings.append(CONVERTED_UNITS.finding(unit=unit))
     exact_mm = stated_mm if np.allclose(stated_mm, sizes_mm, rtol=1e-4) else sizes_mm
     return Frame(affine, int(header[f"{name}_code"]), tuple(exact_mm)), findings
 
@@ -116,7 +116,7 @@ def _size_conflict(affine: Array, stated_mm: Array) -> Iterator[Finding]:
     errors = np.minimum(np.abs(stated_mm / sizes_mm - 1), np.abs(stated_mm / apart_mm - 1))
     if VOXEL_SIZE_CONFLICT.fails(errors.max()):
         change = np.prod(stated_mm) / abs(np.linalg.det(affine)) - 1
-        yield VOXEL_SIZE_CONFLICT.found(
+        yield VOXEL_SIZE_CONFLICT.finding(
             sform=_listed(sizes_mm), pixdim=_listed(stated_mm), change=change
         )
 
@@ -129,20 +129,20 @@ def _shear(affine: Array) -> Iterator[Finding]:
 
 def _doubts_of_the_qform(header: nib.Nifti1Header) -> Iterator[Finding]:
     if header["sform_code"]:
-        yield INVALID_SFORM.found()
+        yield INVALID_SFORM.finding()
     if (header["pixdim"][1:4] < 0).any():
-        yield NEGATIVE_VOXEL_SIZE.found()
+        yield NEGATIVE_VOXEL_SIZE.finding()
 
 
 def _form_conflict(sform: Array, qform: Array) -> Iterator[Finding]:
     turn = rotation_of(sform) @ rotation_of(qform).T
     degrees = np.degrees(np.arccos(np.clip((np.trace(turn) - 1) / 2, -1, 1)))
     if np.linalg.det(turn) < 0:
-        yield HANDEDNESS_CONFLICT.found()
+        yield HANDEDNESS_CONFLICT.finding()
     elif AXES_CONFLICT.fails(degrees):
-        yield AXES_CONFLICT.found(degrees)
+        yield AXES_CONFLICT.finding(degrees)
     elif not np.allclose(qform, sform, atol=0.01):
-        yield FORM_CONFLICT.found()
+        yield FORM_CONFLICT.finding()
 
 
 def _edges(affine: Array) -> Array:

@@ -46,7 +46,7 @@ def read_whole_series(scan: Scan) -> LoadedImage:
         findings += _read_into(whole[..., filled:], part, grid)
         filled += (*shape, 1)[3]
     names = ", ".join(part.relative.name for part in scan.files)
-    findings.append(PARTS_JOINED.found(names=names))
+    findings.append(PARTS_JOINED.finding(names=names))
     return LoadedImage(Volume(whole, grid), frame, tuple(dict.fromkeys(findings)))
 
 
@@ -58,4 +58,4 @@ def _read_into(target: Array, part: Scan, grid: Grid) -> list[Finding]:
         return list(loaded.findings)
     for n in range(data.shape[3]):
         target[..., n] = Sampler(grid).linear(Volume(data[..., n], part_grid))
-    return [PARTS_RESAMPLED.found(part=part.relative), *loaded.findings]
+    return [PARTS_RESAMPLED.finding(part=part.relative), *loaded.findings]

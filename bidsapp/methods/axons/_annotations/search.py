@@ -81,9 +81,9 @@ def describe(annotations: Sequence[Annotation]) -> Iterator[Finding]:
         return "; ".join(parts) + (f"; {len(some)} in all" if len(some) > len(parts) else "")
 
     if left_out := [drawing for drawing in annotations if drawing.is_left_out]:
-        yield ANNOTATIONS_LEFT_OUT.found(annotations=listed(left_out))
+        yield ANNOTATIONS_LEFT_OUT.finding(annotations=listed(left_out))
     if doubtful := [drawing for drawing in annotations if not drawing.is_left_out]:
-        yield POSSIBLE_SCALE_BAR.found(bars=listed(doubtful))
+        yield POSSIBLE_SCALE_BAR.finding(bars=listed(doubtful))
 
 
 def _bands(image: Any) -> Iterator[tuple[int, list[Array]]]:

@@ -23,7 +23,7 @@ from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
 from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._table.gradients import Gradients
 from bidsapp.methods.fibres._table.scheme import tensor_volumes
-from bidsapp.registration.contrasts import Match
+from bidsapp.registration.contrasts import ContrastMatch
 from bidsapp.volume.grid import Volume
 
 
@@ -48,7 +48,7 @@ def estimate_distortion(
     b0, match = Volume(as_float32(total / len(unweighted)), grid), None
 
     @cache
-    def anatomy() -> tuple[TissueMaps, Volume, Match] | None:
+    def anatomy() -> tuple[TissueMaps, Volume, ContrastMatch] | None:
         nonlocal match
         if t1w is None or not has_contrast(t1w.data):
             return None
@@ -79,7 +79,7 @@ def estimate_distortion(
         across = next(n for n in range(3) if n not in (axis, acquisition.slice_axis))
         field = from_t1w(*matched, axis, across)
     findings: list[Finding] = [
-        (check if is_expected and field.shift_mm is None else SOURCE_SKIPPED).found(error=error)
+        (check if is_expected and field.shift_mm is None else SOURCE_SKIPPED).finding(error=error)
         for check, error, is_expected in failures
     ]
     return replace(

@@ -33,7 +33,7 @@ from bidsapp.methods.fibres._preprocessing.motion import can_be_registered
 from bidsapp.methods.fibres._preprocessing.motion_estimation import MotionEstimator
 from bidsapp.methods.fibres._preprocessing.warp import axis_direction, unwarp
 from bidsapp.methods.fibres._signal.mask import mask_brain
-from bidsapp.registration.contrasts import Match
+from bidsapp.registration.contrasts import ContrastMatch
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume
 from bidsapp.volume.orientation import to_ras_order
@@ -77,7 +77,7 @@ class Susceptibility:
     findings: tuple[Finding, ...] = ()
     files: tuple[str, ...] = ()
     distorted_b0: Array | None = None
-    t1w_match: Match | None = None
+    t1w_match: ContrastMatch | None = None
 
 
 def from_measurement(
@@ -99,14 +99,14 @@ def from_measurement(
         kind, field, gaps = "fieldmap", continue_field(source), source.gaps
         has_sign, has_scale = True, not gaps
         if field.period_hz:
-            notes.append(FIELD_UNWRAPPED.found(field.period_hz, name=source.files[0]))
+            notes.append(FIELD_UNWRAPPED.finding(field.period_hz, name=source.files[0]))
     else:
         first, other = source.first.encoding if source.first else encoding, source.second.encoding
         image = _mean(source.first) if source.first else b0
         brain = mask_brain(image.data, image.data, image.grid.spacing_mm) if source.first else mask
         fit, is_as_declared = _paired(image, brain, first, source.second)
         if gaps := (*first.gaps, *other.gaps) or (() if is_as_declared else (_CONTRADICTED,)):
-            notes.append(PAIR_INFERRED.found(gaps=" ".join(dict.fromkeys(gaps)), names=names))
+            notes.append(PAIR_INFERRED.finding(gaps=" ".join(dict.fromkeys(gaps)), names=names))
         if not source.first:
             return Susceptibility("pair", fit.shift_mm, tuple(notes), files=source.files)
         hz = Volume(fit.shift_mm / _along(image.grid, first)[1], image.grid)
@@ -125,11 +125,13 @@ def from_measurement(
     )
     if placed.factor != 1 or not (has_sign and has_scale):
         cause = " ".join((*encoding.gaps, *gaps)) or _CONTRADICTED
-        notes.append(FIELD_RESCALED.found(placed.factor, gaps=cause, names=names))
+        notes.append(FIELD_RESCALED.finding(placed.factor, gaps=cause, names=names))
     return Susceptibility(kind, placed.shift_mm, tuple(notes), files=source.files)
 
 
-def from_t1w(maps: TissueMaps, t1w: Volume, match: Match, axis: int, across: int) -> Susceptibility:
+def from_t1w(
+    maps: TissueMaps, t1w: Volume, match: ContrastMatch, axis: int, across: int
+) -> Susceptibility:
     """Fit a shift along `axis` to the T1w, and keep it if it gains clearly more than by chance.
 
     `across` is the axis of the readout, along which nothing is distorted.
@@ -143,13 +145,13 @@ def from_t1w(maps: TissueMaps, t1w: Volume, match: Match, axis: int, across: int
         f"{max(chance.gain, 0):.0%}"
     )
     if fit.gain > max(_OVER_CHANCE * chance.gain, _LEAST_GAIN):
-        note = DISTORTION_FROM_T1W.found(gains=gains)
+        note = DISTORTION_FROM_T1W.finding(gains=gains)
         return Susceptibility(
             "t1w", fit.shift_mm, (note,), t1w_match=replace(match, fixed_to_moving=fit.pose)
         )
     is_across = chance.gain > max(_WRONG_AXIS_RATIO * fit.gain, _WRONG_AXIS_GAIN)
     check = WRONG_AXIS if is_across else NO_CLEAR_GAIN
-    return Susceptibility(findings=(check.found(gains=gains),))
+    return Susceptibility(findings=(check.finding(gains=gains),))
 
 
 def _mean(scans: Unweighted) -> Volume:

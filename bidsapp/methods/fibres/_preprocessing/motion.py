@@ -8,8 +8,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres._preprocessing.motion_estimation import MotionEstimator, draw_points
 from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.methods.fibres._table.gradients import Gradients
-from bidsapp.registration.information import mutual_information
-from bidsapp.registration.rigid import refine_rigid
+from bidsapp.registration.rigid import mutual_information, refine_rigid
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Grid, Volume, bounding_box, transform_points
 from bidsapp.volume.morphology import erode

@@ -181,7 +181,7 @@ def _correct_series(
         if is_whole:
             warps = estimate_motion(volumes, grid, mask, gradients, axis)
         else:
-            done.findings.append(MOTION_UNCORRECTED.found())
+            done.findings.append(MOTION_UNCORRECTED.finding())
         if acquisition.slice_axis is not None:
             done.replaced, done.judged_slices = replace_dark_slices(
                 volumes, warps, mask, turned(gradients, warps.poses), acquisition.slice_axis

@@ -64,13 +64,13 @@ def find_strays(
             # They are scaled with the gain.
             kept[shells == b] = True
         elif not is_outvoted or b in explanation.unexplained:
-            return np.ones_like(kept), [SIGNAL_UNEXPLAINED.found(b=b)]
+            return np.ones_like(kept), [SIGNAL_UNEXPLAINED.finding(b=b)]
     if kept.all():
         return kept, []
     if not determines_tensor(gradients.directions[kept & (shells > 0)]):
-        return np.ones_like(kept), [SIGNAL_UNEXPLAINED.found(b=shells[~kept].max())]
+        return np.ones_like(kept), [SIGNAL_UNEXPLAINED.finding(b=shells[~kept].max())]
     off, names = np.abs(np.expm1(strays[~kept])).max(), name_volumes(numbers[~kept])
-    return kept, [UNEVEN_SIGNAL.found((~kept).mean(), largest=off, volumes=names)]
+    return kept, [UNEVEN_SIGNAL.finding((~kept).mean(), largest=off, volumes=names)]
 
 
 def measure_gain(volumes: Array, mask: Mask, gradients: Gradients, numbers: Array) -> VolumeGains:
@@ -161,9 +161,9 @@ def _on_steps(
 
     b0_logs = [logs[run[unweighted[run]]] for run in runs]
     if not all(map(len, b0_logs)):
-        yield GAIN_UNCERTAIN.found(changes=changes)
+        yield GAIN_UNCERTAIN.finding(changes=changes)
         return
-    yield GAIN_STEPS.found(changes=changes)
+    yield GAIN_STEPS.finding(changes=changes)
     contrasts = [np.ptp(np.quantile(run_logs.mean(axis=0), (0.5, 0.95))) for run_logs in b0_logs]
     yield from RUNS_DIFFER.test(np.ptp(contrasts))
 
@@ -174,4 +174,4 @@ def _on_drift(drift: Array, is_shown: bool) -> Iterator[Finding]:
         span, farthest = float(np.ptp(drift)), np.expm1(drift[np.abs(drift).argmax()])
         advice = " Scanners drift far less: check that the bval file fits the series."
         advice *= not SIGNAL_DRIFT.is_slight(span)
-        yield SIGNAL_DRIFT.found(span, drift=farthest, source=source, advice=advice)
+        yield SIGNAL_DRIFT.finding(span, drift=farthest, source=source, advice=advice)

@@ -232,9 +232,9 @@ def _on_left_out(kinds: dict[int, str]) -> Iterator[Finding]:
         if kind != _UNKNOWN
     ]
     if known:
-        yield TRACE_VOLUMES.found(volumes="; ".join(known))
+        yield TRACE_VOLUMES.finding(volumes="; ".join(known))
     if unknown := [n for n in kinds if kinds[n] == _UNKNOWN]:
-        yield UNKNOWN_VOLUMES.found(volumes=name_volumes(unknown))
+        yield UNKNOWN_VOLUMES.finding(volumes=name_volumes(unknown))
 
 
 def _on_relabelled(relabelled: Array, table: Gradients, mislabelled: Mask) -> Iterator[Finding]:
@@ -245,4 +245,4 @@ def _on_relabelled(relabelled: Array, table: Gradients, mislabelled: Mask) -> It
     ):
         if numbers.size:
             b, volumes = table.bvals[numbers].max(), name_volumes(numbers)
-            yield B0_RELABELLED.found(is_warning=False, b=b, volumes=volumes, effect=effect)
+            yield B0_RELABELLED.finding(is_warning=False, b=b, volumes=volumes, effect=effect)

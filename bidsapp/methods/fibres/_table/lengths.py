@@ -36,11 +36,11 @@ def choose_reading(dwi: Array, table: Gradients) -> tuple[Gradients, list[Findin
     levels = log_signal(sample_signal(dwi, directed)[1]).mean(axis=1)
     as_stated, as_scaled = _misfits(levels, table, scaled)
     if as_stated > _WORSE * as_scaled + _LEAST_MISFIT:
-        return scaled, [LENGTHS_USED.found(is_warning=False, **lengths)]
+        return scaled, [LENGTHS_USED.finding(is_warning=False, **lengths)]
     if as_scaled > _WORSE * as_stated + _LEAST_MISFIT or np.mean((squares - 1) ** 2) <= _SAME_B**2:
-        return table, [LENGTHS_IGNORED.found(is_warning=False, **lengths)]
+        return table, [LENGTHS_IGNORED.finding(is_warning=False, **lengths)]
     # Without an unweighted volume, the stated table would give no result at all.
-    return table if possibly_unweighted(table).any() else scaled, [BVEC_NOT_UNIT.found(**lengths)]
+    return table if possibly_unweighted(table).any() else scaled, [BVEC_NOT_UNIT.finding(**lengths)]
 
 
 def _misfits(levels: Array, stated: Gradients, scaled: Gradients) -> tuple[float, float]:

@@ -82,13 +82,13 @@ def judge_scheme(gradients: Gradients, model: str) -> Iterator[Finding]:
     """Yield the findings on how well the table suits the model."""
     orders, chosen = _orders_by_count(gradients, model), choose_deconvolution(gradients, model)
     if chosen and (flaw := _flaw(gradients, model, chosen.order)):
-        yield FORCED_SCHEME.found(flaw=flaw)
+        yield FORCED_SCHEME.finding(flaw=flaw)
     elif orders and (not chosen or chosen.order < orders[0]):
         used = f"Order {chosen.order}" if chosen else "The tensor"
         flaw = _flaw(gradients, model, orders[0])
         is_blunt = not chosen or chosen.order == min(_ORDERS)
         effect = " Crossings may not show." * is_blunt
-        yield UNFIT_SCHEME.found(flaw=flaw, used=used, effect=effect, is_warning=is_blunt)
+        yield UNFIT_SCHEME.finding(flaw=flaw, used=used, effect=effect, is_warning=is_blunt)
     weighted = gradients.pick(tensor_volumes(gradients) & (gradients.shells > 0))
     yield from NOISY_TENSOR.test(np.linalg.cond(tensor_terms(weighted.directions)))
     yield from WEAK_WEIGHTING.test(weighted.bvals.max())

@@ -12,8 +12,8 @@ from numba import prange
 from bidsapp.compute.arrays import Array, Mask, as_float32, parallel_kernel, serial_kernel, signed
 from bidsapp.methods.tissue._intensity.tissue_scale import GM_WM_BORDER, PURE_CSF, PURE_GM, PURE_WM
 from bidsapp.volume.grid import Volume
-from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import shrink_one_voxel
+from bidsapp.volume.smooth_field import local_average
 
 # Class means are local over about 16 mm, as the thesis's blocks are.
 _BLOCK_SIGMA_MM = 8.0

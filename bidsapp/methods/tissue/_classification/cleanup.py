@@ -16,9 +16,9 @@ from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.methods.tissue._structures.partition import atlas_borders
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
-from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import components, dilate, grow_one_voxel, largest_component, opening
 from bidsapp.volume.sheets import sheet_contrast
+from bidsapp.volume.smooth_field import local_average
 
 # Dura lies at the skull, between the hemispheres and on the cerebellum, and nowhere else.
 _SKULL_ZONE_MM = 5.0

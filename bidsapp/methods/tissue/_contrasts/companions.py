@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.checks import Finding
-from bidsapp.checks.companions import BY_COMPANION, LEAST_SHARPNESS
+from bidsapp.checks.companions import BY_COMPANION, LEAST_PEAK_RATIO
 from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.methods.tissue._intensity.tissue_scale import (
     RANGE_QUANTILES,
@@ -100,15 +100,15 @@ def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Compan
     """
     key, mask, spacing_mm = name.lower(), label > 0, t1w.grid.spacing_mm
     declared = BY_COMPANION[name]
-    mismatch = declared.mismatch.found()
+    mismatch = declared.mismatch.finding()
     if np.quantile(given.data[_SAMPLE], RANGE_QUANTILES[1]) <= 0:
         return CompanionFit(None, {f"{key}_sharpness": 0.0}, mismatch)
     region = dilate(mask, _REGISTERED_MM, spacing_mm)
-    match = match_companion(t1w, region, mask, given, least_sharpness=LEAST_SHARPNESS)
-    checks = {f"{key}_sharpness": match.sharpness, f"{key}_mirror_ratio": match.mirror_ratio}
+    match = match_companion(t1w, region, mask, given, least_peak_ratio=LEAST_PEAK_RATIO)
+    checks = {f"{key}_sharpness": match.peak_ratio, f"{key}_mirror_ratio": match.mirror_ratio}
     companion = _corrected(given, match.fixed_to_moving, Volume(label, t1w.grid))
     if match.is_mirrored:
-        return CompanionFit(companion, checks, declared.mirrored.found(match.mirror_ratio))
+        return CompanionFit(companion, checks, declared.mirrored.finding(match.mirror_ratio))
     if not (companion and match.is_same_head):
         return CompanionFit(companion, checks, mismatch)
 
@@ -117,7 +117,7 @@ def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Compan
     contrast = declared.wrong_contrast
     if contrast.low < csf < contrast.high and gm > contrast.limits["gm"]:
         return CompanionFit(companion, checks, None)
-    return CompanionFit(companion, checks, contrast.found(csf, grey=gm))
+    return CompanionFit(companion, checks, contrast.finding(csf, grey=gm))
 
 
 def _corrected(given: Volume, t1w_to_own: Array, label: Volume) -> Companion | None:

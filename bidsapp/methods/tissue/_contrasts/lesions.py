@@ -23,7 +23,6 @@ from bidsapp.volume.distance import distance_mm, nearest_label
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.growing import grow_regions
-from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import (
     closing,
     components,
@@ -32,6 +31,7 @@ from bidsapp.volume.morphology import (
     grow_one_voxel,
     largest_component,
 )
+from bidsapp.volume.smooth_field import local_average
 
 # Enough against noise, and well under the width of the smallest lesion.
 _SMOOTHING_MM = 0.5

@@ -18,8 +18,8 @@ from bidsapp.methods.tissue._spaces.registration import Priors
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian, weighted_gaussian
 from bidsapp.volume.grid import Volume
-from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import shrink_one_voxel
+from bidsapp.volume.smooth_field import local_average
 
 # The two banks of the central sulcus differ in myelin, so the level of GM follows closely.
 _WM_SIGMA_MM = 5.0

@@ -103,7 +103,7 @@ def as_t1w(image: Array, voxel_to_world: Array, contrast: str) -> SyntheticT1w:
     t1w[is_iron] = np.maximum(t1w[is_iron], _T1W_LEVELS[2])
     field /= np.median(field[depth_mm > 0])
     t1w, field = (from_ras_order(data, head.source_grid) for data in (t1w, field))
-    return SyntheticT1w(t1w, field, NO_T1W.found(contrast=contrast))
+    return SyntheticT1w(t1w, field, NO_T1W.finding(contrast=contrast))
 
 
 def locate_by_contrast(head: Volume, template: Template, contrast: str) -> AffineFit:

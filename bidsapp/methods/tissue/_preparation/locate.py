@@ -12,8 +12,7 @@ from bidsapp.checks.tissue import POOR_ALIGNMENT
 from bidsapp.compute.arrays import Array
 from bidsapp.compute.threads import parallel_map
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_WM
-from bidsapp.registration.affine import AffineFit, refine_affine
-from bidsapp.registration.search import search_poses
+from bidsapp.registration.affine import AffineFit, refine_affine, search_poses
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, scaling_about
 from bidsapp.volume.morphology import dilate, erode

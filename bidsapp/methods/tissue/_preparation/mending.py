@@ -61,14 +61,14 @@ def mend(
         signal = Sampler(scan.grid).linear(second_inversion) if second_inversion else None
         scan = Volume(darken_background(scan.data, signal), scan.grid)
         findings.append(
-            MP2RAGE.found(name="its second inversion")
+            MP2RAGE.finding(name="its second inversion")
             if second_inversion
-            else MP2RAGE_ALONE.found()
+            else MP2RAGE_ALONE.finding()
         )
     voxels = rolls_of_brain(scan, contrast) if undo_wrap_around else np.zeros(3, int)
     if voxels.any():
         scan = roll(scan, voxels)
-        findings.append(WRAP_AROUND.found(float(np.abs(voxels * scan.grid.spacing_mm).max())))
+        findings.append(WRAP_AROUND.finding(float(np.abs(voxels * scan.grid.spacing_mm).max())))
     return scan, voxels, findings
 
 

@@ -12,7 +12,7 @@ from bidsapp.compute.threads import by_slabs
 from bidsapp.methods.tissue._intensity.tissue_scale import PURE_CSF, PURE_WM
 from bidsapp.registration.affine import refine_affine
 from bidsapp.registration.deformation import Deformation
-from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.registration.diffeomorphic import WarpLevel, register_diffeomorphic
 from bidsapp.volume.distance import distance_mm
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, bounding_box
@@ -26,8 +26,8 @@ _MIXED_TISSUE_SLACK_MM = 2.0
 _AFFINE_SPACING_MM = 3.0
 _AFFINE_ITERATIONS = 15
 # Each level has its spacing in millimetres and its iterations.
-_COARSE_LEVELS = (Level(6.0, 20), Level(4.0, 30), Level(2.0, 20))
-_FINE_LEVELS = (Level(2.0, 10), Level(1.5, 25))
+_COARSE_LEVELS = (WarpLevel(6.0, 20), WarpLevel(4.0, 30), WarpLevel(2.0, 20))
+_FINE_LEVELS = (WarpLevel(2.0, 10), WarpLevel(1.5, 25))
 # The images are compared this far around the template's brain, so that its outline has two sides.
 _OUTLINE_BAND_MM = 5.0
 # The crop is a little wider.

@@ -14,19 +14,19 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.tissue._intensity.tissue_scale import CSF_GM_BORDER, PURE_CSF, PURE_GM, PURE_WM
 from bidsapp.registration.affine import refine_affine
 from bidsapp.registration.deformation import Deformation
-from bidsapp.registration.diffeomorphic import Level, register_diffeomorphic
+from bidsapp.registration.diffeomorphic import WarpLevel, register_diffeomorphic
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Box, Grid, Volume, bounding_box, transform_points, uncrop
-from bidsapp.volume.local_average import local_average
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.resample import Sampler
+from bidsapp.volume.smooth_field import local_average
 
 _AFFINE_SPACING_MM = 3.0
 _AFFINE_ITERATIONS = 15
 # A softer warp would bend the borders that a T1w hardly shows, as those of the thalamus.
-_LEVELS = (Level(4.0, 30), Level(2.0, 25), Level(1.5, 8))
+_LEVELS = (WarpLevel(4.0, 30), WarpLevel(2.0, 25), WarpLevel(1.5, 8))
 # The hippocampus has clear borders, and only a soft warp follows all of its atrophy.
-_SOFT_LEVELS = (Level(1.5, 30, 1.5, 0.4),)
+_SOFT_LEVELS = (WarpLevel(1.5, 30, 1.5, 0.4),)
 # The soft warp holds this far around it, and then fades out.
 _SOFT_REACH_MM = 4.0
 _FADE_SIGMA_MM = 1.5

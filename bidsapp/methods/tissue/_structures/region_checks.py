@@ -65,7 +65,7 @@ def judge_regions(measures: dict[int, RegionMeasures]) -> tuple[list[Finding], t
     """At most one warning of each kind, and the numbers of the regions that they name."""
     doubts = list(_doubts(measures))
     findings = [
-        check.found(
+        check.finding(
             parts=[aseg.NAMES[n] for _, numbers, _ in failures for n in numbers],
             regions=", ".join(text for _, _, text in failures),
         )
