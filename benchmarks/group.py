@@ -38,8 +38,8 @@ def ageing_statistics(output: Path) -> list[Row]:
     regions = np.array(cells, float).reshape(len(scans), -1)
     is_whole = np.isfinite(regions).all(axis=0)
     regions = regions[:, is_whole]
-    fits = (sm.OLS(one, sm.add_constant(matrix)).fit(cov_type="HC2") for one in regions.T)
-    theirs = [one.tvalues[1] for one in fits]
+    fits = (sm.OLS(region, sm.add_constant(matrix)).fit(cov_type="HC2") for region in regions.T)
+    theirs = [fit.tvalues[1] for fit in fits]
     ours = np.array([row["t"] for row in tests if row["family"] == "DK thickness_mm"])[is_whole]
     rows = []
     for name in ("gm_ml", "thickness_mm"):
@@ -91,10 +91,12 @@ def degraded(work_dir: Path) -> list[Row]:
         for row in read_table(work_dir / "out/group_T1w.tsv")
         if row["outlier"] == "true"
     }
-    found = len(flagged & {"IXI130", "IXI446"})
+    caught = len(flagged & {"IXI130", "IXI446"})
     return [
-        Row("ageing: degraded scans flagged", str(found), "2", found == 2),
-        Row("ageing: others flagged", str(len(flagged) - found), "≤ 1", len(flagged) - found <= 1),
+        Row("ageing: degraded scans flagged", str(caught), "2", caught == 2),
+        Row(
+            "ageing: others flagged", str(len(flagged) - caught), "≤ 1", len(flagged) - caught <= 1
+        ),
     ]
 
 

@@ -58,10 +58,12 @@ def simulate_cap(output: Path, subject: str) -> tuple[Any, Any]:
     scalp_mm = read_gifti(derivative(output, subject, "desc-scalp_bem.surf.gii"))[0]
     scalp_m = apply_affine(world_to_surface(output, subject), scalp_mm) / 1000
     stored = mne.io.read_fiducials(subjects_dir(output) / subject / f"bem/{subject}-fiducials.fif")
-    lpa, nasion, rpa = (one["r"] + rng.normal(0, _PEN_ERROR_M, 3) for one in stored[0])
+    lpa, nasion, rpa = (fiducial["r"] + rng.normal(0, _PEN_ERROR_M, 3) for fiducial in stored[0])
     to_head = mne.transforms.get_ras_to_neuromag_trans(nasion, lpa, rpa)
     above = scalp_m[apply_affine(to_head, scalp_m)[:, 2] > 0.01]
-    places = {f"E{n}": one for n, one in enumerate(rng.choice(above, _ELECTRODES, replace=False))}
+    places = {
+        f"E{n}": place for n, place in enumerate(rng.choice(above, _ELECTRODES, replace=False))
+    }
     info = mne.create_info(list(places), 100.0, "eeg")
     info.set_montage(mne.channels.make_dig_montage(places, nasion, lpa, rpa))
     return info, mne.Transform("head", "mri", np.linalg.inv(to_head))
@@ -83,13 +85,13 @@ def run_script(output: Path, subject: str, *, coarse: bool) -> dict[str, Any]:
 
 
 def dropped_sources(script: dict[str, Any]) -> int:
-    return int(sum(one["nuse"] for one in script["sources"]) - script["forward"]["nsource"])
+    return int(sum(side["nuse"] for side in script["sources"]) - script["forward"]["nsource"])
 
 
 def coregistration_error_mm(script: dict[str, Any]) -> float:
     """The mean over the sources."""
     there_and_back = script["coreg"].trans["trans"] @ np.linalg.inv(script["true_trans"]["trans"])
-    points_m = np.vstack([one["rr"][one["vertno"]] for one in script["sources"]])
+    points_m = np.vstack([side["rr"][side["vertno"]] for side in script["sources"]])
     return 1000 * float(
         np.linalg.norm(apply_affine(there_and_back, points_m) - points_m, axis=1).mean()
     )
@@ -111,8 +113,8 @@ def dipole_error_mm(output: Path, subject: str, script: dict[str, Any]) -> float
     evoked = mne.EvokedArray(volts + np.random.default_rng(1).normal(0, noise, volts.shape), info)
     evoked.set_eeg_reference(projection=True)
     covariance = mne.make_ad_hoc_cov(evoked.info, {"eeg": noise})
-    found = mne.fit_dipole(evoked, covariance, bem, trans)[0].pos[0]
-    return 1000 * float(np.linalg.norm(apply_affine(trans["trans"], found) - true_m))
+    fitted_m = mne.fit_dipole(evoked, covariance, bem, trans)[0].pos[0]
+    return 1000 * float(np.linalg.norm(apply_affine(trans["trans"], fitted_m) - true_m))
 
 
 def talairach_error_mm(output: Path, subject: str) -> float:

@@ -234,12 +234,14 @@ def simulate(
 
     def noise(owner: Array, kin: Array) -> Array:
         """Twins have a part of it in common."""
-        own, common = (
+        private, common = (
             (1 - shared**2) ** 0.5 * rng.normal(size=(size, measures))
             + shared * rng.normal(size=(size, 1))
             for size in (owner.max() + 1, kin.max() + 1)
         )
-        return np.asarray((1 - plan.kinship) ** 0.5 * own[owner] + plan.kinship**0.5 * common[kin])
+        return np.asarray(
+            (1 - plan.kinship) ** 0.5 * private[owner] + plan.kinship**0.5 * common[kin]
+        )
 
     level, rate = (plan.person_sd * noise(person, table["family"]) for _ in range(2))
     values = level + 0.2 * rate * years[:, None]
@@ -275,8 +277,8 @@ def fit_table(
 def error_rates(plan: Plan, studies: int, seed: int = 0) -> Rates:
     """Each study is new. Its first measure gives the plain rate, and then gets the effect."""
     rng = np.random.default_rng(seed)
-    found: list[tuple[object, ...]] = []
-    while len(found) < studies:
+    outcomes: list[tuple[object, ...]] = []
+    while len(outcomes) < studies:
         table, values = simulate(plan, rng, plan.measures)
         try:
             hypothesis = prepare(table, plan.model, plan.contrast)
@@ -289,11 +291,13 @@ def error_rates(plan: Plan, studies: int, seed: int = 0) -> Rates:
         if len(tested := hypothesis.contrast.columns) > 1:
             hypothesis = prepare(table, plan.model, hypothesis.design.columns[tested[0]].name)
         planted = values[:, :1] + _PLANTED * plan.planted(table)[:, None]
-        one = {k: column[0] for k, column in fit_contrast(hypothesis, planted, 0).columns.items()}
-        is_covered = one["effect_low"] <= _PLANTED <= one["effect_high"]
+        measured = {
+            k: column[0] for k, column in fit_contrast(hypothesis, planted, 0).columns.items()
+        }
+        is_covered = measured["effect_low"] <= _PLANTED <= measured["effect_high"]
         is_any_found = (null["p_fwe"] <= 0.0501).any()
-        found.append((null["p"][0] <= 0.05, is_any_found, is_covered, one["effect"]))
-    *shares, effects = np.array(found).T
+        outcomes.append((null["p"][0] <= 0.05, is_any_found, is_covered, measured["effect"]))
+    *shares, effects = np.array(outcomes).T
     bias_se = (np.nanmean(effects) - _PLANTED) / np.nanstd(effects) * np.sqrt(studies)
     plain, family_wise, covered = 100 * np.mean(shares, axis=1)
     return Rates(plain, family_wise, covered, bias_se)
@@ -314,9 +318,9 @@ def apart_from_statsmodels(plan: Plan) -> float:
     hypothesis = prepare(table, plan.model, plan.contrast)
     names = [hypothesis.design.columns[n].name for n in hypothesis.contrast.columns]
     fits = [fit_table(table, plan.model, name, values) for name in names]
-    ours, expected = [one["effect"][0] for one in fits], list(theirs.params[is_tested])
+    ours, expected = [columns["effect"][0] for columns in fits], list(theirs.params[is_tested])
     if plan.visits == 1 and not plan.kinship and plan.scale == LINEAR:
-        ours += [one["standard_error"][0] for one in fits]
+        ours += [columns["standard_error"][0] for columns in fits]
         expected += list(theirs.HC2_se[is_tested])
     return float(np.abs(np.subtract(ours, expected)).max())
 
@@ -327,7 +331,7 @@ def power_percent(plan: Plan, studies: int, seed: int = 0) -> Array:
     The first measure has the effect that the latter finds four times in five, singly. Its
     family-wise threshold is the exact one, from the same studies before the effect is planted.
     """
-    rng, found = np.random.default_rng(seed), []
+    rng, outcomes = np.random.default_rng(seed), []
     for _ in range(studies):
         table, values = simulate(plan, rng, plan.measures)
         hypothesis = prepare(table, plan.model, plan.contrast)
@@ -345,8 +349,8 @@ def power_percent(plan: Plan, studies: int, seed: int = 0) -> Array:
         values[:, 0] += shift / comparison.size * plan.planted(table)
         ours = fit_contrast(hypothesis, values, _PERMUTATIONS).columns
         t, largest = abs(slopes[-1, 0] + shift) / deviations[0], abs(slopes[-1] / deviations).max()
-        found.append((ours["p"][0], ours["p_fwe"][0], 2 * stats.t.sf(t, dof), t, largest))
-    p, p_fwe, their_p, t, largest = np.array(found).T
+        outcomes.append((ours["p"][0], ours["p_fwe"][0], 2 * stats.t.sf(t, dof), t, largest))
+    p, p_fwe, their_p, t, largest = np.array(outcomes).T
     singly, family_wise = (
         (p <= 0.05, their_p <= 0.05),
         (p_fwe <= 0.0501, t >= np.quantile(largest, 0.95)),
@@ -360,9 +364,9 @@ def size_coverage_percent(studies: int, seed: int = 0) -> tuple[float, float]:
     table = {"group": np.array(["a", "b"])[is_second]}
     values = np.random.default_rng(seed).normal(size=(30, studies)) + 0.8 * is_second[:, None]
     fit = fit_contrast(prepare(table, "group", None), values, 0)
-    found = fit.columns | eta2_interval(fit)
+    columns = fit.columns | eta2_interval(fit)
     d, eta2 = (
-        100 * float(np.mean((found[f"{name}_low"] <= true) & (true <= found[f"{name}_high"])))
+        100 * float(np.mean((columns[f"{name}_low"] <= true) & (true <= columns[f"{name}_high"])))
         for name, true in (("effect_sd", 0.8), ("partial_eta2", 0.16 / 1.16))
     )
     return d, eta2
@@ -373,9 +377,9 @@ def null_studies(_: Path) -> list[Row]:
     for name, plan in PLANS.items():
         rates = error_rates(plan, _STUDIES)
         percents = rates.false_positive, rates.family_wise, 100 - rates.covered
-        found = "; ".join(f"{one:.1f}" for one in (*percents, rates.bias_se))
-        is_met = all(3.5 <= one <= 6.5 for one in percents) and abs(rates.bias_se) < 3
-        rows.append(Row(name.capitalize(), found, "3.5 to 6.5; bias within 3", bool(is_met)))
+        shown = "; ".join(f"{figure:.1f}" for figure in (*percents, rates.bias_se))
+        is_met = all(3.5 <= percent <= 6.5 for percent in percents) and abs(rates.bias_se) < 3
+        rows.append(Row(name.capitalize(), shown, "3.5 to 6.5; bias within 3", bool(is_met)))
     for name in ("two groups", "covariates", "group by session", "15 against 60, spread 1"):
         (ours, theirs), together = power_percent(PLANS[name], _STUDIES)
         rows += [

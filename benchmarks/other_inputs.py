@@ -35,20 +35,20 @@ _T2W_NOISE = 0.06
 
 
 def repairs(work_dir: Path) -> list[Row]:
-    own = work_dir / "own"
+    plain = work_dir / "own"
     options = ("--output-spaces", "rigid", "affine")
-    run_kopfwerk(DATA / "heads", own, "aomic", stage="cortex", options=options)
+    run_kopfwerk(DATA / "heads", plain, "aomic", stage="cortex", options=options)
     names = [
         "desc-brain_mask",
         "atlas-aseg_dseg",
         *(f"label-{x}_probseg" for x in ("GM", "WM", "CSF")),
     ]
     again = _handed_in(
-        work_dir / "again", {x: derivative(own, _STEM, f"{x}.nii.gz") for x in names}
+        work_dir / "again", {x: derivative(plain, _STEM, f"{x}.nii.gz") for x in names}
     )
     theirs = {"desc-aparcaseg_dseg": DATA / "reference" / _STEM / "aparc+aseg.nii.gz"}
     from_aseg = _handed_in(work_dir / "aseg", theirs)
-    first, second = (regional_thickness(one, _STEM) for one in (own, again))
+    first, second = (regional_thickness(output, _STEM) for output in (plain, again))
     ours, freesurfer = regional_thickness(from_aseg, _STEM), freesurfer_thickness()
     correlation = np.corrcoef([(ours[key], freesurfer[key]) for key in freesurfer], rowvar=False)
     return [
@@ -63,10 +63,12 @@ def repairs(work_dir: Path) -> list[Row]:
             0.9,
         ),
         *(
-            at_most(f"Volume lost or gained in the {x} space, %", lost_percent(own, _STEM, x), 0.5)
+            at_most(
+                f"Volume lost or gained in the {x} space, %", lost_percent(plain, _STEM, x), 0.5
+            )
             for x in options[1:]
         ),
-        *cut_mask(work_dir / "cut", own),
+        *cut_mask(work_dir / "cut", plain),
     ]
 
 
@@ -83,23 +85,23 @@ def lost_percent(
     return float(max(errors))
 
 
-def cut_mask(folder: Path, own: Path) -> list[Row]:
+def cut_mask(folder: Path, plain: Path) -> list[Row]:
     """Without the front 3 cm of the brain, and then whole."""
-    whole = derivative(own, _STEM, "desc-brain_mask.nii.gz")
+    whole = derivative(plain, _STEM, "desc-brain_mask.nii.gz")
     image = nib.Nifti1Image.from_filename(whole)
     mask, forwards_mm = read_array(whole), Grid(image.shape, image.affine).coordinate_mm(1)
     cut = mask * (forwards_mm < (forwards_mm * mask).max() - 30)
     folder.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(cut, image.affine), folder / "cut.nii.gz")
-    found: list[dict[str, Any]] = []
+    runs: list[dict[str, Any]] = []
     for path in (folder / "cut.nii.gz", whole):
-        found.append(read_metrics(_handed_in(folder, {"desc-brain_mask": path}, "tissue"), _STEM))
-    warned = ["given_cuts_brain" in one["warning_codes"] for one in found]
-    change = 100 * abs(found[1]["gm_ml"] / read_metrics(own, _STEM)["gm_ml"] - 1)
+        runs.append(read_metrics(_handed_in(folder, {"desc-brain_mask": path}, "tissue"), _STEM))
+    warned = ["given_cuts_brain" in metrics["warning_codes"] for metrics in runs]
+    change = 100 * abs(runs[1]["gm_ml"] / read_metrics(plain, _STEM)["gm_ml"] - 1)
     return [
         Row(
             "A mask without the front 3 cm, and then whole",
-            "; ".join("a warning" if one else "none" for one in warned),
+            "; ".join("a warning" if is_warned else "none" for is_warned in warned),
             "a warning; none",
             warned == [True, False],
         ),

@@ -13,7 +13,7 @@ _PLACE = re.compile(r"(?s)(<!-- bench: ([\w-]+) -->\n).*?(<!-- end of bench -->)
 
 
 def places(page: str) -> list[str]:
-    return [found[2] for found in _PLACE.finditer(page)]
+    return [place[2] for place in _PLACE.finditer(page)]
 
 
 def table(rows: Sequence[Row]) -> str:

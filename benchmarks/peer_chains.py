@@ -62,11 +62,11 @@ def cortex_chain(peers: Path) -> list[dict[str, Any]]:
     labels = [to_ras_order(isolate_hemisphere(gm, wm, regions, side).label) for side in range(2)]
     templates = [
         {
-            "surface": one.midthickness.vertices,
-            "sphere": one.sphere.vertices,
-            "faces": one.sphere.faces,
+            "surface": average.midthickness.vertices,
+            "sphere": average.sphere.vertices,
+            "faces": average.sphere.faces,
         }
-        for one in map(load_average, SIDES)
+        for average in map(load_average, SIDES)
     ]
     return run_cortex_job("surface", labels, templates, folder / "chain", peers)
 

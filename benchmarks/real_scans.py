@@ -39,14 +39,16 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
         return read_array(derivative(output, f"sub-{participant}", f"{name}.nii.gz"))
 
     rows = []
-    own = brainweb_dice(ours("brainweb", "dseg"), truth)
+    our_dice = brainweb_dice(ours("brainweb", "dseg"), truth)
     peer = brainweb_dice(read_array(peer_brainweb / "dseg.nii.gz"), truth)
     for key, bound in (("gm", 0.962), ("wm", 0.97)):
-        rows.append(at_least(f"BrainWeb: Dice {key.upper()}", own[key], bound, peer[key]))
-    own = freesurfer_dice(ours("aomic", "dseg"), aparc)
+        rows.append(at_least(f"BrainWeb: Dice {key.upper()}", our_dice[key], bound, peer[key]))
+    our_dice = freesurfer_dice(ours("aomic", "dseg"), aparc)
     peer = freesurfer_dice(read_array(peer_aomic / "dseg.nii.gz"), aparc)
     for key, bound in (("cortex", 0.89), ("wm", 0.945)):
-        rows.append(at_least(f"aomic: Dice with FreeSurfer, {key}", own[key], bound, peer[key]))
+        rows.append(
+            at_least(f"aomic: Dice with FreeSurfer, {key}", our_dice[key], bound, peer[key])
+        )
     peer_regions = {
         "aomic": region_dice(read_array(peer_aomic / "regions.nii.gz"), aparc),
         "ecog": {},
@@ -55,13 +57,15 @@ def heads(work_dir: Path, peers: Path) -> list[Row]:
         reference = read_reference(name, "aparc+aseg")
         inside = cortex_inside(ours(name, "desc-brain_mask"), reference)
         rows.append(at_least(f"{name}: FreeSurfer's cortex in the mask", inside, 0.995))
-        own = region_dice(ours(name, "atlas-aseg_dseg"), reference)
-        rows.append(at_least(f"{name}: Dice of 12 nuclei", own["nuclei"], 0.78, peer.get("nuclei")))
+        our_dice = region_dice(ours(name, "atlas-aseg_dseg"), reference)
+        rows.append(
+            at_least(f"{name}: Dice of 12 nuclei", our_dice["nuclei"], 0.78, peer.get("nuclei"))
+        )
         for key in ("cerebellum", "ventricles"):
             rows.append(
                 Row(
                     f"{name}: Dice, {key}",
-                    f"{own[key]:.4f}",
+                    f"{our_dice[key]:.4f}",
                     peer=f"{peer[key]:.3f}" if peer else "",
                 )
             )

@@ -42,7 +42,7 @@ def write_heads(folder: Path, count: int, sessions: tuple[str, ...] = ("",)) -> 
         ],
     )
     for number, age in enumerate(ages):
-        label, own = f"sub-{number:04d}", rng.normal(size=len(regions))
+        label, by_region = f"sub-{number:04d}", rng.normal(size=len(regions))
         lines.append(
             f"{label}\t{age}\t{'FM'[number % 2]}\t{('control', 'patient')[number // 2 % 2]}"
         )
@@ -53,8 +53,8 @@ def write_heads(folder: Path, count: int, sessions: tuple[str, ...] = ("",)) -> 
                 2.9
                 - 0.006 * age
                 - 0.05 * (session == "b")
-                + 0.1 * own
-                + rng.normal(0, 0.02, len(own))
+                + 0.1 * by_region
+                + rng.normal(0, 0.02, len(by_region))
             )
             gm, wm, csf, noise = np.array([750 - 2 * age, 500, 250, 88]) + rng.normal(
                 0, (15, 30, 30, 0.5)
@@ -115,10 +115,10 @@ def _maps(rng: np.random.Generator, count: int) -> tuple[list[dict[str, bytes | 
     coarse = {name: Volume(average_into(gm, grid), grid) for name, grid in grids.items()}
     for _ in range(count):
         files: dict[str, bytes | str] = {}
-        for name, one in coarse.items():
-            frame = Frame(one.grid.voxel_to_world, MNI_CODE, tuple(one.grid.spacing_mm))
+        for name, volume in coarse.items():
+            frame = Frame(volume.grid.voxel_to_world, MNI_CODE, tuple(volume.grid.spacing_mm))
             files[f"space-{SPACE}_{name}.nii.gz"] = nifti_bytes(
-                one.data * rng.uniform(0.7, 1, one.grid.shape), frame
+                volume.data * rng.uniform(0.7, 1, volume.grid.shape), frame
             )
         for hemi in SIDES:
             name = f"hemi-{hemi}_space-fsaverage5_desc-smoothed_thickness.shape.gii"

@@ -62,9 +62,11 @@ def as_mp2rage(t1w: Array) -> tuple[Array, Array]:
     noise = 0.012 * (
         rng.standard_normal((2, *t1w.shape)) + 1j * rng.standard_normal((2, *t1w.shape))
     )
-    one, two = first + noise[0], density + noise[1]
-    uniform = (one.conj() * two).real / (abs(one) ** 2 + abs(two) ** 2)
-    return (4095 * (uniform + 0.5)).astype(np.float32), (1000 * abs(two)).astype(np.float32)
+    inversion_1, inversion_2 = first + noise[0], density + noise[1]
+    uniform = (inversion_1.conj() * inversion_2).real / (
+        abs(inversion_1) ** 2 + abs(inversion_2) ** 2
+    )
+    return (4095 * (uniform + 0.5)).astype(np.float32), (1000 * abs(inversion_2)).astype(np.float32)
 
 
 def upright_head() -> Volume:
@@ -89,9 +91,9 @@ def same_answer(work_dir: Path) -> list[Row]:
     plain, *others = (
         _metrics(work_dir, f"sub-{label}", "tissue", "cortex") for label in ("plain", 0, 1)
     )
-    volumes = max(100 * abs(one[key] / plain[key] - 1) for one in others for key in _TISSUES)
+    volumes = max(100 * abs(other[key] / plain[key] - 1) for other in others for key in _TISSUES)
     sides = [f"{side}_thickness_mm" for side in ("left", "right")]
-    thickness = max(abs(one[key] - plain[key]) for one in others for key in sides)
+    thickness = max(abs(other[key] - plain[key]) for other in others for key in sides)
     return [
         at_most("aomic stored otherwise: tissue volumes, %", volumes, 0.5),
         at_most("aomic stored otherwise: each side's thickness, mm", thickness, 0.02),
@@ -123,7 +125,7 @@ def acquisitions(work_dir: Path) -> list[Row]:
         "mp2rage": Volume(uniform, grid),
         "uniformalone": Volume(uniform, grid),
     }
-    files = {f"sub-{label}/anat/sub-{label}_T1w.nii.gz": one for label, one in scans.items()}
+    files = {f"sub-{label}/anat/sub-{label}_T1w.nii.gz": scan for label, scan in scans.items()}
     files["sub-mp2rage/anat/sub-mp2rage_inv-2_MP2RAGE.nii.gz"] = Volume(inversion, grid)
     write_simulated_dataset(work_dir / "bids", files)
     subprocess.run(
@@ -132,16 +134,16 @@ def acquisitions(work_dir: Path) -> list[Row]:
     plain, rows = _metrics(work_dir, "sub-plain", "tissue"), []
     for label, title in _ACQUISITIONS.items():
         record = json.loads(next(work_dir.glob(f"out/sub-{label}/logs/*_record.json")).read_text())
-        said = [f"`{one['code']}`" for one in record["findings"] if one["is_warning"]]
+        said = [f"`{finding['code']}`" for finding in record["findings"] if finding["is_warning"]]
         if record["status"] == "done":
             changes = (
                 f"{100 * (record['metrics'][key] / plain[key] - 1):+.1f}"
                 for key in ("gm_ml", "wm_ml", "tiv_ml")
             )
-            found = "; ".join([", ".join(changes), *said])
+            shown = "; ".join([", ".join(changes), *said])
         else:
-            found = f"refused: {record['error'].partition(': ')[2].partition('. ')[0]}"
-        rows.append(Row(f"aomic {title}: change of GM, WM and TIV, %", found))
+            shown = f"refused: {record['error'].partition(': ')[2].partition('. ')[0]}"
+        rows.append(Row(f"aomic {title}: change of GM, WM and TIV, %", shown))
     return rows
 
 
@@ -166,5 +168,7 @@ def _command(bids: Path, output: Path) -> list[str]:
 
 def _metrics(work_dir: Path, stem: str, *stages: str) -> dict[str, float]:
     return {
-        x: one for stage in stages for x, one in raw_metrics(work_dir / "out", stem, stage).items()
+        x: value
+        for stage in stages
+        for x, value in raw_metrics(work_dir / "out", stem, stage).items()
     }

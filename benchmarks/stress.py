@@ -39,7 +39,7 @@ Pair = tuple[Record, Record]
 
 def stress(work_dir: Path) -> list[Row]:
     """A sample, since all cases take most of a day."""
-    rescans = (one for one in all_cases() if one.kind == "clean")
+    rescans = (case for case in all_cases() if case.kind == "clean")
     run(chain(islice(all_cases(), _SAMPLE), rescans), work_dir)
     return stress_rows(work_dir)
 
@@ -54,7 +54,7 @@ def all_cases() -> Iterator[Case]:
                     strength = strengths[(-1 - place - cycle - number // 4) % len(strengths)]
                     yield Case(heads[(number + place) % len(heads)], kind, strength)
     for people in RESCANS.values():
-        yield from (Case(f"{one}_ses-{number}") for one in people for number in (1, 2))
+        yield from (Case(f"{person}_ses-{number}") for person in people for number in (1, 2))
 
 
 def run(cases: Iterator[Case], work_dir: Path) -> None:
@@ -110,33 +110,38 @@ class Verdict(NamedTuple):
 def finished_pairs(work_dir: Path) -> list[Pair]:
     """The clean and the degraded record of each case that has run."""
     cases = (case for case in all_cases() if case.kind != "clean" and case.path(work_dir).exists())
-    return [(read_case(Case(one.head), work_dir), read_case(one, work_dir)) for one in cases]
+    return [(read_case(Case(case.head), work_dir), read_case(case, work_dir)) for case in cases]
 
 
 def stress_rows(work_dir: Path) -> list[Row]:
     pairs = finished_pairs(work_dir)
     verdicts, rows = [Verdict.of(*pair) for pair in pairs], []
     for kind in STRENGTHS:
-        if own := [one for one in verdicts if one.kind == kind]:
-            voided, wrong = sum(bool(one.void) for one in own), sum(one.is_wrong for one in own)
-            counts = f"{len(own)}; {sum(not one.far for one in own)}; {voided}; {wrong}"
+        if of_kind := [verdict for verdict in verdicts if verdict.kind == kind]:
+            voided, wrong = (
+                sum(bool(verdict.void) for verdict in of_kind),
+                sum(verdict.is_wrong for verdict in of_kind),
+            )
+            counts = (
+                f"{len(of_kind)}; {sum(not verdict.far for verdict in of_kind)}; {voided}; {wrong}"
+            )
             rows.append(Row(f"{kind}: cases; close; voided; wrong", counts))
     samples = {
-        "calibrated on": [one for one in verdicts if one.head in CALIBRATION],
-        "kept aside": [one for one in verdicts if one.head not in CALIBRATION],
+        "calibrated on": [verdict for verdict in verdicts if verdict.head in CALIBRATION],
+        "kept aside": [verdict for verdict in verdicts if verdict.head not in CALIBRATION],
     }
-    for sample, own in samples.items():
-        rows += (row._replace(required="", met=None) for row in _verdict_rows(sample, own))
+    for sample, of_kind in samples.items():
+        rows += (row._replace(required="", met=None) for row in _verdict_rows(sample, of_kind))
     rows.append(Row("cases", str(len(pairs)), f"≥ {_LEAST_CASES}", len(pairs) >= _LEAST_CASES))
     return [*rows, *_verdict_rows("all", verdicts), *_error_rows(pairs, work_dir)]
 
 
 def _verdict_rows(sample: str, verdicts: Sequence[Verdict]) -> Iterator[Row]:
     wrong = [f"{x.name} ({', '.join(sorted(x.far - x.void))})" for x in verdicts if x.is_wrong]
-    found = "; ".join([str(len(wrong)), *wrong])
-    yield Row(f"{sample}: wrong in {len(verdicts)} cases", found, "0", not wrong)
-    voided = [one for one in verdicts if one.void]
-    needless = sum(not one.far for one in voided)
+    shown = "; ".join([str(len(wrong)), *wrong])
+    yield Row(f"{sample}: wrong in {len(verdicts)} cases", shown, "0", not wrong)
+    voided = [verdict for verdict in verdicts if verdict.void]
+    needless = sum(not verdict.far for verdict in voided)
     yield Row(
         f"{sample}: voided cases that would have been close",
         f"{needless} of {len(voided)}",
@@ -153,15 +158,15 @@ def _error_rows(pairs: Sequence[Pair], work_dir: Path) -> Iterator[Row]:
         "degraded, kept aside": _with_random_error(pairs, set(HEADS) - set(CALIBRATION)),
     }
     for sample, people in RESCANS.items():
-        sessions = ([Case(f"{one}_ses-{number}") for number in (1, 2)] for one in people)
+        sessions = ([Case(f"{person}_ses-{number}") for number in (1, 2)] for person in people)
         samples[sample] = [
             (read_case(first, work_dir), read_case(second, work_dir))
             for first, second in sessions
             if first.path(work_dir).exists() and second.path(work_dir).exists()
         ]
-    for sample, own in samples.items():
-        for measure, changes in stress_errors.by_measure(own).items():
-            percent = 100 * np.mean([one.over_error <= 2 for one in changes])
+    for sample, of_sample in samples.items():
+        for measure, changes in stress_errors.by_measure(of_sample).items():
+            percent = 100 * np.mean([change.over_error <= 2 for change in changes])
             label = f"{sample}: % of {len(changes)} regions within twice `{measure}`"
             yield Row(label, f"{percent:.1f}", "90 to 99", bool(90 <= percent <= 99))
 
@@ -193,10 +198,10 @@ def main() -> None:
     if arguments.action == "fit":
         pairs = _with_random_error(finished_pairs(arguments.work_dir), CALIBRATION)
         for measure, changes in stress_errors.by_measure(pairs).items():
-            print(measure, *(one.round(4).tolist() for one in stress_errors.fit(changes)))
+            print(measure, *(fitted.round(4).tolist() for fitted in stress_errors.fit(changes)))
         return
     if arguments.action == "run":
-        wanted = (one for one in all_cases() if one.head in (arguments.heads or [one.head]))
+        wanted = (case for case in all_cases() if case.head in (arguments.heads or [case.head]))
         run(wanted, arguments.work_dir)
     print(table(stress_rows(arguments.work_dir)))
 

@@ -106,10 +106,12 @@ def voids_of(record: Record) -> Voids:
         built_on=["tissue"],
         findings=record.get("cortex_findings", []),
         metrics={
-            f"{SIDES[x]}_defects": one["defects"]
-            for x, one in record.get("cortex_summary", {}).items()
+            f"{SIDES[x]}_defects": summary["defects"]
+            for x, summary in record.get("cortex_summary", {}).items()
         },
-        details={"checks": {SIDES[x]: one for x, one in record.get("cortex_checks", {}).items()}},
+        details={
+            "checks": {SIDES[x]: checks for x, checks in record.get("cortex_checks", {}).items()}
+        },
         **common,
     )
     return Voiding([tissue, cortex], STAGES).of(cortex)
@@ -151,10 +153,10 @@ def _add_tissue(record: Record, scan: Volume) -> TissueResult:
 
     record |= {
         "volumes": {key: getattr(tissue, key) for key in ("gm_ml", "wm_ml", "csf_ml", "tiv_ml")},
-        "regions": {str(one.index): one.volume_ml for one in tissue.region_volumes},
+        "regions": {str(region.index): region.volume_ml for region in tissue.region_volumes},
         "ratings": {key: value for key, value in asdict(quality).items() if key != "findings"},
         "checks": tissue.checks,
-        "tissue_findings": [asdict(one) for one in tissue.findings + quality.findings],
+        "tissue_findings": [asdict(finding) for finding in tissue.findings + quality.findings],
         "voxel_mm": scan.grid.spacing_mm.tolist(),
     }
     return tissue
@@ -169,15 +171,15 @@ def _add_cortex(record: Record, tissue: TissueResult) -> None:
         template_to_world=tissue.warp.affine,
     )
 
-    record["cortex_findings"] = [asdict(one) for one in cortex.findings]
+    record["cortex_findings"] = [asdict(finding) for finding in cortex.findings]
 
-    record["cortex_checks"] = {hemi: one.checks for hemi, one in cortex.hemispheres.items()}
-    record["cortex_summary"] = {hemi: one.summary for hemi, one in cortex.hemispheres.items()}
+    record["cortex_checks"] = {hemi: side.checks for hemi, side in cortex.hemispheres.items()}
+    record["cortex_summary"] = {hemi: side.summary for hemi, side in cortex.hemispheres.items()}
 
     record["cortex"] = {
         f"{hemi} {name}": {"name": name}
         | {key: row.get(key) for key in ("thickness_mm", "area_mm2", "volume_mm3")}
-        for hemi, one in cortex.hemispheres.items()
-        for name, row in one.regions.items()
+        for hemi, side in cortex.hemispheres.items()
+        for name, row in side.regions.items()
         if row["area_mm2"]
     }

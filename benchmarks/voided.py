@@ -18,7 +18,7 @@ _EXPECTED = (NO_FLAIR.code, SKULL_STRIPPED.code, NO_CENTRE.code)
 
 def voided_rows(output_dirs: Iterable[Path]) -> list[Row]:
     """A row for each result that lacks more than a missing scalp, FLAIR or centre explains."""
-    results = [one for folder in output_dirs for one in _results(folder)]
+    results = [result for folder in output_dirs for result in _results(folder)]
     rows = [Row(name, "; ".join(reasons)) for name, reasons in results if reasons]
     return [*rows, Row("results with voided values", f"{len(rows)} of {len(results)}")]
 
@@ -27,7 +27,7 @@ def _results(output_dir: Path) -> Iterator[tuple[str, list[str]]]:
     for label in list_participants(output_dir):
         records = read_records(output_dir, label)
         voiding = Voiding(records, STAGES)
-        for record in (one for one in records if one.status == "done"):
+        for record in (record for record in records if record.status == "done"):
             reasons = (x for x in voiding.reasons_shown(record) if x.finding.code not in _EXPECTED)
             name = f"{record.scan(output_dir).stem} {record.stage}"
             yield name, list(dict.fromkeys(f"`{x.finding.code}`: {x.words}" for x in reasons))

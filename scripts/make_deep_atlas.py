@@ -104,7 +104,7 @@ def _fitted(harvard: dict[aseg.Pair, Array], t1: Array) -> dict[aseg.Pair, Array
             nearby = weighted_gaussian(t1, core, 4.0, _MM)
             brightness = np.where(nearby > 0, nearby, t1[core].mean())
         painted += probability * (brightness - 3)
-    inside = np.sum([one for pair, one in harvard.items() if pair != aseg.CORTEX], axis=0) > 0.5
+    inside = np.sum([share for pair, share in harvard.items() if pair != aseg.CORTEX], axis=0) > 0.5
     # The atlas does not know the cisterns, and would paint them as WM.
     unknown = dilate((t1 < 1.7) & (harvard[aseg.LATERAL_VENTRICLE] < 0.1), 1.0, _MM)
     weight = Volume(dilate(inside, 4.0, _MM) & ~unknown, GRID)
@@ -113,7 +113,9 @@ def _fitted(harvard: dict[aseg.Pair, Array], t1: Array) -> dict[aseg.Pair, Array
     fixed, moving = Volume(t1 / 3, GRID), Volume(as_float32(painted) / 3, GRID)
     affine = refine_affine(fixed, weight, moving, np.eye(4), 2.0).fixed_to_moving
     sampler = register_diffeomorphic(fixed, weight, moving, affine, _LEVELS).to_fixed(GRID)
-    return {pair: _symmetric(sampler.linear(Volume(one, GRID))) for pair, one in harvard.items()}
+    return {
+        pair: _symmetric(sampler.linear(Volume(share, GRID))) for pair, share in harvard.items()
+    }
 
 
 def _beside_the_hippocampus(hippocampus: Mask) -> tuple[Mask, Mask]:

@@ -36,9 +36,11 @@ def place_fslr(wheel: ZipFile, hemi: str) -> FslrHemisphere:
         image = nib.GiftiImage.from_bytes(wheel.read(f"{_MESHES}/{name}.gii"))
         return [array.data for array in image.darrays]
 
-    own = f"fs_{hemi}"
-    plain = Mesh(*arrays(f"{own}/fsaverage.{hemi}.sphere.164k_{own}.surf"))
-    deformed = arrays(f"{own}/{own}-to-fs_LR_fsaverage.{hemi}_LR.spherical_std.164k_{own}.surf")
+    mesh_name = f"fs_{hemi}"
+    plain = Mesh(*arrays(f"{mesh_name}/fsaverage.{hemi}.sphere.164k_{mesh_name}.surf"))
+    deformed = arrays(
+        f"{mesh_name}/{mesh_name}-to-fs_LR_fsaverage.{hemi}_LR.spherical_std.164k_{mesh_name}.surf"
+    )
     standard = Mesh(*arrays(f"{hemi}.sphere.32k_fs_LR.surf"))
     places = SphereLookup(Mesh(*deformed)).cast(standard.vertices).interpolate(plain.vertices)
     cortex = arrays(f"{hemi}.atlasroi.32k_fs_LR.shape")[0] > 0
@@ -53,7 +55,7 @@ def read_parcellation(wheel: ZipFile, name: str, hemi: str) -> tuple[Array, Arra
     member = _ANNOTATION.format(hemi, entities.format(name.removeprefix(kind)))
     with tempfile.TemporaryDirectory() as folder:
         labels, table, names = read_annot(wheel.extract(member, folder))
-    texts = np.array([one.decode() for one in names])
+    texts = np.array([name.decode() for name in names])
     return labels.clip(0).astype(np.uint8), texts, table[:, :3].astype(np.uint8)
 
 

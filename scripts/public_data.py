@@ -35,7 +35,7 @@ class Source:
 
 
 def read_sources() -> list[Source]:
-    return [Source(**one) for one in tomllib.loads(SOURCES.read_text("utf-8"))["source"]]
+    return [Source(**entry) for entry in tomllib.loads(SOURCES.read_text("utf-8"))["source"]]
 
 
 def read_checksums() -> dict[str, str]:
@@ -56,7 +56,9 @@ def find_faults(folder: Path) -> dict[str, str]:
 
 def fetch(source: Source, folder: Path) -> None:
     """Add the source's missing files. Nothing is overwritten, and nothing unchecked is written."""
-    wanted = {name: one for name, one in source.members.items() if not (folder / name).exists()}
+    wanted = {
+        name: member for name, member in source.members.items() if not (folder / name).exists()
+    }
     if not wanted:
         return
     with tempfile.TemporaryDirectory() as downloads:

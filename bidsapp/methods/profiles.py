@@ -105,10 +105,9 @@ class ReferenceT1w:
             match = match_companion(
                 self.t1w, region, self.brain, moving, least_peak_ratio=IMAGE_NOT_ALIGNED.low
             )
-            if match.is_same_head:
-                return match.fixed_to_moving, []
-            if match.is_mirrored:
-                return None, [IMAGE_MIRRORED.finding(name=name)]
+            if refusal := match.refusal(IMAGE_NOT_ALIGNED, IMAGE_MIRRORED, name=name):
+                return None if match.is_mirrored else np.eye(4), [refusal]
+            return match.fixed_to_moving, []
         return np.eye(4), [IMAGE_NOT_ALIGNED.finding(name=name)]
 
 

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from bidsapp.checks import Check, Finding
 from bidsapp.checks.companions import MIRRORED_RATIO
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.registration.pyramid import blurred_for, jittered_points_mm
@@ -35,8 +37,7 @@ _MIRROR = np.diag([-1.0, 1, 1, 1])
 class Alignment:
     """A rigid fit.
 
-    `peak_ratio` is the mutual information in the brain, over that when one
-    image is displaced.
+    `peak_ratio` is the mutual information in the brain, over that when one image is displaced.
     """
 
     fixed_to_moving: Array
@@ -56,6 +57,16 @@ class ContrastMatch:
     mirror_ratio: float
     is_same_head: bool
     is_mirrored: bool
+
+    def measures(self, key: str) -> dict[str, float]:
+        """Name the two ratios as a result's `checks` do, for the image `key`."""
+        return {f"{key}_sharpness": self.peak_ratio, f"{key}_mirror_ratio": self.mirror_ratio}
+
+    def refusal(self, mismatch: Check, mirrored: Check, **words: Any) -> Finding | None:
+        """Give the finding of the check that the match fails, or None if it shows this head."""
+        if self.is_mirrored:
+            return mirrored.finding(self.mirror_ratio, **words)
+        return None if self.is_same_head else mismatch.finding(**words)
 
 
 def match_companion(

@@ -1,9 +1,11 @@
-"""What an image's histogram shows: its intensity classes, and where it was cut off."""
+"""What a histogram shows: its classes, its robust spread, and where it was cut off."""
 
 import numpy as np
 
 from bidsapp.compute.arrays import Array
 
+# A normal distribution's standard deviation, over its median absolute deviation
+SD_PER_MAD = 1.4826
 # A few stray voxels may lie above the ceiling, as after padding or burnt-in lettering.
 _STRAY_SHARE = 1e-4
 # Of the image's range. A plateau that was interpolated keeps its level to within rounding.

@@ -28,16 +28,18 @@ _LONGEST_NAME = 40
 
 def prune(site: Path) -> None:
     """Of the atlas packages, not even the code stays: nothing imports it."""
-    atlases = [site / one.path for one in listed_files().values() if one.read_by == "runs"]
+    atlases = [site / file.path for file in listed_files().values() if file.read_by == "runs"]
     for package in {path.partition("/")[0] for path in listed_files()}:
         _keep_only(site / package, set(atlases))
     for name, patterns in _SAMPLES.items():
-        _keep_only(site / name, {path for one in patterns for path in (site / name).glob(one)})
+        _keep_only(
+            site / name, {path for pattern in patterns for path in (site / name).glob(pattern)}
+        )
     for folder in sorted([*site.rglob("tests"), *site.glob("*/test")]):
         # numpy imports from its own tests.
         if folder.is_dir() and not folder.is_relative_to(site / "numpy"):
             shutil.rmtree(folder)
-    for path in [one for one in site.rglob("*") if one.suffix in _COMPILED_ALREADY]:
+    for path in [path for path in site.rglob("*") if path.suffix in _COMPILED_ALREADY]:
         path.unlink()
 
 
@@ -52,7 +54,9 @@ def _keep_only(folder: Path, kept: set[Path]) -> None:
 def list_terms(site: Path, table: Path) -> None:
     """Refuses a package whose licence text would not be in the image."""
     rows = [("package", "version", "licence", "texts")]
-    for package in sorted(distributions(path=[str(site)]), key=lambda one: one.name.lower()):
+    for package in sorted(
+        distributions(path=[str(site)]), key=lambda package: package.name.lower()
+    ):
         if not (texts := sorted(_licence_texts(package))):
             sys.exit(f"{package.name} comes without its licence text, so it cannot be shipped.")
         rows.append((package.name, package.version, _licence_name(package), " ".join(texts)))
@@ -69,11 +73,15 @@ def _licence_texts(package: Distribution) -> Iterator[str]:
 
 def _licence_name(package: Distribution) -> str:
     facts = package.metadata
-    classes = [one for one in facts.get_all("Classifier", []) if one.startswith("License ::")]
+    classes = [
+        classifier
+        for classifier in facts.get_all("Classifier", [])
+        if classifier.startswith("License ::")
+    ]
     names = [
         *facts.get_all("License-Expression", []),
-        *(one for one in facts.get_all("License", []) if len(one) <= _LONGEST_NAME),
-        "; ".join(one.split(" :: ")[-1] for one in classes) or "see the texts",
+        *(text for text in facts.get_all("License", []) if len(text) <= _LONGEST_NAME),
+        "; ".join(classifier.split(" :: ")[-1] for classifier in classes) or "see the texts",
     ]
     return str(names[0])
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from bidsapp.compute.arrays import Array
+from bidsapp.volume.histogram import SD_PER_MAD
 
 # The rating that best separated usable from failed scans of about 1 mm.
 GLOBAL_RPS = 76.2
@@ -73,7 +74,9 @@ def least_usual(values: Array, least_drop: float = _LEAST_DROP) -> float:
     if len(known) < SMALLEST_GROUP:
         return -np.inf
     middle = np.median(known)
-    return float(middle - max(_UNUSUAL * 1.4826 * np.median(np.abs(known - middle)), least_drop))
+    return float(
+        middle - max(_UNUSUAL * SD_PER_MAD * np.median(np.abs(known - middle)), least_drop)
+    )
 
 
 def least_homogeneity(of_protocol: Array, everyones: Array) -> float:

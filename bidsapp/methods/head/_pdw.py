@@ -81,11 +81,9 @@ def prepare_pdw(
     match = match_companion(
         t1w, region, cavity, corrected, least_peak_ratio=PDW_MISMATCH.low, scaled=scaled
     )
-    checks = {"pdw_sharpness": match.peak_ratio, "pdw_mirror_ratio": match.mirror_ratio}
-    if match.is_mirrored:
-        return None, checks, [PDW_MIRRORED.finding(match.mirror_ratio)]
-    if not match.is_same_head:
-        return None, checks, [mismatch]
+    checks = match.measures("pdw")
+    if refusal := match.refusal(PDW_MISMATCH, PDW_MIRRORED):
+        return None, checks, [refusal]
 
     sampler = Sampler(t1w.grid, match.fixed_to_moving)
     aligned, seen = Volume(sampler.linear(corrected), t1w.grid), sampler.inside(corrected.grid)

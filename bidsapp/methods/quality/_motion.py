@@ -15,6 +15,7 @@ from bidsapp.compute.arrays import Array, Mask, as_float32
 from bidsapp.volume.cones import cones, windowed_spectrum
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Box
+from bidsapp.volume.histogram import SD_PER_MAD
 from bidsapp.volume.morphology import erode, shrink_one_voxel
 from bidsapp.volume.rescale import rescale
 
@@ -64,7 +65,7 @@ def ripple_sd(corrected: Array, box: Box, wm: Array, spacing_mm: Array) -> float
         return np.nan
     level = np.median(near[deep])
     residual = (near - _trend(near, deep, spacing_mm)) * deep / level
-    limit = _LARGEST_RESIDUAL * 1.4826 * float(np.median(np.abs(residual[deep])))
+    limit = _LARGEST_RESIDUAL * SD_PER_MAD * float(np.median(np.abs(residual[deep])))
     residual = np.clip(residual, -limit, limit)
     # With its WM made flat, the image cannot explain a voxel by that voxel's own noise.
     edges = corrected / level

@@ -195,12 +195,8 @@ def _place_t1w(
     if t1w is None:
         return None
     backdrop, match = align_t1w(maps, t1w, fibres.t1w_match)
-    if backdrop is None:
-        name = job.files(ANATOMY)[0].relative
-        if match.is_mirrored:
-            findings.append(T1W_MIRRORED.finding(match.mirror_ratio, name=name))
-        else:
-            findings.append(T1W_MISMATCH.finding(name=name))
+    if refusal := match.refusal(T1W_MISMATCH, T1W_MIRRORED, name=job.files(ANATOMY)[0].relative):
+        findings.append(refusal)
     return backdrop
 
 

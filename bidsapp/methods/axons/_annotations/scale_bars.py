@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bidsapp.compute.arrays import Array, Mask, serial_kernel
+from bidsapp.volume.histogram import SD_PER_MAD
 
 _SHORTEST = 20
 _LEAST_ASPECT = 3.0
@@ -23,7 +24,6 @@ _LEAST_CONTRAST = 0.05
 _ABOVE_NOISE = 5.0
 # Beside a drawn edge, less than this share of the contrast is left. Blur leaves more.
 _SHOULDER = 0.015
-_SD_PER_MAD = 1.4826
 # So many pixels are looked at on each side.
 _AROUND = 5
 # The least thickness of a bar with smoothed edges.
@@ -143,7 +143,7 @@ def _judged(
         return None
     levels = [float(np.nanmedian(side[2:])) for side in sides]
     noise = max(
-        _SD_PER_MAD * float(np.nanmedian(np.abs(np.diff(side[2:], axis=0)))) / 2**0.5
+        SD_PER_MAD * float(np.nanmedian(np.abs(np.diff(side[2:], axis=0)))) / 2**0.5
         for side in sides
     )
     background = min(levels, key=lambda level: abs(level - ink))

@@ -19,6 +19,7 @@ from bidsapp.methods.axons._tracing.filters import (
 from bidsapp.methods.axons._tracing.noise import Noise, describe_blocks, measure_noise
 from bidsapp.methods.axons._tracing.scales import finest_um, scales_of
 from bidsapp.methods.axons._tracing.tiles import Tiling, spread
+from bidsapp.volume.histogram import SD_PER_MAD
 
 # The sample takes so many bands, and so many tiles of each.
 _BANDS = 3
@@ -41,7 +42,6 @@ _EDGE_PIXELS = 3
 _EDGE_SHARE = 0.5
 # Rounding to whole grey values leaves about this much noise, in grey steps.
 _ROUNDING = 0.3
-_SD_PER_MAD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def measure_levels(
             sign, (height, excess), rivalry = -expected, other, 1 / rivalry
     # Resampled and floating-point images have no steps, but are no finer than this.
     grey_step = max(float(np.diff(distinct).min(initial=full_scale)), full_scale / 4096)
-    spread_sd = _SD_PER_MAD * float(np.median(np.abs(excess - np.median(excess))))
+    spread_sd = SD_PER_MAD * float(np.median(np.abs(excess - np.median(excess))))
     least = _ROUNDING * min(grey_step, full_scale / 255)
     noise = max(spread_sd, least)
     levels = MosaicLevels(sign, focus_step, blank, noise, 0, rivalry)

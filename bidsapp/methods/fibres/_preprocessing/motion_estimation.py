@@ -11,6 +11,7 @@ from bidsapp.methods.fibres._preprocessing.warp import SeriesWarps
 from bidsapp.registration.affine import LEVER_MM
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Grid, Volume, transform_points, translation
+from bidsapp.volume.histogram import SD_PER_MAD
 from bidsapp.volume.morphology import dilate
 from bidsapp.volume.rescale import coarsen
 
@@ -117,7 +118,7 @@ class MotionEstimator:
     def _system(self, moving: Array, target: Array, along: Array) -> Array:
         """The normal equations (11, 11): gain, shift, turn, eddy currents, and the residual."""
         residual = target[0] - moving[0]
-        spread = _OUTLYING * 1.4826 * np.median(np.abs(residual[::8])) + 1e-6
+        spread = _OUTLYING * SD_PER_MAD * np.median(np.abs(residual[::8])) + 1e-6
         # The target's slopes are the less noisy, and their noise is not the residual's.
         slopes, levers = target[1:], as_float32(self._levers.T)
         sheared = (as_float32(along) @ slopes) * levers + as_float32(along)[:, None] * target[

@@ -15,6 +15,7 @@ from numpy.polynomial.legendre import legval
 
 from bidsapp.compute.arrays import Array, Mask
 from bidsapp.methods.fibres._table.gradients import Gradients, count_distinct
+from bidsapp.volume.histogram import SD_PER_MAD
 
 # All sizes are natural logarithms of a ratio, so 0.01 is 1 %.
 # The least scatter of a region's level between volumes.
@@ -119,7 +120,7 @@ class ShellModel:
         scaled = self._contrasts / np.sqrt(1 + ratio**2 * self._powers)[:, None]
         residuals = scaled.T @ (scaled @ levels) / (np.linalg.norm(scaled, axis=0) + 1e-9)
         # Faults that are not yet found raise the mean square more than the median.
-        robust = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+        robust = SD_PER_MAD * np.median(np.abs(residuals - np.median(residuals)))
         noise = min(min(noise, robust) * np.sqrt(count / spare), self._spread(levels))
         return float(max(noise, self.prior.noise))
 

@@ -21,7 +21,7 @@ from bidsapp.methods.fibres._table.gradients import (
     require_tensor,
 )
 from bidsapp.volume.filters import gaussian
-from bidsapp.volume.histogram import isodata
+from bidsapp.volume.histogram import SD_PER_MAD, isodata
 
 _SAMPLES = 5000
 _MOST_RIVALS = 8
@@ -125,7 +125,7 @@ def sample_signal(dwi: Array, weighted: Mask) -> tuple[tuple[Array, ...], Array]
 def _scatter(logs: Array) -> Array:
     """Estimate the standard deviation along the last axis, robustly."""
     deviations = np.abs(logs - np.median(logs, axis=-1, keepdims=True))
-    return np.asarray(1.4826 * np.median(deviations, axis=-1))
+    return np.asarray(SD_PER_MAD * np.median(deviations, axis=-1))
 
 
 def _image(dwi: Array, n: int) -> Array:

@@ -105,12 +105,10 @@ def fit_companion(name: str, given: Volume, t1w: Volume, label: Array) -> Compan
         return CompanionFit(None, {f"{key}_sharpness": 0.0}, mismatch)
     region = dilate(mask, _REGISTERED_MM, spacing_mm)
     match = match_companion(t1w, region, mask, given, least_peak_ratio=LEAST_PEAK_RATIO)
-    checks = {f"{key}_sharpness": match.peak_ratio, f"{key}_mirror_ratio": match.mirror_ratio}
+    checks, refusal = match.measures(key), match.refusal(declared.mismatch, declared.mirrored)
     companion = _corrected(given, match.fixed_to_moving, Volume(label, t1w.grid))
-    if match.is_mirrored:
-        return CompanionFit(companion, checks, declared.mirrored.finding(match.mirror_ratio))
-    if not (companion and match.is_same_head):
-        return CompanionFit(companion, checks, mismatch)
+    if refusal or not companion:
+        return CompanionFit(companion, checks, refusal or mismatch)
 
     csf, gm = float(companion.levels.csf), float(companion.levels.gm)
     checks |= {f"{key}_csf_over_wm": csf, f"{key}_gm_over_wm": gm}

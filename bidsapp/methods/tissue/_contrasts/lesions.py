@@ -23,6 +23,7 @@ from bidsapp.volume.distance import distance_mm, nearest_label
 from bidsapp.volume.filters import gaussian
 from bidsapp.volume.grid import Volume, transform_points
 from bidsapp.volume.growing import grow_regions
+from bidsapp.volume.histogram import SD_PER_MAD
 from bidsapp.volume.morphology import (
     closing,
     components,
@@ -37,8 +38,6 @@ from bidsapp.volume.smooth_field import local_average
 _SMOOTHING_MM = 0.5
 # A tissue's level is read within this distance of its label.
 _PURE_LABELS = 0.1
-# This makes a median absolute deviation a standard deviation.
-_SD_PER_MAD = 1.4826
 # A seed exceeds GM and WM by these many of their SDs.
 _SEED_GM_SDS = 2.0
 _SEED_WM_SDS = 4.5
@@ -142,7 +141,7 @@ def wm_scatter(flair: Companion, wm: Mask) -> float:
 def _level(values: Array) -> tuple[float, float]:
     """The median and the standard deviation, both of which lesions hardly move."""
     median = float(np.median(values))
-    return median, _SD_PER_MAD * float(np.median(np.abs(values - median)))
+    return median, SD_PER_MAD * float(np.median(np.abs(values - median)))
 
 
 def _places(label: Array, fluid: Array, too_bright: Mask, priors: Priors) -> _Places:
