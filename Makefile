@@ -3,12 +3,16 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := OMP_WAIT_POLICY=passive $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test test-quick test-real lint check bench image check-image check-slurm check-pins
+.PHONY: install demo data test test-quick test-real lint check bench image check-image check-slurm check-pins
 
 install: .venv/app.installed
 
 demo: install
 	$(BIN)/kopfwerk --demo demo
+
+# Most scans cannot be fetched, and the script lists those with exit code 1.
+data: | $(BIN)/python
+	$(BIN)/python scripts/public_data.py --fetch data || test $$? = 1
 
 test: .venv/test.installed
 	$(PYTEST) -m 'not real'

@@ -50,6 +50,11 @@ SIMULATED = (
     "thousand",
     "group-memory",
 )
+# They cover every method without a peer. The others run by name.
+USUAL = (
+    *("nuclei", "lesions", "repairs", "rescans", "degrees", "mne", "spheres"),
+    *("crossings", "schemes", "fibres", "distortion", "axons", "group", "disk"),
+)
 # These measure time or memory.
 TIMED = (
     *("speed", "first-run", "finest", "scaling", "companions", "fibre-size", "mosaic"),
@@ -112,18 +117,20 @@ def all_benchmarks(peers: Path) -> dict[str, Callable[[Path], list[Row]]]:
 
 
 def choose(known: Collection[str], asked: Sequence[str], has_data: bool) -> list[str]:
-    """Nothing `asked` stands for all that can run."""
+    """Choose the benchmarks to run. Nothing `asked` stands for the usual, and "all" for all."""
     possible = [name for name in known if has_data or name in SIMULATED]
+    if list(asked) in ([], ["all"]):
+        return [name for name in possible if asked or name in USUAL]
     if unknown := [name for name in asked if name not in known]:
         raise ValueError(f"there is no benchmark {unknown[0]}. They are {', '.join(known)}")
     if lacking := [name for name in asked if name not in possible]:
         raise ValueError(f"{lacking[0]} needs the public scans; set KOPFWERK_DATA to their folder")
-    return list(asked or possible)
+    return list(asked)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="as in docs/benchmarks.md (default: all)")
+    parser.add_argument("names", nargs="*", help="as in docs/benchmarks.md, or all")
     parser.add_argument("--peers", type=Path, required=True, help="the peers' Python")
     parser.add_argument("--accept", action="store_true", help="also store figures that got worse")
     arguments = parser.parse_args()

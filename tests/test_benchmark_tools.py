@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks import figures, page
-from benchmarks.__main__ import SIMULATED, all_benchmarks, choose
+from benchmarks.__main__ import SIMULATED, USUAL, all_benchmarks, choose
 from benchmarks.running import Row, at_least, at_most, run_timed
 
 KNOWN = all_benchmarks(Path())
@@ -71,7 +71,9 @@ def test_a_table_replaces_its_own_place_alone():
 
 
 def test_without_the_scans_only_simulations_run():
-    assert choose(KNOWN, [], has_data=True) == list(KNOWN)
-    assert sorted(choose(KNOWN, [], has_data=False)) == sorted(SIMULATED)
+    assert choose(KNOWN, ["all"], has_data=True) == list(KNOWN)
+    assert sorted(choose(KNOWN, [], has_data=True)) == sorted(USUAL)
+    assert sorted(choose(KNOWN, ["all"], has_data=False)) == sorted(SIMULATED)
+    assert set(choose(KNOWN, [], has_data=False)) == set(SIMULATED) & set(USUAL)
     with pytest.raises(ValueError, match="cortex needs the public scans"):
         choose(KNOWN, ["cortex"], has_data=False)
