@@ -9,7 +9,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.group.columns import describe
 from bidsapp.group.figures import draw_group_wheels
 from bidsapp.group.protocol import acquisition_protocol, protocol_names
-from bidsapp.group.relations import family_labels
+from bidsapp.group.relatives import family_labels
 from bidsapp.group.settings import Settings
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import write_table

@@ -12,7 +12,7 @@ from bidsapp.compute.arrays import Array, Mask
 from bidsapp.dataset.privacy import without_paths
 from bidsapp.group.measures import Family
 from bidsapp.group.protocol import whole_protocol
-from bidsapp.group.relations import FAMILY_COLUMN, family_labels
+from bidsapp.group.relatives import FAMILY_COLUMN, family_labels
 from bidsapp.group.settings import Settings
 from bidsapp.group.study import Entry, Study
 from bidsapp.group.tables import Row

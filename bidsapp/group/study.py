@@ -23,7 +23,7 @@ from bidsapp.dataset.records import Record, read_records
 from bidsapp.dataset.scan import Scan
 from bidsapp.dataset.void_values import VoidingReader
 from bidsapp.dataset.writing.atomic import Content
-from bidsapp.group.relations import sessions_in_order
+from bidsapp.group.sessions import sessions_in_order
 from bidsapp.methods.cohort.design import Variable
 from bidsapp.methods.cohort.formula import ModelError
 from bidsapp.stages.options import Options

@@ -152,7 +152,7 @@ def test_a_change_in_another_file_compiles_the_caller_again(start, tmp_path):
 
 def test_other_options_compile_again(start):
     printed(start(BOTH_TYPES))
-    change = "from bidsapp.volume import arrays; arrays._OPTIONS['boundscheck'] = True"
+    change = "from bidsapp.compute import arrays; arrays._OPTIONS['boundscheck'] = True"
     assert printed(start(change + BOTH_TYPES)) == ["6", "2.5", "0"]
 
 

@@ -111,7 +111,7 @@ def test_scaled_and_stacked_chunks_give_the_true_length(output):
 
 
 def test_a_placeholder_image_gives_a_warning(output):
-    assert "No axon was found" in metrics(output, "B")["warnings"][0]
+    assert metrics(output, "B")["warning_codes"][0] == "no_axons"
 
 
 def test_electron_micrographs_are_skipped(output):

@@ -114,7 +114,7 @@ def test_surfaces_of_another_head_turn_the_verdict(study, demo):
     nib.save(nib.load(demo / "bids/sub-demo/anat/sub-demo_T1w.nii.gz"), scan)
     assert run(study) == ExitCode.SUCCESS
     metrics = derivative(study / "out", "sub-01_ses-a", "desc-spectrum_metrics.json")
-    assert "do not lie on this scan's cortex" in json.loads(metrics.read_text())["warnings"][0]
+    assert json.loads(metrics.read_text())["warning_codes"][0] == "surfaces_off_scan"
 
 
 def test_direct_projection_reports_what_it_hides(study):

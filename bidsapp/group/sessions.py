@@ -1,17 +1,15 @@
-"""How a study's scans belong together: sessions in their order, and people in families."""
+"""The order of a study's sessions."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import combinations, islice
 
 from bidsapp.dataset.reading.tables.session_order import in_time_order
 from bidsapp.dataset.reading.tables.times import read_times
 from bidsapp.dataset.scan import Scan
-from bidsapp.group.study import Entry, Study
 
 # So many people's dates settle it.
 _MOST_PEOPLE = 100
-FAMILY_COLUMN = "family_id"
 
 
 def sessions_in_order(scans: Iterable[Scan]) -> list[str]:
@@ -30,11 +28,3 @@ def sessions_in_order(scans: Iterable[Scan]) -> list[str]:
     ordered = in_time_order(labels) or labels
     later = Counter(b if earlier[a, b] >= earlier[b, a] else a for a, b in combinations(ordered, 2))
     return sorted(ordered, key=later.__getitem__)
-
-
-def family_labels(study: Study, entries: Sequence[Entry]) -> list[str]:
-    """Label each scan's family. Someone without a label is a family of their own."""
-    named = zip(study.entries, study.texts(FAMILY_COLUMN, study.entries), strict=True)
-    families = {entry.scan.participant: f"family {name}" for entry, name in named if name}
-    people = (entry.scan.participant for entry in entries)
-    return [families.get(person, f"person {person}") for person in people]
