@@ -47,9 +47,9 @@ def test_the_wheel_names_each_licence_and_holds_its_text(wheel):
 
 
 def test_the_notice_accounts_for_each_data_file_in_the_wheel(wheel):
-    code = (".py", ".html", ".css", ".js", "py.typed")
+    code = (".py", "py.typed")
     files = (name for name in wheel if name.startswith("bidsapp/") and "/LICENSES/" not in name)
-    data = [name for name in files if not name.endswith(code)]
+    data = [name for name in files if not name.endswith(code) and "/templates/" not in name]
     assert data
     assert [name for name in data if name not in NOTICE] == []
 
