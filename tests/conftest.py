@@ -32,6 +32,12 @@ HEADS = ("aomic", "brainweb", "child", "ecog", "pair", "stripped", "stroke")
 # Each takes minutes, so all its tests stay in one process, and they start first.
 COSTLY_FIXTURES = ("aomic", "whole_demo")
 SLOW_FIXTURES = {*COSTLY_FIXTURES, "public_data", "head", "browser"}
+# These run the command many times.
+SLOW_FILES = {
+    *("test_annexed_outputs", "test_any_history", "test_faults", "test_output_folder"),
+    *("test_group", "test_group_screening", "test_group_statistics", "test_worked_study"),
+    *("test_axon_inputs", "test_spectrum_outputs", "test_stored_files"),
+}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -47,7 +53,7 @@ def pytest_collection_modifyitems(items):
 
     for item in items:
         item.add_marker(pytest.mark.xdist_group(group(item)))
-        if SLOW_FIXTURES.intersection(item.fixturenames):
+        if SLOW_FIXTURES.intersection(item.fixturenames) or item.path.stem in SLOW_FILES:
             item.add_marker(pytest.mark.slow)
         if "heads" in item.fixturenames:
             item.add_marker(pytest.mark.real)
