@@ -50,10 +50,10 @@ SIMULATED = (
     "thousand",
     "group-memory",
 )
-# They cover every method without a peer. The others run by name.
+# These are quick and need no peers' Python. The others run by name.
 USUAL = (
-    *("nuclei", "lesions", "repairs", "rescans", "degrees", "mne", "spheres"),
-    *("crossings", "schemes", "fibres", "distortion", "axons", "group", "disk"),
+    *("lesions", "repairs", "degrees", "spheres", "disk"),
+    *("crossings", "schemes", "fibres", "distortion", "axons"),
 )
 # These measure time or memory.
 TIMED = (

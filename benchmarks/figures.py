@@ -55,7 +55,8 @@ def write(name: str, figures: Figures) -> None:
     fields = (
         dict(item for item in row._asdict().items() if item not in defaults) for row in figures.rows
     )
-    rows = ",\n".join(json.dumps(row, ensure_ascii=False) for row in fields)
+    # `met` may be a boolean of NumPy's, which JSON lacks.
+    rows = ",\n".join(json.dumps(row, ensure_ascii=False, default=bool) for row in fields)
     head = f'"commit": "{figures.commit}", "processor": {json.dumps(figures.processor)}'
     (FOLDER / f"{name}.json").write_text(f'{{{head}, "rows": [\n{rows}\n]}}\n', encoding="utf-8")
 
@@ -68,7 +69,7 @@ def regressions(stored: Sequence[Row], rows: Sequence[Row], *, is_timed: bool) -
         is_worse = bool(old.met and row.met is False)
         if old.value is not None and row.value is not None:
             loss = old.value - row.value if row.better == "higher" else row.value - old.value
-            share = _TIMED_SLACK if is_timed else _SLACK[row.better]
+            share = _TIMED_SLACK if is_timed or "seconds" in row.measure else _SLACK[row.better]
             is_worse |= not loss <= max(share * abs(old.value), _RESOLUTION)
         if is_worse:
             yield f"{row.measure}: {row.ours}, after {old.ours}"

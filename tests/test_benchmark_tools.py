@@ -34,7 +34,11 @@ def test_the_docs_show_the_stored_figures():
 
 
 def test_figures_come_back_as_they_were_stored(monkeypatch, tmp_path):
-    rows = [at_most("Count", 0, 9), at_least("Dice", 0.8, 0.9, 0.7), Row('"Sizes", µm', "1; 2")]
+    rows = [
+        at_most("Count", 0, 9),
+        at_least("Dice", 0.8, 0.9, 0.7),
+        Row('"µm"', "1; 2", "1", np.True_),
+    ]
     stored = figures.measured_here(rows)
     monkeypatch.setattr(figures, "FOLDER", tmp_path)
     figures.write("a", stored)
@@ -49,7 +53,8 @@ def test_figures_come_back_as_they_were_stored(monkeypatch, tmp_path):
         (at_least("Dice", 0.98, 0.95), at_least("Dice", np.nan, 0.95), False, True),
         (at_most("Error", 2, 1), at_most("Error", 1.5, 1), False, False),
         (at_most("Error", 2, 9), at_most("Error", 2.4, 9), False, True),
-        (at_most("Seconds", 2, 9), at_most("Seconds", 2.4, 9), True, False),
+        (at_most("Ratio", 2, 9), at_most("Ratio", 2.4, 9), True, False),
+        (at_most("A: seconds", 2, 9), at_most("A: seconds", 2.4, 9), False, False),
         (Row("Sound", "yes", "yes", True), Row("Sound", "no", "yes", False), False, True),
         (Row("Sound", "no", "yes", False), Row("Sound", "no", "yes", False), False, False),
         (at_most("Old", 2, 9), at_most("New", 20, 9), False, False),
